@@ -1,0 +1,59 @@
+"""Errors, and the checks that word them the same way everywhere."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+_LISTED_CHOICES = 40
+
+
+class UnsupportedModelError(ValueError):
+    """The model uses a feature that the compiled back end lacks."""
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `choices`."""
+    choices = list(choices)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(choices[:_LISTED_CHOICES]) or "none"
+    if len(choices) > _LISTED_CHOICES:
+        listed += f" and {len(choices) - _LISTED_CHOICES} more"
+    return ValueError(f"Unknown {what} {name!r}.{hint} Valid choices: {listed}.")
+
+
+def check_choice(what: str, name: object, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among `choices`."""
+    choices = list(choices)
+    if name not in choices:
+        raise unknown(what, name, choices)
+
+
+def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> None:
+    """Refuse anything but a whole number in [low, high]."""
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_integer or not low <= value <= high:
+        valid = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {valid}, not {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
+) -> None:
+    """Refuse anything but a number in the interval, whose brackets `ends` gives."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not (
+        low < value < high
+        or (value == low and ends[0] == "[")
+        or (value == high and ends[1] == "]")
+    ):
+        interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name} must be a number in {interval}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}.")

@@ -1,0 +1,109 @@
+"""The compiled back end: finds or builds the kernel for a request, and runs it."""
+
+import collections
+import functools
+import hashlib
+import math
+import threading
+from pathlib import Path
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.physics.backend import Request, Result
+from zoplan.physics.channels import STATE_FIELDS, Channel, channel_shape, state_channel, state_part
+from zoplan.physics.compiled import cache
+from zoplan.physics.compiled.codegen.machine import host_target
+from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.kernel import Kernel, compile_kernel
+from zoplan.physics.compiled.support import check_channels, check_model
+from zoplan.physics.compiled.verify import verify
+from zoplan.physics.mujoco_backend import MujocoBackend
+
+_KEPT_IN_MEMORY = 32
+_LOADED: collections.OrderedDict[str, Kernel] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+@functools.cache
+def _compiler_version() -> str:
+    """A hash of the compiler's source, so that no edit or upgrade can meet a stale kernel."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class CompiledBackend:
+    """Rollouts in float32, one sample per SIMD lane."""
+
+    name = "compiled"
+    dtype = torch.float32
+    numpy_dtype: type = np.float32
+
+    def __init__(self, model: mujoco.MjModel, threads: int) -> None:
+        check_model(model)
+        self._model, self._threads = model, threads
+        self._description, self._target = Description(model), host_target()
+        self._kernels: dict[frozenset[Channel], Kernel] = {}
+        self._widths: dict[frozenset[Channel], int] = {}
+        self._reference = MujocoBackend(model, threads)
+        self.bytes_per_sample = 4 * (1 + model.nv)
+
+    def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
+        """The memory that one control of one sample takes."""
+        if channels not in self._widths:
+            widths = (math.prod(channel_shape(self._model, channel)) for channel in channels)
+            self._widths[channels] = self._model.nu + sum(widths)
+        return 4 * self._widths[channels]
+
+    def rollout(self, request: Request) -> Result:
+        """Simulate the batch. The first request for a set of channels may have to compile."""
+        if request.channels not in self._kernels:
+            self._kernels[request.channels] = self._find_kernel(sorted(request.channels))
+        recorded, failed, _ = self._kernels[request.channels].run(
+            np.concatenate([request.state, self._description.placements]),
+            request.ctrl.to("cpu", torch.float32).numpy(),
+            request.substeps,
+            self._threads,
+        )
+        tensors = {channel: torch.from_numpy(values) for channel, values in recorded.items()}
+        return Result(tensors, torch.from_numpy(failed))
+
+    def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
+        """MuJoCo derives the channel from the samples' states, which spares a compilation."""
+        fields = {f: state_channel(f) for f in STATE_FIELDS if f != "act" or self._model.na}
+        if missing := set(fields.values()) - set(result.recorded):
+            whole = Request(
+                request.state, request.ctrl, request.substeps, frozenset(fields.values())
+            )
+            again = self.rollout(whole).recorded
+            result.recorded.update({c: again[c] for c in missing})
+        samples, steps, _ = request.ctrl.shape
+        states = {field: result.recorded[c].numpy() for field, c in fields.items()}
+        if channel.is_state:
+            values = states.get(channel.attribute, np.zeros((samples, steps, 0)))
+            return torch.from_numpy(values[..., state_part(self._model, channel)])
+        dt = request.substeps * self._model.opt.timestep
+        states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
+        states["ctrl"] = request.ctrl.to("cpu", torch.float64).numpy()
+        return torch.from_numpy(self._reference.derive(request.state, states, channel))
+
+    def _find_kernel(self, channels: list[Channel]) -> Kernel:
+        check_channels(self._model, channels)
+        parts = (self._description.digest(), channels, self._target, mujoco.__version__)
+        key = hashlib.sha256(repr((*parts, _compiler_version())).encode()).hexdigest()
+        with _LOCK:
+            _LOADED[key] = kernel = _LOADED.pop(key, None) or self._load(key, channels)
+            if len(_LOADED) > _KEPT_IN_MEMORY:
+                _LOADED.popitem(last=False)
+        return kernel
+
+    def _load(self, key: str, channels: list[Channel]) -> Kernel:
+        m, target = self._description, self._target
+        if code := cache.load(key):
+            return Kernel(m, channels, target, code)
+        code = compile_kernel(m, channels, target)
+        kernel = Kernel(m, channels, target, code)
+        verify(self._model, kernel, m.placements, channels)
+        cache.store(key, code)
+        return kernel

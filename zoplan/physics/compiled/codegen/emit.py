@@ -1,0 +1,276 @@
+"""Write a traced program as LLVM IR."""
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoplan.physics.compiled.codegen.memory import Array, Register
+from zoplan.physics.compiled.codegen.program import Block, Kind, Node, Program
+from zoplan.physics.compiled.codegen.prune import prune, walk
+from zoplan.physics.compiled.codegen.symbols import Value
+
+ENTRY_POINT = "kernel"
+
+_FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_INTEGER_OPS = {"add": "add", "mul": "mul", "quotient": "sdiv"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "rint": "rint"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A kernel as LLVM IR, with the scratch memory that each of its threads needs."""
+
+    text: str
+    scratch_bytes: int
+
+
+def emit(program: Program, lanes: int) -> Source:
+    """Translate `program` for vectors of `lanes` samples."""
+    prune(program)
+    return _Emitter(program, lanes).source()
+
+
+def _hexadecimal(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
+
+
+def _single(number: float) -> str:
+    return _hexadecimal(float(np.float32(np.clip(number, -3e38, 3e38))))
+
+
+class _Emitter:
+    """Has one method `_<op>` for each operation, which returns the instruction's text."""
+
+    def __init__(self, program: Program, lanes: int) -> None:
+        self.program, self.lanes = program, lanes
+        self.types = {
+            Kind.LANES: f"<{lanes} x float>",
+            Kind.MASK: f"<{lanes} x i1>",
+            Kind.OFFSETS: f"<{lanes} x i32>",
+            Kind.UNIFORM: "double",
+            Kind.FLAG: "i1",
+            Kind.INDEX: "i64",
+        }
+        self.lines: list[str] = []
+        self.globals: dict[str, str] = {}
+        self.registers: dict[Array, str] = {}
+        self.offsets: dict[Array | Node, int] = {}
+        self.scratch_bytes = 0
+        self.loops: list[int] = []
+        # A value that some table refers to is also kept in scratch memory.
+        for node in walk(program.root):
+            if node.op == "pick":
+                for option in node.args[1:]:
+                    self.reserve(option, 1)
+
+    def source(self) -> Source:
+        self.block(self.program.root)
+        bits = 32 * self.lanes
+        text = [
+            *(f"{name} = private constant {data}" for data, name in self.globals.items()),
+            f"define void @{ENTRY_POINT}(ptr %sizes, ptr noalias %inputs, ptr noalias %source,"
+            " ptr noalias %output, ptr noalias align 64 %scratch) #0 {",
+            *(f"{name} = alloca {self.types[r.kind]}" for r, name in self.registers.items()),
+            *self.lines,
+            "ret void }",
+            f'attributes #0 = {{ nounwind "min-legal-vector-width"="{bits}"'
+            f' "prefer-vector-width"="{bits}" "probe-stack"="inline-asm" }}',
+        ]
+        return Source("\n".join(text), self.scratch_bytes)
+
+    def block(self, block: Block) -> None:
+        for node in block.nodes:
+            text = getattr(self, f"_{node.op}", self.arithmetic)(node)
+            self.lines.append(text if node.kind is Kind.NOTHING else f"%v{node.number} = {text}")
+            if node in self.offsets:
+                home = self.element("i8", "%scratch", self.offsets[node])
+                self.lines.append(f"store {self.typed(node)}, ptr {home}")
+
+    def reserve(self, owner: Array | Node, vectors: int) -> int:
+        if owner not in self.offsets:
+            self.offsets[owner] = self.scratch_bytes
+            self.scratch_bytes += 4 * self.lanes * vectors
+        return self.offsets[owner]
+
+    def temporary(self, instruction: str) -> str:
+        name = f"%t{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def name(self, value: Value, kind: Kind) -> str:
+        if isinstance(value, Node):
+            return f"%v{value.number}"
+        if kind is Kind.LANES:
+            return f"splat (float {_single(value)})"
+        if kind is Kind.MASK:
+            return f"splat (i1 {int(value)})"
+        return _hexadecimal(value) if kind is Kind.UNIFORM else str(int(value))
+
+    def typed(self, value: Value, kind: Kind = Kind.INDEX) -> str:
+        kind = value.kind if isinstance(value, Node) else kind
+        return f"{self.types[kind]} {self.name(value, kind)}"
+
+    def operands(self, a: Value, b: Value) -> tuple[Kind, str]:
+        kind = a.kind if isinstance(a, Node) else b.kind
+        return kind, f"{self.typed(a, kind)}, {self.name(b, kind)}"
+
+    def element(self, element_type: str, base: str, index: Value) -> str:
+        return self.temporary(f"getelementptr {element_type}, ptr {base}, {self.typed(index)}")
+
+    def address(self, array: Array, index: Value) -> str:
+        if isinstance(array, Register):
+            return self.registers.setdefault(array, f"%r{len(self.registers)}")
+        vectors = array.size if array.kind is Kind.LANES else -(-2 * array.size // self.lanes)
+        start = self.element("i8", "%scratch", self.reserve(array, vectors))
+        return self.element(self.types[array.kind], start, index)
+
+    def look_up(self, element_type: str, entries: list[str], index: Value) -> str:
+        listed = ", ".join(f"{element_type} {entry}" for entry in entries)
+        data = f"[{len(entries)} x {element_type}] [{listed}]"
+        table = self.globals.setdefault(data, f"@table{len(self.globals)}")
+        return f"load {element_type}, ptr {self.element(element_type, table, index)}"
+
+    def broadcast(self, scalar_type: str, scalar: str) -> str:
+        vector = f"<{self.lanes} x {scalar_type}>"
+        first = self.temporary(f"insertelement {vector} poison, {scalar_type} {scalar}, i32 0")
+        zeros = f"{self.types[Kind.OFFSETS]} zeroinitializer"
+        return f"shufflevector {vector} {first}, {vector} poison, {zeros}"
+
+    def arithmetic(self, node: Node) -> str:
+        if node.op in _INTRINSICS:
+            function = f"@llvm.{_INTRINSICS[node.op]}"
+            return f"call {self.types[node.kind]} {function}({self.typed(node.args[0])})"
+        operands = self.operands(*node.args)[1]
+        if node.kind in (Kind.MASK, Kind.FLAG):
+            return f"{node.op} {operands}"
+        if node.kind is Kind.INDEX:
+            return f"{_INTEGER_OPS[node.op]} {operands}"
+        # Fused multiply-adds are allowed. Reordering is not, and NaN must stay NaN.
+        return f"{_FLOAT_OPS[node.op]} contract nsz {operands}"
+
+    def _neg(self, node: Node) -> str:
+        return f"fneg contract nsz {self.typed(node.args[0])}"
+
+    def _not(self, node: Node) -> str:
+        return f"xor {self.operands(node.args[0], True)[1]}"
+
+    def _constant(self, node: Node) -> str:
+        return f"freeze {self.typed(node.args[0], Kind.LANES)}"
+
+    def _lt(self, node: Node) -> str:
+        kind, operands = self.operands(*node.args)
+        return f"{'icmp s' if kind is Kind.INDEX else 'fcmp o'}{node.op} {operands}"
+
+    _le = _lt
+
+    def _min(self, node: Node) -> str:
+        predicate = "olt" if node.op == "min" else "ogt"
+        test = self.temporary(f"fcmp {predicate} {self.operands(*node.args)[1]}")
+        mask = self.types[Kind.MASK if node.kind is Kind.LANES else Kind.FLAG]
+        return f"select {mask} {test}, " + ", ".join(self.typed(a, node.kind) for a in node.args)
+
+    _max = _min
+
+    def _select(self, node: Node) -> str:
+        return "select " + ", ".join(self.typed(arg, node.kind) for arg in node.args)
+
+    def _any(self, node: Node) -> str:
+        bits = self.temporary(f"bitcast {self.typed(node.args[0])} to i{self.lanes}")
+        return f"icmp ne i{self.lanes} {bits}, 0"
+
+    def _splat(self, node: Node) -> str:
+        (value,) = node.args
+        if node.kind is Kind.MASK:
+            return self.broadcast("i1", self.name(value, Kind.FLAG))
+        return self.broadcast("float", self.temporary(f"fptrunc {self.typed(value)} to float"))
+
+    def _table(self, node: Node) -> str:
+        if node.kind is Kind.INDEX:
+            return self.look_up("i64", [str(entry) for entry in node.detail], node.args[0])
+        load = self.look_up("float", [_single(entry) for entry in node.detail], node.args[0])
+        return self.broadcast("float", self.temporary(load))
+
+    def _pick(self, node: Node) -> str:
+        index, *options = node.args
+        offset = self.temporary(self.look_up("i64", [str(self.offsets[o]) for o in options], index))
+        home = self.temporary(f"getelementptr i8, ptr %scratch, i64 {offset}")
+        return f"load {self.types[Kind.LANES]}, ptr {home}"
+
+    def _load(self, node: Node) -> str:
+        return f"load {self.types[node.kind]}, ptr {self.address(node.detail, node.args[0])}"
+
+    def _store(self, node: Node) -> str:
+        index, value = node.args
+        address = self.address(node.detail, index)
+        return f"store {self.typed(value, node.detail.kind)}, ptr {address}"
+
+    def _size(self, node: Node) -> str:
+        return f"load i64, ptr {self.element('i64', '%sizes', node.args[0])}"
+
+    def _input(self, node: Node) -> str:
+        return f"load double, ptr {self.element('double', '%inputs', node.args[0])}"
+
+    def _claim(self, node: Node) -> str:
+        return f"atomicrmw add ptr %sizes, i64 {self.lanes} monotonic"
+
+    def _offsets(self, node: Node) -> str:
+        vector = self.types[Kind.OFFSETS]
+        narrowed = [self.temporary(f"trunc {self.typed(arg)} to i32") for arg in node.args]
+        first, last, stride = (self.temporary(self.broadcast("i32", n)) for n in narrowed)
+        ramp = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
+        sample = self.temporary(f"add {vector} {first}, <{ramp}>")
+        sample = self.temporary(f"call {vector} @llvm.smin({vector} {sample}, {vector} {last})")
+        return f"mul {vector} {sample}, {stride}"
+
+    def _gather(self, node: Node) -> str:
+        start, offsets = node.args
+        addresses = self.element("float", self.element("float", "%source", start), offsets)
+        vector, everywhere = self.types[Kind.LANES], self.typed(True, Kind.MASK)
+        return (
+            f"call {vector} @llvm.masked.gather(<{self.lanes} x ptr> {addresses}, i32 4,"
+            f" {everywhere}, {vector} poison)"
+        )
+
+    def _prefetch(self, node: Node) -> str:
+        address = self.element("float", f"%{node.detail}", node.args[0])
+        is_write = int(node.detail == "output")
+        return f"call void @llvm.prefetch(ptr {address}, i32 {is_write}, i32 2, i32 1)"
+
+    def _write(self, node: Node) -> str:
+        start, value = node.args
+        address = self.element("float", "%output", start)
+        return f"store {self.typed(value, Kind.LANES)}, ptr {address}, align 4"
+
+    def _inline(self, node: Node) -> str:
+        self.block(node.detail)
+        return ""
+
+    def _if(self, node: Node) -> str:
+        n, condition = node.number, self.typed(node.args[0], Kind.FLAG)
+        self.lines.append(f"br {condition}, label %then{n}, label %end{n}\nthen{n}:")
+        self.block(node.detail)
+        return f"br label %end{n}\nend{n}:"
+
+    def _loop(self, node: Node) -> str:
+        n = node.number
+        self.lines.append(
+            f"br label %enter{n}\nenter{n}:\nbr label %test{n}\ntest{n}:\n"
+            f"%pass{n} = phi i64 [0, %enter{n}], [%next{n}, %again{n}]\n"
+            f"%more{n} = icmp slt i64 %pass{n}, {self.name(node.args[0], Kind.INDEX)}\n"
+            f"br i1 %more{n}, label %body{n}, label %end{n}\nbody{n}:"
+        )
+        self.loops.append(n)
+        self.block(node.detail)
+        self.loops.pop()
+        return (
+            f"br label %again{n}\nagain{n}:\n%next{n} = add i64 %pass{n}, 1\n"
+            f"br label %test{n}\nend{n}:"
+        )
+
+    def _counter(self, node: Node) -> str:
+        return f"add i64 %pass{self.loops[-1]}, 0"
+
+    def _leave(self, node: Node) -> str:
+        n, condition = node.number, self.typed(node.args[0], Kind.FLAG)
+        return f"br {condition}, label %end{self.loops[-1]}, label %stay{n}\nstay{n}:"

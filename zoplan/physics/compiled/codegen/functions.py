@@ -1,0 +1,57 @@
+"""Elementary functions as inline arithmetic, so that a kernel never calls a library."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    is_symbol,
+    maximum,
+    minimum,
+    nearest_integer,
+    sqrt,
+)
+
+# Taylor series, whose error on [-pi/2, pi/2] is below float32's resolution.
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+_PI_HIGH = float(np.float32(math.pi))
+_POWER_BITS = 20
+
+
+def clip(x: Value, low: Value, high: Value) -> Value:
+    """`x` limited to [low, high]. NaN stays NaN."""
+    return minimum(high, maximum(low, x))
+
+
+def polynomial(coefficients: Sequence[Value], x: Value) -> Value:
+    """The polynomial with these coefficients, constant term first."""
+    result: Value = 0.0
+    for coefficient in reversed(coefficients):
+        result = result * x + coefficient
+    return result
+
+
+def sin_cos(angle: Value) -> tuple[Value, Value]:
+    """The sine and the cosine."""
+    if not is_symbol(angle):
+        return math.sin(angle), math.cos(angle)
+    half_turns = nearest_integer(angle / math.pi)
+    rest = angle - half_turns * _PI_HIGH - half_turns * (math.pi - _PI_HIGH)
+    sign = 1.0 - 2.0 * abs(half_turns - 2.0 * nearest_integer(0.5 * half_turns))
+    square = rest * rest
+    return sign * rest * polynomial(_SINE, square), sign * polynomial(_COSINE, square)
+
+
+def power(x: Value, exponent: float) -> Value:
+    """`x ** exponent` for non-negative arguments, with a square root for each binary place."""
+    result: Value = 1.0
+    for _ in range(int(exponent)):
+        result = result * x
+    for bit in format(int(exponent % 1 * 2**_POWER_BITS), f"0{_POWER_BITS}b").rstrip("0"):
+        x = sqrt(x)
+        if bit == "1":
+            result = result * x
+    return result

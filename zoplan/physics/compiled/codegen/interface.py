@@ -1,0 +1,44 @@
+"""A kernel's view of its arguments.
+
+    void kernel(int64 *sizes, double *inputs, float *source, float *output, void *scratch)
+
+`sizes[0]` is a counter from which the threads of one call claim their blocks of samples.
+"""
+
+from zoplan.physics.compiled.codegen.program import Kind, Node
+from zoplan.physics.compiled.codegen.symbols import Symbol, Value, shared, widen
+
+
+def size(index: int) -> Symbol:
+    """`sizes[index]`."""
+    return shared("size", Kind.INDEX, (index,))
+
+
+def uniform_input(index: int) -> Symbol:
+    """`inputs[index]`."""
+    return shared("input", Kind.UNIFORM, (index,))
+
+
+def claim_block() -> Symbol:
+    """The first sample of a block that no other thread will get."""
+    return Symbol("claim", Kind.INDEX)
+
+
+def lane_offsets(first: Value, last: Value, stride: Value) -> Symbol:
+    """`min(first + lane, last) * stride`: spare lanes repeat the last sample."""
+    return shared("offsets", Kind.OFFSETS, (first, last, stride))
+
+
+def read_source(start: Value, offsets: Symbol) -> Symbol:
+    """`source[start + offsets]`."""
+    return shared("gather", Kind.LANES, (start, offsets))
+
+
+def prefetch(buffer: str, start: Value) -> None:
+    """Start loading a line of "source" or "output" into the cache."""
+    Node("prefetch", Kind.NOTHING, (start,), buffer)
+
+
+def write_output(start: Value, value: Value) -> None:
+    """`output[start + lane] = value`."""
+    Node("write", Kind.NOTHING, (start, widen(value)))

@@ -1,0 +1,78 @@
+"""Turn LLVM IR into machine code for a CPU, and load it."""
+
+import ctypes
+import functools
+import os
+from dataclasses import dataclass
+
+import llvmlite.binding as llvm
+
+from zoplan.physics.compiled.codegen.emit import ENTRY_POINT
+
+LANES_VARIABLE = "ZOPLAN_LANES"
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The CPU to compile for, and how many samples one of its vectors holds."""
+
+    triple: str
+    cpu: str
+    features: str
+    lanes: int
+    llvm_version: tuple[int, ...] = llvm.llvm_version_info
+
+
+def host_target() -> Target:
+    """This CPU at its full width, or at the width that `ZOPLAN_LANES` asks for."""
+    return _host_target(os.environ.get(LANES_VARIABLE, ""))
+
+
+@functools.cache
+def _host_target(requested: str) -> Target:
+    features = llvm.get_host_cpu_features()
+    widest = 16 if features.get("avx512f") else 8 if features.get("avx") else 4
+    choices = [str(lanes) for lanes in (4, 8, 16) if lanes <= widest]
+    if requested and requested not in choices:
+        raise ValueError(f"{LANES_VARIABLE} is {requested!r}; this CPU allows {', '.join(choices)}")
+    lanes = int(requested or widest)
+    cpu = llvm.get_host_cpu_name()
+    if lanes < widest == 16:
+        # Give up AVX-512's extra registers and masks too, to behave like a real AVX2 machine.
+        return Target(llvm.get_process_triple(), "skylake", "", lanes)
+    return Target(llvm.get_process_triple(), cpu, features.flatten(), lanes)
+
+
+def _target_machine(target: Target) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
+    )
+
+
+def assemble(text: str, target: Target) -> bytes:
+    """The object file for a module of LLVM IR."""
+    machine = _target_machine(target)
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = target.triple
+    module.data_layout = str(machine.target_data)
+    module.verify()
+    # Tracing has done the work of the usual optimisation passes, which would only take time.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return bytes(machine.emit_object(module))
+
+
+class Function:
+    """Loaded machine code. `call` takes five addresses and releases the GIL while it runs."""
+
+    def __init__(self, object_code: bytes, target: Target) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
+        self._object_code = object_code  # LLVM reads it in place
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+        self._engine.finalize_object()
+        self.call = _SIGNATURE(self._engine.get_function_address(ENTRY_POINT))

@@ -1,0 +1,191 @@
+"""Mutable storage and table look-ups, which carry values into and out of loops and branches.
+
+Each container remembers which of its entries are constants, so a model's zeros keep folding
+inside a loop. Stores that nothing loads are removed later.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from zoplan.physics.compiled.codegen.program import Block, Kind, Node, placeholder
+from zoplan.physics.compiled.codegen.symbols import (
+    Symbol,
+    Value,
+    is_symbol,
+    is_zero,
+    loop,
+    shared,
+    widen,
+)
+
+T = TypeVar("T")
+
+
+def map_leaves(function: Callable[..., Any], first: T, *others: Any) -> T:
+    """Apply `function` to the matching leaves of equally shaped arrays, tuples and dataclasses."""
+    result: Any
+    if isinstance(first, np.ndarray):
+        result = np.empty(first.shape, object)
+        for at in np.ndindex(first.shape):
+            result[at] = function(first[at], *(other[at] for other in others))
+    elif isinstance(first, tuple):
+        result = tuple(map_leaves(function, *parts) for parts in zip(first, *others, strict=True))
+    elif dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in dataclasses.fields(first)]
+        parts = ([getattr(tree, name) for tree in (first, *others)] for name in names)
+        result = type(first)(*(map_leaves(function, *part) for part in parts))
+    else:
+        result = function(first, *others)
+    return result
+
+
+def _is_index(value: Value) -> bool:
+    return value.kind is Kind.INDEX if is_symbol(value) else isinstance(value, int | np.integer)
+
+
+def _all_same(values: Sequence[Value]) -> bool:
+    return all(value is values[0] or value == values[0] for value in values)
+
+
+class Array:
+    """`size` values in the thread's scratch memory."""
+
+    def __init__(self, size: int, kind: Kind = Kind.LANES) -> None:
+        self.size, self.kind = size, kind
+
+    def __getitem__(self, index: Value) -> Symbol:
+        return Symbol("load", self.kind, (index,), self)
+
+    def __setitem__(self, index: Value, value: Value) -> None:
+        self.store(index, value)
+
+    def store(self, index: Value, value: Value, block: Block | None = None) -> None:
+        """Write an entry, here or at a placeholder."""
+        Node("store", Kind.NOTHING, (index, widen(value)), self, block)
+
+
+class Register(Array):
+    """A single value that the code generator may keep out of memory."""
+
+    def __init__(self, kind: Kind) -> None:
+        super().__init__(1, kind)
+
+
+class Variable(Generic[T]):
+    """A mutable value or tree of values. Python ints make integers, and floats make lanes."""
+
+    def __init__(self, initial: T) -> None:
+        self._registers: Any = map_leaves(
+            lambda value: Register(Kind.INDEX if _is_index(value) else Kind.LANES), initial
+        )
+        self.set(initial)
+
+    def get(self) -> T:
+        """The value at this point of the program."""
+        return map_leaves(lambda register: register[0], self._registers)
+
+    def set(self, value: T) -> None:
+        """Overwrite the value."""
+        map_leaves(lambda register, leaf: register.store(0, leaf), self._registers, value)
+
+
+def pick(options: Sequence[T], index: Value) -> T:
+    """`options[index]` for an index that is only known when the kernel runs."""
+    if not is_symbol(index):
+        return options[index]
+
+    def pick_leaf(*values: Value) -> Value:
+        if _all_same(values):
+            return values[0]
+        if not any(map(is_symbol, values)):
+            kind = Kind.INDEX if all(map(_is_index, values)) else Kind.LANES
+            return shared("table", kind, (index,), values)
+        lanes = (widen(v) if is_symbol(v) else shared("constant", Kind.LANES, (v,)) for v in values)
+        return shared("pick", Kind.LANES, (index, *lanes))
+
+    return map_leaves(pick_leaf, *options)
+
+
+class Column(Generic[T]):
+    """One tree of values for each of `size` rows.
+
+    A leaf that every write traced so far sets to the same constant reads as that constant.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = size | 1  # odd strides spread the leaves over the cache's sets
+        self._arrays: Any = None
+        self._writes: list[T] = []
+
+    def __setitem__(self, row: Value, tree: T) -> None:
+        if self._arrays is None:
+            self._arrays = map_leaves(self._allocate, tree)
+        self._writes.append(tree)
+        map_leaves(lambda array, leaf: array and array.store(row, leaf), self._arrays, tree)
+
+    def __getitem__(self, row: Value) -> T:
+        def read(array: Array | None, *written: Value) -> Value:
+            is_constant = not is_symbol(written[0]) and _all_same(written)
+            return written[0] if array is None or is_constant else array[row]
+
+        return map_leaves(read, self._arrays, *self._writes)
+
+    def _allocate(self, leaf: Any) -> Array | None:
+        if _is_index(leaf):
+            return Array(self._size, Kind.INDEX)
+        return Array(self._size) if is_symbol(leaf) or isinstance(leaf, float) else None
+
+
+class List(Generic[T]):
+    """A list of at most `capacity` equally shaped trees, which starts empty where it is made."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.length: Variable[Value] = Variable(0)
+        self._items: Column[T] = Column(capacity)
+
+    def __getitem__(self, position: Value) -> T:
+        return self._items[position]
+
+    def append(self, item: T) -> None:
+        """Add an item at the end. The last one traced stays as `example`."""
+        self.example = item
+        length = self.length.get()
+        self._items[length] = item
+        self.length.set(length + 1)
+
+    @contextmanager
+    def each(self) -> Iterator[tuple[Symbol, T]]:
+        """Run the body for every position and item."""
+        with loop(self.length.get()) as position:
+            yield position, self._items[position]
+
+
+class Sums:
+    """A sparse table of sums that are zero where it is made, read after the last `add`."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows | 1
+        self._start = placeholder()
+        self._columns: dict[Hashable, tuple[Array, set[int]]] = {}
+
+    def add(self, row: Value, column: Hashable, value: Value, reach: Iterable[int]) -> None:
+        """Add to an entry. `reach` holds every number that `row` can be."""
+        if is_zero(value):
+            return
+        array, used = self._columns.setdefault(column, (Array(self._rows), set()))
+        for new in sorted(set(reach) - used):
+            array.store(new, 0.0, self._start)
+            used.add(new)
+        array[row] = array[row] + value
+
+    def get(self, row: int, column: Hashable) -> Value:
+        """The entry's sum."""
+        array, used = self._columns.get(column, (None, ()))
+        return array[row] if array and row in used else 0.0

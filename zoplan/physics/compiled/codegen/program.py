@@ -1,0 +1,109 @@
+"""The traced program: nested blocks of nodes, and the control flow that opens them."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+
+class Kind(enum.Enum):
+    """What a node holds."""
+
+    LANES = enum.auto()  # one float32 per sample
+    MASK = enum.auto()  # one bool per sample
+    UNIFORM = enum.auto()  # one float64 shared by all samples, computed once per call
+    FLAG = enum.auto()  # one bool shared by a block of samples
+    INDEX = enum.auto()  # one integer shared by a block of samples
+    OFFSETS = enum.auto()  # one integer per sample
+    NOTHING = enum.auto()  # a statement
+
+
+class Node:
+    """One operation. `args` are nodes or numbers, and `detail` is fixed at compile time."""
+
+    __slots__ = ("args", "block", "detail", "kind", "number", "op")
+
+    def __init__(
+        self,
+        op: str,
+        kind: Kind,
+        args: tuple[Any, ...] = (),
+        detail: Any = None,
+        block: Block | None = None,
+    ) -> None:
+        program = current()
+        for arg in args:
+            if isinstance(arg, Node) and not arg.block.is_open:
+                raise RuntimeError(f"'{op}' uses a value outside the block that defines it")
+        self.op, self.kind, self.args, self.detail = op, kind, args, detail
+        self.block: Block = block or program.block
+        self.number = program.node_count
+        program.node_count += 1
+        self.block.nodes.append(self)
+
+
+@dataclass(eq=False)
+class Block:
+    """A sequence of nodes that runs once, conditionally or repeatedly."""
+
+    parent: Block | None = None
+    is_loop: bool = False
+    is_open: bool = True
+    nodes: list[Node] = field(default_factory=list)
+
+    def path(self) -> list[Block]:
+        """The blocks from the root down to this one."""
+        return [*self.parent.path(), self] if self.parent else [self]
+
+
+class Program:
+    """Everything traced so far."""
+
+    def __init__(self) -> None:
+        self.root = Block()
+        self.block = self.root
+        self.node_count = 0
+        self.known: dict[tuple[Any, ...], Any] = {}
+
+
+_CURRENT: ContextVar[Program] = ContextVar("program")
+
+
+def current() -> Program:
+    """The program that this thread is tracing."""
+    return _CURRENT.get()
+
+
+@contextmanager
+def tracing() -> Iterator[Program]:
+    """Record the symbolic operations of the body into a new program."""
+    program = Program()
+    token = _CURRENT.set(program)
+    try:
+        yield program
+    finally:
+        _CURRENT.reset(token)
+
+
+@contextmanager
+def nested(op: str, argument: Any, *, is_loop: bool = False) -> Iterator[Block]:
+    """Trace the body into a child block, owned by a new statement `op`."""
+    program = current()
+    outer = program.block
+    inner = program.block = Block(outer, is_loop)
+    yield inner
+    inner.is_open = False
+    program.block = outer
+    # Added last, so that values hoisted out of the body come before it.
+    Node(op, Kind.NOTHING, (argument,), inner)
+
+
+def placeholder() -> Block:
+    """Reserve this point of the program for statements that are only known later."""
+    block = Block(current().block)
+    Node("inline", Kind.NOTHING, (), block)
+    return block

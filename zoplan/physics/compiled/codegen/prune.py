@@ -1,0 +1,64 @@
+"""Remove what no output depends on, and move the rest into the branches that need it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from zoplan.physics.compiled.codegen.memory import Array
+from zoplan.physics.compiled.codegen.program import Block, Kind, Node, Program
+
+_PINNED = frozenset({"load", "claim", "counter"})
+
+
+def walk(block: Block) -> Iterator[Node]:
+    """Every node in and below `block`, in program order."""
+    for node in block.nodes:
+        yield node
+        if isinstance(node.detail, Block):
+            yield from walk(node.detail)
+
+
+def prune(program: Program) -> None:
+    """Rewrite the program's blocks in place."""
+    _sink(program.root, _live_nodes(program), {})
+
+
+def _live_nodes(program: Program) -> set[Node]:
+    stores: dict[Array, list[Node]] = defaultdict(list)
+    pending = []
+    for node in walk(program.root):
+        if node.op == "store":
+            stores[node.detail].append(node)
+        elif node.kind is Kind.NOTHING:
+            pending.append(node)
+    live = set()
+    while pending:
+        node = pending.pop()
+        if node not in live:
+            live.add(node)
+            pending.extend(arg for arg in node.args if isinstance(arg, Node))
+            if node.op == "load":
+                pending.extend(stores.pop(node.detail, ()))
+    return live
+
+
+def _sink(block: Block, live: set[Node], needed_in: dict[Node, list[Block]]) -> None:
+    """`needed_in` maps a node to the path of the deepest block that holds all its uses so far."""
+    here = block.path()
+    nodes, block.nodes = block.nodes, []
+    for node in reversed(nodes):
+        if node not in live:
+            continue
+        if isinstance(node.detail, Block):
+            _sink(node.detail, live, needed_in)
+        path = here
+        if node.kind is not Kind.NOTHING and node.op not in _PINNED:
+            for inner in needed_in[node][len(here) :]:
+                if inner.is_loop:
+                    break
+                path = [*path, inner]
+        node.block = path[-1]
+        node.block.nodes.insert(0, node)
+        for arg in node.args:
+            if isinstance(arg, Node):
+                other = needed_in.get(arg, path)
+                needed_in[arg] = [a for a, b in zip(path, other, strict=False) if a is b]

@@ -1,0 +1,131 @@
+"""From contact points to constraints."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import List, pick
+from zoplan.physics.compiled.codegen.symbols import Value, loop
+from zoplan.physics.compiled.collision import Contact, find_contacts, reference_geom
+from zoplan.physics.compiled.constraints import Constraint, one_sided
+from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.jacobians import (
+    BodyJacobian,
+    Choices,
+    Columns,
+    Jacobian,
+    Rates,
+    SparseJacobian,
+)
+from zoplan.physics.compiled.kinematics import Kinematics
+from zoplan.physics.compiled.narrowphase import Touch
+from zoplan.physics.compiled.pairs import Pair
+from zoplan.physics.compiled.softness import Softness, exponent_of, softness
+
+
+@dataclass(frozen=True)
+class ContactGroup:
+    """Like pairs of geoms, their contacts, and at the same positions the constraints of those."""
+
+    pairs: list[Pair]
+    contacts: List[Contact]
+    constraints: List[Constraint]
+
+
+def contact_constraints(m: Description, kin: Kinematics, velocity: Rates) -> list[ContactGroup]:
+    """All contacts, in groups that the same code can handle."""
+    groups = defaultdict(list)
+    for pair in m.pairs:
+        first, second = _dofs(kin, pair)
+        if first != second:
+            # Planes go apart from other still geoms, because their constant normal folds away.
+            is_plane = m.geom_type[pair.geom1] == mujoco.mjtGeom.mjGEOM_PLANE
+            with_world = min(first, second) < 0
+            key = (with_world, with_world and is_plane, pair.condim, exponent_of(pair.solimp))
+            groups[key].append(pair)
+    return [_group(m, kin, velocity, pairs) for pairs in groups.values()]
+
+
+def _dofs(kin: Kinematics, pair: Pair) -> tuple[int, int]:
+    return kin.dof_of("geom", pair.geom1), kin.dof_of("geom", pair.geom2)
+
+
+def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) -> ContactGroup:
+    contacts = find_contacts(m, kin, pairs)
+    constraints: List[Constraint] = List(contacts.capacity)
+    origins = [_first_origin(kin, pair) for pair in pairs]
+    with contacts.each() as (position, contact):
+        scales = pick([sp.vector([1.0, *p.friction[: p.condim - 1]]) for p in pairs], contact.pair)
+        wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
+        jacobian: Jacobian
+        if min(_dofs(kin, pairs[0])) < 0:
+            jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches)
+        else:
+            columns = Columns([_dofs_between(kin, pair) for pair in pairs], contacts.capacity)
+            count = pick([len(dofs) for dofs in columns.patterns], contact.pair)
+            jacobian = SparseJacobian(columns, position * columns.stride, count)
+            _fill(kin, jacobian, pairs, contact.pair, wrenches, pick(origins, contact.pair))
+        distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
+        soft = pick([_softness(m, pair) for pair in pairs], contact.pair)
+        constraints.append(one_sided(jacobian, distance, soft, velocity))
+    return ContactGroup(pairs, contacts, constraints)
+
+
+def _unit_wrenches(touch: Touch) -> np.ndarray:
+    """On the second geom: a unit force along each axis of the contact, then a unit torque."""
+    axes = (touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent))
+    forces = [sp.wrench(touch.pos, axis) for axis in axes]
+    return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in axes)])
+
+
+def _softness(m: Description, pair: Pair) -> Softness:
+    mobility = m.body_invweight0[m.geom_bodyid[[pair.geom1, pair.geom2]], 0].sum()
+    if pair.condim > 1:
+        friction_squared = pair.friction[0] ** 2
+        mobility *= (1 + friction_squared) * 2 * friction_squared / max(sp.TINY, m.impratio)
+    return softness(m, pair.solref, pair.solimp, mobility)
+
+
+def _world_jacobian(
+    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray
+) -> BodyJacobian:
+    dofs = [max(_dofs(kin, p)) for p in pairs]
+    sign = pick([1.0 if reference_geom(kin, p) == p.geom2 else -1.0 for p in pairs], pair)
+    return BodyJacobian(Choices(frozenset(dofs)), pick(dofs, pair), sign * wrenches)
+
+
+def _dofs_between(kin: Kinematics, pair: Pair) -> list[int]:
+    """The joints above both geoms move them together, and drop out."""
+    first, second = (set(kin.m.chain(dof)) for dof in _dofs(kin, pair))
+    return sorted(first ^ second)
+
+
+def _first_origin(kin: Kinematics, pair: Pair) -> np.ndarray:
+    return kin.frame("geom", pair.geom1).origin_from(kin.frame("geom", pair.geom2))
+
+
+def _fill(
+    kin: Kinematics,
+    jacobian: SparseJacobian,
+    pairs: list[Pair],
+    pair: Value,
+    wrenches: np.ndarray,
+    first_origin: np.ndarray,
+) -> None:
+    """Compute the columns of a contact between two moving geoms."""
+    columns = jacobian.columns
+    entries = [
+        (dof, -1.0 if dof in kin.m.chain(_dofs(kin, p)[0]) else 1.0)
+        for p, dofs in zip(pairs, columns.patterns, strict=True)
+        for dof in dofs
+    ]
+    start = pick(np.cumsum([0, *map(len, columns.patterns)])[:-1].tolist(), pair)
+    with loop(jacobian.count) as k:
+        dof, sign = pick(entries, start + k)
+        axis = columns.choices.of(kin.axes, dof)
+        # The first geom's joints have their motion about that geom's origin.
+        axis = sp.spatial(axis[:3], sp.at_point(axis, first_origin * (0.5 * sign - 0.5)))
+        columns.values[jacobian.start + k] = (dof, sign * (wrenches @ axis))

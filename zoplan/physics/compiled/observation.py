@@ -1,0 +1,59 @@
+"""Everything that can be read off one state. Only what is asked for ends up in the kernel."""
+
+import functools
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.forward import Forward, Motion, Scene, forward
+from zoplan.physics.compiled.kinematics import kinematics
+
+
+class Observation:
+    """A state, with the control that led to it."""
+
+    def __init__(self, m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> None:
+        self.m, self.scene, self.motion, self.ctrl = m, scene, motion, ctrl
+        self.q = scene.configuration(motion)
+        self.qpos = self.q.start + self.q.change
+        self.qvel = motion.qvel
+        self.act = sp.zeros(0)
+        self.kin = kinematics(m, self.q)
+        self._velocities = self.kin.motions(self.qvel)
+
+    @functools.cached_property
+    def solved(self) -> Forward:
+        """The forces at this state. It costs as much as a step."""
+        return forward(self.m, self.scene, self.motion, self.ctrl)
+
+    def angvel(self, kind: str, index: int) -> np.ndarray:
+        """The angular velocity of a frame, in world axes."""
+        return self._velocities[self.kin.dof_of(kind, index)][:3]
+
+    def linvel(self, kind: str, index: int) -> np.ndarray:
+        """The velocity of a frame's position, in world axes."""
+        velocity = self._velocities[self.kin.dof_of(kind, index)]
+        return sp.at_point(velocity, self.kin.frame(kind, index).offset)
+
+    def subtree_com(self, root: int) -> np.ndarray:
+        """The centre of mass of a body and all below it."""
+        frame = self.kin.frame("inertial", root)
+        shares = self._mass_shares(root).items()
+        offset = sum(share * self.kin.frame("inertial", b).pos_from(frame) for b, share in shares)
+        return frame.anchor + (frame.shift + offset)
+
+    def subtree_linvel(self, root: int) -> np.ndarray:
+        """The velocity of that centre of mass."""
+        shares = self._mass_shares(root).items()
+        return sum((share * self.linvel("inertial", body) for body, share in shares), sp.zeros(3))
+
+    def _mass_shares(self, root: int) -> dict[int, float]:
+        bodies = [root]
+        for body in range(root + 1, self.m.nbody):
+            if self.m.body_parentid[body] in bodies:
+                bodies.append(body)
+        total = self.m.body_mass[bodies].sum()
+        if total < sp.TINY:
+            return {root: 1.0}
+        return {body: float(self.m.body_mass[body] / total) for body in bodies}

@@ -1,0 +1,95 @@
+"""Which geoms can touch, and with which contact parameters. Decided once, at compile time."""
+
+from dataclasses import dataclass
+
+import mujoco
+import numpy as np
+
+_DISABLE = mujoco.mjtDisableBit
+_GEOM = mujoco.mjtGeom
+_MIN_FRICTION = 1e-5
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two geoms, the one of lower type first, and the parameters of their contacts."""
+
+    geom1: int
+    geom2: int
+    condim: int
+    friction: tuple[float, ...]
+    margin: float
+    solref: tuple[float, ...]
+    solimp: tuple[float, ...]
+
+
+def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
+    """The explicit pairs, and every other pair that passes MuJoCo's filters."""
+    if model.opt.disableflags & (_DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT):
+        return []
+    pairs = [_explicit_pair(model, i) for i in range(model.npair)]
+    listed = {(pair.geom1, pair.geom2) for pair in pairs}
+    ordered = (_by_type(model, *geoms) for geoms in filtered_geoms(model))
+    pairs += [_mixed_pair(model, *geoms) for geoms in ordered if geoms not in listed]
+    moves = model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0
+    is_terrain = np.isin(model.geom_type, [_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_HFIELD.value])
+    return [p for p in pairs if (moves[p.geom1] or moves[p.geom2]) and not is_terrain[p.geom2]]
+
+
+def filtered_geoms(model: mujoco.MjModel) -> list[tuple[int, int]]:
+    """The pairs of geoms whose bodies and contact bits let them collide."""
+    body = model.geom_bodyid
+    weld = model.body_weldid[body]
+    parent = model.body_weldid[model.body_parentid[weld]]
+    moves = model.body_dofnum[weld] > 0
+    filters_parent = not model.opt.disableflags & _DISABLE.mjDSBL_FILTERPARENT
+    contype, conaffinity = model.geom_contype, model.geom_conaffinity
+    found = []
+    for a in np.flatnonzero(contype | conaffinity):
+        allowed = (contype[a] & conaffinity | conaffinity[a] & contype) != 0
+        allowed &= (weld != weld[a]) & (moves | moves[a])
+        if filters_parent and weld[a] != 0:
+            allowed &= (weld == 0) | ((parent != weld[a]) & (weld != parent[a]))
+        signature = (np.minimum(body, body[a]) << 16) + np.maximum(body, body[a])
+        allowed &= ~np.isin(signature, model.exclude_signature)
+        found += [(int(a), int(b)) for b in np.flatnonzero(allowed) if b > a]
+    return found
+
+
+def _by_type(model: mujoco.MjModel, a: int, b: int) -> tuple[int, int]:
+    return (a, b) if (model.geom_type[a], a) < (model.geom_type[b], b) else (b, a)
+
+
+def _floats(values: np.ndarray) -> tuple[float, ...]:
+    return tuple(values.tolist())
+
+
+def _explicit_pair(model: mujoco.MjModel, i: int) -> Pair:
+    return Pair(
+        *_by_type(model, int(model.pair_geom1[i]), int(model.pair_geom2[i])),
+        int(model.pair_dim[i]),
+        _floats(np.maximum(model.pair_friction[i], _MIN_FRICTION)),
+        float(model.pair_margin[i]),
+        _floats(model.pair_solref[i]),
+        _floats(model.pair_solimp[i]),
+    )
+
+
+def _mixed_pair(model: mujoco.MjModel, a: int, b: int) -> Pair:
+    priority = model.geom_priority[[a, b]]
+    deciding = np.array([a, b])[priority == priority.max()]
+    frictions, solrefs = model.geom_friction[deciding], model.geom_solref[deciding]
+    friction = {
+        mujoco.mjtFricMix.mjFRICMIX_MAX.value: frictions.max(axis=0),
+        mujoco.mjtFricMix.mjFRICMIX_MIN.value: frictions.min(axis=0),
+        mujoco.mjtFricMix.mjFRICMIX_GEOMETRIC.value: np.sqrt(frictions[0] * frictions[-1]),
+    }[model.opt.fricmix]
+    return Pair(
+        a,
+        b,
+        int(model.geom_condim[deciding].max()),
+        _floats(np.maximum(friction[[0, 0, 1, 2, 2]], _MIN_FRICTION)),
+        float(model.geom_margin[a] + model.geom_margin[b]),
+        _floats(solrefs.mean(axis=0) if (solrefs[:, 0] > 0).all() else solrefs.min(axis=0)),
+        _floats(model.geom_solimp[deciding].mean(axis=0)),
+    )

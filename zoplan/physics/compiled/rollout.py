@@ -1,0 +1,111 @@
+"""The whole kernel: claim a block of samples, step it to the horizon, record on the way.
+
+The kernel's output is a table of float32 with the samples along each row. Row 0 is above zero
+for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
+channel, in the channels' sorted order.
+"""
+
+import enum
+from collections.abc import Sequence
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.channels import Channel
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.actuation import clamped_controls
+from zoplan.physics.compiled.codegen import interface
+from zoplan.physics.compiled.codegen.memory import Variable
+from zoplan.physics.compiled.codegen.program import Program, tracing
+from zoplan.physics.compiled.codegen.symbols import Value, leave_if, loop, select, when
+from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.forward import Motion, Scene
+from zoplan.physics.compiled.integrators import step
+from zoplan.physics.compiled.kinematics import configuration
+from zoplan.physics.compiled.observation import Observation
+from zoplan.physics.compiled.sensors import channel_value
+
+
+class Size(enum.IntEnum):
+    """The entries of the kernel's `sizes` argument. Strides count floats."""
+
+    NEXT_SAMPLE = 0
+    SAMPLES = enum.auto()
+    STEPS = enum.auto()
+    SUBSTEPS = enum.auto()
+    ROW_LENGTH = enum.auto()
+    SAMPLE_STRIDE = enum.auto()
+    STEP_STRIDE = enum.auto()
+    CONTROL_STRIDE = enum.auto()
+
+
+def trace_rollout(description: Description, channels: Sequence[Channel]) -> Program:
+    """The program for one model and what it records. Its inputs: the state, then placements."""
+    with tracing() as program:
+        count = description.state_size + len(description.placements)
+        inputs = sp.vector(map(interface.uniform_input, range(count)))
+        m = description.with_placements(inputs[description.state_size :])
+        scene, motion = initial_state(m, inputs)
+        samples = interface.size(Size.SAMPLES)
+        with loop(samples):
+            first = interface.claim_block()
+            leave_if(first >= samples)
+            _roll_block(m, scene, motion, channels, first)
+    return program
+
+
+def initial_state(m: Description, state: np.ndarray) -> tuple[Scene, Motion]:
+    """Split MuJoCo's flat state into what stays and what moves."""
+
+    def part(name: str) -> np.ndarray:
+        return state[m.state_slices.get(name, slice(0))]
+
+    start = configuration(m, part("qpos"), part("mocap_pos"), part("mocap_quat"))
+    scene = Scene(start, part("qfrc_applied"), part("xfrc_applied"))
+    return scene, Motion(start.change, part("qvel"), part("qacc_warmstart"))
+
+
+def _roll_block(
+    m: Description, scene: Scene, start: Motion, channels: Sequence[Channel], first: Value
+) -> None:
+    steps, substeps, row = map(interface.size, (Size.STEPS, Size.SUBSTEPS, Size.ROW_LENGTH))
+    state, held = Variable(start), Variable(sp.zeros(m.nu))
+    failed: Variable[Value] = Variable(0.0)
+    # Recording comes at the top of the next pass, where it shares that step's kinematics.
+    with loop(steps * substeps + 1) as tick:
+        motion = state.get()
+        seen = Observation(m, scene, motion, held.get())
+        begun = tick // substeps
+        is_boundary = tick <= begun * substeps
+        with when(is_boundary & (tick > 0)):
+            values = [value for channel in channels for value in channel_value(seen, channel)]
+            for entry, value in enumerate(values):
+                at = (entry * steps + m.nv) * row + (begun * row + first)
+                interface.write_output(at, value)
+                interface.prefetch("output", at + row)
+        leave_if(begun >= steps)
+        with when(is_boundary):
+            held.set(clamped_controls(m, _read_controls(m, first, begun)))
+        ctrl = held.get()
+        motion = step(m, scene, motion, ctrl)
+        state.set(motion)
+        failed.set(select(_is_sane(motion, ctrl), failed.get(), 1.0))
+    for entry, value in enumerate([failed.get(), *state.get().qvel]):
+        interface.write_output(entry * row + first, value)
+
+
+def _read_controls(m: Description, first: Value, time: Value) -> np.ndarray:
+    by_sample, by_step, by_control = map(
+        interface.size, (Size.SAMPLE_STRIDE, Size.STEP_STRIDE, Size.CONTROL_STRIDE)
+    )
+    lanes = interface.lane_offsets(first, interface.size(Size.SAMPLES) - 1, by_sample)
+    starts = [time * by_step + control * by_control for control in range(m.nu)]
+    for start in starts:
+        interface.prefetch("source", start + (by_step + first * by_sample))
+    return sp.vector(interface.read_source(start, lanes) for start in starts)
+
+
+def _is_sane(motion: Motion, ctrl: np.ndarray) -> Value:
+    """MuJoCo's test for divergence, on the length of the vector. NaN fails it too."""
+    values = np.concatenate([motion.qvel, motion.qacc, ctrl])
+    return values @ values < mujoco.mjMAXVAL**2

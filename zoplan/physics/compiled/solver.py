@@ -1,0 +1,145 @@
+"""The constraint solver: Newton's method on MuJoCo's primal problem.
+
+Each pass assumes which rows push, and solves for the acceleration. If the same rows push at that
+acceleration, it is exact. Full steps nearly always get there in a few passes. They can cycle, so
+later passes search along the step, which makes the convex cost fall.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import Column, List, Variable
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    any_lane,
+    invert,
+    leave_if,
+    loop,
+    maximum,
+    select,
+    when,
+)
+from zoplan.physics.compiled.constraints import Constraint
+from zoplan.physics.compiled.jacobians import Rates, System
+from zoplan.physics.compiled.kinematics import Kinematics
+from zoplan.physics.compiled.laws import force
+from zoplan.physics.compiled.linalg import solve
+
+_MAX_PASSES = 40
+_FULL_STEPS = 4
+_SEARCH_PASSES = 6
+
+
+class Rows:
+    """A list of constraints, with the residuals at which a pass starts and ends."""
+
+    def __init__(self, constraints: List[Constraint]) -> None:
+        self.constraints = constraints
+        self.assumed: Column[np.ndarray] = Column(constraints.capacity)
+        self.reached: Column[np.ndarray] = Column(constraints.capacity)
+
+    @property
+    def couples_branches(self) -> bool:
+        """Whether these constraints can fill in the mass matrix's zeros."""
+        return self.constraints.example.jacobian.couples_branches
+
+    @contextmanager
+    def forces(self) -> Iterator[tuple[Value, np.ndarray]]:
+        """Run the body for the position and the solved force of each constraint."""
+        with self.constraints.each() as (i, constraint):
+            yield i, force(constraint.law, self.reached[i])
+
+
+def constrained_acceleration(
+    kin: Kinematics, mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], guess: np.ndarray
+) -> np.ndarray:
+    """qacc, given the mass matrix, the sum of all other forces and a warm start."""
+    if not groups:
+        return solve(mass, smooth)
+    rates = Rates(kin, guess)
+    for rows in groups:
+        with rows.constraints.each() as (i, constraint):
+            rows.assumed[i] = rows.reached[i] = constraint.jacobian.times(rates) - constraint.aref
+    acceleration: Variable[np.ndarray] = Variable(guess)
+    shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
+    with loop(_MAX_PASSES) as number:
+        start = acceleration.get()
+        target = _newton_target(kin, mass, smooth, groups, shortfall.get())
+        acceleration.set(target)
+        is_wrong = _update_residuals(Rates(kin, target), groups)
+        leave_if(invert(any_lane(is_wrong)))
+        with when(number >= _FULL_STEPS):
+            length = _line_search(mass, smooth, groups, start, target - start)
+            shortfall.set(select(is_wrong, 1.0 - length, 0.0))
+            acceleration.set(target + shortfall.get() * (start - target))
+    return acceleration.get()
+
+
+def _linearise(
+    kin: Kinematics, matrix: np.ndarray, rhs: np.ndarray, groups: list[Rows], shortfall: Value
+) -> tuple[np.ndarray, np.ndarray]:
+    system = System(kin)
+    for rows in groups:
+        with rows.constraints.each() as (i, constraint):
+            reached = rows.reached[i]
+            rows.assumed[i] = residual = reached + shortfall * (rows.assumed[i] - reached)
+            stiffness, offset = constraint.law.linearise(residual)
+            constraint.jacobian.add(system, stiffness, offset + stiffness @ constraint.aref)
+    return system.added_to(matrix, rhs)
+
+
+def _newton_target(
+    kin: Kinematics, mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], shortfall: Value
+) -> np.ndarray:
+    coupling = [rows for rows in groups if rows.couples_branches]
+    others = [rows for rows in groups if not rows.couples_branches]
+    matrix, rhs = _linearise(kin, mass, smooth, others, shortfall)
+    if not coupling:
+        return solve(matrix, rhs)
+    # A robot seldom touches itself, and only then is the denser factorisation needed.
+    target = Variable(sp.zeros(len(rhs)))
+    count: Value = sum(rows.constraints.length.get() for rows in coupling)
+    with when(count < 1):
+        target.set(solve(matrix, rhs))
+    with when(count >= 1):
+        target.set(solve(*_linearise(kin, matrix, rhs, coupling, shortfall)))
+    return target.get()
+
+
+def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
+    """Store the residuals at `rates`, and tell in which lanes an assumption was wrong."""
+    wrong: Variable[Value] = Variable(0.0)
+    for rows in groups:
+        with rows.constraints.each() as (i, constraint):
+            rows.reached[i] = residual = constraint.jacobian.times(rates) - constraint.aref
+            wrong.set(select(constraint.law.differs(rows.assumed[i], residual), 1.0, wrong.get()))
+    return wrong.get() > 0.0
+
+
+def _line_search(
+    mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], start: np.ndarray, step: np.ndarray
+) -> Value:
+    """The length in (0, 1] at which the cost stops falling, by Newton's method in a bracket."""
+    momentum = mass @ step
+    free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
+    bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))
+    with loop(_SEARCH_PASSES):
+        low, length, high = bracket.get()
+        derivatives = Variable(sp.vector([free_slope + length * free_curvature, free_curvature]))
+        for rows in groups:
+            with rows.constraints.each() as (i, constraint):
+                assumed = rows.assumed[i]
+                change = rows.reached[i] - assumed
+                residual = assumed + length * change
+                stiffness, offset = constraint.law.linearise(residual)
+                terms = [(stiffness @ residual - offset) @ change, stiffness @ change @ change]
+                derivatives.set(derivatives.get() + sp.vector(terms))
+        slope, curvature = derivatives.get()
+        low, high = select(slope < 0.0, length, low), select(slope < 0.0, high, length)
+        newton = length - slope / maximum(sp.TINY, curvature)
+        is_inside = (newton >= low) & (newton <= high)
+        bracket.set((low, select(is_inside, newton, 0.5 * (low + high)), high))
+    return bracket.get()[1]

@@ -1,0 +1,123 @@
+"""Vectors, rotations and spatial algebra on NumPy arrays of numbers or symbols.
+
+A spatial vector is (angular, linear), in world axes, about the origin of its body's `Frame`.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from zoplan.physics.compiled.codegen.functions import sin_cos
+from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, maximum, select, sqrt
+
+TINY = 1e-15
+# Far below float32's resolution, and above the noise that hides a model's zeros and ones.
+_NOISE = 1e-9
+
+
+def vector(values: Iterable[Value]) -> np.ndarray:
+    """An array that can hold symbols."""
+    return np.array([v if is_symbol(v) else float(v) for v in values], object)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """An array of zeros that can hold symbols."""
+    return np.full(shape, 0.0, object)
+
+
+def snap(array: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """Round the constants that are within noise of 0 or of plus or minus `scale`."""
+
+    def rounded(value: Value) -> Value:
+        if is_symbol(value):
+            return value
+        exact = (x for x in (0.0, scale, -scale) if abs(value - x) < _NOISE * scale)
+        return float(next(exact, value))
+
+    return vector(map(rounded, array.flat)).reshape(array.shape)
+
+
+def where(condition: Value, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
+    """`select` for each entry of two vectors."""
+    return vector(select(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
+
+
+def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The cross product."""
+    return vector(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
+
+
+def norm(a: np.ndarray) -> Value:
+    """The length, kept above zero so that it can divide."""
+    return sqrt(maximum(TINY**2, a @ a))
+
+
+def normalised(a: np.ndarray) -> np.ndarray:
+    """The unit vector along `a`, or zero."""
+    return a / norm(a)
+
+
+def skew(a: np.ndarray) -> np.ndarray:
+    """The matrix of `cross(a, .)`."""
+    return vector([0, -a[2], a[1], a[2], 0, -a[0], -a[1], a[0], 0]).reshape(3, 3)
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """The lower triangle mirrored, so that the upper one is never computed."""
+    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def quat_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The rotation `b`, then `a`."""
+    imaginary = a[0] * b[1:] + b[0] * a[1:] + cross(a[1:], b[1:])
+    return vector([a[0] * b[0] - a[1:] @ b[1:], *imaginary])
+
+
+def quat_inverse(q: np.ndarray) -> np.ndarray:
+    """The opposite rotation of a unit quaternion."""
+    return vector([q[0], *-q[1:]])
+
+
+def quat_to_matrix(q: np.ndarray) -> np.ndarray:
+    """The rotation matrix of a unit quaternion."""
+    w, x, y, z = q
+    x2, y2, z2 = 2.0 * q[1:]
+    rows = [
+        [1.0 - y * y2 - z * z2, x * y2 - w * z2, x * z2 + w * y2],
+        [x * y2 + w * z2, 1.0 - x * x2 - z * z2, y * z2 - w * x2],
+        [x * z2 - w * y2, y * z2 + w * x2, 1.0 - x * x2 - y * y2],
+    ]
+    return snap(np.array(rows, object))
+
+
+def axis_angle_quat(axis: np.ndarray, angle: Value) -> np.ndarray:
+    """The quaternion of a turn about a unit axis."""
+    sine, cosine = sin_cos(0.5 * angle)
+    return vector([cosine, *(axis * sine)])
+
+
+def axis_angle_matrix(axis: np.ndarray, angle: Value) -> np.ndarray:
+    """The matrix of a turn about a constant unit axis."""
+    sine, cosine = sin_cos(angle)
+    along = np.outer(axis, axis)
+    return along + (np.eye(3) - along) * cosine + skew(axis) * sine
+
+
+def spatial(angular: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """A spatial vector from its halves."""
+    return np.concatenate([angular, linear])
+
+
+def at_point(motion: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The linear part of a spatial motion, taken at `point`."""
+    return motion[3:] + cross(motion[:3], point)
+
+
+def wrench(point: np.ndarray, force: np.ndarray, torque: Value = 0.0) -> np.ndarray:
+    """The spatial force of a `force` at `point` and a `torque`."""
+    return spatial(cross(point, force) + torque, force)
+
+
+def motion_cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The rate of change of the motion `b`, when it is carried along by the motion `a`."""
+    return spatial(cross(a[:3], b[:3]), cross(a[:3], b[3:]) + cross(a[3:], b[:3]))

@@ -1,0 +1,174 @@
+"""What the compiler accepts. Anything else is refused by name, and never left out."""
+
+from collections.abc import Iterable, Iterator
+
+import mujoco
+import numpy as np
+
+from zoplan.errors import UnsupportedModelError
+from zoplan.physics.channels import Channel
+from zoplan.physics.compiled.narrowphase import COLLIDERS
+from zoplan.physics.compiled.pairs import Pair, candidate_pairs
+from zoplan.physics.compiled.sensors import FRAME_KINDS, SENSORS
+
+MAX_DOFS = 48
+MAX_GEOMS = 1000
+MAX_PAIRS = 2000
+_LISTED = 3
+
+# Fields whose values must be among these names of their enumeration.
+_ALLOWED = {
+    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT"),
+    "actuator_dyntype": (mujoco.mjtDyn, "activation dynamics", "NONE"),
+    "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE"),
+    "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE"),
+}
+_ALLOWED_OPTIONS = {
+    "integrator": (mujoco.mjtIntegrator, "EULER RK4"),
+    "solmix": (mujoco.mjtSolMix, "AVERAGE"),
+}
+_HARMLESS_FLAGS = ("ENERGY", "FWDINV", "INVDISCRETE")
+# Counts, options and arrays that must be zero.
+_ABSENT = {
+    "ntendon": "tendons",
+    "neq": "equality constraints",
+    "nflex": "flexes",
+    "nplugin": "plugins",
+    "nhistory": "delays and history buffers",
+    "nplastic": "plastic springs",
+    "dof_frictionloss": "friction loss",
+    "body_gravcomp": "gravity compensation",
+    "jnt_stiffnesspoly": "polynomial stiffness",
+    "dof_dampingpoly": "polynomial damping",
+    "actuator_damping": "actuator damping",
+    "actuator_dampingpoly": "polynomial actuator damping",
+    "actuator_armature": "actuator armature",
+    "geom_adhesion": "adhesion",
+    "pair_adhesion": "adhesion",
+    "geom_surfacevel": "surface velocity",
+}
+_ABSENT_OPTIONS = {
+    "density": "fluid forces (density)",
+    "viscosity": "fluid forces (viscosity)",
+    "noslip_iterations": "the noslip solver",
+}
+_CALLBACKS = ("control", "passive", "contactfilter")
+
+
+def check_model(model: mujoco.MjModel) -> None:
+    """Raise `UnsupportedModelError`, naming every feature of the model that does not compile."""
+    _refuse(_oversize(model))
+    _refuse([*_options(model), *_joints(model), *_actuators(model), *_contacts(model)])
+
+
+def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
+    """Raise `UnsupportedModelError` if one of the channels is a sensor that does not compile."""
+    _refuse(problem for c in channels if c.kind == "sensor" for problem in _sensor(model, c.id))
+
+
+def _refuse(problems: Iterable[str]) -> None:
+    if listed := "; ".join(dict.fromkeys(problems)):
+        raise UnsupportedModelError(f"The compiled back end does not support: {listed}.")
+
+
+def _word(enumeration: type, value: int) -> str:
+    return enumeration(int(value)).name.partition("_")[2]
+
+
+def _name(model: mujoco.MjModel, kind: str, index: int) -> str:
+    name = getattr(model, kind)(int(index)).name
+    return repr(name) if name else f"#{index}"
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
+def _where(model: mujoco.MjModel, feature: str, kind: str, found: np.ndarray) -> Iterator[str]:
+    if found.any():
+        yield f"{feature} ({kind} {_some([_name(model, kind, i) for i in np.flatnonzero(found)])})"
+
+
+def _oversize(model: mujoco.MjModel) -> Iterator[str]:
+    colliding = np.count_nonzero(model.geom_contype | model.geom_conaffinity)
+    if not 0 < model.nv <= MAX_DOFS:
+        yield f"{model.nv} degrees of freedom (the range is 1 to {MAX_DOFS})"
+    if colliding > MAX_GEOMS:
+        yield f"{colliding} colliding geoms (the limit is {MAX_GEOMS})"
+
+
+def _options(model: mujoco.MjModel) -> Iterator[str]:
+    option = model.opt
+    yield from (feature for name, feature in _ABSENT.items() if np.any(getattr(model, name)))
+    yield from (feature for name, feature in _ABSENT_OPTIONS.items() if getattr(option, name))
+    for name, (enumeration, allowed) in _ALLOWED_OPTIONS.items():
+        if (word := _word(enumeration, getattr(option, name))) not in allowed.split():
+            yield f"the {word.lower()} {name}"
+    for bit in (1 << i for i in range(mujoco.mjtEnableBit.mjNENABLE)):
+        if option.enableflags & bit and _word(mujoco.mjtEnableBit, bit) not in _HARMLESS_FLAGS:
+            yield f"the {_word(mujoco.mjtEnableBit, bit).lower()} flag"
+    yield from (f"the {c} callback" for c in _CALLBACKS if getattr(mujoco, f"get_mjcb_{c}")())
+
+
+def _has_quaternion(model: mujoco.MjModel) -> np.ndarray:
+    return model.jnt_type <= mujoco.mjtJoint.mjJNT_BALL.value
+
+
+def _joints(model: mujoco.MjModel) -> Iterator[str]:
+    turning, limited = _has_quaternion(model), model.jnt_limited.astype(bool)
+    springs = turning & (model.jnt_stiffness != 0)
+    yield from _where(model, "springs on ball and free joints", "joint", springs)
+    yield from _where(model, "limits on ball joints", "joint", turning & limited)
+    overlap = limited & ~turning & (np.diff(model.jnt_range).ravel() < 2 * model.jnt_margin)
+    yield from _where(model, "a limit margin above half the range", "joint", overlap)
+
+
+def _actuators(model: mujoco.MjModel) -> Iterator[str]:
+    for field, (enumeration, noun, allowed) in _ALLOWED.items():
+        values = getattr(model, field)
+        for value in np.unique(values):
+            if (word := _word(enumeration, value)) not in allowed.split():
+                yield from _where(model, f"{word.lower()} {noun}", "actuator", values == value)
+    on_joint = model.actuator_trntype <= mujoco.mjtTrn.mjTRN_JOINTINPARENT.value
+    turning = np.isin(model.actuator_trnid[:, 0], np.flatnonzero(_has_quaternion(model)))
+    yield from _where(model, "actuators on ball and free joints", "actuator", on_joint & turning)
+
+
+def _contacts(model: mujoco.MjModel) -> Iterator[str]:
+    pairs = candidate_pairs(model)
+    if len(pairs) > MAX_PAIRS:
+        yield f"{len(pairs)} pairs of geoms that can touch (the limit is {MAX_PAIRS})"
+    lacking: dict[str, list[str]] = {}
+    for pair in pairs:
+        if feature := _lacking_contact(model, pair):
+            names = (_name(model, "geom", geom) for geom in (pair.geom1, pair.geom2))
+            lacking.setdefault(feature, []).append(" with ".join(names))
+    yield from (f"{feature} (geom {_some(names)})" for feature, names in lacking.items())
+
+
+def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
+    types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
+    if types not in COLLIDERS:
+        return "-".join(_word(mujoco.mjtGeom, t).lower() for t in types) + " contacts"
+    if pair.condim > 1 and model.opt.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
+        return "elliptic friction cones"
+    if pair.condim > 1 and pair.friction[0] != pair.friction[1]:
+        return "anisotropic friction"
+    return f"condim {pair.condim}" if pair.condim > 3 else None
+
+
+def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
+    word = _word(mujoco.mjtSensor, model.sensor_type[sensor]).lower()
+    name = _name(model, "sensor", sensor)
+    frames = [model.sensor_objtype[sensor]]
+    if model.sensor_refid[sensor] >= 0:
+        frames.append(model.sensor_reftype[sensor])
+    if model.sensor_type[sensor] not in SENSORS:
+        yield f"{word} sensors (sensor {name})"
+    elif word.startswith("frame") and not all(frame in FRAME_KINDS for frame in frames):
+        yield f"frame sensors on cameras (sensor {name})"
+    elif word == "touch" and model.site_dataid[model.sensor_objid[sensor]] >= 0:
+        yield f"touch sensors on mesh sites (sensor {name})"
+    if model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_SENSOR:
+        yield f"reading sensors while they are disabled (sensor {name})"

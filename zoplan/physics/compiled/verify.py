@@ -1,0 +1,77 @@
+"""A new kernel must agree with MuJoCo before it is used, since MuJoCo's physics can change."""
+
+import copy
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.errors import UnsupportedModelError
+from zoplan.physics.backend import Request
+from zoplan.physics.channels import Channel, state_channel
+from zoplan.physics.compiled.kernel import Kernel
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.mujoco_backend import MujocoBackend
+from zoplan.physics.mujoco_fields import needs_forces
+from zoplan.physics.state import State, StatePacker
+
+_STATES = 24
+_STEPS_APART = 12
+_TOLERANCE = 1e-3
+_FORCE_TOLERANCE = 5e-2
+# Some states sit on a discontinuity, such as the onset of a contact, where rounding decides.
+_ALLOWED_OUTLIERS = 0.25
+
+
+def verify(
+    model: mujoco.MjModel, kernel: Kernel, placements: np.ndarray, channels: list[Channel]
+) -> None:
+    """Compare one step from each of several states. Raises `UnsupportedModelError`."""
+    model = _converged(model)
+    reference, packer = MujocoBackend(model, 1), StatePacker(model)
+    qvel = state_channel("qvel")
+    errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
+    for state in _visited_states(model):
+        ctrl = np.asarray(state.ctrl, np.float32).reshape(1, 1, -1)
+        vector = packer.pack(state)
+        truth = reference.rollout(Request(vector, torch.from_numpy(ctrl), 1, frozenset(errors)))
+        if truth.failed[0]:
+            continue
+        recorded, _, final_qvel = kernel.run(np.concatenate([vector, placements]), ctrl, 1, 1)
+        for channel, value in {qvel: final_qvel, **recorded}.items():
+            expected = truth.recorded[channel].numpy().ravel()
+            scale = np.abs(expected).max(initial=1.0)
+            errors[channel].append(np.abs(value.ravel() - expected).max(initial=0.0) / scale)
+    for channel, found in errors.items():
+        tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
+        wrong = sum(not error <= tolerance for error in found)
+        if wrong > _ALLOWED_OUTLIERS * len(found):
+            what = channel.attribute if channel.is_state else f"{channel.kind} #{channel.id}"
+            raise UnsupportedModelError(
+                f"The compiled kernel disagrees with MuJoCo {mujoco.__version__} on {what} in"
+                f" {wrong} of {len(found)} test steps, by up to {np.max(found):.1e}. The model may"
+                " use a feature that the compiler does not know, or be too stiff for float32."
+            )
+
+
+def _converged(model: mujoco.MjModel) -> mujoco.MjModel:
+    """The kernel always solves its constraints fully, whatever solver budget the model sets."""
+    model = copy.copy(model)
+    model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
+    model.opt.iterations, model.opt.ls_iterations, model.opt.tolerance = 100, 50, 1e-10
+    return model
+
+
+def _visited_states(model: mujoco.MjModel) -> list[State]:
+    """States along a run with random controls, which falls into contacts and limits."""
+    random, data, states = np.random.default_rng(0), mujoco.MjData(model), []
+    low, high = model.actuator_ctrlrange.T
+    low, high = np.where(low < high, low, -1), np.where(low < high, high, 1)
+    data.qvel = random.normal(0, 0.3, model.nv)
+    with quiet_mujoco():
+        for _ in range(_STATES):
+            data.ctrl = random.uniform(low, high)
+            mujoco.mj_step(model, data, _STEPS_APART)
+            if np.isfinite(data.qvel).all() and np.isfinite(data.qacc_warmstart).all():
+                states.append(State.from_data(data))
+    return states

@@ -1,0 +1,130 @@
+"""The reference back end: `mj_step` on a thread pool, for any model."""
+
+import contextlib
+import functools
+
+import mujoco
+import mujoco.batch
+import numpy as np
+import torch
+
+from zoplan.physics.backend import Request, Result
+from zoplan.physics.channels import Channel
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.mujoco_fields import fields_for, needs_forces, read_channel
+from zoplan.physics.state import FULL_STATE, state_slices
+
+_STAGE = mujoco.mjtStage
+_DERIVED_AT_ONCE = 4096
+
+
+class MujocoBackend:
+    """Rollouts on `mujoco.batch`, in float64."""
+
+    name = "mujoco"
+    dtype = torch.float64
+    numpy_dtype: type = np.float64
+
+    def __init__(self, model: mujoco.MjModel, threads: int) -> None:
+        self._model, self._threads = model, threads
+        self._slices = state_slices(model)
+        self._batch: mujoco.batch.Batch | None = None
+        self._bound: set[str] = set()
+        self.bytes_per_sample = 16 * mujoco.mj_stateSize(model, FULL_STATE)
+
+    @functools.cached_property
+    def _data(self) -> mujoco.MjData:
+        return mujoco.MjData(self._model)
+
+    def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
+        """The memory that one control of one sample takes."""
+        fields = {"ctrl", *(name for channel in channels for name in fields_for(channel))}
+        return 16 * sum(getattr(self._data, name).size for name in fields)
+
+    def rollout(self, request: Request) -> Result:
+        """Simulate the batch."""
+        model, channels = self._model, request.channels
+        ctrl = request.ctrl.to("cpu", torch.float64).numpy()
+        names = sorted({name for channel in channels for name in fields_for(channel)})
+        stage = self._stage(channels)
+        in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE
+        batch = self._batch_for(len(ctrl), set() if in_one_call else set(names))
+        batch.state[:] = request.state
+        batch.warning[:] = 0
+        failed = np.zeros(len(ctrl), bool)
+        fields = {n: np.zeros((*ctrl.shape[:2], *getattr(self._data, n).shape)) for n in names}
+        with quiet_mujoco():
+            if in_one_call:
+                with contextlib.suppress(mujoco.batch.SimulationError):
+                    batch.rollout(ctrl.shape[1], ctrl, record=names, out=dict(fields))
+                failed |= batch.status != 0
+            else:
+                self._step_by_step(batch, ctrl, request.substeps, stage, fields, failed)
+        failed |= batch.warning[..., 1].any(axis=1)
+        # MuJoCo only notices a bad state when it starts the next step.
+        failed |= ~(np.abs(np.hstack([batch.qpos, batch.qvel])) < mujoco.mjMAXVAL).all(axis=1)
+        recorded = {c: torch.from_numpy(read_channel(model, fields, c)) for c in channels}
+        return Result(recorded, torch.from_numpy(failed))
+
+    def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
+        """A channel that the request left out, from the same rollouts again."""
+        again = Request(request.state, request.ctrl, request.substeps, frozenset({channel}))
+        return self.rollout(again).recorded[channel]
+
+    def derive(
+        self, state: np.ndarray, changes: dict[str, np.ndarray], channel: Channel
+    ) -> np.ndarray:
+        """A channel at the states that `changes`, each [N, T, ...], make of the flat `state`."""
+        samples, steps = changes["qpos"].shape[:2]
+        rows = {n: a.reshape(samples * steps, -1) for n, a in changes.items() if n in self._slices}
+        batch = self._batch_for(min(samples * steps, _DERIVED_AT_ONCE), set(fields_for(channel)))
+        fields = {name: batch.bind(name)[None] for name in fields_for(channel)}
+        parts = []
+        for start in range(0, samples * steps, batch.nsim):
+            count = min(batch.nsim, samples * steps - start)
+            batch.state[:] = state
+            for name, values in rows.items():
+                # Failed samples may hold anything, and MuJoCo must not see it.
+                finite = np.nan_to_num(values[start : start + count]).clip(-1e9, 1e9)
+                batch.state[:count, self._slices[name]] = finite
+            with quiet_mujoco(), contextlib.suppress(mujoco.batch.SimulationError):
+                batch.forward(stage=self._stage(frozenset({channel})))
+            parts.append(read_channel(self._model, fields, channel)[0, :count].copy())
+        return np.concatenate(parts).reshape(samples, steps, *parts[0].shape[1:])
+
+    def _stage(self, channels: frozenset[Channel]) -> mujoco.mjtStage:
+        if any(needs_forces(self._model, channel) for channel in channels):
+            return _STAGE.mjSTAGE_ACC
+        return _STAGE.mjSTAGE_NONE if all(c.is_state for c in channels) else _STAGE.mjSTAGE_VEL
+
+    def _batch_for(self, samples: int, bound: set[str]) -> mujoco.batch.Batch:
+        # A bound field is copied out after every call for good, so a new set needs a new batch.
+        if self._batch is None or self._batch.nsim != samples or bound != self._bound:
+            model = self._model
+            # These features keep state outside the state vector.
+            keeps_state = mujoco.mjtEnableBit.mjENBL_SLEEP | mujoco.mjtEnableBit.mjENBL_IPC
+            persistent = bool(model.opt.enableflags & keeps_state or model.flex_ipc.any())
+            self._batch = mujoco.batch.Batch(model, samples, self._threads, persistent)
+            self._bound = bound
+        elif self._batch.persistent:
+            self._batch.reset(stage=_STAGE.mjSTAGE_NONE)
+        return self._batch
+
+    @staticmethod
+    def _step_by_step(
+        batch: mujoco.batch.Batch,
+        ctrl: np.ndarray,
+        substeps: int,
+        stage: mujoco.mjtStage,
+        fields: dict[str, np.ndarray],
+        failed: np.ndarray,
+    ) -> None:
+        """`Batch.rollout` would record derived fields of the state before each step."""
+        live = {name: batch.bind(name) for name in (*fields, "ctrl")}
+        for step in range(ctrl.shape[1]):
+            live["ctrl"][:] = ctrl[:, step]
+            with contextlib.suppress(mujoco.batch.SimulationError):
+                batch.step(nstep=substeps, stage=stage)
+            failed |= batch.status != 0
+            for name, values in fields.items():
+                values[:, step] = live[name]

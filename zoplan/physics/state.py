@@ -1,0 +1,110 @@
+"""The state of a simulation, and its packing into MuJoCo's flat integration state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+from numpy.typing import ArrayLike
+
+_BITS = mujoco.mjtState
+FULL_STATE = int(_BITS.mjSTATE_INTEGRATION)
+_COMPONENTS = {
+    "time": _BITS.mjSTATE_TIME,
+    "qpos": _BITS.mjSTATE_QPOS,
+    "qvel": _BITS.mjSTATE_QVEL,
+    "act": _BITS.mjSTATE_ACT,
+    "history": _BITS.mjSTATE_HISTORY,
+    "qacc_warmstart": _BITS.mjSTATE_WARMSTART,
+    "ctrl": _BITS.mjSTATE_CTRL,
+    "qfrc_applied": _BITS.mjSTATE_QFRC_APPLIED,
+    "xfrc_applied": _BITS.mjSTATE_XFRC_APPLIED,
+    "eq_active": _BITS.mjSTATE_EQ_ACTIVE,
+    "mocap_pos": _BITS.mjSTATE_MOCAP_POS,
+    "mocap_quat": _BITS.mjSTATE_MOCAP_QUAT,
+    "userdata": _BITS.mjSTATE_USERDATA,
+    "plugin_state": _BITS.mjSTATE_PLUGIN,
+    "plastic": _BITS.mjSTATE_PLASTIC,
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class State:
+    """Where a rollout starts. Fields mean what they do in `MjData`; None is the model's default."""
+
+    time: float = 0.0
+    qpos: ArrayLike | None = None
+    qvel: ArrayLike | None = None
+    act: ArrayLike | None = None
+    history: ArrayLike | None = None
+    qacc_warmstart: ArrayLike | None = None
+    ctrl: ArrayLike | None = None
+    qfrc_applied: ArrayLike | None = None
+    xfrc_applied: ArrayLike | None = None
+    eq_active: ArrayLike | None = None
+    mocap_pos: ArrayLike | None = None
+    mocap_quat: ArrayLike | None = None
+    userdata: ArrayLike | None = None
+    plugin_state: ArrayLike | None = None
+    plastic: ArrayLike | None = None
+
+    @classmethod
+    def from_data(cls, data: mujoco.MjData) -> State:
+        """A copy of the whole state of `data`."""
+        arrays = {name: np.array(getattr(data, name)) for name in _COMPONENTS if name != "time"}
+        return cls(time=data.time, **arrays)
+
+
+def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
+    """Where each non-empty component lies in the flat state."""
+    slices = {}
+    for name, bit in _COMPONENTS.items():
+        start = mujoco.mj_stateSize(model, int(bit) - 1)
+        if size := mujoco.mj_stateSize(model, int(bit)):
+            slices[name] = slice(start, start + size)
+    return slices
+
+
+class StatePacker:
+    """Checks states against one model, and converts them to and from flat vectors."""
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        self.slices = state_slices(model)
+        self._default = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
+        mujoco.mj_getState(model, mujoco.MjData(model), self._default, FULL_STATE)
+
+    def pack(self, state: State | mujoco.MjData) -> np.ndarray:
+        """A new flat vector. Raises if a component has the wrong size or is not finite."""
+        if not isinstance(state, State | mujoco.MjData):
+            raise TypeError(
+                f"The state must be a zoplan.State or a mujoco.MjData, not {type(state).__name__}."
+                " With dm_control, pass physics.data.ptr."
+            )
+        vector = self._default.copy()
+        for name in _COMPONENTS:
+            if (value := getattr(state, name)) is not None:
+                part = self.slices.get(name, slice(0, 0))
+                vector[part] = _flatten(name, value, part.stop - part.start)
+        if not np.isfinite(vector).all():
+            name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
+            raise ValueError(f"The state's {name} holds NaN or infinity: {getattr(state, name)}.")
+        return vector
+
+    def unpack(self, vector: np.ndarray) -> State:
+        """The state whose components are views of `vector`."""
+        arrays = {name: vector[part] for name, part in self.slices.items() if name != "time"}
+        return State(time=float(vector[0]), **arrays)
+
+
+def _flatten(name: str, value: Any, size: int) -> np.ndarray:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().numpy()
+    try:
+        array = np.asarray(value, np.float64).ravel()
+    except (TypeError, ValueError):
+        raise ValueError(f"The state's {name} must be numbers, not {value!r}.") from None
+    if array.size != size:
+        raise ValueError(f"The state's {name} has size {array.size}, but the model's has {size}.")
+    return array
