@@ -1,0 +1,117 @@
+"""The commands and their flags. Each imports what it needs, so that help comes at once."""
+
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import tyro
+
+from zoplan.tasks.suite import TASK_NAMES
+
+if TYPE_CHECKING:
+    from zoplan.app.episode import Setup
+
+
+@dataclass(frozen=True)
+class PlannerFlags:
+    """Flags override the settings file, which overrides the task's defaults."""
+
+    sampler: str | None = None
+    """The optimiser, such as cem, mppi or ps."""
+    samples: int | None = None
+    """Futures per iteration."""
+    horizon: float | None = None
+    """Seconds to look ahead."""
+    backend: str | None = None
+    """auto, compiled or mujoco."""
+    threads: int | None = None
+    """Rollout threads. By default, one per core."""
+    device: str | None = None
+    """The torch device for sampling and costs."""
+    seed: int | None = None
+    """For the planner, and for the episode's start."""
+    config: Path | None = None
+    """A TOML file of settings, weights and params."""
+
+    def setup(self) -> "Setup":
+        """The settings file with these flags on top."""
+        from zoplan.app.config import read_setup
+        from zoplan.app.episode import Setup
+
+        flags = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "config"}
+        return (read_setup(self.config) if self.config else Setup()).with_settings(**flags)
+
+
+Flags = Annotated[PlannerFlags, tyro.conf.arg(name="")]
+
+
+def list_tasks() -> None:
+    """Print the names of the built-in tasks."""
+    print("\n".join(TASK_NAMES))
+
+
+def run(task: str, /, planner: Flags, steps: int = 1000, json: bool = False) -> None:
+    """Drive one episode, then print its return, the tick times and the back end.
+
+    Args:
+        task: A name from `zoplan list`, or the path of a task.py or of its folder.
+        steps: Control ticks in the episode.
+        json: Print one JSON object instead.
+    """
+    from zoplan.app.display import print_episode, print_json, progress
+    from zoplan.app.episode import run_episode
+
+    with progress(task, steps) as advance:
+        summary = run_episode(task, planner.setup(), steps, advance)
+    (print_json if json else print_episode)(summary)
+
+
+def bench(
+    tasks: tuple[str, ...] = (),
+    /,
+    *,
+    planner: Flags,
+    seeds: int = 5,
+    steps: int = 1000,
+    json: bool = False,
+) -> None:
+    """Run tasks on several seeds, one after another, and print a table of their returns.
+
+    Args:
+        tasks: Names or paths. By default, all the built-in tasks.
+        seeds: Episodes per task. Their seeds count up from --seed.
+        steps: Control ticks per episode.
+        json: Print JSON instead, with every episode.
+    """
+    from zoplan.app.bench import run_bench
+    from zoplan.app.display import print_bench, print_json, progress
+
+    names = tasks or TASK_NAMES
+    with progress("bench", len(names) * seeds * steps) as advance:
+        rows = run_bench(names, planner.setup(), seeds, steps, advance)
+    (print_json if json else print_bench)(rows)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        tyro.extras.subcommand_cli_from_dict(
+            {"list": list_tasks, "run": run, "bench": bench},
+            prog="zoplan",
+            description="Sampling-based model-predictive control on compiled MuJoCo rollouts.",
+            args=arguments,
+            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
+        )
+    except BrokenPipeError:
+        return 1
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        if os.environ.get("ZOPLAN_TRACEBACK"):
+            raise
+        print(f"zoplan: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

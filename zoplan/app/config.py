@@ -1,0 +1,57 @@
+"""Settings files: TOML with the planner's settings, and tables of `weights` and `params`."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from zoplan.app.episode import Setup
+from zoplan.errors import check_choice
+from zoplan.planning.settings import SETTING_NAMES
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_setup(path: Path) -> Setup:
+    """The content of a settings file. Raises `ValueError`, naming the file, for a faulty one."""
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    try:
+        if len(content) > _MAX_BYTES:
+            raise ValueError("A settings file may be at most 1 MiB.")
+        return _setup(_parse(content))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _parse(content: bytes) -> dict[str, Any]:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    text = content.decode(encoding, errors="replace")
+    # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
+    table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    if "\N{REPLACEMENT CHARACTER}" in repr(table):
+        raise ValueError("A name or value is in an unknown encoding. Save the file as UTF-8.")
+    return table
+
+
+def _setup(table: dict[str, Any]) -> Setup:
+    version = table.pop("version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"The file has format version {version!r}, and this zoplan reads {FORMAT_VERSION}."
+        )
+    for key in table:
+        check_choice("settings key", key, (*SETTING_NAMES, "weights", "params", "version"))
+    weights, params = table.pop("weights", {}), table.pop("params", {})
+    if not isinstance(weights, dict) or not isinstance(params, dict):
+        raise ValueError("weights and params must be tables, under [weights] and [params].")
+    return Setup({}, weights, params).with_settings(**table)

@@ -1,0 +1,88 @@
+"""What the commands show in a terminal. Users' names stay plain text, and are never markup."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+_REDRAW_SECONDS = 0.2
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
+    """A bar on standard error, and the function that advances it.
+
+    It redraws between ticks: a thread of its own would take the GIL in the middle of one.
+    """
+    console = Console(stderr=True, emoji=False)
+    bar = Progress(
+        console=console, auto_refresh=False, transient=True, disable=not console.is_terminal
+    )
+    job, due = bar.add_task(escape(label), total=total), 0.0
+
+    def advance() -> None:
+        nonlocal due
+        bar.advance(job)
+        if time.monotonic() > due:
+            bar.refresh()
+            due = time.monotonic() + _REDRAW_SECONDS
+
+    with redirect_stdout(sys.stderr), bar:  # a task that prints must not spoil --json
+        yield advance
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON, with null for a number that is not finite."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(entry) for key, entry in item.items()}
+        if isinstance(item, list):
+            return [finite(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(finite(value)))
+
+
+def print_episode(summary: dict[str, Any]) -> None:
+    """The summary of one episode."""
+    print(
+        "{task}: return {return:.1f} in {steps} ticks\n"
+        "planning: median {plan_ms_median:.1f} ms, p99 {plan_ms_p99:.1f} ms;"
+        " {overruns} ticks over the {period:g} ms period\n"
+        "{sampler} tried {futures:,} futures of {horizon:g} s per tick on the {backend} back end;"
+        " {failed_samples:,} failed".format(
+            period=1000 * summary["control_dt"],
+            futures=summary["samples"] * summary["iterations"],
+            **summary,
+        )
+    )
+
+
+def print_bench(rows: list[dict[str, Any]]) -> None:
+    """One line per task. The p99 is that of its worst episode."""
+    table = Table("task", box=box.MARKDOWN)
+    for heading in ("return", "range", "futures", "median ms", "p99 ms", "period ms", "back end"):
+        table.add_column(heading, justify="right")
+    for row in rows:
+        table.add_row(
+            Text(row["task"]),
+            f"{row['return_mean']:.0f}",
+            f"{row['return_min']:.0f} to {row['return_max']:.0f}",
+            f"{row['samples'] * row['iterations']}",
+            f"{row['plan_ms_median']:.1f}",
+            f"{row['plan_ms_p99']:.1f}",
+            f"{1000 * row['control_dt']:g}",
+            row["backend"],
+        )
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

@@ -1,0 +1,83 @@
+"""One episode of a planner driving a plant in lock step."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from zoplan.app.plants import make_plant
+from zoplan.errors import check_choice, check_integer
+from zoplan.planning.planner import Planner
+from zoplan.planning.settings import merge
+from zoplan.tasks.loading import load_task
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a user changes about a task: planner settings, cost weights and parameters."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_settings(self, **settings: Any) -> "Setup":
+        """A copy in which those of `settings` that are not None take precedence."""
+        return Setup(merge(self.settings, settings), self.weights, self.params)
+
+
+def make_planner(name: str, setup: Setup) -> Planner:
+    """The planner for a task's name or path."""
+    task = load_task(name)
+    for key in setup.params:
+        check_choice("parameter", key, task.params)
+    task.params.update(setup.params)
+    task.weights.update(setup.weights)
+    return Planner(task, **merge(setup.settings))
+
+
+def run_episode(
+    name: str, setup: Setup, steps: int, on_tick: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    """Run an episode, whose start the planner's seed also chooses, and summarise it."""
+    check_integer("steps", steps, 1, 10**7)
+    planner = make_planner(name, setup)
+    task, settings = planner.task, planner.settings
+    plant = make_plant(name, task, settings.seed, steps)
+    started = perf_counter()
+    planner.reset(plant.model)
+    planner.plan(plant.data)  # compiles, as one would before switching a robot on
+    planner.reset()
+    startup = perf_counter() - started
+    milliseconds, in_rollouts, failed = np.empty(steps), 0.0, 0
+    for tick in range(steps):
+        started = perf_counter()
+        plan = planner.plan(plant.data)
+        action = plan.action(plan.time)
+        milliseconds[tick] = 1000 * (perf_counter() - started)
+        in_rollouts += 1000 * plan.rollout_seconds
+        failed += plan.failed
+        plant.step(action)
+        on_tick()
+    return {
+        "task": name,
+        "return": plant.episode_return(),
+        "steps": steps,
+        "seed": settings.seed,
+        "sampler": settings.sampler
+        if isinstance(settings.sampler, str)
+        else repr(settings.sampler),
+        "backend": planner.backend,
+        "samples": settings.samples,
+        "iterations": settings.iterations,
+        "horizon": settings.horizon,
+        "control_dt": task.control_dt,
+        "plan_ms_median": float(np.median(milliseconds)),
+        "plan_ms_p99": float(np.quantile(milliseconds, 0.99)),
+        "plan_ms_max": float(milliseconds.max()),
+        "overruns": int((milliseconds > 1000 * task.control_dt).sum()),
+        "rollout_share": in_rollouts / float(milliseconds.sum()),
+        "failed_samples": failed,
+        "startup_s": startup,
+    }

@@ -1,0 +1,92 @@
+"""The simulated robots that `zoplan run` drives: unmodified dm_control or MuJoCo."""
+
+import copy
+import logging
+import warnings
+from typing import Protocol
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.physics.simulator import Simulator
+from zoplan.physics.state import State
+from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.task import Task, weighted_terms
+
+
+class Plant(Protocol):
+    """A robot at the start of an episode."""
+
+    model: mujoco.MjModel
+    data: mujoco.MjData
+
+    def step(self, action: np.ndarray) -> None:
+        """Apply a control for one control period."""
+
+    def episode_return(self) -> float:
+        """The return so far."""
+
+
+def make_plant(name: str, task: Task, seed: int, steps: int) -> Plant:
+    """dm_control's environment for one of its tasks, and plain MuJoCo for any other."""
+    return SuitePlant(name, task, seed, steps) if name in TASK_NAMES else MujocoPlant(task)
+
+
+class SuitePlant:
+    """A dm_control environment. The return is the sum of its own rewards."""
+
+    def __init__(self, name: str, task: Task, seed: int, steps: int) -> None:
+        # dm_control complains of a missing display, and of deprecations in its own models.
+        logger = logging.getLogger("absl")
+        level = logger.level
+        logger.setLevel(logging.ERROR)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                from dm_control import suite
+
+                arguments = {"random": seed % 2**32, "time_limit": (steps + 1) * task.control_dt}
+                self._env = suite.load(*name.split("-"), task_kwargs=arguments)
+                self._env.reset()
+        finally:
+            logging.getLogger("absl").setLevel(level)
+        self.model, self.data = self._env.physics.model.ptr, self._env.physics.data.ptr
+        self._return = 0.0
+
+    def step(self, action: np.ndarray) -> None:
+        """Apply a control for one control period."""
+        self._return += float(self._env.step(action).reward)
+
+    def episode_return(self) -> float:
+        """The return so far."""
+        return self._return
+
+
+class MujocoPlant:
+    """The task's model, from its first keyframe if it has one."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.model = task, copy.copy(task.model)
+        self.data = mujoco.MjData(self.model)
+        if self.model.nkey:
+            mujoco.mj_resetDataKeyframe(self.model, self.data, 0)
+        self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
+        self._start = State.from_data(self.data)
+        self._actions: list[np.ndarray] = []
+
+    def step(self, action: np.ndarray) -> None:
+        """Apply a control for one control period."""
+        self.data.ctrl[:] = action
+        mujoco.mj_step(self.model, self.data, self._substeps)
+        self._actions.append(action)
+
+    def episode_return(self) -> float:
+        """The task's reward, or minus its cost, over the whole episode as one trajectory."""
+        task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
+        ctrl = np.array(self._actions)[None]
+        episode = simulator.rollout(self._start, ctrl, substeps=self._substeps, dtype=torch.float32)
+        if episode.failed[0]:
+            raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
+        if task.reward is not None:
+            return float(task.reward(episode, dict(task.params)).sum())
+        return -float(sum(weighted_terms(task, episode).values()))

@@ -1,0 +1,1 @@
+"""From a few parameters to controls over time."""

@@ -1,0 +1,107 @@
+"""The update that CEM and MPPI share: the Bayesian learning rule for a diagonal Gaussian.
+
+Equations 12 and 13 of Sanokowski, Sun and Khadiv, "A Novel Family of Zero-Order Optimization
+Algorithms derived by the Bayesian Learning Rule".
+"""
+
+import abc
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_choice, check_integer, check_number
+from zoplan.samplers.base import Sampler, is_informative
+
+# Bounds on the spread as multiples of the initial one: while searching, and at a new tick.
+_NARROWEST, _WIDEST, _WIDEST_AT_SHIFT = 1e-15, 1e6, 2.0
+
+
+@dataclass(kw_only=True, eq=False)
+class WeightedGaussian(Sampler):
+    """Refits a diagonal Gaussian to weighted candidates.
+
+    Attributes:
+        momentum: Above zero the mean overshoots the weighted mean, and below zero it lags.
+        temperature: A reward for entropy, which widens the Gaussian.
+        anneal: Over this many updates the temperature falls linearly to zero. Each tick starts it
+            again. With 0 it stays constant.
+        prior_std: The spread of a Gaussian prior, or infinity for none.
+        prior_mean: Its centre. By default the search's initial mean.
+        centre: The variance is measured about the "weighted" mean of the candidates, or as in the
+            paper about the "updated" mean, which can diverge for a momentum above about 0.5.
+    """
+
+    momentum: float = 0.0
+    temperature: float = 0.0
+    anneal: int = 0
+    prior_std: float = math.inf
+    prior_mean: float | None = None
+    centre: str = "weighted"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("momentum", self.momentum, -1, 1)
+        check_number("prior_std", self.prior_std, 0, math.inf, "(]")
+        if self.prior_std == math.inf:
+            name = "temperature, without a prior and at this momentum,"
+            check_number(name, self.temperature, 0, (1 + self.momentum) / 2, "[)")
+        check_number("temperature", self.temperature, 0, math.inf, "[)")
+        if self.prior_mean is not None:
+            check_number("prior_mean", self.prior_mean)
+        check_integer("anneal", self.anneal, 0)
+        check_choice("centre", self.centre, ("weighted", "updated"))
+
+    @abc.abstractmethod
+    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+        """Some of the candidates [K, d], and weights for them [K] that sum to one."""
+
+    def _start(self) -> None:
+        self.variance = self._initial_variance = self.sigma**2
+        self._prior_centre = self.mean if self.prior_mean is None else self.prior_mean
+        self._updates = 0
+
+    def _sample(self) -> Tensor:
+        return self.mirrored_noise().mul_(self.variance.sqrt()).add_(self.mean)
+
+    def _update(self, candidates: Tensor, costs: Tensor) -> None:
+        points, weights = self._weigh(candidates, costs)
+        # Working with steps keeps a frozen dimension exactly where it is.
+        steps = points - self.mean
+        weighted = weights @ steps
+        step = self._mean_step(weighted)
+        scatter = weights @ (steps - (weighted if self.centre == "weighted" else step)).square_()
+        variance = self._within(self._new_variance(scatter), _NARROWEST, _WIDEST)
+        learnt = is_informative(costs)
+        self.mean = torch.where(learnt, self.clip(self.mean + step), self.mean)
+        self.variance = torch.where(learnt, variance, self.variance)
+        self._updates += 1
+
+    def _mean_step(self, weighted: Tensor) -> Tensor:
+        """Equation 12, less the old mean."""
+        if self.prior_std == math.inf:
+            return weighted / (1 - self.momentum)
+        pull = self.variance / self.prior_std**2
+        return (weighted + pull * (self._prior_centre - self.mean)) / (1 + pull - self.momentum)
+
+    def _new_variance(self, scatter: Tensor) -> Tensor:
+        """Equation 13: the positive root of `v^2 / prior_std^2 + slope v = target`."""
+        cooled = max(0.0, 1 - self._updates / self.anneal) if self.anneal else 1.0
+        slope = 1 + self.momentum - 2 * self.temperature * cooled
+        target = torch.add(scatter, self.variance, alpha=self.momentum)
+        if self.momentum < 0:  # the target can then be negative
+            target = torch.maximum(target, 0.1 * (1 + self.momentum) * self.variance)
+        if self.prior_std == math.inf:
+            return target / slope
+        root = (slope**2 + 4 * target / self.prior_std**2).sqrt()
+        return 2 * target / (slope + root) if slope > 0 else (root - slope) * self.prior_std**2 / 2
+
+    def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
+        variance = self.variance if matrix is None else matrix.square() @ self.variance
+        self.variance = self._within(variance, self.exploration, _WIDEST_AT_SHIFT)
+        self._updates = 0
+
+    def _within(self, variance: Tensor, narrowest: float, widest: float) -> Tensor:
+        initial = self._initial_variance
+        return torch.clamp(variance, narrowest**2 * initial, widest**2 * initial)

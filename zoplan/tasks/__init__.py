@@ -1,0 +1,1 @@
+"""What to achieve: a model and a cost."""

@@ -1,0 +1,49 @@
+"""Tasks by name or by path."""
+
+import hashlib
+import importlib
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+from zoplan.errors import unknown
+from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.task import Task
+
+
+def load_task(name_or_path: str | os.PathLike[str]) -> Task:
+    """A new copy of a dm_control task such as "cheetah-run", or of the task in a Python file.
+
+    The file, or the task.py in a folder, is run. It must set `task` to a `Task`.
+    """
+    if name_or_path in TASK_NAMES:
+        domain, variant = str(name_or_path).split("-")
+        return importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
+    path = Path(name_or_path).expanduser()
+    if path.is_dir():
+        path /= "task.py"
+    if path.suffix == ".py":
+        return _run_task_file(path)
+    raise unknown(
+        "task", str(name_or_path), [*TASK_NAMES, "or the path of a task.py or its folder"]
+    )
+
+
+def _run_task_file(path: Path) -> Task:
+    name = "zoplan_task_" + hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:16]
+    spec = importlib.util.spec_from_file_location(name, path.resolve())
+    if spec is None or not path.is_file():
+        raise FileNotFoundError(f"There is no task file {str(path)!r}.")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)  # dataclasses look it up
+    source = path.read_bytes()
+    if source.startswith((b"\xff\xfe", b"\xfe\xff")):  # Python itself cannot read UTF-16
+        source = source.decode("utf-16").encode()
+    exec(compile(source, str(path), "exec"), vars(module))
+    task = getattr(module, "task", None)
+    if not isinstance(task, Task):
+        found = "sets no `task`" if task is None else f"sets `task` to a {type(task).__name__}"
+        raise ValueError(
+            f"{path} {found}. It needs a line such as: task = zoplan.Task(model, cost)"
+        )
+    return task

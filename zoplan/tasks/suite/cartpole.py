@@ -1,0 +1,50 @@
+"""A pole on a cart, which should stay upright near the middle of its rail."""
+
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+from zoplan.tasks.tolerance import tolerance
+
+
+def _dense_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    upright = (traj.qpos[..., 1].cos() + 1) / 2
+    centred = (1 + tolerance(traj.qpos[..., 0], margin=2)) / 2
+    calm = (4 + tolerance(traj.ctrl[..., 0], margin=1, shape="quadratic", at_margin=0)) / 5
+    slow = (1 + tolerance(traj.qvel[..., 1], margin=5)) / 2
+    return upright * centred * calm * slow
+
+
+def _sparse_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    return tolerance(traj.qpos[..., 0], -0.25, 0.25) * tolerance(traj.qpos[..., 1].cos(), 0.995, 1)
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    return {
+        "upright": 1 - traj.qpos[..., 1].cos(),
+        "centred": traj.qpos[..., 0].square(),
+        "spin": traj.qvel[..., 1].square(),
+        "effort": traj.ctrl[..., 0].square(),
+    }
+
+
+def make_task(variant: str) -> Task:
+    """The task "balance" or "swingup", each also with "_sparse"."""
+    return Task(
+        load_model("cartpole"),
+        _cost,
+        weights={"upright": 1.0, "centred": 0.3, "spin": 0.01, "effort": 0.05},
+        control_dt=0.01,
+        reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
+        settings={
+            "samples": 512,
+            "horizon": 1.8,
+            "timestep": 0.03,
+            "knots": 12,
+            "noise": 0.4,
+            "options": {"cem": {"exploration": 0.1}},
+        },
+    )

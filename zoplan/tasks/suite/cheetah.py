@@ -1,0 +1,49 @@
+"""A planar cheetah that should run at 10 m/s."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+from zoplan.tasks.tolerance import tolerance
+
+_SPEED = 10.0
+
+
+def _speed(traj: Trajectories) -> Tensor:
+    return traj.sensor("torso_subtreelinvel")[..., 0]
+
+
+def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    return tolerance(_speed(traj), _SPEED, math.inf, margin=_SPEED, shape="linear", at_margin=0)
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    pitch = traj.joint("rooty").qpos[..., 0]
+    return {
+        "speed": (params["speed"] - _speed(traj)).clamp_min_(0),
+        # A somersault is fast for one horizon, and then the cheetah lies on its back.
+        "pitch": (pitch.abs() - params["free_pitch"]).clamp_min_(0).square_(),
+    }
+
+
+def make_task(variant: str) -> Task:
+    """The task "run"."""
+    return Task(
+        load_model("cheetah"),
+        _cost,
+        params={"speed": 11.0, "free_pitch": 0.4},
+        weights={"speed": 1.0, "pitch": 5.0},
+        control_dt=0.01,
+        reward=_reward,
+        settings={
+            "samples": 1024,
+            "horizon": 0.4,
+            "knots": 10,
+            "noise": 0.6,
+            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
+        },
+    )

@@ -1,0 +1,63 @@
+"""A planar one-legged robot that should stand, or hop at 2 m/s."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+from zoplan.tasks.tolerance import tolerance
+
+_HEIGHT = 0.6
+_SPEED = 2.0
+
+
+def _height(traj: Trajectories) -> Tensor:
+    return traj.body("torso").com[..., 2] - traj.body("foot").com[..., 2]
+
+
+def _speed(traj: Trajectories) -> Tensor:
+    return traj.sensor("torso_subtreelinvel")[..., 0]
+
+
+def _stand_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    calm = tolerance(traj.ctrl, margin=1, shape="quadratic", at_margin=0).mean(dim=-1)
+    return tolerance(_height(traj), _HEIGHT, 2) * (calm + 4) / 5
+
+
+def _hop_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    moving = tolerance(
+        _speed(traj), _SPEED, math.inf, margin=_SPEED / 2, shape="linear", at_margin=0.5
+    )
+    return tolerance(_height(traj), _HEIGHT, 2) * moving
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    return {
+        "height": (params["height"] - _height(traj)).clamp_min_(0),
+        "speed": (params["speed"] - _speed(traj)).abs_(),
+        "effort": traj.ctrl.square().sum(dim=-1),
+    }
+
+
+def make_task(variant: str) -> Task:
+    """The task "stand" or "hop"."""
+    hops = variant == "hop"
+    return Task(
+        load_model("hopper"),
+        _cost,
+        params={"height": 0.8, "speed": 2.5 if hops else 0.0},
+        weights={"height": 3.0, "speed": 0.5 if hops else 0.1, "effort": 0.0 if hops else 0.03},
+        control_dt=0.02,
+        reward=_hop_reward if hops else _stand_reward,
+        settings={
+            "samples": 768,
+            "horizon": 1.0,
+            "timestep": 0.01,
+            "knots": 10,
+            "noise": 0.6,
+            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
+        },
+    )

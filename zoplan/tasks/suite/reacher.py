@@ -1,0 +1,40 @@
+"""A two-link arm whose tip should touch a target. The target is a part of the model."""
+
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+from zoplan.tasks.tolerance import tolerance
+
+_TARGET_RADII = {"easy": 0.05, "hard": 0.015}
+
+
+def _distance(traj: Trajectories) -> Tensor:
+    gap = traj.geom("target").pos[..., :2] - traj.geom("finger").pos[..., :2]
+    return gap.square_().sum(dim=-1).sqrt_()
+
+
+def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    reach = traj.model.geom("target").size[0] + traj.model.geom("finger").size[0]
+    return tolerance(_distance(traj), 0, float(reach))
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    return {"distance": _distance(traj), "effort": traj.ctrl.square().sum(dim=-1)}
+
+
+def make_task(variant: str) -> Task:
+    """The task "easy" or "hard"."""
+    model = load_model("reacher")
+    model.geom("target").size[0] = _TARGET_RADII[variant]
+    return Task(
+        model,
+        _cost,
+        weights={"distance": 1.0, "effort": 0.001},
+        control_dt=0.02,
+        reward=_reward,
+        settings={"samples": 1024, "horizon": 0.8, "knots": 8, "noise": 0.6},
+    )

@@ -1,0 +1,88 @@
+"""A task, and the scoring of trajectories by its cost."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import mujoco
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_choice, check_number
+from zoplan.physics.models import as_model
+from zoplan.physics.trajectories import Trajectories
+
+Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor]]
+Reward = Callable[[Trajectories, dict[str, Any]], Tensor]
+
+
+class Task:
+    """A MuJoCo model and a cost. `params`, `weights` and the model may change while it runs.
+
+    Args:
+        model: An `MjModel`, or the path of an MJCF file.
+        cost: `cost(trajectories, params)` returns named terms, each [N, T] or [N]. A sample's
+            cost is the weighted sum of all terms, each summed over time.
+        params: Anything that the cost needs, such as a goal.
+        weights: A factor for each term. A term without one has the weight 1.
+        control_dt: Seconds between ticks. By default the model's time step.
+        reward: `reward(trajectories, params)` gives [N, T]. It judges a run and plays no part in
+            planning. Without it, a run's return is minus its cost.
+        settings: Defaults for the arguments of `Planner`.
+    """
+
+    def __init__(
+        self,
+        model: mujoco.MjModel | str | os.PathLike[str],
+        cost: Cost,
+        params: Mapping[str, Any] | None = None,
+        weights: Mapping[str, float] | None = None,
+        control_dt: float | None = None,
+        *,
+        reward: Reward | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model = as_model(model)
+        if not callable(cost):
+            raise TypeError(f"cost must be a function of (trajectories, params), not {cost!r}.")
+        self.cost, self.reward = cost, reward
+        self.params, self.weights = dict(params or {}), dict(weights or {})
+        self.control_dt = self.model.opt.timestep if control_dt is None else control_dt
+        check_number("control_dt", self.control_dt, 0)
+        self.settings = dict(settings or {})
+
+
+def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
+    """Each term of the task's cost, summed over time and weighted, [N]."""
+    weights = dict(task.weights)  # another thread may change them meanwhile
+    terms = task.cost(trajectories, dict(task.params))
+    samples, steps = trajectories.ctrl.shape[:2]
+    shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
+    if not isinstance(terms, Mapping) or not terms:
+        raise ValueError(
+            f"The cost must return a dict of one or more named terms, each of shape {shapes},"
+            f" not {'an empty one' if isinstance(terms, Mapping) else type(terms).__name__}."
+        )
+    for name, weight in weights.items():
+        check_choice("cost term in weights", name, terms)
+        check_number(f"The weight of {name!r}", weight)
+    weighted = {}
+    for name, term in terms.items():
+        if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
+            found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
+            raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
+        total = term.to(trajectories.ctrl.dtype)
+        total = total.sum(dim=1) if total.ndim == 2 else total
+        weight = weights.get(name, 1.0)
+        # A term that is switched off must not count, even where it is NaN.
+        weighted[name] = total * weight if weight else torch.zeros_like(total)
+    return weighted
+
+
+def total_cost(terms: Mapping[str, Tensor], failed: Tensor) -> Tensor:
+    """The sum of the terms, [N], and plus infinity for a diverged sample or a cost not finite."""
+    first, *others = terms.values()
+    return (
+        sum(others, first).nan_to_num(math.inf, math.inf, math.inf).masked_fill_(failed, math.inf)
+    )
