@@ -7,7 +7,6 @@ from typing import Protocol
 
 import mujoco
 import numpy as np
-import torch
 
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.state import State
@@ -84,7 +83,7 @@ class MujocoPlant:
         """The task's reward, or minus its cost, over the whole episode as one trajectory."""
         task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
         ctrl = np.array(self._actions)[None]
-        episode = simulator.rollout(self._start, ctrl, substeps=self._substeps, dtype=torch.float32)
+        episode = simulator.rollout(self._start, ctrl, substeps=self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         if task.reward is not None:

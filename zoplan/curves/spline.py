@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 DEGREES = {"zero": 0, "linear": 1, "cubic": 3}
-_ROUNDING = 1e-9  # of a knot interval: sums of time steps must not fall just short of a knot
+_PHASE_STEPS = 720720  # has many divisors, so that a steady tick meets the same few phases again
+_ROUNDING = 1e-6  # of a knot interval: sums of time steps must not fall just short of a knot
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Spline:
 
     def basis(self, times: np.ndarray) -> np.ndarray:
         """The weight of each knot at `times` from now, [T, knots]. The ends are held."""
-        position = self.phase + _ROUNDING + np.maximum(times, 0) / self.interval
+        position = self.phase + np.maximum(times, 0) / self.interval
+        position = np.where(np.ceil(position) - position < _ROUNDING, np.ceil(position), position)
         functions = _basis_functions(self.degree, self.knots)
         return functions(np.minimum(position, self.knots - self.degree))
 
@@ -46,9 +47,9 @@ class Spline:
         """The basis `elapsed` seconds later, and the matrix from old knots to new, if any."""
         if not self.slides:
             return self, _refit(self, round(elapsed, 9)) if elapsed else None
-        position = self.phase + elapsed / self.interval
-        expired = math.floor(position + _ROUNDING)
-        later = replace(self, phase=position - expired)
+        position = round((self.phase + elapsed / self.interval) * _PHASE_STEPS)
+        expired, rest = divmod(position, _PHASE_STEPS)
+        later = replace(self, phase=rest / _PHASE_STEPS)
         if not expired:
             return later, None
         sources = np.minimum(np.arange(self.knots) + min(expired, self.knots), self.knots - 1)

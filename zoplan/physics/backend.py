@@ -7,14 +7,15 @@ import numpy as np
 import torch
 
 from zoplan.physics.channels import Channel
+from zoplan.physics.controls import Controls
 
 
 @dataclass(frozen=True)
 class Request:
-    """A batch of rollouts from one flat `state`, holding each of `ctrl` [N, T, nu] for a while."""
+    """A batch of rollouts from one flat `state`, holding each control for `substeps` steps."""
 
     state: np.ndarray
-    ctrl: torch.Tensor
+    controls: Controls
     substeps: int
     channels: frozenset[Channel]
 
@@ -32,7 +33,6 @@ class Backend(Protocol):
 
     name: str
     dtype: torch.dtype
-    numpy_dtype: type
     bytes_per_sample: int
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:

@@ -49,10 +49,10 @@ def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:
     return int(found)
 
 
-def parse_channels(model: mujoco.MjModel, record: Iterable[str | Channel]) -> frozenset[Channel]:
+def parse_channels(model: mujoco.MjModel, record: Iterable[str]) -> frozenset[Channel]:
     """The channels for names such as "qpos", "site.tip.pos" and "sensor.touch"."""
     names = (record,) if isinstance(record, str) else record
-    return frozenset(name if isinstance(name, Channel) else _parse(model, name) for name in names)
+    return frozenset(_parse(model, name) for name in names)
 
 
 def _parse(model: mujoco.MjModel, text: str) -> Channel:

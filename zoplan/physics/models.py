@@ -1,5 +1,7 @@
 """Loading models, and noticing when their values change."""
 
+import copy
+import ctypes
 import functools
 import os
 import threading
@@ -13,6 +15,7 @@ import numpy as np
 
 # Large or only for drawing. Meshes cannot be edited without recompiling the model.
 _UNWATCHED = ("tex_", "mat_", "light_", "skin_", "mesh_", "oct_", "bvh_", "name", "key_")
+_ALIGNMENT = 64
 _QUIET_LOCK = threading.Lock()
 _quiet_users: list[tuple[bool, bool]] = []
 
@@ -71,27 +74,36 @@ class ModelWatch:
         names = (n for n in _attributes(mujoco.MjModel) if not n.startswith(("_", *_UNWATCHED)))
         fields = {name: getattr(model, name) for name in names}
         self._arrays = {n: a for n, a in fields.items() if isinstance(a, np.ndarray) and a.size}
-        self._views = [array.data for array in self._arrays.values()]
+        self._spans = _spans(list(self._arrays.values()))
         self._option = model.opt
         self.accept()
 
     def accept(self) -> None:
         """Take the model's present values as the known ones."""
-        self._known = b"".join(self._views)
-        self._known_option = self._option.__copy__()
+        self._known_spans = [bytearray(span) for span in self._spans]
+        self._known = {name: array.copy() for name, array in self._arrays.items()}
+        self._known_option = copy.copy(self._option)
 
     def changed(self) -> bool:
         """Whether any value differs from the known ones."""
-        return b"".join(self._views) != self._known or self._option != self._known_option
+        return self._known_spans != self._spans or self._option != self._known_option
 
     def copy_changes(self, target: mujoco.MjModel) -> None:
         """Write the entries that changed, and only those, into a model of the same structure."""
-        start = 0
         for name, array in self._arrays.items():
-            known = np.frombuffer(self._known, array.dtype, array.size, start).reshape(array.shape)
-            if (differs := array != known).any():
+            if (differs := array != self._known[name]).any():
                 getattr(target, name)[differs] = array[differs]
-            start += array.nbytes
         for name, value in option_values(self.model).items():
             if not np.array_equal(value, getattr(self._known_option, name)):
                 setattr(target.opt, name, getattr(self._option, name))
+
+
+def _spans(arrays: list[np.ndarray]) -> list[Any]:
+    """The arrays' memory in a few pieces: MuJoCo lays its fields out one after another."""
+    bounds: list[list[int]] = []
+    for start, size in sorted((array.ctypes.data, array.nbytes) for array in arrays):
+        if bounds and start - bounds[-1][1] < _ALIGNMENT:
+            bounds[-1][1] = max(bounds[-1][1], start + size)
+        else:
+            bounds.append([start, start + size])
+    return [(ctypes.c_char * (stop - start)).from_address(start) for start, stop in bounds]

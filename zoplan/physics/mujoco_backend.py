@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from dataclasses import replace
 
 import mujoco
 import mujoco.batch
@@ -23,7 +24,6 @@ class MujocoBackend:
 
     name = "mujoco"
     dtype = torch.float64
-    numpy_dtype: type = np.float64
 
     def __init__(self, model: mujoco.MjModel, threads: int) -> None:
         self._model, self._threads = model, threads
@@ -44,7 +44,7 @@ class MujocoBackend:
     def rollout(self, request: Request) -> Result:
         """Simulate the batch."""
         model, channels = self._model, request.channels
-        ctrl = request.ctrl.to("cpu", torch.float64).numpy()
+        ctrl = request.controls.values.to("cpu", torch.float64).numpy()
         names = sorted({name for channel in channels for name in fields_for(channel)})
         stage = self._stage(channels)
         in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE
@@ -68,8 +68,7 @@ class MujocoBackend:
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """A channel that the request left out, from the same rollouts again."""
-        again = Request(request.state, request.ctrl, request.substeps, frozenset({channel}))
-        return self.rollout(again).recorded[channel]
+        return self.rollout(replace(request, channels=frozenset({channel}))).recorded[channel]
 
     def derive(
         self, state: np.ndarray, changes: dict[str, np.ndarray], channel: Channel

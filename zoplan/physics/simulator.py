@@ -1,12 +1,7 @@
-"""One interface to every back end."""
-
-from __future__ import annotations
+"""The public face of the back ends, which checks its arguments and follows edits to the model."""
 
 import copy
-import functools
-import logging
 import os
-import threading
 from collections.abc import Iterable
 
 import mujoco
@@ -14,18 +9,14 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from zoplan.errors import UnsupportedModelError, check_choice, check_integer
-from zoplan.physics.backend import Backend, Request, Result
-from zoplan.physics.channels import Channel, parse_channels
-from zoplan.physics.compiled.backend import CompiledBackend
+from zoplan.errors import check_integer
+from zoplan.physics.backend import Request
+from zoplan.physics.channels import parse_channels
+from zoplan.physics.controls import Controls
+from zoplan.physics.engine import Engine
 from zoplan.physics.models import ModelWatch, as_model
-from zoplan.physics.mujoco_backend import MujocoBackend
-from zoplan.physics.state import State, StatePacker
+from zoplan.physics.state import State
 from zoplan.physics.trajectories import Trajectories
-from zoplan.resources import MAX_THREADS, check_memory, usable_cores
-
-BACKENDS = ("auto", "compiled", "mujoco")
-_LOG = logging.getLogger("zoplan")
 
 
 class Simulator:
@@ -44,14 +35,8 @@ class Simulator:
         backend: str = "auto",
         threads: int | None = None,
     ) -> None:
-        check_choice("back end", backend, BACKENDS)
-        self._threads = usable_cores() if threads is None else threads
-        check_integer("threads", self._threads, 1, MAX_THREADS)
-        self._requested = backend
         self._watch = ModelWatch(as_model(model))
-        self._said: set[str] = set()
-        self._lock = threading.RLock()
-        self._load()
+        self._engine = Engine(copy.copy(self.model), backend, threads)
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -61,16 +46,15 @@ class Simulator:
     @property
     def backend(self) -> str:
         """The name of the back end in use."""
-        return self._backend.name
+        return self._engine.backend.name
 
     def rollout(
         self,
         state: State | mujoco.MjData,
         ctrl: ArrayLike | torch.Tensor,
-        record: Iterable[str | Channel] = ("qpos", "qvel"),
+        record: Iterable[str] = ("qpos", "qvel"),
         *,
         substeps: int = 1,
-        dtype: torch.dtype | None = None,
     ) -> Trajectories:
         """Simulate N sequences of T controls from one state.
 
@@ -80,82 +64,34 @@ class Simulator:
             record: What to store on the way: "qpos", "qvel", "act", "sensor.NAME", or
                 "KIND.NAME.ATTRIBUTE" such as "site.tip.pos".
             substeps: Physics steps for which each control is held.
-            dtype: Of the results. By default float32 if compiled, and float64 on MuJoCo.
+
+        Returns:
+            Trajectories in float32 from the compiled back end, and in float64 from MuJoCo.
         """
-        with self._lock:
-            if self._watch.changed():
-                self._load()
-            model = self._frozen
-            check_integer("substeps", substeps, 1)
-            channels = parse_channels(model, record)
-            controls = self._checked_controls(ctrl, channels)
-            request = Request(self._packer.pack(state), controls, substeps, channels)
-            try:
-                result = self._backend.rollout(request)
-            except UnsupportedModelError as error:
-                self._fall_back(model, error)
-                self._checked_controls(controls, channels)
-                result = self._backend.rollout(request)
-            return Trajectories(
-                model,
-                float(request.state[0]),
-                substeps * model.opt.timestep,
-                controls.to(dtype or self._backend.dtype),
-                result.failed,
-                result.recorded,
-                functools.partial(self._late_read, self._backend, request, result),
-            )
-
-    def _load(self) -> None:
-        # Back ends and trajectories get a copy, which later edits cannot reach.
-        model = copy.copy(self.model)
-        if self._requested == "mujoco":
-            self._backend: Backend = MujocoBackend(model, self._threads)
-        else:
-            try:
-                self._backend = CompiledBackend(model, self._threads)
-            except UnsupportedModelError as error:
-                self._fall_back(model, error)
-        self._frozen, self._packer = model, StatePacker(model)
-        self._watch.accept()
-
-    def _fall_back(self, model: mujoco.MjModel, error: UnsupportedModelError) -> None:
-        if self._requested == "compiled":
-            raise error
-        if str(error) not in self._said:
-            self._said.add(str(error))
-            _LOG.warning("%s Using the slower MuJoCo back end.", error)
-        self._backend = MujocoBackend(model, self._threads)
-
-    def _checked_controls(
-        self, ctrl: ArrayLike | torch.Tensor, channels: frozenset[Channel]
-    ) -> torch.Tensor:
+        if self._watch.changed():
+            self._engine = self._engine.with_model(copy.copy(self.model))
+            self._watch.accept()
+        engine = self._engine
+        check_integer("substeps", substeps, 1)
+        channels = parse_channels(engine.model, record)
         values = ctrl if isinstance(ctrl, torch.Tensor) else np.asarray(ctrl)
-        shape, nu = tuple(values.shape), self._frozen.nu
+        shape, nu = list(values.shape), engine.model.nu
         if len(shape) != 3 or shape[2] != nu or 0 in shape[:2]:
             raise ValueError(
                 f"ctrl must have the shape [samples, steps, {nu}], with at least one sample and"
-                f" one step, not {list(shape)}."
+                f" one step, not {shape}."
             )
-        self._check_size(shape[0], shape[1], self._backend, channels)
-        if isinstance(values, torch.Tensor):
-            return values.detach()
-        if values.dtype.kind not in "biuf":
-            raise ValueError(f"ctrl must hold real numbers, not {values.dtype}.")
-        return torch.from_numpy(np.array(values, self._backend.numpy_dtype, order="C"))
+        engine.check_size(shape[0], shape[1], channels)
+        controls = Controls(_own_copy(values, engine.backend.dtype))
+        return engine.rollout(Request(engine.packer.pack(state), controls, substeps, channels))
 
-    def _check_size(
-        self, samples: int, steps: int, backend: Backend, channels: frozenset[Channel]
-    ) -> None:
-        check_memory(
-            samples * (steps * backend.bytes_per_entry(channels) + backend.bytes_per_sample),
-            f"A batch of {samples:,} samples of {steps:,} steps",
-            "Use fewer samples or steps.",
-        )
 
-    def _late_read(
-        self, backend: Backend, request: Request, result: Result, channel: Channel
-    ) -> torch.Tensor:
-        with self._lock:
-            self._check_size(*request.ctrl.shape[:2], backend, frozenset({channel}))
-            return backend.late_read(request, result, channel)
+def _own_copy(ctrl: np.ndarray | torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    """The trajectories may need the controls after the caller has reused their memory."""
+    if isinstance(ctrl, torch.Tensor) and ctrl.device.type != "cpu":
+        return ctrl.detach().to(dtype, copy=True)
+    # NumPy copies without waking torch's workers, which would spin while the rollouts run.
+    array = ctrl.detach().numpy() if isinstance(ctrl, torch.Tensor) else ctrl
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"ctrl must hold real numbers, not {array.dtype}.")
+    return torch.from_numpy(np.array(array, np.float32 if dtype == torch.float32 else np.float64))

@@ -68,10 +68,12 @@ def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
 
 
 class StatePacker:
-    """Checks states against one model, and converts them to and from flat vectors."""
+    """Checks states against one model, and converts them to flat vectors."""
 
     def __init__(self, model: mujoco.MjModel) -> None:
         self.slices = state_slices(model)
+        self._model = model
+        self._fitting: mujoco.MjModel | None = None
         self._default = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
         mujoco.mj_getState(model, mujoco.MjData(model), self._default, FULL_STATE)
 
@@ -83,19 +85,19 @@ class StatePacker:
                 " With dm_control, pass physics.data.ptr."
             )
         vector = self._default.copy()
-        for name in _COMPONENTS:
-            if (value := getattr(state, name)) is not None:
-                part = self.slices.get(name, slice(0, 0))
-                vector[part] = _flatten(name, value, part.stop - part.start)
+        if isinstance(state, mujoco.MjData) and state.model is self._fitting:
+            mujoco.mj_getState(self._model, state, vector, FULL_STATE)
+        else:
+            for name in _COMPONENTS:
+                if (value := getattr(state, name)) is not None:
+                    part = self.slices.get(name, slice(0, 0))
+                    vector[part] = _flatten(name, value, part.stop - part.start)
+            # The sizes fit, so further data of that model can take the quick way.
+            self._fitting = getattr(state, "model", self._fitting)
         if not np.isfinite(vector).all():
             name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
             raise ValueError(f"The state's {name} holds NaN or infinity: {getattr(state, name)}.")
         return vector
-
-    def unpack(self, vector: np.ndarray) -> State:
-        """The state whose components are views of `vector`."""
-        arrays = {name: vector[part] for name, part in self.slices.items() if name != "time"}
-        return State(time=float(vector[0]), **arrays)
 
 
 def _flatten(name: str, value: Any, size: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import mujoco
 import torch
 
 from zoplan.errors import unknown
+from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import ATTRIBUTES, Channel, object_id, state_channel, state_part
 from zoplan.resources import check_memory
 
@@ -21,31 +22,38 @@ class Trajectories:
     Attributes:
         model: The model that was simulated. Read it, but do not change it.
         dt: Seconds between entries.
-        ctrl: The controls, [N, T, nu].
         failed: Which samples diverged, [N]. Their other values mean nothing.
     """
 
     def __init__(
         self,
         model: mujoco.MjModel,
-        start_time: float,
-        dt: float,
-        ctrl: torch.Tensor,
-        failed: torch.Tensor,
-        recorded: dict[Channel, torch.Tensor],
+        request: Request,
+        result: Result,
+        dtype: torch.dtype,
         compute: Callable[[Channel], torch.Tensor],
     ) -> None:
-        self.model, self.dt, self.ctrl = model, dt, ctrl
-        self.failed = failed.to(ctrl.device)
-        self._start_time, self._recorded, self._compute = start_time, recorded, compute
+        self.model, self.dt = model, request.substeps * model.opt.timestep
+        self._request, self._recorded, self._compute = request, result.recorded, compute
+        self._device, self._dtype = request.controls.knots.device, dtype
         self._read: dict[Channel, torch.Tensor] = {}
+        self.failed = result.failed.to(self._device)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N, T)."""
+        return self._request.controls.samples, self._request.controls.steps
+
+    @functools.cached_property
+    def ctrl(self) -> torch.Tensor:
+        """The controls, [N, T, nu]."""
+        return self._request.controls.values.to(self._dtype)
 
     @functools.cached_property
     def time(self) -> torch.Tensor:
         """The simulation time of each entry, [N, T], in float64 so that it lasts for long runs."""
-        samples, steps = self.ctrl.shape[:2]
-        ticks = torch.arange(1, steps + 1, dtype=torch.float64, device=self.ctrl.device)
-        return (self._start_time + self.dt * ticks).expand(samples, steps)
+        ticks = torch.arange(1, self.shape[1] + 1, dtype=torch.float64, device=self._device)
+        return (float(self._request.state[0]) + self.dt * ticks).expand(self.shape)
 
     @property
     def qpos(self) -> torch.Tensor:
@@ -91,7 +99,7 @@ class Trajectories:
                 value = self._recorded[whole][..., state_part(self.model, channel)]
             else:
                 value = self._compute(channel)
-            self._read[channel] = value.to(self.ctrl.device, self.ctrl.dtype)
+            self._read[channel] = value.to(self._device, self._dtype)
         return self._read[channel]
 
 
@@ -116,19 +124,14 @@ def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
     return frozenset(trajectories._read)
 
 
-def repeated(one: Trajectories, samples: int) -> Trajectories:
-    """A batch in which every sample is the single one of `one`."""
-
-    def repeat(values: torch.Tensor) -> torch.Tensor:
-        return values.repeat_interleave(samples, dim=0)
+def stand_in(one: Trajectories, request: Request) -> Trajectories:
+    """Trajectories of the size of `request`, in which every sample has the states of `one`."""
+    samples = request.controls.samples
 
     def compute(channel: Channel) -> torch.Tensor:
-        check_memory(
-            one._get(channel).nbytes * samples,
-            f"A batch of {samples:,} samples",
-            "Use fewer samples or a shorter horizon.",
-        )
-        return repeat(one._get(channel))
+        values = one._get(channel)
+        check_memory(values.nbytes * samples, f"A batch of {samples:,} samples", "Use fewer.")
+        return values.repeat_interleave(samples, dim=0)
 
-    ctrl, failed = repeat(one.ctrl), repeat(one.failed)
-    return Trajectories(one.model, one._start_time, one.dt, ctrl, failed, {}, compute)
+    result = Result({}, one.failed.repeat(samples))
+    return Trajectories(one.model, request, result, one._dtype, compute)

@@ -33,13 +33,13 @@ class Plan:
     all_failed: bool
     seconds: float
     rollout_seconds: float
-    _controls: Callable[[np.ndarray], np.ndarray] = field(repr=False)
+    _action: Callable[[float], np.ndarray] = field(repr=False)
     _predict: Callable[[], Trajectories] = field(repr=False)
 
     def action(self, time: float) -> np.ndarray:
         """The control for a moment of simulation time, [nu]. The curve's ends are held."""
         check_number("time", float(time))
-        return self._controls(np.array([float(time) - self.time]))[0]
+        return self._action(float(time) - self.time)
 
     @property
     def times(self) -> np.ndarray:

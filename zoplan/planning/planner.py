@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any
@@ -14,10 +14,13 @@ import torch
 from torch import Tensor
 
 from zoplan.curves.spline import DEGREES, Spline
-from zoplan.physics.simulator import Simulator
+from zoplan.physics.backend import Request
+from zoplan.physics.channels import state_channel
+from zoplan.physics.controls import Basis, Controls
+from zoplan.physics.engine import Engine
 from zoplan.physics.state import State
 from zoplan.physics.trajectories import Trajectories
-from zoplan.planning.controls import ControlSpace, resting_controls
+from zoplan.planning.control_space import ControlSpace, resting_controls
 from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer, Scores
 from zoplan.planning.settings import Settings, merge
@@ -74,7 +77,6 @@ class Planner:
         self._settings = Settings(**merge(task.settings, given))
         self._sampler = self._settings.new_sampler()
         self._scorer = Scorer(task, self._settings)
-        self._times = self._scorer.dt * np.arange(self._scorer.steps)
         self._time: float | None = None
 
     @property
@@ -90,7 +92,7 @@ class Planner:
     @property
     def backend(self) -> str:
         """The name of the back end in use."""
-        return self._scorer.simulator.backend
+        return self._scorer.engine.backend.name
 
     def reset(self, model: mujoco.MjModel | None = None) -> None:
         """Forget the plan and restart the seed. Adopt `model`'s values, all but its time step."""
@@ -106,57 +108,60 @@ class Planner:
     def plan(self, state: State | mujoco.MjData) -> Plan:
         """Improve the previous plan, moved on by the time that has passed, from `state`."""
         started = time.perf_counter()
-        scorer = self._scorer
-        state = scorer.packer.unpack(scorer.packer.pack(state))
+        scorer, iterations = self._scorer, self._settings.iterations
+        start = scorer.engine.packer.pack(state)
+        failed, rollout_seconds = 0, 0.0
         with _one_torch_thread(), torch.inference_mode():
-            self._catch_up(state)
-            basis = self._tensor(self._curve.basis(self._times))
-            rounds = [self._iterate(state, basis) for _ in range(self._settings.iterations)]
-            scores, row = rounds[-1]
-            values = torch.stack([scores.costs, *scores.terms.values()])[:, row].tolist()
-            failed = sum(int(scores.costs.isinf().sum()) for scores, _ in rounds)
+            self._catch_up(start)
+            basis = _basis(self._curve, scorer.dt, scorer.steps)
+            for _ in range(iterations):
+                scores, candidates = self._iterate(start, basis)
+                costs = scores.costs.cpu().numpy()
+                row = int(costs.argmin())
+                self._best = candidates[:, row]
+                failed += np.count_nonzero(costs == math.inf)
+                rollout_seconds += scores.rollout_seconds
+            terms = {name: float(term.cpu().numpy()[row]) for name, term in scores.terms.items()}
             knots = self._best.cpu().numpy().astype(np.float64).reshape(self._curve.knots, -1)
-        controls = functools.partial(_controls_at, self._curve, knots, scorer.space)
+        predict = (scorer.engine.model, start, scorer.substeps, scorer.space, basis, knots)
         return Plan(
-            time=state.time,
-            cost=values[0],
-            terms=MappingProxyType(dict(zip(scores.terms, values[1:], strict=True))),
-            samples=len(rounds) * len(scores.costs),
-            failed=failed,
-            all_failed=values[0] == math.inf,
+            time=float(start[0]),
+            cost=float(costs[row]),
+            terms=MappingProxyType(terms),
+            samples=iterations * len(costs),
+            failed=int(failed),
+            all_failed=bool(costs[row] == math.inf),
             seconds=time.perf_counter() - started,
-            rollout_seconds=sum(scores.rollout_seconds for scores, _ in rounds),
-            _controls=controls,
-            _predict=functools.partial(
-                _predict, scores.model, state, controls, self._times, scorer.substeps
-            ),
+            rollout_seconds=rollout_seconds,
+            _action=functools.partial(_action, self._curve, scorer.space, basis, knots),
+            _predict=functools.partial(_predict, *predict),
         )
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values.astype(np.float32)).to(self._settings.device)
 
-    def _catch_up(self, state: State) -> None:
+    def _catch_up(self, state: np.ndarray) -> None:
         """Bring the search to the state's time. A clock that runs backwards means a new episode."""
-        space = self._scorer.space
+        space, now = self._scorer.space, float(state[0])
         if self._scorer.follow_edits() and not space.equals(self._scorer.space):
             self._time = None
-        if self._time is None or state.time < self._time:
+        if self._time is None or now < self._time:
             self._begin(state)
         else:
-            self._curve, by_knot = self._curve.advanced(state.time - self._time)
+            self._curve, by_knot = self._curve.advanced(now - self._time)
             matrix = None
             if by_knot is not None:
                 matrix = self._tensor(np.kron(by_knot, np.eye(len(space.scale))))
                 self._best = self._sampler.clip(matrix @ self._best)
             self._sampler.shift(matrix)
-        self._time = state.time
+        self._time = now
 
-    def _begin(self, state: State) -> None:
+    def _begin(self, state: np.ndarray) -> None:
         settings, scorer, space = self._settings, self._scorer, self._scorer.space
         slides = settings.warm_start == "slide"
         horizon = scorer.steps * scorer.dt
         self._curve = Spline(DEGREES[settings.curve], settings.knots, horizon, slides)
-        resting = resting_controls(scorer.simulator.model, np.asarray(state.qpos))
+        resting = resting_controls(scorer.engine.model, state[scorer.engine.packer.slices["qpos"]])
         mean, low, high = (
             self._tensor(np.tile(space.normalise(ctrl), settings.knots))
             for ctrl in (resting, space.low, space.high)
@@ -167,17 +172,15 @@ class Planner:
         self._best = self._sampler.clip(mean)
         self._centre, self._scale = (self._tensor(a)[:, None] for a in (space.centre, space.scale))
 
-    def _iterate(self, state: State, basis: Tensor) -> tuple[Scores, int]:
-        # The current plan goes first, so that it wins every tie.
-        candidates = torch.cat([self._best[:, None], self._sampler.ask().T], dim=1)  # [d, N]
-        knots, samples = basis.shape[1], candidates.shape[1]
-        values = (candidates.view(knots, -1, samples) * self._scale).add_(self._centre)
-        ctrl = (basis @ values.view(knots, -1)).view(len(basis), -1, samples).permute(2, 0, 1)
-        scores = self._scorer.score(state, ctrl)
+    def _iterate(self, state: np.ndarray, basis: Basis) -> tuple[Scores, Tensor]:
+        """One round, and its candidates [d, N]. The current plan is first, so it wins any tie."""
+        candidates = torch.cat([self._best[:, None], self._sampler.ask().T], dim=1)
+        knots = candidates.view(self._curve.knots, -1, candidates.shape[1])
+        if not self._scorer.space.is_identity:
+            knots = torch.addcmul(self._centre, knots, self._scale)
+        scores = self._scorer.score(state, Controls(knots.permute(2, 0, 1), basis))
         self._sampler.tell(scores.costs[1:])
-        row = int(scores.costs.argmin())
-        self._best = candidates[:, row].clone()
-        return scores, row
+        return scores, candidates
 
 
 @contextmanager
@@ -191,17 +194,26 @@ def _one_torch_thread() -> Iterator[None]:
         torch.set_num_threads(found)
 
 
-def _controls_at(
-    curve: Spline, knots: np.ndarray, space: ControlSpace, times: np.ndarray
+@functools.lru_cache(maxsize=256)
+def _basis(curve: Spline, dt: float, steps: int) -> Basis:
+    return Basis(curve.basis(dt * np.arange(steps)))
+
+
+def _action(
+    curve: Spline, space: ControlSpace, basis: Basis, knots: np.ndarray, delay: float
 ) -> np.ndarray:
-    return space.controls(curve.basis(times) @ knots)
+    weights = curve.basis(np.array([delay])) if delay > 0 else basis.weights
+    return space.controls(weights[0] @ knots)
 
 
 def _predict(
     model: mujoco.MjModel,
-    state: State,
-    controls: Callable[[np.ndarray], np.ndarray],
-    times: np.ndarray,
+    state: np.ndarray,
     substeps: int,
+    space: ControlSpace,
+    basis: Basis,
+    knots: np.ndarray,
 ) -> Trajectories:
-    return Simulator(model, "mujoco", 1).rollout(state, controls(times)[None], substeps=substeps)
+    controls = Controls(torch.from_numpy(space.controls(basis.weights @ knots))[None])
+    channels = frozenset(map(state_channel, ("qpos", "qvel")))
+    return Engine(model, "mujoco", threads=1).rollout(Request(state, controls, substeps, channels))

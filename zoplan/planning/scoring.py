@@ -2,44 +2,33 @@
 
 import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mujoco
+import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel
+from zoplan.physics.controls import Controls
+from zoplan.physics.engine import Engine
 from zoplan.physics.models import ModelWatch, as_model
-from zoplan.physics.simulator import Simulator
-from zoplan.physics.state import State, StatePacker
-from zoplan.physics.trajectories import channels_read, repeated
-from zoplan.planning.controls import control_space
+from zoplan.physics.trajectories import channels_read, stand_in
+from zoplan.planning.control_space import control_space
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
 from zoplan.tasks.task import Task, total_cost, weighted_terms
 
-_STRUCTURE = (
-    "nq",
-    "nv",
-    "nu",
-    "na",
-    "nbody",
-    "njnt",
-    "ngeom",
-    "nsite",
-    "nsensor",
-    "ntendon",
-    "neq",
-)
+_STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Each sample's cost [N] and weighted terms [N], and the model that they were simulated on."""
+    """Each sample's cost [N] and weighted terms [N], and the time that the rollouts took."""
 
     costs: Tensor
     terms: dict[str, Tensor]
-    model: mujoco.MjModel
     rollout_seconds: float
 
 
@@ -61,22 +50,21 @@ class Scorer:
         )
         self._watch = ModelWatch(task.model)
         self._channels: frozenset[Channel] | None = None
-        self.adopt(task.model)
+        self.engine = Engine(self._planning_copy(task.model), settings.backend, settings.threads)
+        self.space = control_space(self.engine.model)
 
     def adopt(self, source: mujoco.MjModel) -> None:
         """Plan on a copy of `source` from now on."""
         source = as_model(source)
         for size in _STRUCTURE:
-            if getattr(source, size) != getattr(self._task.model, size):
+            if getattr(source, size) != getattr(self.engine.model, size):
                 raise ValueError(
                     f"The model to adopt has {size} = {getattr(source, size)}, but the task's has"
-                    f" {getattr(self._task.model, size)}. Only its values may differ."
+                    f" {getattr(self.engine.model, size)}. Only its values may differ."
                 )
-        model = copy.copy(source)
-        model.opt.timestep = self._timestep
-        self.simulator = Simulator(model, self._settings.backend, self._settings.threads)
+        self.engine = self.engine.with_model(self._planning_copy(source))
+        self.space = control_space(self.engine.model)
         self._watch.accept()
-        self._read_model()
 
     def follow_edits(self) -> bool:
         """Carry over what was changed in the task's model, and tell whether anything was."""
@@ -84,34 +72,35 @@ class Scorer:
             self.adopt(self._task.model)
             self._watch = ModelWatch(self._task.model)
         elif self._watch.changed():
-            self._watch.copy_changes(self.simulator.model)
-            self._watch.accept()
-            self._read_model()
+            edited = copy.copy(self.engine.model)
+            self._watch.copy_changes(edited)
+            self.adopt(edited)
         else:
             return False
         return True
 
-    def score(self, state: State, ctrl: Tensor) -> Scores:
-        """The costs of `ctrl` [N, T, nu]."""
+    def score(self, state: np.ndarray, controls: Controls) -> Scores:
+        """The costs of the controls, from a flat state."""
         if self._channels is None:
-            self._channels = self._probe(state, ctrl)
+            self._channels = self._probe(Request(state, controls, self.substeps, frozenset()))
         started = time.perf_counter()
-        trajectories = self.simulator.rollout(
-            state, ctrl, self._channels, substeps=self.substeps, dtype=torch.float32
-        )
+        request = Request(state, controls, self.substeps, self._channels)
+        trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
         terms = weighted_terms(self._task, trajectories)
         self._channels |= channels_read(trajectories)
-        return Scores(total_cost(terms, trajectories.failed), terms, trajectories.model, seconds)
+        return Scores(total_cost(terms, trajectories.failed), terms, seconds)
 
-    def _read_model(self) -> None:
-        self.packer = StatePacker(self.simulator.model)
-        self.space = control_space(self.simulator.model)
+    def _planning_copy(self, source: mujoco.MjModel) -> mujoco.MjModel:
+        model = copy.copy(source)
+        model.opt.timestep = self._timestep
+        return model
 
-    def _probe(self, state: State, ctrl: Tensor) -> frozenset[Channel]:
+    def _probe(self, request: Request) -> frozenset[Channel]:
         """Find what the cost reads, by showing it one MuJoCo rollout in place of all."""
-        simulator = Simulator(self.simulator.model, "mujoco", threads=1)
-        one = simulator.rollout(state, ctrl[:1], (), substeps=self.substeps, dtype=torch.float32)
-        trajectories = repeated(one, len(ctrl))
+        first = Controls(request.controls.knots[:1], request.controls.basis)
+        reference = Engine(self.engine.model, "mujoco", threads=1)
+        one = reference.rollout(replace(request, controls=first), torch.float32)
+        trajectories = stand_in(one, request)
         weighted_terms(self._task, trajectories)
         return channels_read(trajectories)

@@ -12,6 +12,7 @@ from zoplan.errors import check_integer, check_number
 from zoplan.resources import check_memory
 
 MAX_SEED = 2**63 - 1
+_SIGN_PATTERNS, _MANY = 4, 24
 
 
 @dataclass(kw_only=True, eq=False)
@@ -65,6 +66,9 @@ class Sampler(abc.ABC):
         if not (low <= high).all():
             raise ValueError(f"Each lower bound must be at most its upper bound, not {bounds}.")
         self.low, self.high, self.sigma, self.population = low, high, spread, population
+        is_uniform = bool((low == low[0]).all() & (high == high[0]).all())
+        # Clamping to two numbers is several times faster than to two vectors.
+        self._limits: Any = (float(low[0]), float(high[0])) if is_uniform else (low, high)
         self.mean = self.clip(mean)
         self.generator = torch.Generator(mean.device).manual_seed(int(seed))
         self._candidates: Tensor | None = None
@@ -74,7 +78,7 @@ class Sampler(abc.ABC):
         """New candidates within the bounds, [population, d]. Do not change them in place."""
         if not hasattr(self, "generator"):
             raise RuntimeError("Call reset(mean, sigma, population) before ask().")
-        self._candidates = self.clip(self._sample())
+        self._candidates = self._sample().clamp_(*self._limits)
         return self._candidates
 
     def tell(self, costs: Any) -> None:
@@ -96,28 +100,38 @@ class Sampler(abc.ABC):
 
         This maps the distribution, restores `exploration`, and drops what was learnt of the cost.
         """
-        mean = self.mean if matrix is None else matrix @ self.mean
-        self.mean = self.clip(mean if offset is None else mean + offset)
+        if matrix is not None or offset is not None:
+            mean = self.mean if matrix is None else matrix @ self.mean
+            self.mean = self.clip(mean if offset is None else mean + offset)
         self._candidates = None
         self._shift(matrix, offset)
 
     def clip(self, points: Tensor) -> Tensor:
         """The nearest points within the bounds, [..., d]."""
-        return torch.clamp(points, self.low, self.high)
+        return points.clamp(*self._limits)
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal noise from this sampler's generator."""
         like = self.mean
         return torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
 
-    def mirrored_noise(self) -> Tensor:
-        """[population, d]: a row of zeros, so that the mean is tried, then pairs of opposite sign.
+    def around_mean(self, std: Tensor) -> Tensor:
+        """Gaussian candidates [population, d] with deviations `std` [d]. The first is the mean.
 
-        Pairs halve the cost of drawing. The samples are innermost in memory, as rollouts want them.
+        Drawing is the slowest part of a sampler, so each draw serves several candidates: as it is,
+        mirrored, and in many dimensions with random signs too, which leaves them uncorrelated.
+        The candidates are innermost in memory, as rollouts want them.
         """
-        half = self.normal(len(self.mean), self.population // 2)
-        first = torch.zeros_like(self.mean)[:, None]
-        return torch.cat([first, half, -half[:, : (self.population - 1) // 2]], dim=1).T
+        size = len(self.mean)
+        patterns = _SIGN_PATTERNS if min(size, self.population // 16) >= _MANY else 1
+        draws = -(-self.population // (2 * patterns))
+        noise = self.normal(size, 1, draws + patterns)
+        spreads = torch.copysign(std.view(size, 1, 1), noise[..., draws:]).mT
+        spreads = torch.cat([spreads, -spreads], dim=1)
+        points = torch.addcmul(self.mean.view(size, 1, 1), spreads, noise[..., :draws])
+        points = points.view(size, -1)[:, : self.population].T
+        points[0] = self.mean
+        return points
 
     @abc.abstractmethod
     def _start(self) -> None:
@@ -125,7 +139,7 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def _sample(self) -> Tensor:
-        """Draw [population, d]."""
+        """Draw a new tensor [population, d]."""
 
     @abc.abstractmethod
     def _update(self, candidates: Tensor, costs: Tensor) -> None:

@@ -58,12 +58,17 @@ class WeightedGaussian(Sampler):
         """Some of the candidates [K, d], and weights for them [K] that sum to one."""
 
     def _start(self) -> None:
-        self.variance = self._initial_variance = self.sigma**2
+        self.variance = self.sigma**2
+        self._search_range = (_NARROWEST**2 * self.variance, _WIDEST**2 * self.variance)
+        self._tick_range = (
+            self.exploration**2 * self.variance,
+            _WIDEST_AT_SHIFT**2 * self.variance,
+        )
         self._prior_centre = self.mean if self.prior_mean is None else self.prior_mean
         self._updates = 0
 
     def _sample(self) -> Tensor:
-        return self.mirrored_noise().mul_(self.variance.sqrt()).add_(self.mean)
+        return self.around_mean(self.variance.sqrt())
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         points, weights = self._weigh(candidates, costs)
@@ -72,7 +77,7 @@ class WeightedGaussian(Sampler):
         weighted = weights @ steps
         step = self._mean_step(weighted)
         scatter = weights @ (steps - (weighted if self.centre == "weighted" else step)).square_()
-        variance = self._within(self._new_variance(scatter), _NARROWEST, _WIDEST)
+        variance = self._new_variance(scatter).clamp(*self._search_range)
         learnt = is_informative(costs)
         self.mean = torch.where(learnt, self.clip(self.mean + step), self.mean)
         self.variance = torch.where(learnt, variance, self.variance)
@@ -99,9 +104,5 @@ class WeightedGaussian(Sampler):
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         variance = self.variance if matrix is None else matrix.square() @ self.variance
-        self.variance = self._within(variance, self.exploration, _WIDEST_AT_SHIFT)
+        self.variance = variance.clamp(*self._tick_range)
         self._updates = 0
-
-    def _within(self, variance: Tensor, narrowest: float, widest: float) -> Tensor:
-        initial = self._initial_variance
-        return torch.clamp(variance, narrowest**2 * initial, widest**2 * initial)

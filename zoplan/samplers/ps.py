@@ -13,19 +13,18 @@ class PredictiveSampling(Sampler):
     """Tries noise around the best candidate so far, and moves to whichever is best.
 
     It adapts nothing. Instead its candidates' spreads range from `exploration` times sigma up to
-    sigma, evenly on a log scale, so that some explore while others refine.
+    sigma, uniformly on a log scale, so that some explore while others refine.
     """
 
     exploration: float = 0.1
 
     def _start(self) -> None:
         like = self.mean
-        ramp = torch.linspace(0, 1, self.population // 2, dtype=like.dtype, device=like.device)
-        ramp = torch.cat([ramp.new_zeros(1), ramp, ramp])[: self.population]
-        self._spreads = (self.sigma[:, None] * self.exploration**ramp).T
+        order = torch.rand(self.population, generator=self.generator, device=like.device)
+        self._scales = (self.exploration**order).to(like.dtype)[:, None]
 
     def _sample(self) -> Tensor:
-        return self.mirrored_noise().mul_(self._spreads).add_(self.mean)
+        return self.around_mean(self.sigma).sub_(self.mean).mul_(self._scales).add_(self.mean)
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         # The first candidate is the mean, and a tie goes to the first.

@@ -57,7 +57,7 @@ def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
     """Each term of the task's cost, summed over time and weighted, [N]."""
     weights = dict(task.weights)  # another thread may change them meanwhile
     terms = task.cost(trajectories, dict(task.params))
-    samples, steps = trajectories.ctrl.shape[:2]
+    samples, steps = trajectories.shape
     shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
     if not isinstance(terms, Mapping) or not terms:
         raise ValueError(
@@ -72,11 +72,12 @@ def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
         if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
             raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
-        total = term.to(trajectories.ctrl.dtype)
-        total = total.sum(dim=1) if total.ndim == 2 else total
+        total = term.sum(dim=1) if term.ndim == 2 else term
+        total = total if total.is_floating_point() else total.float()
         weight = weights.get(name, 1.0)
-        # A term that is switched off must not count, even where it is NaN.
-        weighted[name] = total * weight if weight else torch.zeros_like(total)
+        if weight != 1:  # a term that is switched off must not count, even where it is NaN
+            total = total * weight if weight else torch.zeros_like(total)
+        weighted[name] = total
     return weighted
 
 

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import math
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import mujoco
@@ -38,7 +39,6 @@ class CompiledBackend:
 
     name = "compiled"
     dtype = torch.float32
-    numpy_dtype: type = np.float32
 
     def __init__(self, model: mujoco.MjModel, threads: int) -> None:
         check_model(model)
@@ -61,10 +61,7 @@ class CompiledBackend:
         if request.channels not in self._kernels:
             self._kernels[request.channels] = self._find_kernel(sorted(request.channels))
         recorded, failed, _ = self._kernels[request.channels].run(
-            np.concatenate([request.state, self._description.placements]),
-            request.ctrl.to("cpu", torch.float32).numpy(),
-            request.substeps,
-            self._threads,
+            request, self._description.placements, self._threads
         )
         tensors = {channel: torch.from_numpy(values) for channel, values in recorded.items()}
         return Result(tensors, torch.from_numpy(failed))
@@ -73,19 +70,16 @@ class CompiledBackend:
         """MuJoCo derives the channel from the samples' states, which spares a compilation."""
         fields = {f: state_channel(f) for f in STATE_FIELDS if f != "act" or self._model.na}
         if missing := set(fields.values()) - set(result.recorded):
-            whole = Request(
-                request.state, request.ctrl, request.substeps, frozenset(fields.values())
-            )
-            again = self.rollout(whole).recorded
+            again = self.rollout(replace(request, channels=frozenset(fields.values()))).recorded
             result.recorded.update({c: again[c] for c in missing})
-        samples, steps, _ = request.ctrl.shape
+        samples, steps = request.controls.samples, request.controls.steps
         states = {field: result.recorded[c].numpy() for field, c in fields.items()}
         if channel.is_state:
             values = states.get(channel.attribute, np.zeros((samples, steps, 0)))
             return torch.from_numpy(values[..., state_part(self._model, channel)])
         dt = request.substeps * self._model.opt.timestep
         states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
-        states["ctrl"] = request.ctrl.to("cpu", torch.float64).numpy()
+        states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
         return torch.from_numpy(self._reference.derive(request.state, states, channel))
 
     def _find_kernel(self, channels: list[Channel]) -> Kernel:

@@ -8,11 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel, channel_shape
 from zoplan.physics.compiled.codegen.emit import emit
 from zoplan.physics.compiled.codegen.machine import Function, Target, assemble
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.rollout import Size, trace_rollout
+from zoplan.physics.compiled.rollout import trace_rollout
 
 _LINE = 64
 _HEADER_BYTES = 8
@@ -50,22 +51,21 @@ class Kernel:
         self._local = threading.local()
 
     def run(
-        self, inputs: np.ndarray, ctrl: np.ndarray, substeps: int, threads: int
+        self, request: Request, placements: np.ndarray, threads: int
     ) -> tuple[dict[Channel, np.ndarray], np.ndarray, np.ndarray]:
-        """Roll out float32 `ctrl` [N, T, nu].
-
-        Returns:
-            Each channel [N, T, ...], which samples failed [N], and the final qvel [N, nv].
-        """
-        samples, steps, _ = ctrl.shape
-        if samples * ctrl.strides[0] >= 2**32:  # lanes find their controls with 32-bit offsets
-            ctrl = np.ascontiguousarray(ctrl)
+        """Each channel [N, T, ...], which samples failed [N], and the final qvel [N, nv]."""
+        knots = request.controls.knots.cpu().numpy().astype(np.float32, copy=False)
+        first_knots, weights = request.controls.band()
+        samples, (steps, band) = len(knots), weights.shape
         blocks = -(-samples // self._lanes)
         length, header = blocks * self._lanes, 1 + self._nv
         output = _aligned(4 * (header + self._width * steps) * length).view(np.float32)
-        sizes = np.zeros(len(Size), np.int64)
-        sizes[Size.SAMPLES :] = (samples, steps, substeps, length, *(s // 4 for s in ctrl.strides))
-        arrays = (sizes, inputs, ctrl, output)
+        strides = (stride // 4 for stride in knots.strides)
+        sizes = np.concatenate(
+            [(0, samples, steps, request.substeps, length, band, *strides), first_knots]
+        )
+        inputs = np.concatenate([request.state, placements, weights.ravel()])
+        arrays = (sizes, inputs, knots, output)
         addresses = [array.ctypes.data for array in arrays]
         # Helpers hold the arrays, so those stay alive if this thread is interrupted.
         jobs = [

@@ -1,6 +1,9 @@
 """The whole kernel: claim a block of samples, step it to the horizon, record on the way.
 
-The kernel's output is a table of float32 with the samples along each row. Row 0 is above zero
+Its inputs are the flat state, the model's placements, and the weights of the knots [T, band]. Its
+source holds the knots, from which it evaluates the control curves as it goes.
+
+Its output is a table of float32 with the samples along each row. Row 0 is above zero
 for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
 channel, in the channels' sorted order.
 """
@@ -27,20 +30,21 @@ from zoplan.physics.compiled.sensors import channel_value
 
 
 class Size(enum.IntEnum):
-    """The entries of the kernel's `sizes` argument. Strides count floats."""
+    """The entries of the kernel's `sizes` argument, before each step's first knot."""
 
     NEXT_SAMPLE = 0
     SAMPLES = enum.auto()
     STEPS = enum.auto()
     SUBSTEPS = enum.auto()
     ROW_LENGTH = enum.auto()
+    BAND = enum.auto()  # knots that each control depends on
     SAMPLE_STRIDE = enum.auto()
-    STEP_STRIDE = enum.auto()
+    KNOT_STRIDE = enum.auto()
     CONTROL_STRIDE = enum.auto()
 
 
 def trace_rollout(description: Description, channels: Sequence[Channel]) -> Program:
-    """The program for one model and what it records. Its inputs: the state, then placements."""
+    """The program for one model and what it records."""
     with tracing() as program:
         count = description.state_size + len(description.placements)
         inputs = sp.vector(map(interface.uniform_input, range(count)))
@@ -95,14 +99,19 @@ def _roll_block(
 
 
 def _read_controls(m: Description, first: Value, time: Value) -> np.ndarray:
-    by_sample, by_step, by_control = map(
-        interface.size, (Size.SAMPLE_STRIDE, Size.STEP_STRIDE, Size.CONTROL_STRIDE)
+    band, by_sample, by_knot, by_control = map(
+        interface.size, (Size.BAND, Size.SAMPLE_STRIDE, Size.KNOT_STRIDE, Size.CONTROL_STRIDE)
     )
     lanes = interface.lane_offsets(first, interface.size(Size.SAMPLES) - 1, by_sample)
-    starts = [time * by_step + control * by_control for control in range(m.nu)]
-    for start in starts:
-        interface.prefetch("source", start + (by_step + first * by_sample))
-    return sp.vector(interface.read_source(start, lanes) for start in starts)
+    first_knot, ctrl = interface.size(len(Size) + time), Variable(sp.zeros(m.nu))
+    with loop(band) as k:
+        weight = interface.uniform_input(m.state_size + len(m.placements) + time * band + k)
+        starts = [(first_knot + k) * by_knot + control * by_control for control in range(m.nu)]
+        for start in starts:
+            interface.prefetch("source", start + (by_knot + first * by_sample))
+        knot = sp.vector(interface.read_source(start, lanes) for start in starts)
+        ctrl.set(ctrl.get() + weight * knot)
+    return ctrl.get()
 
 
 def _is_sane(motion: Motion, ctrl: np.ndarray) -> Value:

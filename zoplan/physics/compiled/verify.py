@@ -10,6 +10,7 @@ from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel, state_channel
 from zoplan.physics.compiled.kernel import Kernel
+from zoplan.physics.controls import Controls
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.mujoco_fields import needs_forces
@@ -32,12 +33,12 @@ def verify(
     qvel = state_channel("qvel")
     errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
     for state in _visited_states(model):
-        ctrl = np.asarray(state.ctrl, np.float32).reshape(1, 1, -1)
-        vector = packer.pack(state)
-        truth = reference.rollout(Request(vector, torch.from_numpy(ctrl), 1, frozenset(errors)))
+        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32).view(1, 1, model.nu))
+        request = Request(packer.pack(state), controls, 1, frozenset(errors))
+        truth = reference.rollout(request)
         if truth.failed[0]:
             continue
-        recorded, _, final_qvel = kernel.run(np.concatenate([vector, placements]), ctrl, 1, 1)
+        recorded, _, final_qvel = kernel.run(request, placements, 1)
         for channel, value in {qvel: final_qvel, **recorded}.items():
             expected = truth.recorded[channel].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)

@@ -9,12 +9,12 @@ from zoplan.physics.compiled.codegen.program import Kind, Node
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, shared, widen
 
 
-def size(index: int) -> Symbol:
+def size(index: Value) -> Symbol:
     """`sizes[index]`."""
     return shared("size", Kind.INDEX, (index,))
 
 
-def uniform_input(index: int) -> Symbol:
+def uniform_input(index: Value) -> Symbol:
     """`inputs[index]`."""
     return shared("input", Kind.UNIFORM, (index,))
 

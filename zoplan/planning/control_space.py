@@ -1,5 +1,6 @@
 """Normalised controls: -1 to 1 spans each actuator's range, whatever its units and strength."""
 
+import functools
 import math
 from dataclasses import astuple, dataclass
 
@@ -17,6 +18,11 @@ class ControlSpace:
     scale: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    @functools.cached_property
+    def is_identity(self) -> bool:
+        """Whether the controls are normalised already."""
+        return not self.centre.any() and bool((self.scale == 1).all())
 
     def equals(self, other: "ControlSpace") -> bool:
         """Whether normalised controls mean the same in both."""

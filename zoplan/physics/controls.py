@@ -1,0 +1,57 @@
+"""A batch of control sequences, kept as knots for as long as nothing needs their values."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The weight of each of K knots at each of T steps, [T, K]."""
+
+    weights: np.ndarray
+
+    @functools.cached_property
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first knot that each step uses [T], and the weights from there on [T, width]."""
+        used = np.abs(self.weights) > 1e-8
+        knots = used.shape[1]
+        first = used.argmax(axis=1)
+        width = int((knots - used[:, ::-1].argmax(axis=1) - first).max())
+        first = np.minimum(first, knots - width)
+        return first, np.take_along_axis(self.weights, first[:, None] + np.arange(width), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """`basis` times `knots` [N, K, nu]. Without a basis, the knots are the controls."""
+
+    knots: torch.Tensor
+    basis: Basis | None = None
+
+    @property
+    def samples(self) -> int:
+        """N."""
+        return self.knots.shape[0]
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return self.knots.shape[1] if self.basis is None else len(self.basis.weights)
+
+    @functools.cached_property
+    def values(self) -> torch.Tensor:
+        """The controls, [N, T, nu]."""
+        if self.basis is None:
+            return self.knots
+        weights = torch.from_numpy(self.basis.weights).to(self.knots)
+        flat = weights @ self.knots.permute(1, 2, 0).flatten(1)
+        return flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `Basis.band`."""
+        if self.basis is None:
+            return np.arange(self.steps), np.ones((self.steps, 1))
+        return self.basis.band
