@@ -1,6 +1,5 @@
 """Settings files: TOML with the planner's settings, and tables of `weights` and `params`."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,15 +7,10 @@ from typing import Any
 from zoplan.app.episode import Setup
 from zoplan.errors import check_choice
 from zoplan.planning.settings import SETTING_NAMES
+from zoplan.text import marked_encoding
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_setup(path: Path) -> Setup:
@@ -32,10 +26,7 @@ def read_setup(path: Path) -> Setup:
 
 
 def _parse(content: bytes) -> dict[str, Any]:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    text = content.decode(encoding, errors="replace")
+    text = content.decode(marked_encoding(content) or "utf-8", errors="replace")
     # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
     table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     if "\N{REPLACEMENT CHARACTER}" in repr(table):

@@ -6,9 +6,10 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import torch
 
 from zoplan.app.plants import make_plant
-from zoplan.errors import check_choice, check_integer
+from zoplan.errors import check_choice, check_integer, check_number
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
 from zoplan.tasks.loading import load_task
@@ -30,11 +31,23 @@ class Setup:
 def make_planner(name: str, setup: Setup) -> Planner:
     """The planner for a task's name or path."""
     task = load_task(name)
-    for key in setup.params:
+    for key, value in setup.params.items():
         check_choice("parameter", key, task.params)
-    task.params.update(setup.params)
+        task.params[key] = _like(task.params[key], value, f"The parameter {key!r}")
     task.weights.update(setup.weights)
     return Planner(task, **merge(setup.settings))
+
+
+def _like(default: Any, value: Any, name: str) -> Any:
+    """A value from a file, in the form of the one that it replaces."""
+    if isinstance(default, float):
+        check_number(name, value, ends="[]")
+    if not isinstance(default, np.ndarray | torch.Tensor):
+        return value
+    array = np.array(value)
+    if array.shape != default.shape or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be numbers of shape {list(default.shape)}, not {value!r}.")
+    return array if isinstance(default, np.ndarray) else default.new_tensor(value)
 
 
 def run_episode(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 DEGREES = {"zero": 0, "linear": 1, "cubic": 3}
-_PHASE_STEPS = 720720  # has many divisors, so that a steady tick meets the same few phases again
+_PHASE_STEPS = 10_000  # simple fractions, so that a steady tick meets the same few phases again
 _ROUNDING = 1e-6  # of a knot interval: sums of time steps must not fall just short of a knot
 
 
@@ -45,15 +46,20 @@ class Spline:
 
     def advanced(self, elapsed: float) -> tuple[Spline, np.ndarray | None]:
         """The basis `elapsed` seconds later, and the matrix from old knots to new, if any."""
-        if not self.slides:
-            return self, _refit(self, round(elapsed, 9)) if elapsed else None
-        position = round((self.phase + elapsed / self.interval) * _PHASE_STEPS)
-        expired, rest = divmod(position, _PHASE_STEPS)
-        later = replace(self, phase=rest / _PHASE_STEPS)
-        if not expired:
-            return later, None
-        sources = np.minimum(np.arange(self.knots) + min(expired, self.knots), self.knots - 1)
-        return later, np.eye(self.knots)[sources]
+        elapsed = round(elapsed, 9)
+        if self.slides:
+            return _slide(self, elapsed)
+        return self, _refit(self, elapsed) if elapsed else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _slide(spline: Spline, elapsed: float) -> tuple[Spline, np.ndarray | None]:
+    position = Fraction(spline.phase + elapsed / spline.interval).limit_denominator(_PHASE_STEPS)
+    expired, rest = divmod(position, 1)
+    later, knots = replace(spline, phase=float(rest)), spline.knots
+    if not expired:
+        return later, None
+    return later, np.eye(knots)[np.minimum(np.arange(knots) + min(expired, knots), knots - 1)]
 
 
 @functools.lru_cache(maxsize=32)

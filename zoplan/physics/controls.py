@@ -26,10 +26,14 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """`basis` times `knots` [N, K, nu]. Without a basis, the knots are the controls."""
+    """`basis` times `knots` [N, K, nu]. Without a basis, the knots are the controls.
+
+    `limits`, (low, high) each [nu], must be those to which the model clamps its controls.
+    """
 
     knots: torch.Tensor
     basis: Basis | None = None
+    limits: tuple[torch.Tensor, torch.Tensor] | None = None
 
     @property
     def samples(self) -> int:
@@ -48,7 +52,10 @@ class Controls:
             return self.knots
         weights = torch.from_numpy(self.basis.weights).to(self.knots)
         flat = weights @ self.knots.permute(1, 2, 0).flatten(1)
-        return flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
+        values = flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
+        if self.limits is None:
+            return values
+        return values.clamp_min_(self.limits[0]).clamp_max_(self.limits[1])
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """As `Basis.band`."""

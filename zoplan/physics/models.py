@@ -1,13 +1,11 @@
-"""Loading models, and noticing when their values change."""
+"""Noticing when a model's values change, and keeping MuJoCo quiet."""
 
-import copy
 import ctypes
 import functools
-import os
+import operator
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -17,42 +15,30 @@ import numpy as np
 _UNWATCHED = ("tex_", "mat_", "light_", "skin_", "mesh_", "oct_", "bvh_", "name", "key_")
 _ALIGNMENT = 64
 _QUIET_LOCK = threading.Lock()
-_quiet_users: list[tuple[bool, bool]] = []
+_quiet_users: list[tuple[bool, bool, Any]] = []
 
 
 @contextmanager
 def quiet_mujoco() -> Iterator[None]:
     """Keep MuJoCo from printing a warning, and writing a log file, for every diverged sample."""
     with _QUIET_LOCK:
-        config = mujoco.MjLogConfig.get()
-        found = _quiet_users[0] if _quiet_users else (config.logto_console, config.logto_file)
-        _quiet_users.append(found)
-        config.logto_console = config.logto_file = False
-        config.set()
+        _quiet_users.append(_quiet_users[0] if _quiet_users else _swap_logging(False, False, None))
     try:
         yield
     finally:
         with _QUIET_LOCK:
-            config.logto_console, config.logto_file = _quiet_users.pop()
+            found = _quiet_users.pop()
             if not _quiet_users:
-                config.set()
+                _swap_logging(*found)
 
 
-def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
-    """The model itself, or the one in an MJCF file."""
-    if isinstance(model, mujoco.MjModel):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise TypeError(
-            f"The model must be a mujoco.MjModel or the path of an MJCF file, not"
-            f" {type(model).__name__}. With dm_control, pass physics.model.ptr."
-        )
-    if not os.path.isfile(model):
-        raise FileNotFoundError(
-            f"There is no model file {str(model)[:200]!r}."
-            " For XML text, use mujoco.MjModel.from_xml_string."
-        )
-    return mujoco.MjModel.from_xml_path(str(Path(model)))
+def _swap_logging(to_console: bool, to_file: bool, handler: Any) -> tuple[bool, bool, Any]:
+    config = mujoco.MjLogConfig.get()
+    found = (config.logto_console, config.logto_file, mujoco.get_mju_user_warning())
+    config.logto_console, config.logto_file = to_console, to_file
+    config.set()
+    mujoco.set_mju_user_warning(handler)  # dm_control installs one
+    return found
 
 
 @functools.cache
@@ -74,19 +60,26 @@ class ModelWatch:
         names = (n for n in _attributes(mujoco.MjModel) if not n.startswith(("_", *_UNWATCHED)))
         fields = {name: getattr(model, name) for name in names}
         self._arrays = {n: a for n, a in fields.items() if isinstance(a, np.ndarray) and a.size}
-        self._spans = _spans(list(self._arrays.values()))
         self._option = model.opt
+        options = {name: getattr(self._option, name) for name in option_values(model)}
+        vectors = [value for value in options.values() if isinstance(value, np.ndarray)]
+        self._spans = _spans([*self._arrays.values(), *vectors])
+        # MjOption's own comparison takes a third of a millisecond.
+        self._scalars = operator.attrgetter(*(n for n, v in options.items() if np.isscalar(v)))
         self.accept()
 
     def accept(self) -> None:
         """Take the model's present values as the known ones."""
         self._known_spans = [bytearray(span) for span in self._spans]
         self._known = {name: array.copy() for name, array in self._arrays.items()}
-        self._known_option = copy.copy(self._option)
+        self._known_options = option_values(self.model)
+        self._known_scalars = self._scalars(self._option)
 
     def changed(self) -> bool:
         """Whether any value differs from the known ones."""
-        return self._known_spans != self._spans or self._option != self._known_option
+        return (
+            self._known_spans != self._spans or self._scalars(self._option) != self._known_scalars
+        )
 
     def copy_changes(self, target: mujoco.MjModel) -> None:
         """Write the entries that changed, and only those, into a model of the same structure."""
@@ -94,7 +87,7 @@ class ModelWatch:
             if (differs := array != self._known[name]).any():
                 getattr(target, name)[differs] = array[differs]
         for name, value in option_values(self.model).items():
-            if not np.array_equal(value, getattr(self._known_option, name)):
+            if not np.array_equal(value, self._known_options[name]):
                 setattr(target.opt, name, getattr(self._option, name))
 
 

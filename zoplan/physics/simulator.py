@@ -14,7 +14,8 @@ from zoplan.physics.backend import Request
 from zoplan.physics.channels import parse_channels
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
-from zoplan.physics.models import ModelWatch, as_model
+from zoplan.physics.mjcf import as_model
+from zoplan.physics.models import ModelWatch
 from zoplan.physics.state import State
 from zoplan.physics.trajectories import Trajectories
 

@@ -78,7 +78,7 @@ def resting_controls(model: mujoco.MjModel, qpos: np.ndarray) -> np.ndarray:
 def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:
     """The first control per unit of the length that it holds, or zero if it holds none."""
     gain, bias = model.actuator_gainprm[actuator, 0], model.actuator_biasprm[actuator, 1]
-    gain_type = model.actuator_gaintype[actuator]
+    gain_type = int(model.actuator_gaintype[actuator])
     if gain_type in (mujoco.mjtGain.mjGAIN_PID, mujoco.mjtGain.mjGAIN_DCMOTOR):
         return float(model.actuator_ctrlspec[actuator] & mujoco.mjtCtrlInput.mjINPUT_POS.value)
     is_servo = (
@@ -94,7 +94,7 @@ def _default_scale(model: mujoco.MjModel, actuator: int) -> float:
     """Half the joint's range for a position servo, the force limit for a motor, or else 1."""
     output, joint = model.actuator_outadr[actuator], model.actuator_trnid[actuator, 0]
     if ratio := _setpoint_ratio(model, actuator):
-        transmission = model.actuator_trntype[actuator]
+        transmission = int(model.actuator_trntype[actuator])
         if transmission not in (_TRANSMISSION.mjTRN_JOINT, _TRANSMISSION.mjTRN_JOINTINPARENT):
             return 1.0
         is_slide = model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_SLIDE

@@ -45,6 +45,8 @@ class Planner:
         knots: Parameters per actuator (8).
         curve: "zero", "linear" or "cubic" ("linear").
         noise: The spread of new samples, where 1 is half an actuator's range (0.5).
+        overdrive: How far knots may go, where 1 is the end of an actuator's range. The controls
+            are clipped, so more makes curves that stay at their limits and switch quickly (1.0).
         iterations: Rounds of sampling per tick (1).
         timestep: Of the planning model, which may be coarser than the plant's (the task's).
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
@@ -65,6 +67,7 @@ class Planner:
         knots: int | None = None,
         curve: str | None = None,
         noise: float | None = None,
+        overdrive: float | None = None,
         iterations: int | None = None,
         timestep: float | None = None,
         warm_start: str | None = None,
@@ -78,6 +81,7 @@ class Planner:
         self._sampler = self._settings.new_sampler()
         self._scorer = Scorer(task, self._settings)
         self._time: float | None = None
+        self._curve: Spline
 
     @property
     def task(self) -> Task:
@@ -119,7 +123,7 @@ class Planner:
                 costs = scores.costs.cpu().numpy()
                 row = int(costs.argmin())
                 self._best = candidates[:, row]
-                failed += np.count_nonzero(costs == math.inf)
+                failed += int(np.count_nonzero(costs == math.inf))
                 rollout_seconds += scores.rollout_seconds
             terms = {name: float(term.cpu().numpy()[row]) for name, term in scores.terms.items()}
             knots = self._best.cpu().numpy().astype(np.float64).reshape(self._curve.knots, -1)
@@ -129,7 +133,7 @@ class Planner:
             cost=float(costs[row]),
             terms=MappingProxyType(terms),
             samples=iterations * len(costs),
-            failed=int(failed),
+            failed=failed,
             all_failed=bool(costs[row] == math.inf),
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
@@ -166,9 +170,12 @@ class Planner:
             self._tensor(np.tile(space.normalise(ctrl), settings.knots))
             for ctrl in (resting, space.low, space.high)
         )
+        bounds = (settings.overdrive * low, settings.overdrive * high)
         self._sampler.reset(
-            mean, settings.noise, settings.samples - 1, seed=settings.seed, bounds=(low, high)
+            mean, settings.noise, settings.samples - 1, seed=settings.seed, bounds=bounds
         )
+        limits = (self._tensor(space.low), self._tensor(space.high))
+        self._limits = limits if settings.overdrive > 1 else None
         self._best = self._sampler.clip(mean)
         self._centre, self._scale = (self._tensor(a)[:, None] for a in (space.centre, space.scale))
 
@@ -178,7 +185,7 @@ class Planner:
         knots = candidates.view(self._curve.knots, -1, candidates.shape[1])
         if not self._scorer.space.is_identity:
             knots = torch.addcmul(self._centre, knots, self._scale)
-        scores = self._scorer.score(state, Controls(knots.permute(2, 0, 1), basis))
+        scores = self._scorer.score(state, Controls(knots.permute(2, 0, 1), basis, self._limits))
         self._sampler.tell(scores.costs[1:])
         return scores, candidates
 

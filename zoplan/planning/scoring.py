@@ -13,7 +13,8 @@ from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
-from zoplan.physics.models import ModelWatch, as_model
+from zoplan.physics.mjcf import as_model
+from zoplan.physics.models import ModelWatch
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
 from zoplan.planning.settings import Settings
@@ -94,11 +95,14 @@ class Scorer:
     def _planning_copy(self, source: mujoco.MjModel) -> mujoco.MjModel:
         model = copy.copy(source)
         model.opt.timestep = self._timestep
+        # Actions are clipped to their ranges, so the rollouts must clip as well.
+        model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
+        model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
         return model
 
     def _probe(self, request: Request) -> frozenset[Channel]:
         """Find what the cost reads, by showing it one MuJoCo rollout in place of all."""
-        first = Controls(request.controls.knots[:1], request.controls.basis)
+        first = replace(request.controls, knots=request.controls.knots[:1])
         reference = Engine(self.engine.model, "mujoco", threads=1)
         one = reference.rollout(replace(request, controls=first), torch.float32)
         trajectories = stand_in(one, request)

@@ -26,6 +26,7 @@ class Settings:
     knots: int = 8
     curve: str = "linear"
     noise: float = 0.5
+    overdrive: float = 1.0
     iterations: int = 1
     timestep: float | None = None
     warm_start: str = "slide"
@@ -43,6 +44,7 @@ class Settings:
             f"knots of a {self.curve} curve", self.knots, DEGREES[self.curve] + 2, MAX_KNOTS
         )
         check_number("noise", self.noise, 0)
+        check_number("overdrive", self.overdrive, 1, 100, "[]")
         check_integer("iterations", self.iterations, 1)
         if self.timestep is not None:
             check_number("timestep", self.timestep, 0)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from zoplan.errors import check_integer, check_number
 from zoplan.resources import check_memory
+from zoplan.samplers.noise import noise_table, window
 
 MAX_SEED = 2**63 - 1
-_SIGN_PATTERNS, _MANY = 4, 24
+_WORTH_A_TABLE = 8192
 
 
 @dataclass(kw_only=True, eq=False)
@@ -55,7 +56,7 @@ class Sampler(abc.ABC):
         check_integer("population", population, 1)
         check_integer("seed", seed, 0, MAX_SEED)
         check_memory(
-            4 * population * len(mean) * mean.element_size(),
+            6 * population * len(mean) * mean.element_size(),
             f"A population of {population:,} in {len(mean):,} dimensions",
             "Use fewer samples.",
         )
@@ -72,6 +73,8 @@ class Sampler(abc.ABC):
         self.mean = self.clip(mean)
         self.generator = torch.Generator(mean.device).manual_seed(int(seed))
         self._candidates: Tensor | None = None
+        self._table: Tensor | None = None
+        self._turn = 0
         self._start()
 
     def ask(self) -> Tensor:
@@ -110,26 +113,35 @@ class Sampler(abc.ABC):
         """The nearest points within the bounds, [..., d]."""
         return points.clamp(*self._limits)
 
+    def adopt(self, condition: Tensor, **values: Tensor) -> None:
+        """Set these attributes if `condition` holds, without making a GPU wait for the host."""
+        if not condition.is_cpu:
+            values = {n: torch.where(condition, v, getattr(self, n)) for n, v in values.items()}
+        elif not condition:
+            return
+        vars(self).update(values)
+
     def normal(self, *shape: int) -> Tensor:
         """Standard normal noise from this sampler's generator."""
         like = self.mean
         return torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
 
-    def around_mean(self, std: Tensor) -> Tensor:
-        """Gaussian candidates [population, d] with deviations `std` [d]. The first is the mean.
+    def noise(self) -> Tensor:
+        """Standard normal noise [population, d], quickly. Do not change it in place.
 
-        Drawing is the slowest part of a sampler, so each draw serves several candidates: as it is,
-        mirrored, and in many dimensions with random signs too, which leaves them uncorrelated.
         The candidates are innermost in memory, as rollouts want them.
         """
-        size = len(self.mean)
-        patterns = _SIGN_PATTERNS if min(size, self.population // 16) >= _MANY else 1
-        draws = -(-self.population // (2 * patterns))
-        noise = self.normal(size, 1, draws + patterns)
-        spreads = torch.copysign(std.view(size, 1, 1), noise[..., draws:]).mT
-        spreads = torch.cat([spreads, -spreads], dim=1)
-        points = torch.addcmul(self.mean.view(size, 1, 1), spreads, noise[..., :draws])
-        points = points.view(size, -1)[:, : self.population].T
+        shape = (len(self.mean), self.population)
+        if shape[0] * shape[1] < _WORTH_A_TABLE:
+            return self.normal(*shape).T
+        if self._table is None:
+            self._table = noise_table(self.generator, *shape, self.mean)
+        self._turn += 1
+        return window(self._table, *shape, self._turn).T
+
+    def around_mean(self, std: Tensor) -> Tensor:
+        """Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
+        points = (self.noise() * std).add_(self.mean)
         points[0] = self.mean
         return points
 

@@ -75,25 +75,26 @@ class WeightedGaussian(Sampler):
         # Working with steps keeps a frozen dimension exactly where it is.
         steps = points - self.mean
         weighted = weights @ steps
-        step = self._mean_step(weighted)
-        scatter = weights @ (steps - (weighted if self.centre == "weighted" else step)).square_()
-        variance = self._new_variance(scatter).clamp(*self._search_range)
-        learnt = is_informative(costs)
-        self.mean = torch.where(learnt, self.clip(self.mean + step), self.mean)
-        self.variance = torch.where(learnt, variance, self.variance)
+        mean = self._new_mean(weighted)
+        steps -= weighted if self.centre == "weighted" else mean - self.mean
+        variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
+        self.adopt(is_informative(costs), mean=self.clip(mean), variance=variance)
         self._updates += 1
 
-    def _mean_step(self, weighted: Tensor) -> Tensor:
-        """Equation 12, less the old mean."""
+    def _new_mean(self, weighted: Tensor) -> Tensor:
+        """Equation 12, for the weighted mean of the steps."""
         if self.prior_std == math.inf:
-            return weighted / (1 - self.momentum)
+            return self.mean.add(weighted, alpha=1 / (1 - self.momentum))
         pull = self.variance / self.prior_std**2
-        return (weighted + pull * (self._prior_centre - self.mean)) / (1 + pull - self.momentum)
+        step = (weighted + pull * (self._prior_centre - self.mean)) / (1 + pull - self.momentum)
+        return self.mean + step
 
     def _new_variance(self, scatter: Tensor) -> Tensor:
         """Equation 13: the positive root of `v^2 / prior_std^2 + slope v = target`."""
         cooled = max(0.0, 1 - self._updates / self.anneal) if self.anneal else 1.0
         slope = 1 + self.momentum - 2 * self.temperature * cooled
+        if self.prior_std == math.inf and self.momentum >= 0 and not self.temperature:
+            return self.variance.lerp(scatter, 1 / slope)  # the same, in one operation
         target = torch.add(scatter, self.variance, alpha=self.momentum)
         if self.momentum < 0:  # the target can then be negative
             target = torch.maximum(target, 0.1 * (1 + self.momentum) * self.variance)

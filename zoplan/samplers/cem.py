@@ -28,5 +28,5 @@ class CEM(WeightedGaussian):
         best, rows = costs.topk(count, largest=False)
         # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
         worst = costs.max() if count < len(costs) else math.inf
-        weights = (best < worst).to(costs.dtype)
-        return candidates[rows], weights / weights.sum()
+        weights = best.lt_(worst)
+        return candidates.T.index_select(1, rows).T, weights.div_(weights.sum())

@@ -10,6 +10,7 @@ from pathlib import Path
 from zoplan.errors import unknown
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
+from zoplan.text import marked_encoding
 
 
 def load_task(name_or_path: str | os.PathLike[str]) -> Task:
@@ -37,8 +38,8 @@ def _run_task_file(path: Path) -> Task:
         raise FileNotFoundError(f"There is no task file {str(path)!r}.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)  # dataclasses look it up
     source = path.read_bytes()
-    if source.startswith((b"\xff\xfe", b"\xfe\xff")):  # Python itself cannot read UTF-16
-        source = source.decode("utf-16").encode()
+    if encoding := marked_encoding(source):  # Python itself cannot read UTF-16
+        source = source.decode(encoding).encode()
     exec(compile(source, str(path), "exec"), vars(module))
     task = getattr(module, "task", None)
     if not isinstance(task, Task):

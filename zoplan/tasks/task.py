@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import check_choice, check_number
-from zoplan.physics.models import as_model
+from zoplan.physics.mjcf import as_model
 from zoplan.physics.trajectories import Trajectories
 
 Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor]]

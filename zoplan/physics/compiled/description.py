@@ -103,7 +103,7 @@ class Description:
         self.body_iquat[model.body_sameframe != _SAME_FRAME.mjSAMEFRAME_NONE] = identity
         for kind in ("geom", "site"):
             pos, quat, bodies = (self._fields[f"{kind}_{n}"] for n in ("pos", "quat", "bodyid"))
-            for i, same in enumerate(getattr(model, f"{kind}_sameframe")):
+            for i, same in enumerate(getattr(model, f"{kind}_sameframe").tolist()):
                 if same in (_SAME_FRAME.mjSAMEFRAME_BODY, _SAME_FRAME.mjSAMEFRAME_BODYROT):
                     quat[i] = identity
                 elif same != _SAME_FRAME.mjSAMEFRAME_NONE:

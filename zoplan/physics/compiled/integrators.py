@@ -4,6 +4,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import polynomial
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
 from zoplan.physics.compiled.description import Description
@@ -14,6 +15,8 @@ from zoplan.physics.compiled.linalg import solve
 
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
+# (1 - (a/2) cot(a/2)) / a^2 in powers of a^2, exact in float32 up to two radians per step.
+_TANGENT_SERIES = [1 / 12, 1 / 720, 1 / 30240, 1 / 1209600, 1 / 47900160]
 
 
 def step(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
@@ -48,14 +51,27 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
 
 
 def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
-    stage, mean_rates = Variable(motion), Variable(sp.zeros(2, m.nv))
+    stage, mean_rates = Variable((motion, sp.zeros(m.nv))), Variable(sp.zeros(2, m.nv))
     with loop(len(_RK4_STAGES)) as number:
         weight, time = pick([(w, part * m.timestep) for w, part in _RK4_STAGES], number)
-        at = stage.get()
-        qacc = forward(m, scene, at, ctrl).qacc
-        mean_rates.set(mean_rates.get() + weight * np.array([at.qvel, qacc]))
-        change = _displace(m, motion.change, at.qvel, time)
-        stage.set(Motion(change, motion.qvel + time * qacc, qacc))
+        at, travelled = stage.get()
+        velocity, qacc = _tangent_rates(m, travelled, at.qvel), forward(m, scene, at, ctrl).qacc
+        mean_rates.set(mean_rates.get() + weight * np.array([velocity, qacc]))
+        change = _displace(m, motion.change, velocity, time)
+        stage.set((Motion(change, motion.qvel + time * qacc, qacc), velocity * time))
     velocity, acceleration = mean_rates.get()
     change = _displace(m, motion.change, velocity, m.timestep)
-    return Motion(change, motion.qvel + m.timestep * acceleration, stage.get().qacc)
+    return Motion(change, motion.qvel + m.timestep * acceleration, stage.get()[0].qacc)
+
+
+def _tangent_rates(m: Description, travelled: np.ndarray, qvel: np.ndarray) -> np.ndarray:
+    """The rate of `travelled`. Rotations do not commute, so they get Munthe-Kaas's correction."""
+    rates = qvel.copy()
+    for joint, dof in enumerate(m.jnt_dofadr):
+        if (quat := quaternion_address(m, joint)) is not None:
+            first = dof + quat - m.jnt_qposadr[joint]
+            turn, spin = travelled[first : first + 3], qvel[first : first + 3]
+            once = sp.cross(turn, spin)
+            twice = sp.cross(turn, once) * polynomial(_TANGENT_SERIES, turn @ turn)
+            rates[first : first + 3] = spin + once / 2 + twice
+    return rates

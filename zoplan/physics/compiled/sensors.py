@@ -46,7 +46,7 @@ def _sensor_value(seen: Observation, sensor: int) -> np.ndarray:
     m = seen.m
     values = np.ravel(SENSORS[m.sensor_type[sensor]](seen, sensor))
     cutoff = m.sensor_cutoff[sensor]
-    is_scalar = m.sensor_datatype[sensor] in (_DATA.mjDATATYPE_REAL, _DATA.mjDATATYPE_POSITIVE)
+    is_scalar = int(m.sensor_datatype[sensor]) in (_DATA.mjDATATYPE_REAL, _DATA.mjDATATYPE_POSITIVE)
     return sp.vector(clip(v, -cutoff, cutoff) for v in values) if cutoff and is_scalar else values
 
 

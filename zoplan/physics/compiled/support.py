@@ -75,7 +75,7 @@ def _word(enumeration: type, value: int) -> str:
     return enumeration(int(value)).name.partition("_")[2]
 
 
-def _name(model: mujoco.MjModel, kind: str, index: int) -> str:
+def _name(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
     name = getattr(model, kind)(int(index)).name
     return repr(name) if name else f"#{index}"
 

@@ -35,11 +35,12 @@ def make_task(variant: str) -> Task:
         control_dt=0.01,
         reward=functools.partial(_reward, 0.0 if variant.endswith("sparse") else 1.0),
         settings={
-            "samples": 768,
+            "samples": 512,
             "horizon": 3.0,
             "timestep": 0.04,
             "knots": 16,
-            "noise": 0.8,
-            "options": {"cem": {"exploration": 0.1}},
+            "noise": 1.6,
+            "overdrive": 2.0,
+            "options": {"cem": {"elite_fraction": 0.01, "exploration": 0.1}},
         },
     )

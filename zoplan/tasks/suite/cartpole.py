@@ -36,7 +36,7 @@ def make_task(variant: str) -> Task:
     return Task(
         load_model("cartpole"),
         _cost,
-        weights={"upright": 1.0, "centred": 0.3, "spin": 0.01, "effort": 0.05},
+        weights={"upright": 1.0, "centred": 0.1, "spin": 0.003, "effort": 0.02},
         control_dt=0.01,
         reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
         settings={
@@ -44,7 +44,8 @@ def make_task(variant: str) -> Task:
             "horizon": 1.8,
             "timestep": 0.03,
             "knots": 12,
-            "noise": 0.4,
-            "options": {"cem": {"exploration": 0.1}},
+            "noise": 0.8,
+            "overdrive": 2.0,
+            "options": {"cem": {"exploration": 0.05}},
         },
     )

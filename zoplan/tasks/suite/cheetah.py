@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from zoplan.physics.trajectories import Trajectories
 from zoplan.tasks.suite.models import load_model
@@ -24,9 +25,9 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     pitch = traj.joint("rooty").qpos[..., 0]
     return {
-        "speed": (params["speed"] - _speed(traj)).clamp_min_(0),
+        "speed": _speed(traj).clamp_max(params["speed"]).sum(dim=1).neg_(),
         # A somersault is fast for one horizon, and then the cheetah lies on its back.
-        "pitch": (pitch.abs() - params["free_pitch"]).clamp_min_(0).square_(),
+        "pitch": softshrink(pitch, params["free_pitch"]).square_(),
     }
 
 
@@ -41,9 +42,10 @@ def make_task(variant: str) -> Task:
         reward=_reward,
         settings={
             "samples": 1024,
-            "horizon": 0.4,
-            "knots": 10,
-            "noise": 0.6,
-            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
+            "horizon": 0.42,
+            "knots": 9,
+            "noise": 3.2,
+            "overdrive": 4.0,
+            "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
         },
     )

@@ -49,7 +49,7 @@ def make_task(variant: str) -> Task:
         load_model("hopper"),
         _cost,
         params={"height": 0.8, "speed": 2.5 if hops else 0.0},
-        weights={"height": 3.0, "speed": 0.5 if hops else 0.1, "effort": 0.0 if hops else 0.03},
+        weights={"height": 3.0, "speed": 0.5 if hops else 0.02, "effort": 0.0 if hops else 0.01},
         control_dt=0.02,
         reward=_hop_reward if hops else _stand_reward,
         settings={
@@ -57,7 +57,8 @@ def make_task(variant: str) -> Task:
             "horizon": 1.0,
             "timestep": 0.01,
             "knots": 10,
-            "noise": 0.6,
-            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
+            "noise": 1.6,
+            "overdrive": 2.0,
+            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3, "exploration": 0.15}},
         },
     )

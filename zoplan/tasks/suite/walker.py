@@ -55,16 +55,17 @@ def make_task(variant: str) -> Task:
         weights={
             "height": 3.0,
             "upright": 1.0,
-            "speed": {"stand": 0.1, "walk": 0.5, "run": 0.3}[variant],
+            "speed": {"stand": 0.1, "walk": 0.5, "run": 0.6}[variant],
         },
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 1024,
+            "samples": 1536,
             "horizon": 0.6,
-            "timestep": 0.0125,
+            "timestep": 0.00625,
             "knots": 10,
-            "noise": 0.6,
-            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
+            "noise": 2.4,
+            "overdrive": 3.0,
+            "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
         },
     )

@@ -1,0 +1,54 @@
+"""What the benchmarks share: states from real episodes, a fair timer, and tables."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import mujoco
+import numpy as np
+
+import zoplan
+from zoplan.app.plants import make_plant
+
+
+def episode_states(
+    name: str, ticks: int, seed: int = 0
+) -> tuple[mujoco.MjModel, list[zoplan.State]]:
+    """dm_control's model, and its state at every tick while a small planner drives it."""
+    task = zoplan.load_task(name)
+    plant = make_plant(name, task, seed, ticks)
+    planner = zoplan.Planner(task, samples=64, threads=1, seed=seed)
+    planner.reset(plant.model)
+    states = []
+    for _ in range(ticks):
+        plant.step(planner.act(plant.data))
+        states.append(zoplan.State.from_data(plant.data))
+    return plant.model, states
+
+
+def data_at(model: mujoco.MjModel, state: zoplan.State) -> mujoco.MjData:
+    """New data in that state."""
+    data = mujoco.MjData(model)
+    for name, value in vars(state).items():
+        if value is not None and np.size(value):
+            setattr(data, name, value)
+    return data
+
+
+def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The median time of each call. They take turns, so that a busy moment slows all alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            call()  # the other calls have emptied the caches
+            started = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - started)
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A Markdown table, a row at a time."""
+    print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()

@@ -1,0 +1,14 @@
+import hypothesis
+import pytest
+
+from zoplan.physics.compiled.cache import FOLDER_VARIABLE
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(FOLDER_VARIABLE, str(tmp_path_factory.mktemp("kernels")))
+        yield

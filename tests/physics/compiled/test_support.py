@@ -1,0 +1,66 @@
+"""A feature that the compiler lacks is named, and never dropped."""
+
+import logging
+
+import mujoco
+import numpy as np
+import pytest
+
+import zoplan
+from tests.models import ARM, from_xml, slider
+from zoplan.physics.compiled import dynamics, support
+
+OPTION, END = '<option timestep="0.01"/>', "</mujoco>"
+LACKING = {
+    "box-box contacts .geom 'a' with 'b'": (
+        "</worldbody>",
+        '<geom name="a" type="box" size="1 1 1" contype="2" conaffinity="2"/><body><freejoint/>'
+        '<geom name="b" type="box" size="1 1 1" contype="2" conaffinity="2"/></body></worldbody>',
+    ),
+    "noslip": (OPTION, '<option noslip_iterations="3"/>'),
+    "implicit integrator": (OPTION, '<option integrator="implicit"/>'),
+    "override flag": (OPTION, '<option><flag override="enable"/></option>'),
+    "muscle": (END, f'<actuator><muscle joint="elbow" lengthrange="-1 1"/></actuator>{END}'),
+    "site transmission": (END, f'<actuator><motor site="tip"/></actuator>{END}'),
+    "polynomial damping": ('damping=".1"', 'damping=".1 .2"'),
+}
+
+
+@pytest.mark.parametrize("message", LACKING)
+def test_refusals_name_the_feature(message):
+    with pytest.raises(zoplan.UnsupportedModelError, match=message):
+        zoplan.Simulator(from_xml(ARM.replace(*LACKING[message])), "compiled")
+
+
+def test_auto_says_so_once_and_uses_mujoco(caplog):
+    model = from_xml(ARM.replace(*LACKING["noslip"]))
+    with caplog.at_level(logging.WARNING, "zoplan"):
+        simulator = zoplan.Simulator(model)
+        model.opt.gravity[2] = -5
+        traj = simulator.rollout(zoplan.State(), np.zeros((1, 1, 3)))
+    mujoco.mj_step(model, data := mujoco.MjData(model))
+    assert simulator.backend == "mujoco"
+    assert ["noslip" in record.message for record in caplog.records] == [True]
+    np.testing.assert_allclose(traj.qvel[0, 0], data.qvel)
+
+
+def test_a_sensor_only_matters_when_it_is_recorded():
+    model = from_xml(ARM.replace("<sensor>", '<sensor><rangefinder name="ray" site="tip"/>'))
+    simulator, ctrl = zoplan.Simulator(model, "compiled"), np.zeros((1, 1, 3))
+    assert not simulator.rollout(zoplan.State(), ctrl).failed.any()
+    with pytest.raises(zoplan.UnsupportedModelError, match=r"rangefinder.*'ray'"):
+        simulator.rollout(zoplan.State(), ctrl, ["sensor.ray"])
+
+
+def test_a_model_that_is_too_large_is_refused_before_compiling():
+    count = support.MAX_DOFS + 1
+    bodies = '<body><joint/><geom size=".1" contype="0"/></body>' * count
+    with pytest.raises(zoplan.UnsupportedModelError, match=f"{count} degrees of freedom"):
+        zoplan.Simulator(from_xml(f"<mujoco><worldbody>{bodies}</worldbody></mujoco>"), "compiled")
+
+
+def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
+    monkeypatch.setattr(dynamics, "gravity", lambda m: np.array([1.0, 0, 0]))
+    simulator = zoplan.Simulator(slider(joint='damping="0.123"'), "compiled")
+    with pytest.raises(zoplan.UnsupportedModelError, match="disagrees with MuJoCo"):
+        simulator.rollout(zoplan.State(), np.zeros((1, 1, 1)))

@@ -1,0 +1,41 @@
+import mujoco
+import numpy as np
+import pytest
+
+import zoplan
+from zoplan.app.plants import make_plant
+from zoplan.tasks.suite import TASK_NAMES
+
+
+@pytest.mark.parametrize("name", TASK_NAMES)
+def test_the_reward_is_dm_controls_own(name):
+    """On states of a planner's episode, and on those states scattered."""
+    task, random = zoplan.load_task(name), np.random.default_rng(0)
+    plant = make_plant(name, task, 0, 1000)
+    planner = zoplan.Planner(task, samples=64, iterations=1)
+    planner.reset(plant.model)
+    simulator = zoplan.Simulator(plant.model, "mujoco", threads=1)
+    substeps = round(task.control_dt / plant.model.opt.timestep)
+    found, expected = [], []
+    for tick in range(160):
+        action = planner.act(plant.data) if tick < 100 else random.uniform(-1, 1, task.model.nu)
+        if tick >= 100 and tick % 3 == 0:
+            scale = random.choice([0.03, 0.3, 1])
+            plant.data.qpos = task.model.qpos0 + scale * random.normal(0, 0.3, task.model.nq)
+            mujoco.mj_forward(plant.model, plant.data)
+        traj = simulator.rollout(plant.data, action[None, None], substeps=substeps)
+        found.append(task.reward(traj, task.params).item())
+        before = plant.episode_return()
+        plant.step(action)
+        expected.append(plant.episode_return() - before)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert np.ptp(expected) > 0.01
+    assert planner.backend == "compiled"
+
+
+def test_the_list_is_dm_controls_benchmark():
+    from dm_control import suite
+
+    domains = {name.split("-")[0] for name in TASK_NAMES}
+    benchmark = {f"{domain}-{task}" for domain, task in suite.BENCHMARKING if domain in domains}
+    assert set(TASK_NAMES) == benchmark
