@@ -43,7 +43,7 @@ def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> None:
     """Refuse anything but a number in the interval, whose brackets `ends` gives."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_number = isinstance(value, (float, numbers.Real)) and not isinstance(value, bool)
     if not is_number or not (
         low < value < high
         or (value == low and ends[0] == "[")

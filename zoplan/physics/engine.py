@@ -9,7 +9,7 @@ import torch
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_integer
 from zoplan.physics.backend import Backend, Request, Result
-from zoplan.physics.channels import Channel
+from zoplan.physics.channels import Channel, object_id
 from zoplan.physics.compiled.backend import CompiledBackend
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.state import StatePacker
@@ -35,6 +35,7 @@ class Engine:
         self._requested, self._said = backend, set() if said is None else said
         self._lock = threading.Lock()
         self.model, self.packer = model, StatePacker(model)
+        self._find = functools.cache(functools.partial(object_id, model))
         self.backend: Backend = MujocoBackend(model, self._threads)
         if backend != "mujoco":
             try:
@@ -65,7 +66,8 @@ class Engine:
             self._fall_back(error)
             return self.rollout(request, dtype)
         late_read = functools.partial(self._late_read, self.backend, request, result)
-        return Trajectories(self.model, request, result, dtype or self.backend.dtype, late_read)
+        dtype = dtype or self.backend.dtype
+        return Trajectories(self.model, request, result, dtype, late_read, self._find)
 
     def _fall_back(self, error: UnsupportedModelError) -> None:
         if self._requested == "compiled":

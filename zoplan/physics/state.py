@@ -79,7 +79,7 @@ class StatePacker:
 
     def pack(self, state: State | mujoco.MjData) -> np.ndarray:
         """A new flat vector. Raises if a component has the wrong size or is not finite."""
-        if not isinstance(state, State | mujoco.MjData):
+        if not isinstance(state, (mujoco.MjData, State)):
             raise TypeError(
                 f"The state must be a zoplan.State or a mujoco.MjData, not {type(state).__name__}."
                 " With dm_control, pass physics.data.ptr."

@@ -10,7 +10,7 @@ import torch
 
 from zoplan.errors import unknown
 from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import ATTRIBUTES, Channel, object_id, state_channel, state_part
+from zoplan.physics.channels import ATTRIBUTES, Channel, state_channel, state_part
 from zoplan.resources import check_memory
 
 
@@ -32,10 +32,12 @@ class Trajectories:
         result: Result,
         dtype: torch.dtype,
         compute: Callable[[Channel], torch.Tensor],
+        find: Callable[[str, str | int], int],
     ) -> None:
         self.model, self.dt = model, request.substeps * model.opt.timestep
         self._request, self._recorded, self._compute = request, result.recorded, compute
         self._device, self._dtype = request.controls.knots.device, dtype
+        self._find = find
         self._read: dict[Channel, torch.Tensor] = {}
         self.failed = result.failed.to(self._device)
 
@@ -88,14 +90,13 @@ class Trajectories:
 
     def sensor(self, name: str | int) -> torch.Tensor:
         """A sensor's reading, [N, T, dim]."""
-        return self._get(Channel("sensor", object_id(self.model, "sensor", name), "data"))
+        return self._get(Channel("sensor", self._find("sensor", name), "data"))
 
     def _get(self, channel: Channel) -> torch.Tensor:
         if channel not in self._read:
-            whole = state_channel(channel.attribute)
             if channel in self._recorded:
                 value = self._recorded[channel]
-            elif channel.kind == "joint" and whole in self._recorded:
+            elif channel.kind == "joint" and (whole := state_channel(channel[2])) in self._recorded:
                 value = self._recorded[whole][..., state_part(self.model, channel)]
             else:
                 value = self._compute(channel)
@@ -108,7 +109,7 @@ class Element:
 
     def __init__(self, trajectories: Trajectories, kind: str, name: str | int) -> None:
         self._trajectories, self._kind = trajectories, kind
-        self._id = object_id(trajectories.model, kind, name)
+        self._id = trajectories._find(kind, name)
 
     def __getattr__(self, attribute: str) -> torch.Tensor:
         if attribute.startswith("_"):
@@ -134,4 +135,4 @@ def stand_in(one: Trajectories, request: Request) -> Trajectories:
         return values.repeat_interleave(samples, dim=0)
 
     result = Result({}, one.failed.repeat(samples))
-    return Trajectories(one.model, request, result, one._dtype, compute)
+    return Trajectories(one.model, request, result, one._dtype, compute, one._find)

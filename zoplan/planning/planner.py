@@ -155,7 +155,7 @@ class Planner:
             self._curve, by_knot = self._curve.advanced(now - self._time)
             matrix = None
             if by_knot is not None:
-                matrix = self._tensor(np.kron(by_knot, np.eye(len(space.scale))))
+                matrix = torch.kron(self._tensor(by_knot), self._identity)
                 self._best = self._sampler.clip(matrix @ self._best)
             self._sampler.shift(matrix)
         self._time = now
@@ -177,6 +177,7 @@ class Planner:
         limits = (self._tensor(space.low), self._tensor(space.high))
         self._limits = limits if settings.overdrive > 1 else None
         self._best = self._sampler.clip(mean)
+        self._identity = self._tensor(np.eye(len(space.scale)))
         self._centre, self._scale = (self._tensor(a)[:, None] for a in (space.centre, space.scale))
 
     def _iterate(self, state: np.ndarray, basis: Basis) -> tuple[Scores, Tensor]:

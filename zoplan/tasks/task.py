@@ -59,14 +59,15 @@ def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
     terms = task.cost(trajectories, dict(task.params))
     samples, steps = trajectories.shape
     shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
-    if not isinstance(terms, Mapping) or not terms:
+    if not isinstance(terms, (dict, Mapping)) or not terms:
         raise ValueError(
             f"The cost must return a dict of one or more named terms, each of shape {shapes},"
             f" not {'an empty one' if isinstance(terms, Mapping) else type(terms).__name__}."
         )
     for name, weight in weights.items():
-        check_choice("cost term in weights", name, terms)
-        check_number(f"The weight of {name!r}", weight)
+        if name not in terms or not (isinstance(weight, float) and math.isfinite(weight)):
+            check_choice("cost term in weights", name, terms)
+            check_number(f"The weight of {name!r}", weight)
     weighted = {}
     for name, term in terms.items():
         if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):

@@ -42,8 +42,8 @@ def make_task(variant: str) -> Task:
         reward=_reward,
         settings={
             "samples": 1024,
-            "horizon": 0.42,
-            "knots": 9,
+            "horizon": 0.4,
+            "knots": 10,
             "noise": 3.2,
             "overdrive": 4.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},

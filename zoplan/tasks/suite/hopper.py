@@ -45,11 +45,12 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 def make_task(variant: str) -> Task:
     """The task "stand" or "hop"."""
     hops = variant == "hop"
+    stand_weights = {"height": 3.0, "speed": 0.02, "effort": 0.01}
     return Task(
         load_model("hopper"),
         _cost,
-        params={"height": 0.8, "speed": 2.5 if hops else 0.0},
-        weights={"height": 3.0, "speed": 0.5 if hops else 0.02, "effort": 0.0 if hops else 0.01},
+        params={"height": 0.7, "speed": 2.5} if hops else {"height": 0.8, "speed": 0.0},
+        weights={"height": 6.0, "speed": 0.5, "effort": 0.0} if hops else stand_weights,
         control_dt=0.02,
         reward=_hop_reward if hops else _stand_reward,
         settings={
@@ -57,8 +58,14 @@ def make_task(variant: str) -> Task:
             "horizon": 1.0,
             "timestep": 0.01,
             "knots": 10,
-            "noise": 1.6,
-            "overdrive": 2.0,
-            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3, "exploration": 0.15}},
+            "noise": 2.4 if hops else 1.6,
+            "overdrive": 3.0 if hops else 2.0,
+            "options": {
+                "cem": {
+                    "elite_fraction": 0.01,
+                    "momentum": 0.3,
+                    "exploration": 0.5 if hops else 0.15,
+                }
+            },
         },
     )

@@ -36,5 +36,12 @@ def make_task(variant: str) -> Task:
         weights={"distance": 1.0, "effort": 0.001},
         control_dt=0.02,
         reward=_reward,
-        settings={"samples": 1024, "horizon": 0.8, "knots": 8, "noise": 0.6},
+        settings={
+            "samples": 1024,
+            "horizon": 1.2,
+            "knots": 10,
+            "noise": 1.0,
+            "overdrive": 2.0,
+            "options": {"cem": {"elite_fraction": 0.01, "exploration": 0.2}},
+        },
     )
