@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from zoplan import samplers
+    from zoplan.curves.promp import ProMP
     from zoplan.errors import UnsupportedModelError
     from zoplan.physics.simulator import Simulator
     from zoplan.physics.state import State
     from zoplan.physics.trajectories import Trajectories
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
+    from zoplan.samplers.minimize import minimize
     from zoplan.tasks.loading import load_task
     from zoplan.tasks.task import Task
 
@@ -18,12 +20,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Plan",
     "Planner",
+    "ProMP",
     "Simulator",
     "State",
     "Task",
     "Trajectories",
     "UnsupportedModelError",
     "load_task",
+    "minimize",
     "samplers",
 ]
 
@@ -31,12 +35,14 @@ __all__ = [
 _MODULES = {
     "Plan": "planning.plan",
     "Planner": "planning.planner",
+    "ProMP": "curves.promp",
     "Simulator": "physics.simulator",
     "State": "physics.state",
     "Task": "tasks.task",
     "Trajectories": "physics.trajectories",
     "UnsupportedModelError": "errors",
     "load_task": "tasks.loading",
+    "minimize": "samplers.minimize",
 }
 
 

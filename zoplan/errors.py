@@ -57,3 +57,11 @@ def check_flag(name: str, value: Any) -> None:
     """Refuse anything but True or False."""
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false, not {value!r}.")
+
+
+def check_optional(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
+) -> None:
+    """As `check_number`, but None passes."""
+    if value is not None:
+        check_number(name, value, low, high, ends)

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -95,3 +96,8 @@ def test_a_faulty_settings_file(text, message, tmp_path, capsys):
     (path := tmp_path / "settings.toml").write_text(text)
     assert main(["run", "cheetah-run", "--config", str(path), "--steps", "1"]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_example_folder_scores(capsys):
+    folder = Path(__file__).parents[2] / "envs/dribbler"
+    assert run_json(capsys, "run", folder, "--steps", 300)["return"] > 100

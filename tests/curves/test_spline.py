@@ -5,14 +5,20 @@ from hypothesis import strategies as st
 
 from zoplan.curves.spline import Spline
 
-splines = st.builds(Spline, st.sampled_from([0, 1, 3]), st.integers(5, 12), st.floats(0.2, 3))
+splines = st.builds(
+    Spline, degree=st.sampled_from([0, 1, 3]), knots=st.integers(5, 12), horizon=st.floats(0.2, 3)
+)
 
 
 def test_closed_forms():
     times, knots = np.array([0.0, 0.25, 0.5, 0.75]), np.array([0.0, 6, 0, 12, 0])
-    assert Spline(0, 5, 2.0).basis(times) @ knots == pytest.approx([0, 0, 6, 6])
-    assert Spline(1, 5, 1.5).basis(times) @ knots == pytest.approx([0, 3, 6, 3])
-    assert Spline(3, 5, 0.5).basis(times[::2]) @ knots == pytest.approx([4, 3])
+    assert Spline(degree=0, knots=5, horizon=2.0).basis(times) @ knots == pytest.approx(
+        [0, 0, 6, 6]
+    )
+    assert Spline(degree=1, knots=5, horizon=1.5).basis(times) @ knots == pytest.approx(
+        [0, 3, 6, 3]
+    )
+    assert Spline(degree=3, knots=5, horizon=0.5).basis(times[::2]) @ knots == pytest.approx([4, 3])
 
 
 @given(splines, st.floats(-1, 10))
@@ -34,7 +40,7 @@ def test_sliding_moves_a_curve_without_changing_it(spline, ticks):
 
 
 def test_refitting_keeps_a_straight_line():
-    spline, times = Spline(1, 11, 1.0, slides=False), np.linspace(0, 0.5, 7)
+    spline, times = Spline(degree=1, knots=11, horizon=1.0, slides=False), np.linspace(0, 0.5, 7)
     later, matrix = spline.advanced(0.03)
     assert later.basis(times) @ matrix @ np.linspace(0, 1, 11) == pytest.approx(
         times + 0.03, abs=1e-4
@@ -42,5 +48,5 @@ def test_refitting_keeps_a_straight_line():
 
 
 def test_a_long_pause_leaves_the_last_value():
-    _, matrix = Spline(1, 5, 1.0).advanced(1e6)
+    _, matrix = Spline(degree=1, knots=5, horizon=1.0).advanced(1e6)
     assert (matrix @ np.arange(5.0)).tolist() == [4] * 5

@@ -20,7 +20,7 @@ class PlannerFlags:
     """Flags override the settings file, which overrides the task's defaults."""
 
     sampler: str | None = None
-    """The optimiser, such as cem, mppi or ps."""
+    """cem, mppi, ps, icem, cma-es, sv-cma-es, cas-more, xnes, gnn-xnes, gnn-cma-es, es or sges."""
     samples: int | None = None
     """Futures per iteration."""
     horizon: float | None = None

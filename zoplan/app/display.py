@@ -3,41 +3,22 @@
 import json
 import math
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.markup import escape
-from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-_REDRAW_SECONDS = 0.2
+from zoplan.progress import progress_bar
 
 
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
-    """A bar on standard error, and the function that advances it.
-
-    It redraws between ticks: a thread of its own would take the GIL in the middle of one.
-    """
-    console = Console(stderr=True, emoji=False)
-    bar = Progress(
-        console=console, auto_refresh=False, transient=True, disable=not console.is_terminal
-    )
-    job, due = bar.add_task(escape(label), total=total), 0.0
-
-    def advance() -> None:
-        nonlocal due
-        bar.advance(job)
-        if time.monotonic() > due:
-            bar.refresh()
-            due = time.monotonic() + _REDRAW_SECONDS
-
-    with redirect_stdout(sys.stderr), bar:  # a task that prints must not spoil --json
+    """A progress bar, during which whatever a task prints goes to standard error."""
+    with redirect_stdout(sys.stderr), progress_bar(label, total) as advance:
         yield advance
 
 

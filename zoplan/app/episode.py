@@ -71,7 +71,10 @@ def run_episode(
         milliseconds[tick] = 1000 * (perf_counter() - started)
         in_rollouts += 1000 * plan.rollout_seconds
         failed += plan.failed
-        plant.step(action)
+        if settings.kp is None:
+            plant.step(action)
+        else:
+            plant.track(plan)
         on_tick()
     return {
         "task": name,

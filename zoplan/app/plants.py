@@ -10,6 +10,8 @@ import numpy as np
 
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.state import State
+from zoplan.physics.trajectories import every_nth
+from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task, weighted_terms
 
@@ -22,6 +24,9 @@ class Plant(Protocol):
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
+
+    def track(self, plan: Plan) -> None:
+        """Apply the plan's PD law at every physics step of one control period."""
 
     def episode_return(self) -> float:
         """The return so far."""
@@ -51,10 +56,20 @@ class SuitePlant:
             logging.getLogger("absl").setLevel(level)
         self.model, self.data = self._env.physics.model.ptr, self._env.physics.data.ptr
         self._return = 0.0
+        self._substeps = round(task.control_dt / self.model.opt.timestep)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
         self._return += float(self._env.step(action).reward)
+
+    def track(self, plan: Plan) -> None:
+        """As `step`, through the parts that dm_control's own step is made of."""
+        physics, task = self._env.physics, self._env.task
+        for _ in range(self._substeps):
+            task.before_step(plan.action(plan.time, self.data), physics)
+            physics.step()
+        task.after_step(physics)
+        self._return += float(task.get_reward(physics))
 
     def episode_return(self) -> float:
         """The return so far."""
@@ -77,13 +92,20 @@ class MujocoPlant:
         """Apply a control for one control period."""
         self.data.ctrl[:] = action
         mujoco.mj_step(self.model, self.data, self._substeps)
-        self._actions.append(action)
+        self._actions += [action] * self._substeps
+
+    def track(self, plan: Plan) -> None:
+        """Apply the plan's PD law at every physics step of one control period."""
+        for _ in range(self._substeps):
+            self._actions.append(plan.action(plan.time, self.data))
+            self.data.ctrl[:] = self._actions[-1]
+            mujoco.mj_step(self.model, self.data)
 
     def episode_return(self) -> float:
         """The task's reward, or minus its cost, over the whole episode as one trajectory."""
         task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
-        ctrl = np.array(self._actions)[None]
-        episode = simulator.rollout(self._start, ctrl, substeps=self._substeps)
+        steps = simulator.rollout(self._start, np.array(self._actions)[None])
+        episode = every_nth(steps, self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         if task.reward is not None:

@@ -1,5 +1,6 @@
 """What a simulator asks of a back end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,12 +13,17 @@ from zoplan.physics.controls import Controls
 
 @dataclass(frozen=True)
 class Request:
-    """A batch of rollouts from one flat `state`, holding each control for `substeps` steps."""
+    """A batch of rollouts from one flat `state`, holding each control for `substeps` steps.
+
+    Where the controls are setpoints, `feedback` turns them and the qpos and qvel before each into
+    the `ctrl` that trajectories show.
+    """
 
     state: np.ndarray
     controls: Controls
     substeps: int
     channels: frozenset[Channel]
+    feedback: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import torch
 from zoplan.errors import unknown
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import ATTRIBUTES, Channel, state_channel, state_part
+from zoplan.physics.controls import Controls
 from zoplan.resources import check_memory
 
 
@@ -49,7 +50,14 @@ class Trajectories:
     @functools.cached_property
     def ctrl(self) -> torch.Tensor:
         """The controls, [N, T, nu]."""
-        return self._request.controls.values.to(self._dtype)
+        request = self._request
+        values = request.controls.values.to(self._dtype)
+        if request.feedback is None:
+            return values
+        start = values.new_tensor(request.state[1 : 1 + self.model.nq + self.model.nv])
+        after = torch.cat([self.qpos, self.qvel], dim=-1)
+        before = torch.cat([start.expand(len(after), 1, -1), after[:, :-1]], dim=1)
+        return request.feedback(values, *before.split([self.model.nq, self.model.nv], dim=-1))
 
     @functools.cached_property
     def time(self) -> torch.Tensor:
@@ -136,3 +144,15 @@ def stand_in(one: Trajectories, request: Request) -> Trajectories:
 
     result = Result({}, one.failed.repeat(samples))
     return Trajectories(one.model, request, result, one._dtype, compute, one._find)
+
+
+def every_nth(fine: Trajectories, count: int) -> Trajectories:
+    """The states after every `count` entries, each with the first control that led to it."""
+    old = fine._request
+    request = Request(old.state, Controls(fine.ctrl[:, ::count]), old.substeps * count, frozenset())
+
+    def compute(channel: Channel) -> torch.Tensor:
+        return fine._get(channel)[:, count - 1 :: count]
+
+    result = Result({}, fine.failed)
+    return Trajectories(fine.model, request, result, fine._dtype, compute, fine._find)

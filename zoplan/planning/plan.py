@@ -1,13 +1,14 @@
 """The outcome of one tick."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import mujoco
 import numpy as np
 
 from zoplan.errors import check_number
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.state import State
+from zoplan.planning.course import Course
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,39 +34,33 @@ class Plan:
     all_failed: bool
     seconds: float
     rollout_seconds: float
-    _action: Callable[[float], np.ndarray] = field(repr=False)
-    _predict: Callable[[], Trajectories] = field(repr=False)
+    _course: Course = field(repr=False)
 
-    def action(self, time: float) -> np.ndarray:
-        """The control for a moment of simulation time, [nu]. The curve's ends are held."""
+    def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
+        """The control for a moment of simulation time, [nu]. The curve's ends are held.
+
+        Only a planner with `kp` and `kd` uses `state`: its PD law acts on that, or else on the
+        state that it predicted.
+        """
         check_number("time", float(time))
-        return self._action(float(time) - self.time)
+        return self._course.action(float(time) - self.time, state)
 
     @property
     def times(self) -> np.ndarray:
         """When the predicted states are reached, [T]."""
-        return self._prediction["time"]
+        return self._course.prediction["time"]
 
     @property
     def ctrl(self) -> np.ndarray:
         """The controls that lead to them, [T, nu]."""
-        return self._prediction["ctrl"]
+        return self._course.prediction["ctrl"]
 
     @property
     def qpos(self) -> np.ndarray:
         """The predicted positions, [T, nq]."""
-        return self._prediction["qpos"]
+        return self._course.prediction["qpos"]
 
     @property
     def qvel(self) -> np.ndarray:
         """The predicted velocities, [T, nv]."""
-        return self._prediction["qvel"]
-
-    @functools.cached_property
-    def _prediction(self) -> dict[str, np.ndarray]:
-        """Simulated on first use, so that a tick stores no more than its cost reads."""
-        trajectories = self._predict()
-        arrays = {n: getattr(trajectories, n)[0].numpy() for n in ("time", "ctrl", "qpos", "qvel")}
-        for array in arrays.values():
-            array.flags.writeable = False
-        return arrays
+        return self._course.prediction["qvel"]

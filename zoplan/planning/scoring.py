@@ -17,6 +17,7 @@ from zoplan.physics.mjcf import as_model
 from zoplan.physics.models import ModelWatch
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
+from zoplan.planning.servo import Servo, make_servo, with_servo
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
 from zoplan.tasks.task import Task, total_cost, weighted_terms
@@ -51,8 +52,10 @@ class Scorer:
         )
         self._watch = ModelWatch(task.model)
         self._channels: frozenset[Channel] | None = None
-        self.engine = Engine(self._planning_copy(task.model), settings.backend, settings.threads)
-        self.space = control_space(self.engine.model)
+        self._source = copy.copy(task.model)
+        model, self.servo = self._planning_model(self._source)
+        self.engine = Engine(model, settings.backend, settings.threads)
+        self.space = control_space(model)
 
     def adopt(self, source: mujoco.MjModel) -> None:
         """Plan on a copy of `source` from now on."""
@@ -63,8 +66,9 @@ class Scorer:
                     f"The model to adopt has {size} = {getattr(source, size)}, but the task's has"
                     f" {getattr(self.engine.model, size)}. Only its values may differ."
                 )
-        self.engine = self.engine.with_model(self._planning_copy(source))
-        self.space = control_space(self.engine.model)
+        model, servo = self._planning_model(source)
+        self.engine = self.engine.with_model(model)
+        self._source, self.servo, self.space = copy.copy(source), servo, control_space(model)
         self._watch.accept()
 
     def follow_edits(self) -> bool:
@@ -73,7 +77,7 @@ class Scorer:
             self.adopt(self._task.model)
             self._watch = ModelWatch(self._task.model)
         elif self._watch.changed():
-            edited = copy.copy(self.engine.model)
+            edited = copy.copy(self._source)
             self._watch.copy_changes(edited)
             self.adopt(edited)
         else:
@@ -82,23 +86,26 @@ class Scorer:
 
     def score(self, state: np.ndarray, controls: Controls) -> Scores:
         """The costs of the controls, from a flat state."""
-        if self._channels is None:
-            self._channels = self._probe(Request(state, controls, self.substeps, frozenset()))
+        channels, feedback = self._channels, self.servo.rollout_ctrl if self.servo else None
+        if channels is None:
+            channels = self._probe(Request(state, controls, self.substeps, frozenset(), feedback))
         started = time.perf_counter()
-        request = Request(state, controls, self.substeps, self._channels)
+        request = Request(state, controls, self.substeps, channels, feedback)
         trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
         terms = weighted_terms(self._task, trajectories)
-        self._channels |= channels_read(trajectories)
+        self._channels = channels | channels_read(trajectories)
         return Scores(total_cost(terms, trajectories.failed), terms, seconds)
 
-    def _planning_copy(self, source: mujoco.MjModel) -> mujoco.MjModel:
-        model = copy.copy(source)
+    def _planning_model(self, source: mujoco.MjModel) -> tuple[mujoco.MjModel, Servo | None]:
+        kp, kd = self._settings.kp, self._settings.kd
+        servo = None if kp is None else make_servo(source, kp, kd)
+        model = copy.copy(source) if servo is None else with_servo(source, servo)
         model.opt.timestep = self._timestep
         # Actions are clipped to their ranges, so the rollouts must clip as well.
         model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
         model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
-        return model
+        return model, servo
 
     def _probe(self, request: Request) -> frozenset[Channel]:
         """Find what the cost reads, by showing it one MuJoCo rollout in place of all."""

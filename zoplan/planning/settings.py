@@ -1,19 +1,23 @@
 """The planner's settings, checked once."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 
-from zoplan.curves.spline import DEGREES
-from zoplan.errors import check_choice, check_integer, check_number
-from zoplan.samplers.base import MAX_SEED, Sampler
-from zoplan.samplers.names import make_sampler
+from zoplan.curves.curve import Curve
+from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
+from zoplan.curves.spline import DEGREES, Spline
+from zoplan.errors import check_choice, check_integer, check_number, check_optional
+from zoplan.samplers import CASMORE, Sampler
+from zoplan.samplers.names import SAMPLERS, make_sampler
+from zoplan.samplers.search import MAX_SEED
 
 MAX_KNOTS = 1000
+_LEAST_KNOTS = {name: degree + 2 for name, degree in DEGREES.items()} | {"promp": LEAST_KNOTS}
 
 
 @dataclass(frozen=True)
@@ -24,12 +28,15 @@ class Settings:
     samples: int = 512
     horizon: float = 1.0
     knots: int = 8
-    curve: str = "linear"
+    curve: str | None = None
     noise: float = 0.5
+    exploration: float | None = None
     overdrive: float = 1.0
     iterations: int = 1
     timestep: float | None = None
     warm_start: str = "slide"
+    kp: Any = None
+    kd: Any = None
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     backend: str = "auto"
     threads: int | None = None
@@ -39,29 +46,61 @@ class Settings:
     def __post_init__(self) -> None:
         check_integer("samples", self.samples, 2)
         check_number("horizon", self.horizon, 0)
-        check_choice("curve", self.curve, DEGREES)
-        check_integer(
-            f"knots of a {self.curve} curve", self.knots, DEGREES[self.curve] + 2, MAX_KNOTS
-        )
+        self._check_tracking()
+        if self.curve is None:
+            is_promp = self.kp is not None or isinstance(make_sampler(self.sampler), CASMORE)
+            vars(self)["curve"] = "promp" if is_promp else "linear"
+        check_choice("curve", self.curve, _LEAST_KNOTS)
+        least = _LEAST_KNOTS[str(self.curve)]
+        check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
+        check_optional("exploration", self.exploration, 0, 1, "(]")
         check_number("noise", self.noise, 0)
         check_number("overdrive", self.overdrive, 1, 100, "[]")
         check_integer("iterations", self.iterations, 1)
-        if self.timestep is not None:
-            check_number("timestep", self.timestep, 0)
+        check_optional("timestep", self.timestep, 0)
         check_choice("warm_start", self.warm_start, ("slide", "refit"))
         check_integer("seed", self.seed, 0, MAX_SEED)
         _check_device(self.device)
         for name, options in self.options.items():
             make_sampler(name, options)
+        self.new_sampler()
+
+    def _check_tracking(self) -> None:
+        if (self.kp is None) != (self.kd is None):
+            raise ValueError("Give both kp and kd, or neither.")
+        if self.kp is None:
+            return
+        check_choice("curve for kp and kd", self.curve or "promp", ["promp"])
+        for name, ends in (("kp", "()"), ("kd", "[)")):
+            for gain in np.ravel(getattr(self, name)).tolist():
+                check_number(name, gain, 0, ends=ends)
 
     def new_sampler(self) -> Sampler:
         """A sampler that nothing else uses."""
-        if isinstance(self.sampler, Sampler):
-            return copy.copy(self.sampler)
-        return make_sampler(self.sampler, self.options.get(str(self.sampler), {}))
+        shared = {} if self.exploration is None else {"exploration": self.exploration}
+        return make_sampler(self.sampler, {**shared, **self.options.get(str(self.sampler), {})})
+
+    def new_curve(self, horizon: float) -> Curve:
+        """The curve at the start of an episode."""
+        shape: Any = {"knots": self.knots, "horizon": horizon, "slides": self.warm_start == "slide"}
+        if self.curve == "promp":
+            return Gaussians(**shape)
+        return Spline(degree=DEGREES[str(self.curve)], **shape)
 
 
 SETTING_NAMES = tuple(setting.name for setting in dataclasses.fields(Settings))
+
+
+def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
+    """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
+    common = dict(defaults)
+    special = common.pop("for_sampler", {})
+    for name in special:
+        check_choice("sampler in for_sampler", name, SAMPLERS)
+    sampler = merge(common, given).get("sampler", Settings.sampler)
+    if isinstance(sampler, Sampler):
+        sampler = next((n for n, kind in SAMPLERS.items() if isinstance(sampler, kind)), None)
+    return Settings(**merge(common, special.get(str(sampler), {}), given))
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:

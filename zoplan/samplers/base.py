@@ -2,17 +2,19 @@
 
 import abc
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_integer, check_number
-from zoplan.resources import check_memory
-from zoplan.samplers.noise import noise_table, window
+from zoplan.errors import check_number
+from zoplan.samplers import saving
+from zoplan.samplers.noise import NoiseTable
+from zoplan.samplers.search import Search, checked_search
 
-MAX_SEED = 2**63 - 1
+T = TypeVar("T")
 _WORTH_A_TABLE = 8192
 
 
@@ -20,7 +22,9 @@ _WORTH_A_TABLE = 8192
 class Sampler(abc.ABC):
     """Minimises a cost: `reset` once, then `ask` and `tell` in turns, and `shift` between ticks.
 
-    The dataclass fields are hyper-parameters. `reset` makes everything else.
+    The dataclass fields are hyper-parameters. Where one is None, it depends on whether the sampler
+    runs in a control loop. `reset` makes everything else. Of that, the attributes without a leading
+    underscore are the search's state, which `state_dict` saves.
 
     Attributes:
         exploration: The least spread after a `shift`, as a fraction of the initial spread.
@@ -35,67 +39,64 @@ class Sampler(abc.ABC):
         self,
         mean: Any,
         sigma: Any,
-        population: int,
+        population: int | None = None,
         *,
         seed: int = 0,
         bounds: tuple[Any, Any] | None = None,
+        covariance: Any = None,
+        knots: int = 1,
+        in_loop: bool = False,
     ) -> None:
         """Start a search, on the device and in the precision of `mean`.
 
         Args:
             mean: The centre, [d].
             sigma: The standard deviation, one number or [d]. Zero freezes a dimension.
-            population: How many candidates each `ask` gives.
+            population: How many candidates each `ask` gives. By default, what suits d.
             seed: For this sampler's own random generator.
             bounds: The lowest and the highest values of a candidate, numbers or [d].
+            covariance: To start from, [d, d], as far as the sampler can represent it.
+            knots: A candidate is this many equal blocks, in the order of time.
+            in_loop: Whether a `shift` will follow every few updates.
         """
-        mean = torch.as_tensor(mean)
-        mean = mean.detach().to(mean.dtype if mean.is_floating_point() else torch.float64)
-        if mean.ndim != 1 or not len(mean) or not mean.isfinite().all():
-            raise ValueError(f"The mean must be a vector of finite numbers, not {mean}.")
-        check_integer("population", population, 1)
-        check_integer("seed", seed, 0, MAX_SEED)
-        check_memory(
-            6 * population * len(mean) * mean.element_size(),
-            f"A population of {population:,} in {len(mean):,} dimensions",
-            "Use fewer samples.",
-        )
-        spread = _per_dimension("sigma", sigma, mean)
-        if not ((spread >= 0) & spread.isfinite()).all():
-            raise ValueError(f"sigma must be finite and not negative, not {sigma}.")
-        low, high = (_per_dimension("bounds", b, mean) for b in bounds or (-math.inf, math.inf))
-        if not (low <= high).all():
-            raise ValueError(f"Each lower bound must be at most its upper bound, not {bounds}.")
-        self.low, self.high, self.sigma, self.population = low, high, spread, population
-        is_uniform = bool((low == low[0]).all() & (high == high[0]).all())
-        # Clamping to two numbers is several times faster than to two vectors.
-        self._limits: Any = (float(low[0]), float(high[0])) if is_uniform else (low, high)
-        self.mean = self.clip(mean)
-        self.generator = torch.Generator(mean.device).manual_seed(int(seed))
-        self._candidates: Tensor | None = None
-        self._table: Tensor | None = None
-        self._turn = 0
+        size = self.default_population if population is None else lambda _: population
+        self._search = checked_search(mean, sigma, size, seed, bounds, covariance, knots, in_loop)
+        self._table: NoiseTable | None = None
+        self.mean = self.clip(self.search.mean)
+        self.generator = torch.Generator(self.mean.device).manual_seed(self.search.seed)
+        self.candidates: Tensor | None = None
+        self.draws = 0
         self._start()
+
+    @property
+    def search(self) -> Search:
+        """The arguments of `reset`, as tensors."""
+        if "_search" not in vars(self):
+            raise RuntimeError("Call reset(mean, sigma) first.")
+        return self._search
+
+    def default_population(self, size: int) -> int:
+        """The population for `size` free dimensions, if none is given."""
+        return 4 + int(3 * math.log(size))
 
     def ask(self) -> Tensor:
         """New candidates within the bounds, [population, d]. Do not change them in place."""
-        if not hasattr(self, "generator"):
-            raise RuntimeError("Call reset(mean, sigma, population) before ask().")
-        self._candidates = self._sample().clamp_(*self._limits)
-        return self._candidates
+        limits = self.search.limits
+        self.candidates = self._sample().clamp_(*limits)
+        return self.candidates
 
     def tell(self, costs: Any) -> None:
         """Learn from the cost of each candidate, [population]. NaN and infinities rank last."""
-        candidates = getattr(self, "_candidates", None)
+        candidates = getattr(self, "candidates", None)
         if candidates is None:
             raise RuntimeError("Call ask() before each tell().")
         costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device).detach()
-        if costs.shape != (len(candidates),):
+        if costs.shape != candidates.shape[:1]:
             raise ValueError(
                 f"tell() needs one cost per candidate, [{len(candidates)}],"
                 f" not {list(costs.shape)}."
             )
-        self._candidates = None
+        self.candidates = None
         self._update(candidates, costs.nan_to_num(math.inf, math.inf, math.inf))
 
     def shift(self, matrix: Tensor | None = None, offset: Tensor | None = None) -> None:
@@ -103,15 +104,40 @@ class Sampler(abc.ABC):
 
         This maps the distribution, restores `exploration`, and drops what was learnt of the cost.
         """
-        if matrix is not None or offset is not None:
-            mean = self.mean if matrix is None else matrix @ self.mean
-            self.mean = self.clip(mean if offset is None else mean + offset)
-        self._candidates = None
+        self.mean = self.moved(self.mean, matrix, offset)
+        self.candidates = None
         self._shift(matrix, offset)
+
+    def executable(self) -> slice:
+        """The rows of the last candidates from which a planner may choose what to execute."""
+        return slice(0, self.search.population)
+
+    def covariance(self) -> Tensor:
+        """Of the candidates before clipping, [d, d], for a sampler that draws from a Gaussian."""
+        raise ValueError(f"{type(self).__name__} does not draw from a single Gaussian.")
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the whole search, which `torch.save` can store."""
+        return saving.state_of(self)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue a search that a sampler with the same hyper-parameters saved."""
+        saving.restore(self, state)
 
     def clip(self, points: Tensor) -> Tensor:
         """The nearest points within the bounds, [..., d]."""
-        return points.clamp(*self._limits)
+        return points.clamp(*self.search.limits)
+
+    def moved(self, points: Tensor, matrix: Tensor | None, offset: Tensor | None) -> Tensor:
+        """Points [..., d] after a shift."""
+        if matrix is None and offset is None:
+            return points
+        points = points if matrix is None else points @ matrix.T
+        return self.clip(points if offset is None else points + offset)
+
+    def choose(self, given: T | None, offline: T, in_loop: T) -> T:
+        """A hyper-parameter, or else its default for this search."""
+        return (in_loop if self.search.in_loop else offline) if given is None else given
 
     def adopt(self, condition: Tensor, **values: Tensor) -> None:
         """Set these attributes if `condition` holds, without making a GPU wait for the host."""
@@ -126,28 +152,28 @@ class Sampler(abc.ABC):
         like = self.mean
         return torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
 
-    def noise(self) -> Tensor:
-        """Standard normal noise [population, d], quickly. Do not change it in place.
+    def noise(self, size: int, count: int) -> Tensor:
+        """Standard normal noise of at most [d, population], quickly. Do not change it in place.
 
-        The candidates are innermost in memory, as rollouts want them.
+        It has the candidates innermost in memory, as rollouts want them.
         """
-        shape = (len(self.mean), self.population)
-        if shape[0] * shape[1] < _WORTH_A_TABLE:
-            return self.normal(*shape).T
+        if size * count < _WORTH_A_TABLE:
+            return self.normal(size, count)
         if self._table is None:
-            self._table = noise_table(self.generator, *shape, self.mean)
-        self._turn += 1
-        return window(self._table, *shape, self._turn).T
+            entries = self.mean.numel() * self.search.population
+            self._table = NoiseTable(entries, self.search.seed, self.mean)
+        self.draws += 1
+        return self._table.window(size, count, self.draws)
 
     def around_mean(self, std: Tensor) -> Tensor:
         """Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
-        points = (self.noise() * std).add_(self.mean)
+        points = (self.noise(std.shape[0], self.search.population).T * std).add_(self.mean)
         points[0] = self.mean
         return points
 
     @abc.abstractmethod
     def _start(self) -> None:
-        """Set up the search's state from `mean`, `sigma` and `population`."""
+        """Set up the search's state from `search`."""
 
     @abc.abstractmethod
     def _sample(self) -> Tensor:
@@ -160,16 +186,3 @@ class Sampler(abc.ABC):
     @abc.abstractmethod
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         """Shift everything but `mean`."""
-
-
-def is_informative(costs: Tensor) -> Tensor:
-    """Whether some candidate beat another. A tensor, so that a GPU need not wait for the host."""
-    lowest, highest = torch.aminmax(costs)
-    return lowest < highest
-
-
-def _per_dimension(name: str, value: Any, mean: Tensor) -> Tensor:
-    tensor = torch.as_tensor(value, dtype=mean.dtype, device=mean.device)
-    if tensor.shape not in ((), mean.shape):
-        raise ValueError(f"{name} must be one number or {len(mean)}, not {list(tensor.shape)}.")
-    return tensor.detach().expand_as(mean).clone()

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import check_choice, check_integer, check_number
-from zoplan.samplers.base import Sampler, is_informative
-
-# Bounds on the spread as multiples of the initial one: while searching, and at a new tick.
-_NARROWEST, _WIDEST, _WIDEST_AT_SHIFT = 1e-15, 1e6, 2.0
+from zoplan.samplers.base import Sampler
+from zoplan.samplers.covariance import NARROWEST, WIDEST, WIDEST_AT_SHIFT
+from zoplan.samplers.ranking import is_informative
 
 
 @dataclass(kw_only=True, eq=False)
@@ -53,19 +52,25 @@ class WeightedGaussian(Sampler):
         check_integer("anneal", self.anneal, 0)
         check_choice("centre", self.centre, ("weighted", "updated"))
 
+    def default_population(self, size: int) -> int:
+        return max(200, 40 * size)
+
+    def covariance(self) -> Tensor:
+        return self.variance.diag()
+
     @abc.abstractmethod
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
         """Some of the candidates [K, d], and weights for them [K] that sum to one."""
 
     def _start(self) -> None:
-        self.variance = self.sigma**2
-        self._search_range = (_NARROWEST**2 * self.variance, _WIDEST**2 * self.variance)
-        self._tick_range = (
-            self.exploration**2 * self.variance,
-            _WIDEST_AT_SHIFT**2 * self.variance,
-        )
+        search = self.search
+        unit = search.sigma**2
+        self._search_range = (NARROWEST**2 * unit, WIDEST**2 * unit)
+        self._tick_range = (self.exploration**2 * unit, WIDEST_AT_SHIFT**2 * unit)
+        given = unit if search.covariance is None else search.covariance.diagonal()
+        self.variance = given.clamp(*self._search_range)
         self._prior_centre = self.mean if self.prior_mean is None else self.prior_mean
-        self._updates = 0
+        self.updates = 0
 
     def _sample(self) -> Tensor:
         return self.around_mean(self.variance.sqrt())
@@ -79,7 +84,7 @@ class WeightedGaussian(Sampler):
         steps -= weighted if self.centre == "weighted" else mean - self.mean
         variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
         self.adopt(is_informative(costs), mean=self.clip(mean), variance=variance)
-        self._updates += 1
+        self.updates += 1
 
     def _new_mean(self, weighted: Tensor) -> Tensor:
         """Equation 12, for the weighted mean of the steps."""
@@ -91,7 +96,7 @@ class WeightedGaussian(Sampler):
 
     def _new_variance(self, scatter: Tensor) -> Tensor:
         """Equation 13: the positive root of `v^2 / prior_std^2 + slope v = target`."""
-        cooled = max(0.0, 1 - self._updates / self.anneal) if self.anneal else 1.0
+        cooled = max(0.0, 1 - self.updates / self.anneal) if self.anneal else 1.0
         slope = 1 + self.momentum - 2 * self.temperature * cooled
         if self.prior_std == math.inf and self.momentum >= 0 and not self.temperature:
             return self.variance.lerp(scatter, 1 / slope)  # the same, in one operation
@@ -106,4 +111,4 @@ class WeightedGaussian(Sampler):
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         variance = self.variance if matrix is None else matrix.square() @ self.variance
         self.variance = variance.clamp(*self._tick_range)
-        self._updates = 0
+        self.updates = 0

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from zoplan.errors import check_number
+from zoplan.errors import check_optional
 from zoplan.samplers.blr import WeightedGaussian
+from zoplan.samplers.ranking import elite_count
 
 
 @dataclass(kw_only=True, eq=False)
@@ -14,19 +15,23 @@ class CEM(WeightedGaussian):
     """Weighs the best candidates equally, and ignores the rest.
 
     Attributes:
-        elite_fraction: The share of the population that counts. At least two do.
+        elite_fraction: The share of the population that counts: 0.1, or 0.02 in the loop.
     """
 
-    elite_fraction: float = 0.05
+    elite_fraction: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("elite_fraction", self.elite_fraction, 0, 1, "(]")
+        check_optional("elite_fraction", self.elite_fraction, 0, 1, "(]")
+
+    def _start(self) -> None:
+        super()._start()
+        fraction = self.choose(self.elite_fraction, 0.1, 0.02)
+        self._elites = elite_count(fraction, self.search.population)
 
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
-        count = min(len(costs), max(2, round(self.elite_fraction * len(costs))))
-        best, rows = costs.topk(count, largest=False)
+        best, rows = costs.topk(self._elites, largest=False)
         # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
-        worst = costs.max() if count < len(costs) else math.inf
+        worst = costs.max() if self._elites < self.search.population else math.inf
         weights = best.lt_(worst)
         return candidates.T.index_select(1, rows).T, weights.div_(weights.sum())

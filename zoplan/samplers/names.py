@@ -1,22 +1,45 @@
 """Samplers by name."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from zoplan import samplers
 from zoplan.errors import check_choice
 from zoplan.samplers.base import Sampler
-from zoplan.samplers.cem import CEM
-from zoplan.samplers.mppi import MPPI
-from zoplan.samplers.ps import PredictiveSampling
 
-SAMPLERS: Mapping[str, type[Sampler]] = {"cem": CEM, "mppi": MPPI, "ps": PredictiveSampling}
+SAMPLERS: Mapping[str, type[Sampler]] = {
+    "cem": samplers.CEM,
+    "mppi": samplers.MPPI,
+    "ps": samplers.PredictiveSampling,
+    "icem": samplers.ICEM,
+    "cma-es": samplers.CMAES,
+    "sv-cma-es": samplers.SVCMAES,
+    "cas-more": samplers.CASMORE,
+    "xnes": samplers.XNES,
+    "gnn-xnes": samplers.GNNES,
+    "gnn-cma-es": samplers.GNNES,
+    "es": samplers.ES,
+    "sges": samplers.SGES,
+}
 
 
-def make_sampler(name: str, options: Mapping[str, Any]) -> Sampler:
-    """A new sampler with these hyper-parameters."""
-    check_choice("sampler", name, SAMPLERS)
-    valid = [field.name for field in dataclasses.fields(SAMPLERS[name])]
+def make_sampler(sampler: str | Sampler, options: Mapping[str, Any] | None = None) -> Sampler:
+    """A sampler that nothing else uses: a copy, or the named one with these hyper-parameters."""
+    if isinstance(sampler, Sampler):
+        return copy.copy(sampler)
+    check_choice("sampler", sampler, SAMPLERS)
+    options, own = dict(options or {}), _option_names(sampler)
+    # A wrapper's name takes the options of what it wraps as well.
+    inner = sampler.removeprefix("gnn-")
     for option in options:
-        check_choice(f"option of {name}", option, valid)
-    return SAMPLERS[name](**options)
+        check_choice(f"option of {sampler}", option, dict.fromkeys(own + _option_names(inner)))
+    if inner != sampler:
+        passed_on = {name: options.pop(name) for name in list(options) if name not in own}
+        options["inner"] = make_sampler(inner, passed_on)
+    return SAMPLERS[sampler](**options)
+
+
+def _option_names(name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(SAMPLERS[name]) if field.name != "inner"]

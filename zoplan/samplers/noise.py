@@ -10,18 +10,22 @@ _LEAST_SIZE = 2**16
 _OFFSET_STEP, _STRIDE_STEP = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
 
-def noise_table(generator: torch.Generator, size: int, count: int, like: Tensor) -> Tensor:
-    """Standard normal numbers, from which `window` can cut batches [size, count]."""
-    length = max(_LEAST_SIZE, 2 * size * count)
-    return torch.randn(length, generator=generator, dtype=like.dtype, device=like.device)
+class NoiseTable:
+    """Standard normal numbers, from which batches of up to `entries` are cut.
 
-
-def window(table: Tensor, size: int, count: int, turn: int) -> Tensor:
-    """A view [size, count] of distinct entries, whose columns are new vectors on every `turn`.
-
-    Drawing takes a processor ten times as long as reading. Each turn lines up other stretches of
-    the table as rows, as in the shared noise table of Salimans et al., 2017.
+    Drawing takes a processor ten times as long as reading. The idea is that of the shared noise
+    table in OpenAI's evolution strategy.
     """
-    stride = count + int(turn * _STRIDE_STEP % 1 * (len(table) // size - count) / 2)
-    slack = len(table) - (size - 1) * stride - count
-    return table.as_strided((size, count), (stride, 1), int(turn * _OFFSET_STEP % 1 * slack))
+
+    def __init__(self, entries: int, seed: int, like: Tensor) -> None:
+        # Another stream than the sampler's own, which has the plain seed.
+        generator = torch.Generator(like.device).manual_seed(seed ^ 0x5BD1E995)
+        self._length = max(_LEAST_SIZE, 2 * entries)
+        self._values = like.new_empty(self._length).normal_(generator=generator)
+
+    def window(self, size: int, count: int, turn: int) -> Tensor:
+        """A view [size, count] of distinct entries. Each `turn` makes rows of other stretches."""
+        stride = count + int(turn * _STRIDE_STEP % 1 * (self._length // size - count) / 2)
+        slack = self._length - (size - 1) * stride - count
+        offset = int(turn * _OFFSET_STEP % 1 * slack)
+        return self._values.as_strided((size, count), (stride, 1), offset)

@@ -18,13 +18,18 @@ class PredictiveSampling(Sampler):
 
     exploration: float = 0.1
 
+    def default_population(self, size: int) -> int:
+        return max(20, 4 * size)
+
     def _start(self) -> None:
         like = self.mean
-        order = torch.rand(self.population, generator=self.generator, device=like.device)
-        self._scales = (self.exploration**order).to(like.dtype)[:, None]
+        order = torch.rand(self.search.population, generator=self.generator, device=like.device)
+        self._scales = (self.exploration**order).to(like.dtype)
+        self._scales[0] = 0
 
     def _sample(self) -> Tensor:
-        return self.around_mean(self.sigma).sub_(self.mean).mul_(self._scales).add_(self.mean)
+        noise = self.noise(self.mean.shape[0], self.search.population) * self._scales
+        return noise.T.mul_(self.search.sigma).add_(self.mean)
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         # The first candidate is the mean, and a tie goes to the first.

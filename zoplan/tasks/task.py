@@ -29,7 +29,8 @@ class Task:
         control_dt: Seconds between ticks. By default the model's time step.
         reward: `reward(trajectories, params)` gives [N, T]. It judges a run and plays no part in
             planning. Without it, a run's return is minus its cost.
-        settings: Defaults for the arguments of `Planner`.
+        settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
+            further ones by sampler name.
     """
 
     def __init__(

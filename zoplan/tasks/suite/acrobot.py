@@ -19,10 +19,28 @@ def _reward(margin: float, traj: Trajectories, params: dict[str, Any]) -> Tensor
     return tolerance(_distance(traj), 0, float(traj.model.site("target").size[0]), margin=margin)
 
 
+def _lacking_energy(traj: Trajectories) -> Tensor:
+    """How much less energy the last state has than standing upright, in joules, [N]."""
+    model = traj.model
+    upper, lower = model.body("upper_arm"), model.body("lower_arm")
+    link, gravity = float(lower.pos[2]), float(-model.opt.gravity[2])
+    lower_moment = float(lower.mass[0] * lower.ipos[2])
+    upper_moment = float(upper.mass[0] * upper.ipos[2] + lower.mass[0] * link)
+    (shoulder, elbow), (swing, bend) = traj.qpos[:, -1].T, traj.qvel[:, -1].T
+    # dof_M0 is the inertia about each joint with the arm straight.
+    coupling = lower_moment * link * (elbow.cos() - 1)
+    whole, outer = map(float, model.dof_M0)
+    kinetic = swing.square() * (whole / 2 + coupling) + bend.square() * (outer / 2)
+    kinetic += swing * bend * (outer + lower_moment * link + coupling)
+    drop = upper_moment * (1 - shoulder.cos()) + lower_moment * (1 - (shoulder + elbow).cos())
+    return gravity * drop - kinetic
+
+
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     return {
         "distance": _distance(traj),
-        "speed": traj.qvel.square().sum(dim=-1),
+        # From a low swing, no horizon that fits a tick reaches the top.
+        "energy": _lacking_energy(traj).abs_(),
     }
 
 
@@ -31,16 +49,18 @@ def make_task(variant: str) -> Task:
     return Task(
         load_model("acrobot"),
         _cost,
-        weights={"distance": 1.0, "speed": 0.01},
+        weights={"distance": 1.0, "energy": 5.0},
         control_dt=0.01,
         reward=functools.partial(_reward, 0.0 if variant.endswith("sparse") else 1.0),
         settings={
-            "samples": 512,
-            "horizon": 3.0,
-            "timestep": 0.04,
-            "knots": 16,
-            "noise": 1.6,
-            "overdrive": 2.0,
-            "options": {"cem": {"elite_fraction": 0.01, "exploration": 0.1}},
+            "sampler": "ps",
+            "samples": 768,
+            "horizon": 2.0,
+            "timestep": 0.03,
+            "knots": 12,
+            "noise": 3.0,
+            "exploration": 0.1,
+            "overdrive": 3.0,
+            "options": {"ps": {"exploration": 0.01}},
         },
     )

@@ -41,11 +41,19 @@ def make_task(variant: str) -> Task:
         reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
         settings={
             "samples": 512,
-            "horizon": 1.8,
+            "horizon": 1.4,
             "timestep": 0.03,
             "knots": 12,
             "noise": 0.8,
+            "exploration": 0.05,
             "overdrive": 2.0,
-            "options": {"cem": {"exploration": 0.05}},
+            "options": {"cem": {"elite_fraction": 0.05}, "mppi": {"lam": 0.2}},
+            "for_sampler": {
+                "cas-more": {
+                    "noise": 0.3,
+                    "exploration": 0.1,
+                    "options": {"cas-more": {"mean_bound": 1.0, "covariance_bound": 0.02}},
+                }
+            },
         },
     )

@@ -54,18 +54,13 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=_hop_reward if hops else _stand_reward,
         settings={
-            "samples": 768,
+            "samples": 768 if hops else 512,
             "horizon": 1.0,
-            "timestep": 0.01,
+            "timestep": 0.01 if hops else None,
             "knots": 10,
-            "noise": 2.4 if hops else 1.6,
-            "overdrive": 3.0 if hops else 2.0,
-            "options": {
-                "cem": {
-                    "elite_fraction": 0.01,
-                    "momentum": 0.3,
-                    "exploration": 0.5 if hops else 0.15,
-                }
-            },
+            "noise": 2.4,
+            "exploration": 0.5 if hops else 0.2,
+            "overdrive": 3.0,
+            "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},
         },
     )

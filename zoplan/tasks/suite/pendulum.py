@@ -38,5 +38,11 @@ def make_task(variant: str) -> Task:
         weights={"angle": 1.0, "energy": 1.0, "effort": 0.001},
         control_dt=0.02,
         reward=_reward,
-        settings={"samples": 1024, "horizon": 2.5, "knots": 16, "noise": 0.8},
+        settings={
+            "samples": 1024,
+            "horizon": 2.5,
+            "knots": 16,
+            "noise": 0.8,
+            "options": {"cem": {"elite_fraction": 0.05}},
+        },
     )

@@ -41,7 +41,8 @@ def make_task(variant: str) -> Task:
             "horizon": 1.2,
             "knots": 10,
             "noise": 1.0,
+            "exploration": 0.2,
             "overdrive": 2.0,
-            "options": {"cem": {"elite_fraction": 0.01, "exploration": 0.2}},
+            "options": {"cem": {"elite_fraction": 0.01}},
         },
     )

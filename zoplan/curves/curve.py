@@ -1,0 +1,66 @@
+"""What all curves share: evenly spaced basis functions, which a plan carries forward in time."""
+
+from __future__ import annotations
+
+import abc
+import functools
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+_PHASE_STEPS = 10_000  # simple fractions, so that a steady tick meets the same few phases again
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(abc.ABC):
+    """The basis of a curve from now to `horizon` seconds ahead. Its weights sum to one.
+
+    Attributes:
+        knots: The number of parameters per actuator.
+        slides: Knots stay fixed in absolute time, and the first is dropped when it expires, which
+            moves a plan without changing it. Otherwise they move along and are fitted anew.
+        phase: The part of the first knot interval that has passed.
+    """
+
+    knots: int
+    horizon: float
+    slides: bool = True
+    phase: float = 0.0
+
+    @property
+    @abc.abstractmethod
+    def interval(self) -> float:
+        """Seconds between knots."""
+
+    @abc.abstractmethod
+    def basis(self, times: np.ndarray) -> np.ndarray:
+        """The weight of each knot at `times` from now, [T, knots]. The ends are held."""
+
+    def dense_times(self) -> np.ndarray:
+        """Enough times over the horizon to fit the knots to."""
+        count = 16 * self.knots
+        return (np.arange(count) + 0.5) * self.horizon / count
+
+    def advanced(self, elapsed: float) -> tuple[Curve, np.ndarray | None]:
+        """The basis `elapsed` seconds later, and the matrix from old knots to new, if any."""
+        elapsed = round(elapsed, 9)
+        if self.slides:
+            return _slide(self, elapsed)
+        return self, _refit(self, elapsed) if elapsed else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _slide(curve: Curve, elapsed: float) -> tuple[Curve, np.ndarray | None]:
+    position = Fraction(curve.phase + elapsed / curve.interval).limit_denominator(_PHASE_STEPS)
+    expired, rest = divmod(position, 1)
+    later, knots = replace(curve, phase=float(rest)), curve.knots
+    if not expired:
+        return later, None
+    return later, np.eye(knots)[np.minimum(np.arange(knots) + min(expired, knots), knots - 1)]
+
+
+@functools.lru_cache(maxsize=32)
+def _refit(curve: Curve, elapsed: float) -> np.ndarray:
+    times = curve.dense_times()
+    return np.linalg.lstsq(curve.basis(times), curve.basis(times + elapsed))[0]

@@ -1,0 +1,107 @@
+"""The search for one episode's plans: a sampler, its curve, and the best knots so far."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.curves.curve import Curve
+from zoplan.curves.gaussians import Gaussians
+from zoplan.curves.promp import ProMP, as_knots
+from zoplan.physics.controls import Controls
+from zoplan.planning.decoder import Decoder
+from zoplan.planning.settings import Settings
+
+
+class PlanSearch:
+    """`best` is the current plan: normalised knots, [K, nu].
+
+    Every ProMP curve starts with the position and velocity that the current plan has now. Its
+    knots are the nearest ones to the sampler's candidate for which it does.
+
+    Args:
+        present: The position and velocity to start from, in the units of the controls, [2, nu].
+        prior: Where the search starts, if not by holding that position.
+    """
+
+    def __init__(
+        self, settings: Settings, decoder: Decoder, present: np.ndarray, prior: ProMP | None
+    ) -> None:
+        self.decoder, self.sampler = decoder, settings.new_sampler()
+        self.curve = settings.new_curve(decoder.steps * decoder.dt)
+        space, knots = decoder.space, settings.knots
+        mean, covariance = np.tile(present[0], (knots, 1)), None
+        if prior is not None:
+            mean, covariance = as_knots(prior, self.curve)
+            covariance = covariance / np.outer(*[np.tile(space.scale, knots)] * 2)
+        low, high = (
+            decoder.tensor(settings.overdrive * np.tile(space.normalise(end), knots))
+            for end in (space.low, space.high)
+        )
+        self.sampler.reset(
+            decoder.tensor(space.normalise(mean).ravel()),
+            settings.noise,
+            settings.samples - 1,
+            seed=settings.seed,
+            bounds=(low, high),
+            covariance=covariance,
+            knots=knots,
+            in_loop=True,
+        )
+        self.best = self.sampler.mean.view(knots, -1)
+        self._start_part: Tensor | None = None
+        if isinstance(self.curve, Gaussians):
+            position = space.normalise(present[0].clip(space.low, space.high))
+            wanted = np.array([position, present[1] / space.scale])
+            self._start_part = decoder.tensor(np.linalg.pinv(self.curve.start_rows()) @ wanted)
+            self.best = torch.addmm(self._start_part, self._free_part(), self.best)
+
+    def advance(self, elapsed: float) -> None:
+        """Move the search and the current plan on in time."""
+        later, by_knot = self.curve.advanced(elapsed)
+        offset, decoder = None, self.decoder
+        if by_knot is not None:
+            self.best = decoder.tensor(by_knot) @ self.best
+            if not self.curve.slides:  # fitting can overshoot
+                self.best = self.sampler.clip(self.best.view(-1)).view_as(self.best)
+        if self._start_part is not None:
+            # The sampler must carry on with its curves as they were tried, with their starts.
+            by_knot = np.eye(later.knots) if by_knot is None else by_knot
+            offset = (decoder.tensor(by_knot) @ self._start_part).view(-1)
+            by_knot = by_knot @ _free_part(self.curve)
+            self._start_part = self.best - decoder.tensor(_free_part(later)) @ self.best
+        self.curve = later
+        self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
+
+    def ask(self) -> Controls:
+        """The current plan first, and then the sampler's candidates."""
+        flat = torch.cat([self.best.reshape(-1, 1), self.sampler.ask().T], dim=1)
+        self._knots = flat.view(*self.best.shape, -1)
+        if self._start_part is not None:
+            self._knots = (self._free_part() @ self._knots.flatten(1)).view_as(self._knots)
+            self._knots[..., 1:] += self._start_part[..., None]
+            self._knots[..., 0] = self.best
+        return self.decoder.controls(self.curve, self._knots)
+
+    def tell(self, costs: Tensor) -> tuple[int, np.ndarray]:
+        """Learn, and return the chosen plan's row and all costs. The current plan wins a tie."""
+        self.sampler.tell(costs[1:])
+        values, allowed = costs.cpu().numpy(), self.sampler.executable()
+        row = 1 + allowed.start + int(values[1:][allowed].argmin())
+        row = row if values[row] < values[0] else 0
+        if values[row] == np.inf:
+            row = int(values.argmin())
+        self.best = self._knots[..., row].contiguous()
+        return row, values
+
+    def _free_part(self) -> Tensor:
+        return self.decoder.tensor(_free_part(self.curve))
+
+
+@functools.lru_cache(maxsize=256)
+def _free_part(curve: Curve) -> np.ndarray:
+    """The projection onto the changes of knots that leave the curve's start alone, [K, K]."""
+    assert isinstance(curve, Gaussians)
+    rows = curve.start_rows()
+    return np.eye(curve.knots) - np.linalg.pinv(rows) @ rows

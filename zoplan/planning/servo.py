@@ -1,0 +1,90 @@
+"""A PD law that tracks joint references, and its place in the planning model."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.planning.control_space import ControlSpace, control_space
+
+
+@dataclass(frozen=True, eq=False)
+class Servo:
+    """`torque = kp (reference - q) + kd (reference' - q')` on each motor's joint. Each is [nu].
+
+    That is a position servo with the setpoint `reference + reference' kd / kp`.
+    """
+
+    kp: np.ndarray
+    kd: np.ndarray
+    qpos_index: np.ndarray
+    qvel_index: np.ndarray
+    torque_per_ctrl: np.ndarray
+    motors: ControlSpace
+
+    def ctrl(self, setpoint: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> np.ndarray:
+        """The motors' controls, [..., nu], within their ranges."""
+        torque = self.kp * (setpoint - qpos[..., self.qpos_index])
+        torque -= self.kd * qvel[..., self.qvel_index]
+        return np.clip(torque / self.torque_per_ctrl, self.motors.low, self.motors.high)
+
+    def rollout_ctrl(self, setpoint: Tensor, qpos: Tensor, qvel: Tensor) -> Tensor:
+        """As `ctrl`, for tensors."""
+        arrays = (tensor.cpu().numpy() for tensor in (setpoint, qpos, qvel))
+        return torch.from_numpy(self.ctrl(*arrays)).to(setpoint)
+
+
+def make_servo(model: mujoco.MjModel, kp: Any, kd: Any) -> Servo:
+    """Raises `ValueError` unless every actuator is a plain motor on a hinge or slide."""
+    for actuator in range(model.nactuator):
+        if not _is_motor(model, actuator):
+            raise ValueError(
+                "kp and kd need plain motors on hinge or slide joints, and actuator"
+                f" {model.actuator(actuator).name or actuator!r} is not one."
+                " A model's own position servos need neither."
+            )
+    if any(np.ndim(gain) and np.shape(gain) != (model.nu,) for gain in (kp, kd)):
+        raise ValueError(f"kp and kd must each be one number or {model.nu}, not {kp} and {kd}.")
+    joints = model.actuator_trnid[:, 0]
+    return Servo(
+        np.full(model.nu, kp, float),
+        np.full(model.nu, kd, float),
+        model.jnt_qposadr[joints],
+        model.jnt_dofadr[joints],
+        model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0],
+        control_space(model),
+    )
+
+
+def with_servo(model: mujoco.MjModel, servo: Servo) -> mujoco.MjModel:
+    """A copy whose controls are the servo's setpoints. It exerts the motors' forces."""
+    tracking, gear = copy.copy(model), model.actuator_gear[:, 0]
+    ends = np.sort(
+        np.array([servo.motors.low, servo.motors.high]) * model.actuator_gainprm[:, 0], 0
+    )
+    own = np.where(model.actuator_forcelimited, model.actuator_forcerange.T, [[-np.inf], [np.inf]])
+    ends = np.clip(ends, *own)
+    tracking.actuator_forcelimited = np.isfinite(ends).any(axis=0)
+    tracking.actuator_forcerange = ends.T.clip(-mujoco.mjMAXVAL, mujoco.mjMAXVAL)
+    tracking.actuator_ctrlrange[:] = tracking.actuator_ctrllimited[:] = 0
+    tracking.actuator_biastype[:] = mujoco.mjtBias.mjBIAS_AFFINE
+    tracking.actuator_gainprm[:, 0] = servo.kp / gear
+    tracking.actuator_biasprm[:, :3] = (
+        np.array([0 * gear, -servo.kp, -servo.kd]).T / gear[:, None] ** 2
+    )
+    return tracking
+
+
+def _is_motor(model: mujoco.MjModel, actuator: int) -> bool:
+    return bool(
+        model.actuator_trntype[actuator] == mujoco.mjtTrn.mjTRN_JOINT
+        and model.jnt_type[model.actuator_trnid[actuator, 0]] >= mujoco.mjtJoint.mjJNT_SLIDE.value
+        and model.actuator_dyntype[actuator] == mujoco.mjtDyn.mjDYN_NONE
+        and model.actuator_gaintype[actuator] == mujoco.mjtGain.mjGAIN_FIXED
+        and model.actuator_biastype[actuator] == mujoco.mjtBias.mjBIAS_NONE
+        and model.actuator_gear[actuator, 0] * model.actuator_gainprm[actuator, 0]
+    )

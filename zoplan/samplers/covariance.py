@@ -1,0 +1,83 @@
+"""Full and diagonal covariances behind one interface, in unit coordinates and batched."""
+
+import torch
+from torch import Tensor
+
+from zoplan.samplers.search import Search
+
+# Bounds on the spread as multiples of the initial one: while searching, and at a new tick.
+NARROWEST, WIDEST, WIDEST_AT_SHIFT = 1e-15, 1e6, 2.0
+
+
+class Full:
+    """Covariances and their factors are [..., k, k]. Vectors are columns, [..., k, n]."""
+
+    def __init__(self, search: Search) -> None:
+        self.identity = search.identity()
+        self.initial = search.unit_covariance()
+        self._guard = 1 + self.identity * (4 * search.size * torch.finfo(search.mean.dtype).eps)
+
+    def mean_variance(self, covariance: Tensor) -> Tensor:
+        """[..., 1, 1]."""
+        return covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+
+    def factor(self, covariance: Tensor) -> Tensor:
+        """The Cholesky factor, with a diagonal raised enough to outweigh rounding."""
+        return torch.linalg.cholesky_ex(covariance * self._guard)[0]
+
+    def colour(self, factor: Tensor, white: Tensor) -> Tensor:
+        """`factor @ white`."""
+        return factor @ white
+
+    def whiten(self, factor: Tensor, vectors: Tensor) -> Tensor:
+        """The inverse of `colour`."""
+        return torch.linalg.solve_triangular(factor, vectors, upper=False)
+
+    def scatter(self, vectors: Tensor, weights: Tensor) -> Tensor:
+        """The sum of the vectors' outer products, with weights [..., 1, n]."""
+        return (vectors * weights) @ vectors.mT
+
+    def mapped(self, covariance: Tensor, matrix: Tensor) -> Tensor:
+        """The covariance of `matrix @ x`."""
+        return matrix @ covariance @ matrix.T
+
+    def refreshed(self, covariance: Tensor, matrix: Tensor | None, exploration: float) -> Tensor:
+        """The covariance at the next tick: mapped, capped, and mixed with the initial one.
+
+        No direction is then narrower than `exploration`, and that needs no eigenvectors.
+        """
+        covariance = covariance if matrix is None else self.mapped(covariance, matrix)
+        excess = (self.mean_variance(covariance) / WIDEST_AT_SHIFT**2).clamp_min_(1)
+        return (covariance / excess).lerp_(self.identity, exploration**2)
+
+
+class Diagonal(Full):
+    """Covariances and their factors are [..., k, 1]."""
+
+    def __init__(self, search: Search) -> None:
+        self.identity = self.initial = search.mean.new_ones(search.size, 1)
+        if search.covariance is not None:
+            self.initial = search.unit_covariance().diagonal()[:, None]
+
+    def mean_variance(self, covariance: Tensor) -> Tensor:
+        return covariance.mean(-2, keepdim=True)
+
+    def factor(self, covariance: Tensor) -> Tensor:
+        return covariance.clamp_min(NARROWEST**2).sqrt_()
+
+    def colour(self, factor: Tensor, white: Tensor) -> Tensor:
+        return white * factor
+
+    def whiten(self, factor: Tensor, vectors: Tensor) -> Tensor:
+        return vectors / factor
+
+    def scatter(self, vectors: Tensor, weights: Tensor) -> Tensor:
+        return vectors.square() @ weights.mT
+
+    def mapped(self, covariance: Tensor, matrix: Tensor) -> Tensor:
+        return matrix.square() @ covariance
+
+
+def longest_step(size: int) -> float:
+    """A whitened length that Gaussian noise hardly reaches, though a clipped candidate may."""
+    return size**0.5 + 5

@@ -1,0 +1,99 @@
+"""Plain evolution strategies: gradient descent on differences between mirrored candidates."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_choice, check_flag, check_optional
+from zoplan.samplers.adam import adam_direction
+from zoplan.samplers.base import Sampler
+from zoplan.samplers.ranking import by_rank, is_informative, made_finite, standardised
+
+
+@dataclass(kw_only=True, eq=False)
+class ES(Sampler):
+    """Tries `mean + sigma e` and `mean - sigma e` for random directions e, and never adapts sigma.
+
+    In the loop, the directions' lengths range from `exploration` to 1, as in predictive sampling.
+
+    Attributes:
+        learning_rate: With shaping or Adam, about the length of a step in sigmas: 0.5, or in the
+            loop `sqrt(d) / 3`. With neither, a step is about `learning_rate * gradient / d`.
+        shaping: Replace the costs by their "rank"s, make them "standard", or do "none" of that.
+        adam: Take Adam's steps.
+    """
+
+    learning_rate: float | None = None
+    shaping: str = "rank"
+    adam: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_optional("learning_rate", self.learning_rate, 0)
+        check_choice("shaping", self.shaping, ("rank", "standard", "none"))
+        check_flag("adam", self.adam)
+
+    def default_population(self, size: int) -> int:
+        return min(100, 10 + 2 * size)
+
+    def covariance(self) -> Tensor:
+        return (self.search.sigma.square() * self._lengths.square().mean()).diag()
+
+    def _directions(self) -> Tensor:
+        """[size, pairs], of squared length about `size`."""
+        return self.noise(self.search.size, self._pairs)
+
+    def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
+        """Take note of a gradient estimate [size], and of each direction's two shaped costs."""
+
+    def _start(self) -> None:
+        search, like = self.search, self.mean
+        search.require_population(2, type(self).__name__)
+        self._pairs = search.population // 2
+        self._rate = self.choose(self.learning_rate, 0.5, math.sqrt(search.size) / 3)
+        ramp = torch.linspace(-1, 1, 2 * self._pairs, dtype=like.dtype, device=like.device)
+        self._ranks = ramp * math.sqrt(3)
+        exponents = torch.rand(self._pairs, generator=self.generator, device=like.device)
+        self._lengths = (self.exploration ** (exponents * search.in_loop)).to(like.dtype)
+        self.directions = like.new_zeros(search.size, self._pairs)
+        self.moments, self.updates = like.new_zeros(2, search.size), 0
+
+    def _sample(self) -> Tensor:
+        directions, pairs = self._directions(), self._pairs
+        self.directions = directions * self._lengths if self.search.in_loop else directions
+        steps, mean = self.search.outward(self.directions.T).T, self.mean[:, None]
+        points = mean.new_empty(mean.shape[0], self.search.population)
+        torch.add(mean, steps, out=points[:, :pairs])
+        torch.sub(mean, steps, out=points[:, pairs : 2 * pairs])
+        points[:, 2 * pairs :] = mean
+        return points.T
+
+    def _update(self, candidates: Tensor, costs: Tensor) -> None:
+        costs, search = costs[: 2 * self._pairs], self.search
+        if not is_informative(costs):
+            return
+        if self.shaping == "rank":
+            shaped = by_rank(costs, self._ranks)
+        else:
+            shaped = made_finite(costs)
+            shaped = standardised(shaped) if self.shaping == "standard" else shaped
+        forward, backward = shaped.view(2, -1)
+        gradient = self.directions @ (forward - backward) / (2 * self._pairs)
+        if not gradient.square().sum().isfinite():
+            return
+        self._learn(gradient, forward, backward)
+        if self.adam:
+            self.updates += 1
+            self.moments = self.moments.clone()
+            gradient = adam_direction(gradient, self.moments, self.updates) / math.sqrt(search.size)
+        elif self.shaping == "none":
+            gradient = gradient / (search.size * search.inward(search.sigma**3))
+        self.mean = self.clip(self.mean.sub(search.outward(gradient), alpha=self._rate))
+
+    def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
+        if self.adam and (matrix := self.search.unit_map(matrix)) is not None:
+            self.moments = torch.stack(
+                [matrix @ self.moments[0], matrix.square() @ self.moments[1]]
+            )

@@ -1,0 +1,169 @@
+"""GNN-ES: Algorithm 2 and equation 16 of "Improving Evolutionary Strategies with Generative
+Neural Networks"."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_integer, check_number, check_optional
+from zoplan.samplers import flow
+from zoplan.samplers.adam import adam_direction
+from zoplan.samplers.base import Sampler
+from zoplan.samplers.covariance import Full
+from zoplan.samplers.ranking import by_rank, is_informative, log_weights
+from zoplan.samplers.xnes import XNES
+
+_LOOP_BATCH, _HISTORY_SAMPLES = 128, 160
+_BEND_RATE = 0.01  # relative to the shear's: a few samples say much less about curvature
+
+
+@dataclass(kw_only=True, eq=False)
+class GNNES(Sampler):
+    """Bends another sampler's Gaussian with a trained flow, so that it can follow a curved valley.
+
+    Attributes:
+        inner: Any sampler that draws from one Gaussian. It searches the flow's latent space, with
+            this sampler's `exploration`.
+        epochs: The most steps of Adam per generation: 500, or 2 in the loop. Training ends sooner
+            when its objective stops rising.
+        learning_rate: About how far a step moves a sample, in units of the Gaussian's least width.
+        hidden: Units in each of the three layers: 128, or 16 in the loop.
+        clip_ratio: Training gains nothing by changing a sample's density by more than this share.
+        history: The generations that are trained on. By default as many as hold 160 samples.
+        tempering: The power to which the importance weights are raised. At 1, which the paper has,
+            a few samples carry nearly all the weight.
+    """
+
+    inner: Sampler = field(default_factory=XNES)
+    epochs: int | None = None
+    learning_rate: float = 0.02
+    hidden: int | None = None
+    clip_ratio: float = 0.05
+    history: int | None = None
+    tempering: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_gaussian = isinstance(self.inner, Sampler)
+        if not is_gaussian or type(self.inner).covariance is Sampler.covariance:
+            raise ValueError(f"inner must be a sampler with one Gaussian, not {self.inner!r}.")
+        for name, least in (("epochs", 0), ("hidden", 1), ("history", 1)):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), least, 100_000)
+        check_number("learning_rate", self.learning_rate, 0)
+        check_number("tempering", self.tempering, 0, 1, "(]")
+        check_number("clip_ratio", self.clip_ratio, 0, 1)
+
+    def default_population(self, size: int) -> int:
+        return self.inner.default_population(size)
+
+    def _start(self) -> None:
+        search, size = self.search, self.search.size
+        self.latent = copy.copy(self.inner)
+        self.latent.exploration = self.exploration
+        self.latent.reset(
+            self.mean.new_zeros(size),
+            1.0,
+            search.population,
+            seed=search.seed ^ 1,
+            covariance=None if search.covariance is None else search.unit_covariance(),
+            in_loop=search.in_loop,
+        )
+        self.latent.covariance()  # raises now if it has none
+        self._form = Full(search)
+        self._epochs = self.choose(self.epochs, 500, 2)
+        trained_on = min(search.population, self.choose(None, search.population, _LOOP_BATCH))
+        utilities = log_weights(trained_on, trained_on / 2 + 1, self.mean).clamp_min_(0)
+        self._utilities = utilities - utilities.mean()
+        self._history = self.history or max(1, _HISTORY_SAMPLES // trained_on)
+        hidden = self.choose(self.hidden, 128, 16)
+        self._probes = flow.make_probes(self.normal(flow.LAYERS, size, hidden))
+        self._trainable = flow.trainable(self._probes)
+        self.weights = torch.zeros_like(self._trainable)
+        # For each recent generation: its candidates, utilities, and the distribution that drew them.
+        self.past: list[tuple[Tensor, ...]] = []
+
+    def _sample(self) -> Tensor:
+        steps = flow.Flow(self._probes, self.weights).forward(self.latent.ask() - self.latent.mean)
+        return self.search.outward(steps).add_(self.mean)
+
+    def _update(self, candidates: Tensor, costs: Tensor) -> None:
+        if not is_informative(costs):
+            return
+        latent, bent = self.latent, flow.Flow(self._probes, self.weights.clone())
+        rows = slice(len(self._utilities))
+        utilities = by_rank(costs[rows], self._utilities)
+        drawn = (candidates[rows], utilities, self.mean, self.weights, self._whitener())
+        self.past = [*self.past, drawn][-self._history :]
+        # The latent search must learn from the candidates as they were clipped.
+        centre = latent.mean
+        latent.candidates = centre + bent.inverse(self.search.inward(candidates - self.mean))
+        latent.tell(costs)
+        self.mean = self.clip(self.mean + self.search.outward(bent.recentre(latent.mean - centre)))
+        self.weights = self._train(bent)
+
+    def _whitener(self) -> Tensor:
+        """Rows times this are standard normal under the latent Gaussian."""
+        form = self._form
+        return form.whiten(form.factor(self.latent.covariance()), form.identity).T
+
+    def _log_density(self, points: Tensor, mean: Tensor, weights: Tensor, white: Tensor) -> Tensor:
+        latent = flow.Flow(self._probes, weights).inverse(self.search.inward(points - mean))
+        return white.diagonal().log().sum() - (latent @ white).square_().sum(1) / 2
+
+    def _gains(self, densities: Tensor) -> Tensor:
+        """What each past sample's density is worth: its fused importance weight times its utility.
+
+        Ranks are taken within a generation. Older samples are worse only because the search has
+        moved on, and ranking them last would turn the flow away from the valley that they mark.
+        """
+        points = torch.cat([drawn[0] for drawn in self.past])
+        fused = torch.stack([self._log_density(points, *drawn[2:]) for drawn in self.past])
+        importance = ((densities - fused.logsumexp(0)) * self.tempering).softmax(0)
+        return importance * torch.cat([drawn[1] for drawn in self.past])
+
+    def _rates(self, white: Tensor) -> Tensor:
+        """For each weight, the change that moves a typical sample by the learning rate in widths.
+
+        A valley's curvature does not grow as the search narrows, so neither do the steps in it.
+        """
+        size, hidden = self._probes.shape[1:]
+        length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
+        rates = self._trainable * (self.learning_rate * width / length)
+        rates[:, size:] *= X["q"] * size / hidden * (length / width).minimum(1 / length)
+        return rates
+
+    def _train(self, bent: flow.Flow) -> Tensor:
+        """New weights, which raise the good samples' density and lower the bad ones', a little."""
+        steps = self.search.inward(torch.cat([drawn[0] for drawn in self.past]) - self.mean)
+        white = self._whitener()
+        before = (bent.inverse(steps) @ white).square_().sum(1) / -2
+        gains, rates = self._gains(before + white.diagonal().log().sum()), self._rates(white)
+        limits, precision = gains + gains.abs() * self.clip_ratio, white @ white.T
+        moments = bent.weights.new_zeros(2, *bent.weights.shape)
+        best, best_weights = -math.inf, bent.weights.clone()
+        for epoch in range(self._epochs + 1):
+            trace: flow.Trace = []
+            latent = bent.inverse(steps, trace)
+            pulls = latent @ precision
+            terms = ((pulls * latent).sum(1) / -2).sub_(before).exp_().mul_(gains)
+            # PPO's pessimistic clip, which keeps a gradient where a change has done harm.
+            if not (objective := float(terms.minimum(limits).sum())) > best:
+                break
+            best, best_weights = objective, bent.weights.clone()
+            if epoch < self._epochs:
+                gradient = bent.gradient(trace, pulls.mul_(terms.mul_(terms < limits)[:, None]))
+                bent.weights.addcmul_(adam_direction(gradient, moments, epoch + 1), rates, value=-1)
+        return best_weights
+
+    def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
+        # Only steps from the latent mean matter, so it is brought back before it can drift far.
+        matrix, centre = self.search.unit_map(matrix), self.latent.mean
+        self.latent.shift(matrix, -centre if matrix is None else -(matrix @ centre))
+        self.past = []
+        # The flow has learnt the old coordinates' meaning, so it fades, and a new meaning ends it.
+        kept = 1 - self.exploration**2 if matrix is None else 0.0
+        self.weights = self.weights * kept

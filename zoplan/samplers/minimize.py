@@ -1,0 +1,156 @@
+"""Minimising a function with any sampler."""
+
+import collections
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_flag, check_integer, check_optional
+from zoplan.progress import progress_bar
+from zoplan.resources import batch_limit
+from zoplan.samplers.base import Sampler
+from zoplan.samplers.folding import Fold
+from zoplan.samplers.names import make_sampler
+from zoplan.samplers.search import MAX_SEED, Search
+
+_BUDGET_PER_DIMENSION = 2000
+_PATIENCE = 5  # in windows of `_Stall`
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `minimize` found, under SciPy's names.
+
+    Attributes:
+        x: The best point that was evaluated, [d], or the start if no value was finite.
+        fun: Its value.
+        nfev: How many points were evaluated.
+        nit: In how many batches.
+        restarts: How often the search began anew.
+        success: Whether the target was reached. Without one, whether some value was finite.
+    """
+
+    x: Tensor
+    fun: float
+    nfev: int
+    nit: int
+    restarts: int
+    success: bool
+
+
+def minimize(
+    f: Callable[[Tensor], Any],
+    x0: Any,
+    sigma: Any,
+    sampler: str | Sampler = "cma-es",
+    budget: int | None = None,
+    target: float | None = None,
+    seed: int = 0,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    population: int | None = None,
+    covariance: Any = None,
+    restarts: bool = True,
+    progress: bool = True,
+) -> Result:
+    """Search until `budget` points have been evaluated, or a value is at most `target`.
+
+    Args:
+        f: Maps points [N, d] to values [N]. NaN and infinities rank last.
+        x0: The start, [d]. A tensor sets the device and precision; anything else gives float64.
+        sigma: The initial spread, one number or [d]. Zero freezes a dimension.
+        sampler: A name, or a configured `zoplan.samplers.Sampler`, which is left as it is.
+        budget: By default 2,000 per dimension. It is never exceeded.
+        target: A value that is good enough.
+        seed: The same seed gives the same result.
+        bounds: (lowest, highest), each one number or [d]. `f` sees no point outside.
+        population: Points per batch in the first run. By default, what suits the sampler.
+        covariance: To start from in place of sigma's, [d, d].
+        restarts: When a run stalls, begin another with twice the population. Otherwise stop.
+        progress: Show a bar, if standard error is a terminal.
+    """
+    optimiser = make_sampler(sampler)
+    optimiser.reset(x0, sigma, population, seed=seed, bounds=bounds, covariance=covariance)
+    first, best_x, best = optimiser.search, optimiser.mean, math.inf
+    fold = Fold(first)
+    _begin(optimiser, first, fold.source(best_x), first.population, run=0)
+    budget = _BUDGET_PER_DIMENSION * len(best_x) if budget is None else budget
+    check_integer("budget", budget, 1)
+    check_optional("target", target, ends="[)")
+    check_flag("restarts", restarts)
+    goal, stall = -math.inf if target is None else target, _Stall(first)
+    evaluated = batches = runs = 0
+    with progress_bar("minimize", budget, progress) as advance:
+        while evaluated < budget and best > goal:
+            points = fold.inside(optimiser.ask()[: budget - evaluated])
+            values = _evaluate(f, points)
+            evaluated, batches = evaluated + len(points), batches + 1
+            advance(len(points))
+            lowest, row = values.min(0)
+            if float(lowest) < best:
+                best_x, best = points[int(row)].clone(), float(lowest)
+            if evaluated == budget or best <= goal:
+                break
+            optimiser.tell(values)
+            if stall.after(float(lowest)):
+                if not restarts:
+                    break
+                runs += 1
+                _restart(optimiser, first, runs, budget - evaluated)
+                stall = _Stall(optimiser.search)
+    success = best < math.inf if target is None else best <= target
+    return Result(best_x, best, evaluated, batches, runs, success)
+
+
+def _evaluate(f: Callable[[Tensor], Any], points: Tensor) -> Tensor:
+    # A copy, so that a function that works in place cannot change the result.
+    returned = f(points.clone())
+    values = returned if isinstance(returned, Tensor) else points.new_tensor(returned)
+    if values.shape != points.shape[:1]:
+        raise ValueError(
+            f"f must map points {list(points.shape)} to one value each, [{len(points)}],"
+            f" not {list(values.shape)}."
+        )
+    values = values.detach() if values.is_floating_point() else values.to(points.dtype)
+    return values.nan_to_num(math.inf, math.inf, math.inf)
+
+
+class _Stall:
+    """Tells when a run's values have gone flat, or have long stopped falling."""
+
+    def __init__(self, search: Search) -> None:
+        self._window = 10 + math.ceil(30 * search.size / search.population)
+        self._flat = max(1e-12, 4 * torch.finfo(search.mean.dtype).eps)
+        self._recent: collections.deque[float] = collections.deque(maxlen=self._window)
+        self._best, self._waited = math.inf, 0
+
+    def after(self, lowest: float) -> bool:
+        self._recent.append(lowest)
+        self._waited = 0 if lowest < self._best else self._waited + 1
+        self._best = min(self._best, lowest)
+        is_flat = not max(self._recent) - min(self._recent) > self._flat * abs(lowest)
+        return (len(self._recent) == self._window and is_flat) or (
+            self._waited > _PATIENCE * self._window
+        )
+
+
+def _restart(optimiser: Sampler, first: Search, run: int, remaining: int) -> None:
+    """From anywhere within finite bounds, and elsewhere from about a sigma off the first start."""
+    low, high = first.bounds
+    anywhere = low + (high - low) * torch.special.ndtr(optimiser.normal(len(low)))
+    nearby = first.mean + first.sigma * optimiser.normal(len(low))
+    mean = torch.where(anywhere.isfinite() & (first.sigma > 0), anywhere, nearby)
+    population = optimiser.search.population
+    if 2 * population <= min(remaining, batch_limit() // (64 * len(low))):
+        population *= 2
+    _begin(optimiser, first, Fold(first).source(mean), population, run)
+
+
+def _begin(optimiser: Sampler, first: Search, mean: Tensor, population: int, run: int) -> None:
+    """Without bounds, which the fold keeps."""
+    seed = (first.seed + 1_000_003 * run) % (MAX_SEED + 1)
+    optimiser.reset(mean, first.sigma, population, seed=seed, covariance=first.covariance)

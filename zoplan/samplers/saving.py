@@ -1,0 +1,89 @@
+"""A sampler's state as plain data: dicts, lists, numbers, text and tensors."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+if TYPE_CHECKING:
+    from zoplan.samplers.base import Sampler
+
+FORMAT_VERSION = 1
+
+
+def state_of(sampler: Sampler) -> dict[str, Any]:
+    """Its class, hyper-parameters, the arguments of `reset`, and its public attributes."""
+    search = sampler.search
+    return {
+        "version": FORMAT_VERSION,
+        "sampler": _recipe(sampler),
+        "search": {f.name: _plain(getattr(search, f.name)) for f in dataclasses.fields(search)},
+        "values": {name: _plain(getattr(sampler, name)) for name in _state_names(sampler)},
+    }
+
+
+def restore(sampler: Sampler, state: Mapping[str, Any]) -> None:
+    """Raises `ValueError` for a state that does not fit, and then leaves the sampler as it was."""
+    version = state.get("version") if isinstance(state, Mapping) else None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"A sampler's state must have format version {FORMAT_VERSION}, not {version!r}."
+        )
+    restored = copy.copy(sampler)
+    try:
+        _check_recipe(state["sampler"], _recipe(sampler))
+        restored.reset(**state["search"])
+        for name in {*_state_names(restored), *state["values"]}:
+            present, saved = getattr(restored, name, None), state["values"][name]
+            if isinstance(present, torch.Generator):
+                present.set_state(saved.cpu())
+            elif _is_sampler(present):
+                present.load_state_dict(saved)  # type: ignore[union-attr]
+            else:
+                setattr(restored, name, _plain(saved))
+    except KeyError as error:
+        raise ValueError(f"The sampler's state is incomplete: it lacks {error}.") from None
+    vars(sampler).update(vars(restored))
+
+
+def _is_sampler(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and hasattr(value, "state_dict")
+
+
+def _recipe(sampler: Any) -> dict[str, Any]:
+    options = {f.name: getattr(sampler, f.name) for f in dataclasses.fields(sampler)}
+    options = {n: _recipe(v) if _is_sampler(v) else _plain(v) for n, v in options.items()}
+    return {"class": type(sampler).__name__, **options}
+
+
+def _check_recipe(saved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Only what was saved is compared, so that a later release may add hyper-parameters."""
+    for name, value in saved.items():
+        if isinstance(value, Mapping) and isinstance(own.get(name), Mapping):
+            _check_recipe(value, own[name])
+        elif own.get(name) != value:
+            raise ValueError(
+                f"The state was saved with {name} = {value!r}, and this sampler has"
+                f" {own.get(name)!r}."
+            )
+
+
+def _state_names(sampler: Sampler) -> list[str]:
+    options = {field.name for field in dataclasses.fields(sampler)}
+    return [name for name in vars(sampler) if name not in options and not name.startswith("_")]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, torch.Generator):
+        return value.get_state()
+    if isinstance(value, torch.Tensor):
+        return value.clone()
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    if _is_sampler(value):
+        return value.state_dict()
+    return value.item() if hasattr(value, "item") else copy.deepcopy(value)

@@ -1,0 +1,109 @@
+"""Stein variational CMA-ES: Algorithm 1 of Braun, Lange and Toussaint."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_flag, check_integer, check_number, check_optional
+from zoplan.samplers.base import Sampler
+from zoplan.samplers.cma import CMAES
+
+
+@dataclass(kw_only=True, eq=False)
+class SVCMAES(CMAES):
+    """Several CMA-ES searches, whose `means` [particles, d] repel each other.
+
+    `mean` is that of the leading particle, and a planner executes only that one's candidates.
+
+    Attributes:
+        particles: How many searches share the population.
+        spread: How far apart they start, in sigmas.
+        repulsion: The paper's gamma, in squared units of x. By default the mean of sigma squared.
+            Zero gives independent runs of CMA-ES.
+        bandwidth: h in the kernel `exp(-r^2 / 2h)`. By default the median heuristic sets it.
+        anneal: With T above zero, the repulsion at generation t is `max(log(T / t), 1)` times
+            stronger. Each tick starts it again.
+        fade: Anneal to zero instead of one, so that the particles end at exact optima.
+        free_leader: The leading particle is not repelled, so that it can reach its optimum. Switch
+            this off to sample from a density, as the paper does.
+        commitment: Another particle takes the lead only if its best cost is better by this
+            fraction of the gap between the leader's best and median costs.
+    """
+
+    particles: int = 4
+    spread: float = 1.0
+    repulsion: float | None = None
+    bandwidth: float | None = None
+    anneal: int = 0
+    fade: bool = False
+    free_leader: bool = True
+    commitment: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("particles", self.particles, 1, 10_000)
+        check_number("spread", self.spread, 0, ends="[)")
+        check_optional("repulsion", self.repulsion, 0, ends="[)")
+        check_optional("bandwidth", self.bandwidth, 0)
+        check_integer("anneal", self.anneal, 0)
+        check_flag("fade", self.fade)
+        check_flag("free_leader", self.free_leader)
+        check_number("commitment", self.commitment, 0, ends="[)")
+
+    def default_population(self, size: int) -> int:
+        return self.particles * super().default_population(size)
+
+    def covariance(self) -> Tensor:
+        return Sampler.covariance(self)
+
+    def executable(self) -> slice:
+        return slice(self.leader * self._each, (self.leader + 1) * self._each)
+
+    def _start(self) -> None:
+        self.leader, self.age = 0, 0
+        usual = float(self.search.sigma.square().sum()) / self.search.size
+        self._repulsion = self.choose(self.repulsion, usual, usual)
+        self._unit_variance = usual
+        super()._start()
+
+    def _first_means(self) -> Tensor:
+        others = self.normal(self.particles - 1, len(self.mean)) * self.search.sigma * self.spread
+        return torch.cat([self.mean[None], self.clip(self.mean + others)])
+
+    def _push(self) -> Tensor | None:
+        self.age += 1
+        strength = self._repulsion
+        if self.anneal:
+            strength *= max(math.log(self.anneal / self.age), 0.0 if self.fade else 1.0)
+        if not strength or self.particles == 1:
+            return None
+        means = self.means - self.means[0]
+        squared = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        bandwidth: Tensor | float | None = self.bandwidth
+        if bandwidth is None:
+            # Particles that nearly coincide would otherwise be thrown apart without bound.
+            least = self.step_size.max().square() * self._unit_variance
+            bandwidth = (squared.median() / (2 * math.log(self.particles + 1))).maximum(least)
+        kernel = (squared / (-2 * bandwidth)).clamp_min_(-60).exp_()
+        push = kernel.sum(1, keepdim=True) * means - kernel @ means
+        if self.free_leader:
+            push[self.leader] = 0
+        return push * (strength / self.particles / bandwidth)
+
+    def _update(self, candidates: Tensor, costs: Tensor) -> None:
+        super()._update(candidates, costs)
+        by_particle = costs[: self.particles * self._each].view(self.particles, -1)
+        *best, typical = torch.cat(
+            [by_particle.amin(1), by_particle[self.leader].median()[None]]
+        ).tolist()
+        own = best[self.leader]
+        margin = self.commitment * (typical - own) if math.isfinite(typical) else 0.0
+        if min(best) < own - margin:
+            self.leader = best.index(min(best))
+        self.mean = self.means[self.leader]
+
+    def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
+        super()._shift(matrix, offset)
+        self.age = 0
