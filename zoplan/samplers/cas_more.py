@@ -100,10 +100,11 @@ class CASMORE(FactoredGaussian):
         targets = self._normalise(costs if costs.max() < math.inf else made_finite(costs))
         steps = self.search.inward(points.T - self.mean).T
         gradient, hessian = surrogate.fit(kinds[-1], steps, targets)
-        hessian = self.factor.T @ hessian @ self.factor
         if not (hessian.sum() + gradient.sum()).isfinite():
             return
-        curvatures, axes = torch.linalg.eigh(hessian)
+        curvatures, axes = hessian[0], self._form.identity
+        if kinds[-1] != "linear":
+            curvatures, axes = torch.linalg.eigh(self.factor.T @ hessian @ self.factor)
         model = torch.stack([gradient @ self.factor @ axes, curvatures]).cpu().numpy().astype(float)
         ratios = variance_ratios(model[1], self._covariance_bound)
         step, scales = self.mean.new_tensor(

@@ -29,7 +29,8 @@ class GNNES(Sampler):
             this sampler's `exploration`.
         epochs: The most steps of Adam per generation: 500, or 2 in the loop. Training ends sooner
             when its objective stops rising.
-        learning_rate: About how far a step moves a sample, in units of the Gaussian's least width.
+        learning_rate: About how far a step moves a sample, in units of the Gaussian's least width:
+            1e-4, or 0.01 in the loop.
         hidden: Units in each of the three layers: 128, or 16 in the loop.
         clip_ratio: Training gains nothing by changing a sample's density by more than this share.
         history: The generations that are trained on. By default as many as hold 160 samples.
@@ -39,7 +40,7 @@ class GNNES(Sampler):
 
     inner: Sampler = field(default_factory=XNES)
     epochs: int | None = None
-    learning_rate: float = 0.02
+    learning_rate: float | None = None
     hidden: int | None = None
     clip_ratio: float = 0.05
     history: int | None = None
@@ -53,7 +54,7 @@ class GNNES(Sampler):
         for name, least in (("epochs", 0), ("hidden", 1), ("history", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), least, 100_000)
-        check_number("learning_rate", self.learning_rate, 0)
+        check_optional("learning_rate", self.learning_rate, 0)
         check_number("tempering", self.tempering, 0, 1, "(]")
         check_number("clip_ratio", self.clip_ratio, 0, 1)
 
@@ -83,7 +84,7 @@ class GNNES(Sampler):
         self._probes = flow.make_probes(self.normal(flow.LAYERS, size, hidden))
         self._trainable = flow.trainable(self._probes)
         self.weights = torch.zeros_like(self._trainable)
-        # For each recent generation: its candidates, utilities, and the distribution that drew them.
+        # For each recent generation: its candidates, their utilities, and their distribution.
         self.past: list[tuple[Tensor, ...]] = []
 
     def _sample(self) -> Tensor:
@@ -132,8 +133,8 @@ class GNNES(Sampler):
         """
         size, hidden = self._probes.shape[1:]
         length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
-        rates = self._trainable * (self.learning_rate * width / length)
-        rates[:, size:] *= X["q"] * size / hidden * (length / width).minimum(1 / length)
+        rates = self._trainable * (self.choose(self.learning_rate, 1e-4, 0.01) * width / length)
+        rates[:, size:] *= _BEND_RATE * size / hidden * (length / width).minimum(1 / length)
         return rates
 
     def _train(self, bent: flow.Flow) -> Tensor:

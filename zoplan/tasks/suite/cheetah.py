@@ -47,5 +47,16 @@ def make_task(variant: str) -> Task:
             "noise": 3.2,
             "overdrive": 4.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
+            "for_sampler": {
+                "sv-cma-es": {
+                    "samples": 768,
+                    "options": {"sv-cma-es": {"diagonal": True, "active": False}},
+                },
+                "cas-more": {
+                    "samples": 640,
+                    "knots": 11,
+                    "options": {"cas-more": {"mean_bound": 8.0, "surrogate": "linear"}},
+                },
+            },
         },
     )
