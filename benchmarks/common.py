@@ -35,14 +35,20 @@ def data_at(model: mujoco.MjModel, state: zoplan.State) -> mujoco.MjData:
 
 
 def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The median time of each call. They take turns, so that a busy moment slows all alike."""
+    """The median time of each call, made back to back as in a control loop.
+
+    They take turns of at least 0.2 s, so that a busy moment slows all alike.
+    """
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
             call()  # the other calls have emptied the caches
-            started = time.perf_counter()
-            call()
-            times[name].append(time.perf_counter() - started)
+            ended = turn = time.perf_counter()
+            while ended - turn < 0.2:
+                started = time.perf_counter()
+                call()
+                ended = time.perf_counter()
+                times[name].append(ended - started)
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 

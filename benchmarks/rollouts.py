@@ -88,7 +88,7 @@ def _rows(tasks: tuple[str, ...], rounds: int) -> Iterator[list[str]]:
 
 
 def main(
-    tasks: tuple[str, ...] = ("cheetah-run", "walker-walk", "hopper-hop"), rounds: int = 5
+    tasks: tuple[str, ...] = ("cheetah-run", "walker-walk", "hopper-hop"), rounds: int = 3
 ) -> None:
     """Print microseconds per step on one thread, and the gain from a second thread."""
     lanes = host_target().lanes

@@ -2,15 +2,16 @@
 
 import functools
 
+import mujoco
 import numpy as np
 
 import zoplan
-from benchmarks.common import episode_states, print_table
+from benchmarks.common import data_at, episode_states, print_table
 
 _TICKS = 300
 
 
-def _ticks(states: list[zoplan.State], backend: str, samples: int) -> list[zoplan.Plan]:
+def _ticks(states: list[mujoco.MjData], backend: str, samples: int) -> list[zoplan.Plan]:
     task = zoplan.load_task("cheetah-run")
     planner = zoplan.Planner(task, samples=samples, horizon=0.5, backend=backend)
     planner.plan(states[0])
@@ -19,7 +20,8 @@ def _ticks(states: list[zoplan.State], backend: str, samples: int) -> list[zopla
 
 def main() -> None:
     """Print the median tick on the states of one episode, and its share outside the rollouts."""
-    states = episode_states("cheetah-run", _TICKS)[1]
+    model, visited = episode_states("cheetah-run", _TICKS)
+    states = [data_at(model, state) for state in visited]
     run = functools.partial(_ticks, states)
     runs = {
         ("compiled", 1024): run("compiled", 1024),

@@ -194,12 +194,13 @@ def test_sges_gains_on_es_in_many_dimensions():
 
 @pytest.fixture
 def bent():
-    noise = torch.randn(3, 7, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return flow.Flow(0.3 * noise * flow.trainable(3, noise)), noise[0, :, :3]
+    noise = torch.randn(3, 11, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    probes = flow.make_probes(noise[:, :3])
+    return probes, 0.1 * noise[..., :3] * flow.trainable(probes), noise[0, :, 3:6]
 
 
 def test_the_flow_is_a_bijection_that_keeps_volume_and_mode(bent):
-    network, points = bent
+    network, points = flow.Flow(*bent[:2]), bent[2]
     images = network.forward(points)
     jacobian = torch.autograd.functional.jacobian(network.forward, points[:1]).view(3, 3)
     assert not torch.allclose(images, points) and jacobian.det().item() == pytest.approx(1)
@@ -210,9 +211,9 @@ def test_the_flow_is_a_bijection_that_keeps_volume_and_mode(bent):
 
 
 def test_the_flows_gradient_is_autograds(bent):
-    network, points = bent
+    network, points = flow.Flow(*bent[:2]), bent[2]
     weights, trace = network.weights.clone().requires_grad_(), []
-    flow.Flow(weights).inverse(points).sin().sum().backward()
+    flow.Flow(bent[0], weights).inverse(points).sin().sum().backward()
     found = network.gradient(trace, network.inverse(points, trace).cos())
     assert torch.allclose(found, weights.grad)
 

@@ -13,7 +13,7 @@ from zoplan.physics.state import State
 from zoplan.physics.trajectories import every_nth
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
-from zoplan.tasks.task import Task, weighted_terms
+from zoplan.tasks.task import Task, cost_terms
 
 
 class Plant(Protocol):
@@ -110,4 +110,4 @@ class MujocoPlant:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         if task.reward is not None:
             return float(task.reward(episode, dict(task.params)).sum())
-        return -float(sum(weighted_terms(task, episode).values()))
+        return -sum(float(total) * weight for total, weight in cost_terms(task, episode).values())

@@ -20,7 +20,7 @@ class Basis:
         knots = used.shape[1]
         first = used.argmax(axis=1)
         width = int((knots - used[:, ::-1].argmax(axis=1) - first).max())
-        first = np.minimum(first, knots - width)
+        first = np.minimum(first, knots - width).astype(np.int64)
         return first, np.take_along_axis(self.weights, first[:, None] + np.arange(width), axis=1)
 
 
@@ -59,6 +59,9 @@ class Controls:
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """As `Basis.band`."""
-        if self.basis is None:
-            return np.arange(self.steps), np.ones((self.steps, 1))
-        return self.basis.band
+        return _plain_band(self.steps) if self.basis is None else self.basis.band
+
+
+@functools.lru_cache(maxsize=8)
+def _plain_band(steps: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(steps, dtype=np.int64), np.ones((steps, 1))

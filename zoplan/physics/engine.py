@@ -9,7 +9,7 @@ import torch
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_integer
 from zoplan.physics.backend import Backend, Request, Result
-from zoplan.physics.channels import Channel, object_id
+from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.state import StatePacker
@@ -36,6 +36,8 @@ class Engine:
         self._lock = threading.Lock()
         self.model, self.packer = model, StatePacker(model)
         self._find = functools.cache(functools.partial(object_id, model))
+        self.parse = functools.lru_cache(64)(functools.partial(parse_channels, model))
+        self._known_to_fit: object = None
         self.backend: Backend = MujocoBackend(model, self._threads)
         if backend != "mujoco":
             try:
@@ -50,11 +52,13 @@ class Engine:
     def check_size(self, samples: int, steps: int, channels: frozenset[Channel]) -> None:
         """Refuse a batch that is too large for memory."""
         backend = self.backend
-        check_memory(
-            samples * (steps * backend.bytes_per_entry(channels) + backend.bytes_per_sample),
-            f"A batch of {samples:,} samples of {steps:,} steps",
-            "Use fewer samples or a shorter horizon.",
-        )
+        if (batch := (samples, steps, channels, backend)) != self._known_to_fit:
+            check_memory(
+                samples * (steps * backend.bytes_per_entry(channels) + backend.bytes_per_sample),
+                f"A batch of {samples:,} samples of {steps:,} steps",
+                "Use fewer samples or a shorter horizon.",
+            )
+            self._known_to_fit = batch
 
     def rollout(self, request: Request, dtype: torch.dtype | None = None) -> Trajectories:
         """Simulate the batch. The results are in `dtype`, by default the back end's own."""

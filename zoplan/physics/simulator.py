@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from zoplan.errors import check_integer
 from zoplan.physics.backend import Request
-from zoplan.physics.channels import parse_channels
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
@@ -74,7 +73,7 @@ class Simulator:
             self._watch.accept()
         engine = self._engine
         check_integer("substeps", substeps, 1)
-        channels = parse_channels(engine.model, record)
+        channels = engine.parse(record if isinstance(record, str) else tuple(record))
         values = ctrl if isinstance(ctrl, torch.Tensor) else np.asarray(ctrl)
         shape, nu = list(values.shape), engine.model.nu
         if len(shape) != 3 or shape[2] != nu or 0 in shape[:2]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,13 +95,15 @@ class StatePacker:
                     vector[part] = _flatten(name, value, part.stop - part.start)
             # The sizes fit, so further data of that model can take the quick way.
             self._fitting = getattr(state, "model", self._fitting)
-        if not np.isfinite(vector).all():
+        if not math.isfinite(sum(vector.tolist())) and not np.isfinite(vector).all():
             name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
             raise ValueError(f"The state's {name} holds NaN or infinity: {getattr(state, name)}.")
         return vector
 
 
 def _flatten(name: str, value: Any, size: int) -> np.ndarray:
+    if type(value) is np.ndarray and value.size == size and value.dtype.kind == "f":
+        return value.ravel()
     if hasattr(value, "detach"):
         value = value.detach().cpu().numpy()
     try:

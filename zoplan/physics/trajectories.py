@@ -23,6 +23,7 @@ class Trajectories:
     Attributes:
         model: The model that was simulated. Read it, but do not change it.
         dt: Seconds between entries.
+        shape: (N, T).
         failed: Which samples diverged, [N]. Their other values mean nothing.
     """
 
@@ -40,12 +41,8 @@ class Trajectories:
         self._device, self._dtype = request.controls.knots.device, dtype
         self._find = find
         self._read: dict[Channel, torch.Tensor] = {}
+        self.shape = (request.controls.samples, request.controls.steps)
         self.failed = result.failed.to(self._device)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(N, T)."""
-        return self._request.controls.samples, self._request.controls.steps
 
     @functools.cached_property
     def ctrl(self) -> torch.Tensor:
@@ -108,7 +105,8 @@ class Trajectories:
                 value = self._recorded[whole][..., state_part(self.model, channel)]
             else:
                 value = self._compute(channel)
-            self._read[channel] = value.to(self._device, self._dtype)
+            is_ready = value.dtype is self._dtype and value.device == self._device
+            self._read[channel] = value if is_ready else value.to(self._device, self._dtype)
         return self._read[channel]
 
 

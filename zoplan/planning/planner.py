@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -128,23 +127,24 @@ class Planner:
         scorer, iterations = self._scorer, self._settings.iterations
         start = scorer.engine.packer.pack(state)
         failed, rollout_seconds = 0, 0.0
-        with _one_torch_thread(), torch.inference_mode():
+        with _OneTorchThread(), torch.inference_mode():
             search = self._caught_up(start)
             for _ in range(iterations):
                 scores = scorer.score(start, search.ask())
                 row, costs = search.tell(scores.costs)
-                failed += int(np.count_nonzero(costs == math.inf))
+                if costs.item(costs.argmax()) == math.inf:
+                    failed += int(np.count_nonzero(costs == math.inf))
                 rollout_seconds += scores.rollout_seconds
-            terms = {name: float(term.cpu().numpy()[row]) for name, term in scores.terms.items()}
-            knots = search.best.cpu().numpy().astype(np.float64)
+            terms = {name: t.weight * t.total[row].item() for name, t in scores.terms.items()}
+            knots = np.array(search.best.tolist())
         engine = scorer.engine
         return Plan(
             time=self._time,
-            cost=float(costs[row]),
+            cost=costs.item(row),
             terms=MappingProxyType(terms),
             samples=iterations * len(costs),
             failed=failed,
-            all_failed=bool(costs[row] == math.inf),
+            all_failed=costs.item(row) == math.inf,
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
             _course=Course(engine.model, engine.packer, start, search.decoder, search.curve, knots),
@@ -175,12 +175,14 @@ class Planner:
         return PlanSearch(settings, decoder, present, self._prior)
 
 
-@contextmanager
-def _one_torch_thread() -> Iterator[None]:
+class _OneTorchThread:
     """torch's idle workers spin, and would take cores from the rollouts."""
-    found = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(found)
+
+    def __enter__(self) -> None:
+        self._found = torch.get_num_threads()
+        if self._found > 1:
+            torch.set_num_threads(1)
+
+    def __exit__(self, *error: object) -> None:
+        if self._found > 1:
+            torch.set_num_threads(self._found)

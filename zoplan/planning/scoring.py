@@ -20,17 +20,17 @@ from zoplan.planning.control_space import control_space
 from zoplan.planning.servo import Servo, make_servo, with_servo
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
-from zoplan.tasks.task import Task, total_cost, weighted_terms
+from zoplan.tasks.task import Task, Term, cost_terms, total_cost
 
 _STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Each sample's cost [N] and weighted terms [N], and the time that the rollouts took."""
+    """Each sample's cost [N] and its terms, and the time that the rollouts took."""
 
     costs: Tensor
-    terms: dict[str, Tensor]
+    terms: dict[str, Term]
     rollout_seconds: float
 
 
@@ -93,7 +93,7 @@ class Scorer:
         request = Request(state, controls, self.substeps, channels, feedback)
         trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
-        terms = weighted_terms(self._task, trajectories)
+        terms = cost_terms(self._task, trajectories)
         self._channels = channels | channels_read(trajectories)
         return Scores(total_cost(terms, trajectories.failed), terms, seconds)
 
@@ -113,5 +113,5 @@ class Scorer:
         reference = Engine(self.engine.model, "mujoco", threads=1)
         one = reference.rollout(replace(request, controls=first), torch.float32)
         trajectories = stand_in(one, request)
-        weighted_terms(self._task, trajectories)
+        cost_terms(self._task, trajectories)
         return channels_read(trajectories)

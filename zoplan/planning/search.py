@@ -1,6 +1,7 @@
 """The search for one episode's plans: a sampler, its curve, and the best knots so far."""
 
 import functools
+import math
 
 import numpy as np
 import torch
@@ -88,11 +89,11 @@ class PlanSearch:
         """Learn, and return the chosen plan's row and all costs. The current plan wins a tie."""
         self.sampler.tell(costs[1:])
         values, allowed = costs.cpu().numpy(), self.sampler.executable()
-        row = 1 + allowed.start + int(values[1:][allowed].argmin())
-        row = row if values[row] < values[0] else 0
-        if values[row] == np.inf:
+        row = 1 + allowed.start + int(values[1 + allowed.start : 1 + allowed.stop].argmin())
+        row = row if values.item(row) < values.item(0) else 0
+        if values.item(row) == math.inf:
             row = int(values.argmin())
-        self.best = self._knots[..., row].contiguous()
+        self.best = self._knots.select(2, row)
         return row, values
 
     def _free_part(self) -> Tensor:

@@ -90,7 +90,8 @@ class Sampler(abc.ABC):
         candidates = getattr(self, "candidates", None)
         if candidates is None:
             raise RuntimeError("Call ask() before each tell().")
-        costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device).detach()
+        costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device)
+        costs = costs.detach() if costs.requires_grad else costs
         if costs.shape != candidates.shape[:1]:
             raise ValueError(
                 f"tell() needs one cost per candidate, [{len(candidates)}],"
@@ -142,7 +143,7 @@ class Sampler(abc.ABC):
     def adopt(self, condition: Tensor, **values: Tensor) -> None:
         """Set these attributes if `condition` holds, without making a GPU wait for the host."""
         if not condition.is_cpu:
-            values = {n: torch.where(condition, v, getattr(self, n)) for n, v in values.items()}
+            values = {n: v.where(condition != 0, getattr(self, n)) for n, v in values.items()}
         elif not condition:
             return
         vars(self).update(values)

@@ -14,7 +14,6 @@ from torch import Tensor
 from zoplan.errors import check_choice, check_integer, check_number
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.covariance import NARROWEST, WIDEST, WIDEST_AT_SHIFT
-from zoplan.samplers.ranking import is_informative
 
 
 @dataclass(kw_only=True, eq=False)
@@ -59,8 +58,8 @@ class WeightedGaussian(Sampler):
         return self.variance.diag()
 
     @abc.abstractmethod
-    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
-        """Some of the candidates [K, d], and weights for them [K] that sum to one."""
+    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Some of the candidates [K, d], weights [K] that sum to one, and whether those count."""
 
     def _start(self) -> None:
         search = self.search
@@ -76,14 +75,14 @@ class WeightedGaussian(Sampler):
         return self.around_mean(self.variance.sqrt())
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        points, weights = self._weigh(candidates, costs)
+        points, weights, counts = self._weigh(candidates, costs)
         # Working with steps keeps a frozen dimension exactly where it is.
         steps = points - self.mean
         weighted = weights @ steps
         mean = self._new_mean(weighted)
         steps -= weighted if self.centre == "weighted" else mean - self.mean
         variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
-        self.adopt(is_informative(costs), mean=self.clip(mean), variance=variance)
+        self.adopt(counts, mean=self.clip(mean), variance=variance)
         self.updates += 1
 
     def _new_mean(self, weighted: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zoplan.errors import check_optional
 from zoplan.samplers.blr import WeightedGaussian
-from zoplan.samplers.ranking import elite_count
+from zoplan.samplers.ranking import elite_count, is_informative
 
 
 @dataclass(kw_only=True, eq=False)
@@ -29,9 +29,10 @@ class CEM(WeightedGaussian):
         fraction = self.choose(self.elite_fraction, 0.1, 0.02)
         self._elites = elite_count(fraction, self.search.population)
 
-    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         best, rows = costs.topk(self._elites, largest=False)
         # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
-        worst = costs.max() if self._elites < self.search.population else math.inf
-        weights = best.lt_(worst)
-        return candidates.T.index_select(1, rows).T, weights.div_(weights.sum())
+        takes_all = self._elites == self.search.population
+        weights = best.lt_(math.inf if takes_all else costs.max())
+        total = weights.sum()
+        return candidates[rows], weights.div_(total), is_informative(costs) if takes_all else total

@@ -14,7 +14,7 @@ from zoplan.errors import check_flag, check_optional
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.cma_rates import cma_rates
 from zoplan.samplers.covariance import NARROWEST, WIDEST, Diagonal, Full, longest_step
-from zoplan.samplers.ranking import elite_count
+from zoplan.samplers.ranking import elite_count, sort
 
 
 @dataclass(kw_only=True, eq=False)
@@ -60,7 +60,8 @@ class CMAES(Sampler):
         self._each = each = search.population // count
         elites = min(each // 2, elite_count(self.choose(self.elite_fraction, 0.5, 0.01), each))
         self._rates = cma_rates(search.size, each, elites, self.diagonal, self.active, self.mean)
-        self._first_rows = each * torch.arange(count, device=self.mean.device)[:, None]
+        self._first_rows = each * torch.arange(count, device=self.mean.device)[:, None, None]
+        self._longest_squared = self.mean.new_full((), longest_step(search.size) ** 2)
         self._mean_rate = self.choose(self.mean_rate, 1.0, 1.3)
         self._form = Diagonal(search) if self.diagonal else Full(search)
         self.size_path = self.mean.new_zeros(count, search.size, 1)
@@ -69,69 +70,89 @@ class CMAES(Sampler):
         self.shape: Tensor
         self.factor: Tensor
         self.step_size: Tensor
-        vars(self).update(self._split(self._form.initial.repeat(count, 1, 1)))
+        vars(self).update(self._split(self._form.initial.repeat(count, 1, 1), 1.0)[0])
 
-    def _split(self, covariance: Tensor, size: Tensor | float = 1.0) -> dict[str, Tensor]:
-        """Keep the shape's mean variance at one, or it and the step size would drift apart."""
+    def _split(self, covariance: Tensor, size: Tensor | float) -> tuple[dict[str, Tensor], Tensor]:
+        """Keep the shape's mean variance at one, or it and the step size would drift apart.
+
+        Returns the attributes, and the scale that has gone from the shape into the step size.
+        """
         variance = self._form.mean_variance(covariance)
-        shape, step_size = covariance / variance, variance.sqrt_().mul_(size)
-        step_size = step_size.clamp_(NARROWEST, WIDEST)
-        return {"shape": shape, "factor": self._form.factor(shape), "step_size": step_size}
+        shape, scale = covariance / variance, variance.sqrt_()
+        step_size = (scale * size).clamp_(NARROWEST, WIDEST)
+        return {"shape": shape, "factor": self._form.factor(shape), "step_size": step_size}, scale
 
     def _sample(self) -> Tensor:
         search, count = self.search, self.means.shape[0]
         noise = self.noise(search.size, count * self._each).unflatten(1, (count, -1))
         steps = self._form.colour(self.factor * self.step_size, noise.transpose(0, 1))
-        points = search.outward(steps.mT).add_(self.means[:, None]).mT
-        # Rows that do not divide among the searches try their means.
-        spare = self.means[: search.population - count * self._each].T
-        points = torch.cat([*points, spare], dim=1).T if count > 1 else points[0].T
+        points = self.mean.new_empty(self.mean.shape[0], search.population).T
+        drawn, spare = points.tensor_split((count * self._each,))
+        drawn = drawn.unflatten(0, (count, -1))
+        torch.add(search.outward(steps.mT), self.means.unsqueeze(1), out=drawn)
+        if len(spare):  # rows that do not divide among the searches try their means
+            spare.copy_(self.means[: len(spare)])
         if search.in_loop:  # where the best candidate is executed, and the mean is often best
-            points[: count * self._each : self._each] = self.means
+            drawn.select(1, 0).copy_(self.means)
         return points
 
-    def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        rates, form, search, count = self._rates, self._form, self.search, self.means.shape[0]
-        ranked, order = costs[: count * self._each].view(count, -1).sort(stable=True)
-        rows = order.index_select(1, rates.ranks).add_(self._first_rows)
-        points = candidates.T.index_select(1, rows.view(-1)).unflatten(1, (count, -1))
-        steps = search.inward(points.permute(1, 2, 0) - self.means[:, None]).mT / self.step_size
+    def _weighted_steps(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Steps [P, size, n], signed weights [P, 1, n], and 1 for searches that learn [P, 1, 1]."""
+        rates, count, each = self._rates, self.means.shape[0], self._each
+        ranked, order = sort(costs[: count * each].view(count, 1, each))
         # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
-        earned = (ranked[:, : len(rates.positive)] < ranked[:, -1:])[:, None]
-        learnt = earned[..., :1]
-        positive = rates.positive * earned
-        positive = (positive / positive.sum(-1, keepdim=True)).nan_to_num_(0.0)
-        lengths = form.whiten(self.factor, steps).square_().sum(1, keepdim=True).clamp_min_(1e-12)
-        good, bad = lengths.split([len(rates.positive), len(rates.negative)], dim=-1)
-        shrink = (longest_step(search.size) ** 2 / good).clamp_max_(1)
-        step = steps[..., : len(rates.positive)] @ (positive * shrink.sqrt()).mT
+        earned = ranked[..., : len(rates.positive)].clone().lt_(ranked[..., -1:])
+        learns, positive = earned[..., :1], rates.positive * earned
+        positive = positive.div_(positive.sum(-1, keepdim=True)).nan_to_num_(0.0)
+        weights = torch.cat([positive, rates.negative * learns], -1)
+        if len(rates.ranks) == each:  # all count, and weights are quicker to reorder than points
+            weights, points = ranked.scatter_(2, order, weights), candidates[: count * each]
+        else:
+            rows = order.index_select(2, rates.ranks).add_(self._first_rows)
+            points = candidates[rows.view(-1)]
+        steps = self.search.inward(points.unflatten(0, (count, -1)) - self.means.unsqueeze(1))
+        return steps.div_(self.step_size).mT, weights, learns
+
+    def _update(self, candidates: Tensor, costs: Tensor) -> None:
+        rates, form, search = self._rates, self._form, self.search
+        steps, weights, learns = self._weighted_steps(candidates, costs)
+        lengths = form.squared_lengths(self.factor, steps).clamp_min_(1e-12)
+        excess = lengths.clamp_min(longest_step(search.size) ** 2).div_(self._longest_squared)
+        positive = weights.clamp_min(0)
+        step = steps @ (positive * excess.rsqrt()).mT
         if (push := self._push()) is not None:
-            step += search.inward(push)[..., None] / self.step_size
-        means = self.means + search.outward((step * self.step_size)[..., 0]) * self._mean_rate
+            step.addcdiv_(search.inward(push).unsqueeze(2), self.step_size)
+        move = search.outward((step * self.step_size).squeeze(2))
+        means = self.means.add(move, alpha=self._mean_rate)
 
         size_path = self.size_path * (1 - rates.size_path)
         size_path.add_(form.whiten(self.factor, step), alpha=rates.gain(rates.size_path))
-        length = torch.linalg.vector_norm(size_path, dim=1, keepdim=True) / rates.expected_length
+        length = torch.linalg.vector_norm(size_path, dim=1, keepdim=True)
         self.generation += 1
         filled = math.sqrt(1 - (1 - rates.size_path) ** (2 * self.generation))
-        is_steady = (length < filled * (1.4 + 2 / (search.size + 1))).to(length.dtype)
+        longest = filled * (1.4 + 2 / (search.size + 1)) * rates.expected_length
+        is_steady = length.clone().lt_(longest)
         shape_path = self.shape_path * (1 - rates.shape_path)
         shape_path.addcmul_(step, is_steady, value=rates.gain(rates.shape_path))
 
         lost = rates.rank_one * rates.shape_path * (2 - rates.shape_path)
-        weights = torch.cat([positive * shrink, rates.negative * learnt * search.size / bad], -1)
-        shape = form.scatter(steps, weights).mul_(rates.rank_many)
-        shape += form.scatter(shape_path, learnt * shape_path.new_full((), rates.rank_one))
-        shape.addcmul_(self.shape, 1 + learnt * (lost * (1 - is_steady) - rates.forgetting))
-        change = ((length - 1) * learnt).mul_(rates.size_path / rates.damping).clamp_max_(1).exp_()
-        state = self._split(shape, self.step_size * change)
-        state["shape_path"] = shape_path * form.mean_variance(shape).rsqrt_()
-        is_sound = learnt.any() & state["factor"].sum().isfinite()
-        self.adopt(is_sound, means=self.clip(means), size_path=size_path, **state)
+        weights = positive.div_(excess).addcdiv_(weights.clamp_max_(0), lengths, value=search.size)
+        forgotten = learns.mul(rates.forgetting - lost).addcmul_(learns, is_steady, value=lost)
+        shape = self.shape.addcmul(self.shape, forgotten, value=-1)
+        shape.add_(form.scatter(steps, weights), alpha=rates.rank_many)
+        shape.add_(form.scatter(shape_path, learns), alpha=rates.rank_one)
+        speed = rates.size_path / rates.damping
+        change = learns.mul(-speed).addcmul_(learns, length, value=speed / rates.expected_length)
+        state, scale = self._split(shape, change.clamp_max_(1).exp_().mul_(self.step_size))
+        state |= {"shape_path": shape_path.div_(scale), "size_path": size_path}
+        # Zero if no search has learnt anything, or if rounding has spoilt a factor.
+        is_sound = (state["factor"].sum() * learns.sum()).nan_to_num_(0.0, 0.0, 0.0)
+        self.adopt(is_sound, means=self.clip(means), **state)
         self.mean = self.means[0]
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         self.means, matrix = self.moved(self.means, matrix, offset), self.search.unit_map(matrix)
         covariance = self.shape * self.step_size.square()
-        vars(self).update(self._split(self._form.refreshed(covariance, matrix, self.exploration)))
+        covariance = self._form.refreshed(covariance, matrix, self.exploration)
+        vars(self).update(self._split(covariance, 1.0)[0])
         self.shape_path = torch.zeros_like(self.shape_path)

@@ -33,6 +33,14 @@ class Full:
         """The inverse of `colour`."""
         return torch.linalg.solve_triangular(factor, vectors, upper=False)
 
+    def squared_lengths(self, factor: Tensor, vectors: Tensor) -> Tensor:
+        """Of the whitened vectors, [..., 1, n]."""
+        if vectors.shape[-1] > 2 * vectors.shape[-2]:  # multiplying is quicker than solving
+            white = self.colour(self.whiten(factor, self.identity), vectors)
+        else:
+            white = self.whiten(factor, vectors)
+        return white.mul_(white).sum(-2, keepdim=True)
+
     def scatter(self, vectors: Tensor, weights: Tensor) -> Tensor:
         """The sum of the vectors' outer products, with weights [..., 1, n]."""
         return (vectors * weights) @ vectors.mT

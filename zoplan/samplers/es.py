@@ -63,12 +63,13 @@ class ES(Sampler):
     def _sample(self) -> Tensor:
         directions, pairs = self._directions(), self._pairs
         self.directions = directions * self._lengths if self.search.in_loop else directions
-        steps, mean = self.search.outward(self.directions.T).T, self.mean[:, None]
-        points = mean.new_empty(mean.shape[0], self.search.population)
-        torch.add(mean, steps, out=points[:, :pairs])
-        torch.sub(mean, steps, out=points[:, pairs : 2 * pairs])
-        points[:, 2 * pairs :] = mean
-        return points.T
+        steps = self.search.outward(self.directions.T)
+        points = steps.new_empty(steps.shape[1], self.search.population).T
+        forward, backward, spare = points.tensor_split((pairs, 2 * pairs))
+        torch.add(self.mean, steps, out=forward)
+        torch.sub(self.mean, steps, out=backward)
+        spare.copy_(self.mean)
+        return points
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         costs, search = costs[: 2 * self._pairs], self.search
@@ -80,8 +81,8 @@ class ES(Sampler):
             shaped = made_finite(costs)
             shaped = standardised(shaped) if self.shaping == "standard" else shaped
         forward, backward = shaped.view(2, -1)
-        gradient = self.directions @ (forward - backward) / (2 * self._pairs)
-        if not gradient.square().sum().isfinite():
+        gradient = self.directions.mv(forward - backward).div_(2 * self._pairs)
+        if not math.isfinite(gradient.dot(gradient)):
             return
         self._learn(gradient, forward, backward)
         if self.adam:

@@ -50,10 +50,10 @@ class ICEM(CEM):
         points[: 1 + len(self.kept)] = torch.cat([self.mean[None], self.kept])
         return points
 
-    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
-        elites, weights = super()._weigh(candidates, costs)
+    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        elites, weights, counts = super()._weigh(candidates, costs)
         self.kept = elites[: min(round(self.keep * len(elites)), (len(costs) - 1) // 2)]
-        return elites, weights
+        return elites, weights, counts
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         super()._shift(matrix, offset)

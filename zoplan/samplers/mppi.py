@@ -8,6 +8,7 @@ from torch import Tensor
 
 from zoplan.errors import check_flag, check_number, check_optional
 from zoplan.samplers.blr import WeightedGaussian
+from zoplan.samplers.ranking import is_informative
 
 _NEGLIGIBLE = 50.0  # smaller weights would be denormal numbers, which are slow
 
@@ -50,7 +51,7 @@ class MPPI(WeightedGaussian):
             self.variance = self._scheduled * self.iteration_decay ** (2 * self.updates)
         return super()._sample()
 
-    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         excess = costs - costs.min()
         scale: Tensor | float = self._lam
         if self.relative:
@@ -58,4 +59,4 @@ class MPPI(WeightedGaussian):
             scale = (self._lam * gap).clamp_min(torch.finfo(costs.dtype).tiny)
         exponent = excess / scale
         weights = torch.exp(-exponent.clamp_max(_NEGLIGIBLE)) * (exponent < _NEGLIGIBLE)
-        return candidates, weights / weights.sum()
+        return candidates, weights / weights.sum(), is_informative(costs)

@@ -6,8 +6,7 @@ from torch import Tensor
 
 def is_informative(costs: Tensor) -> Tensor:
     """Whether some candidate beat another. A tensor, so that a GPU need not wait for the host."""
-    lowest, highest = torch.aminmax(costs)
-    return lowest < highest
+    return costs.min() < costs.max()
 
 
 def elite_count(fraction: float, population: int) -> int:
@@ -20,12 +19,21 @@ def log_weights(count: int, top: float, like: Tensor) -> Tensor:
     return (top / torch.arange(1, count + 1, dtype=like.dtype, device=like.device)).log()
 
 
+def sort(costs: Tensor) -> tuple[Tensor, Tensor]:
+    """The costs in rising order along the last axis, and where each came from. It is stable."""
+    if not costs.is_cpu:
+        return costs.sort(stable=True)
+    # NumPy takes a third of torch's time.
+    order = torch.from_numpy(costs.numpy().argsort(kind="stable"))
+    return costs.gather(-1, order), order
+
+
 def by_rank(costs: Tensor, table: Tensor) -> Tensor:
     """Each candidate's entry of `table`, which has the best first. Ties for last share theirs."""
-    ranked, order = costs.sort(stable=True)
-    is_last = (ranked == ranked[-1]).to(table.dtype)
-    shared = table.lerp(table @ is_last / is_last.sum(), is_last)
-    return torch.empty_like(shared).scatter_(0, order, shared)
+    ranked, order = sort(costs)
+    is_last = ranked.clone().eq_(ranked[-1])
+    shared = table.lerp(table.dot(is_last).div_(is_last.sum()), is_last)
+    return is_last.scatter_(0, order, shared)
 
 
 def made_finite(costs: Tensor) -> Tensor:

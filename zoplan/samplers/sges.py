@@ -55,15 +55,17 @@ class SGES(ES):
         if not guided:
             return noise
         # Every direction has the length that it would have had in the whole space.
-        squares = noise[:, :guided].square()
-        stretch = (squares.sum(0) / squares[: self._kept].sum(0).clamp_min_(1e-20)).sqrt_()
-        inside = torch.linalg.qr(self.gradients).Q @ (noise[: self._kept, :guided] * stretch)
-        return torch.cat([inside, noise[:, guided:]], dim=1)
+        directions = noise.clone()
+        whole = directions[:, :guided]
+        squares, kept = whole * whole, self._kept
+        stretch = squares.sum(0).div_(squares[:kept].sum(0)).sqrt_().nan_to_num_(0.0, 0.0)
+        whole.copy_(torch.linalg.qr(self.gradients).Q @ (whole[:kept] * stretch))
+        return directions
 
     def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
         if guided := self._guided():
-            better = torch.minimum(forward, backward)
-            did_better = better[:guided].mean() < better[guided:].mean()
+            inside, outside = torch.minimum(forward, backward).tensor_split((guided,))
+            did_better = inside.sum().item() / guided < outside.sum().item() / len(outside)
             self.share = self._bounded(self.share * self.share_rate ** (1 if did_better else -1))
         self.gradients = torch.cat([self.gradients, gradient[:, None]], dim=1)[:, -self._kept :]
 

@@ -79,29 +79,29 @@ class SVCMAES(CMAES):
             strength *= max(math.log(self.anneal / self.age), 0.0 if self.fade else 1.0)
         if not strength or self.particles == 1:
             return None
-        means = self.means - self.means[0]
-        squared = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        means = self.means - self.mean
+        squared = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist")
+        squared.mul_(squared)
         bandwidth: Tensor | float | None = self.bandwidth
         if bandwidth is None:
             # Particles that nearly coincide would otherwise be thrown apart without bound.
             least = self.step_size.max().square() * self._unit_variance
             bandwidth = (squared.median() / (2 * math.log(self.particles + 1))).maximum(least)
-        kernel = (squared / (-2 * bandwidth)).clamp_min_(-60).exp_()
-        push = kernel.sum(1, keepdim=True) * means - kernel @ means
+        kernel = squared.div_(bandwidth).clamp_max_(120).mul_(-0.5).exp_()
+        push = (kernel.sum(1, keepdim=True) * means).addmm_(kernel, means, alpha=-1)
         if self.free_leader:
-            push[self.leader] = 0
-        return push * (strength / self.particles / bandwidth)
+            push.select(0, self.leader).zero_()
+        return push.div_(bandwidth).mul_(strength / self.particles)
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         super()._update(candidates, costs)
         by_particle = costs[: self.particles * self._each].view(self.particles, -1)
-        *best, typical = torch.cat(
-            [by_particle.amin(1), by_particle[self.leader].median()[None]]
-        ).tolist()
-        own = best[self.leader]
-        margin = self.commitment * (typical - own) if math.isfinite(typical) else 0.0
-        if min(best) < own - margin:
-            self.leader = best.index(min(best))
+        best = by_particle.amin(1).tolist()
+        if min(best) < (own := best[self.leader]):
+            typical = by_particle[self.leader].median().item()
+            margin = self.commitment * (typical - own) if math.isfinite(typical) else 0.0
+            if min(best) < own - margin:
+                self.leader = best.index(min(best))
         self.mean = self.means[self.leader]
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:

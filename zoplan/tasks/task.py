@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import torch
@@ -54,8 +54,15 @@ class Task:
         self.settings = dict(settings or {})
 
 
-def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
-    """Each term of the task's cost, summed over time and weighted, [N]."""
+class Term(NamedTuple):
+    """A term of the cost, summed over time [N]. Its weight is not applied yet."""
+
+    total: Tensor
+    weight: float
+
+
+def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
+    """The terms of the task's cost."""
     weights = dict(task.weights)  # another thread may change them meanwhile
     terms = task.cost(trajectories, dict(task.params))
     samples, steps = trajectories.shape
@@ -69,23 +76,23 @@ def weighted_terms(task: Task, trajectories: Trajectories) -> dict[str, Tensor]:
         if name not in terms or not (isinstance(weight, float) and math.isfinite(weight)):
             check_choice("cost term in weights", name, terms)
             check_number(f"The weight of {name!r}", weight)
-    weighted = {}
+    summed = {}
     for name, term in terms.items():
         if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
             raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
         total = term.sum(dim=1) if term.ndim == 2 else term
         total = total if total.is_floating_point() else total.float()
-        weight = weights.get(name, 1.0)
-        if weight != 1:  # a term that is switched off must not count, even where it is NaN
-            total = total * weight if weight else torch.zeros_like(total)
-        weighted[name] = total
-    return weighted
+        weight = float(weights.get(name, 1.0))
+        # A term that is switched off must not count, even where it is NaN.
+        summed[name] = Term(total if weight else torch.zeros_like(total), weight)
+    return summed
 
 
-def total_cost(terms: Mapping[str, Tensor], failed: Tensor) -> Tensor:
-    """The sum of the terms, [N], and plus infinity for a diverged sample or a cost not finite."""
+def total_cost(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
+    """The weighted sum, [N], and plus infinity for a diverged sample or a cost not finite."""
     first, *others = terms.values()
-    return (
-        sum(others, first).nan_to_num(math.inf, math.inf, math.inf).masked_fill_(failed, math.inf)
-    )
+    cost = first.total if first.weight == 1 else first.total * first.weight
+    for total, weight in others:
+        cost = cost.add(total, alpha=weight)
+    return cost.nan_to_num(math.inf, math.inf, math.inf).masked_fill_(failed, math.inf)

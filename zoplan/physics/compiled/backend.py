@@ -60,11 +60,8 @@ class CompiledBackend:
         """Simulate the batch. The first request for a set of channels may have to compile."""
         if request.channels not in self._kernels:
             self._kernels[request.channels] = self._find_kernel(sorted(request.channels))
-        recorded, failed, _ = self._kernels[request.channels].run(
-            request, self._description.placements, self._threads
-        )
-        tensors = {channel: torch.from_numpy(values) for channel, values in recorded.items()}
-        return Result(tensors, torch.from_numpy(failed))
+        kernel = self._kernels[request.channels]
+        return kernel.run(request, self._description.placements, self._threads)[0]
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """MuJoCo derives the channel from the samples' states, which spares a compilation."""

@@ -1,21 +1,22 @@
 """A loaded kernel, and how threads run it on a batch."""
 
-import functools
+import array
 import math
-import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from zoplan.physics.backend import Request
+from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import Channel, channel_shape
 from zoplan.physics.compiled.codegen.emit import emit
 from zoplan.physics.compiled.codegen.machine import Function, Target, assemble
 from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.helpers import Shared
 from zoplan.physics.compiled.rollout import trace_rollout
 
-_LINE = 64
 _HEADER_BYTES = 8
 
 
@@ -25,16 +26,13 @@ def compile_kernel(m: Description, channels: list[Channel], target: Target) -> b
     return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
 
 
-def _aligned(size: int) -> np.ndarray:
-    raw = np.empty(size + _LINE, np.uint8)
-    start = -raw.ctypes.data % _LINE
-    return raw[start : start + size]
+@dataclass(frozen=True)
+class _Layout:
+    """A channel's first entry, its shape, and the entries from one index to the next."""
 
-
-@functools.cache
-def _helpers(count: int, process: int) -> ThreadPoolExecutor:
-    """One pool per process, because a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(count, "zoplan-rollout")
+    first: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
 
 
 class Kernel:
@@ -45,48 +43,53 @@ class Kernel:
     ) -> None:
         self._function = Function(code[_HEADER_BYTES:], target)
         self._scratch_bytes = int.from_bytes(code[:_HEADER_BYTES], "little")
-        self._lanes, self._nv = target.lanes, m.nv
-        self._shapes = {channel: channel_shape(m, channel) for channel in channels}
-        self._width = sum(map(math.prod, self._shapes.values()))
+        self._lanes, self._nv, self._width = target.lanes, m.nv, 0
+        self._layouts: dict[Channel, _Layout] = {}
+        for channel in channels:
+            shape = channel_shape(m, channel)
+            strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+            self._layouts[channel] = _Layout(self._width, shape, strides)
+            self._width += math.prod(shape)
         self._local = threading.local()
 
-    def run(
-        self, request: Request, placements: np.ndarray, threads: int
-    ) -> tuple[dict[Channel, np.ndarray], np.ndarray, np.ndarray]:
-        """Each channel [N, T, ...], which samples failed [N], and the final qvel [N, nv]."""
-        knots = request.controls.knots.cpu().numpy().astype(np.float32, copy=False)
-        first_knots, weights = request.controls.band()
-        samples, (steps, band) = len(knots), weights.shape
-        blocks = -(-samples // self._lanes)
-        length, header = blocks * self._lanes, 1 + self._nv
-        output = _aligned(4 * (header + self._width * steps) * length).view(np.float32)
-        strides = (stride // 4 for stride in knots.strides)
-        sizes = np.concatenate(
-            [(0, samples, steps, request.substeps, length, band, *strides), first_knots]
-        )
-        inputs = np.concatenate([request.state, placements, weights.ravel()])
-        arrays = (sizes, inputs, knots, output)
-        addresses = [array.ctypes.data for array in arrays]
-        # Helpers hold the arrays, so those stay alive if this thread is interrupted.
-        jobs = [
-            _helpers(threads - 1, os.getpid()).submit(self._work, addresses, arrays)
-            for _ in range(min(threads, blocks) - 1)
-        ]
-        self._work(addresses, arrays)
-        for job in jobs:
-            if not job.cancel():
-                job.result()
-        table = output.reshape(-1, length)[:, :samples]
-        entries, recorded, start = table[header:].reshape(-1, steps, samples).T, {}, 0
-        for channel, shape in self._shapes.items():
-            stop = start + math.prod(shape)
-            recorded[channel] = entries[..., start:stop].reshape(samples, steps, *shape)
-            start = stop
-        return recorded, table[0] > 0, table[1:header].T
+    def run(self, request: Request, placements: np.ndarray, threads: int) -> tuple[Result, Tensor]:
+        """The result, and the final qvel [N, nv].
 
-    def _work(self, addresses: list[int], arrays: tuple[np.ndarray, ...]) -> None:
+        A rollout leaves the caches cold, and each call into torch or NumPy then takes 20 us. So
+        there are few before the helpers start, and the rest are made while those work.
+        """
+        knots = request.controls.knots.to("cpu", torch.float32)
+        first_knots, weights = request.controls.band()
+        samples, (steps, band) = knots.shape[0], weights.shape
+        blocks = -(-samples // self._lanes)
+        row, header = blocks * self._lanes, 1 + self._nv
+        output = knots.new_empty((header + self._width * steps) * row)  # torch aligns to 64 bytes
+        sizes = array.array("q", (0, samples, steps, request.substeps, row, band, *knots.stride()))
+        sizes.frombytes(first_knots.tobytes())
+        inputs = b"".join((request.state.tobytes(), placements.tobytes(), weights.tobytes()))
+
+        def work() -> None:
+            addresses = (sizes.buffer_info()[0], inputs, knots.data_ptr(), output.data_ptr())
+            self._function.call(*addresses, self._scratch())
+
+        shared = Shared(work, min(threads, blocks) - 1)
+        entry = steps * row
+        recorded = {
+            channel: output.as_strided(
+                (samples, steps, *layout.shape),
+                (1, row, *(entry * stride for stride in layout.strides)),
+                header * row + layout.first * entry,
+            )
+            for channel, layout in self._layouts.items()
+        }
+        marks = output[:samples]
+        qvel = output.as_strided((samples, self._nv), (1, row), row)
+        shared.finish()
+        return Result(recorded, marks.bool()), qvel
+
+    def _scratch(self) -> int:
         local = self._local
         if not hasattr(local, "scratch"):
-            local.scratch = _aligned(self._scratch_bytes)
-            local.address = local.scratch.ctypes.data
-        self._function.call(*addresses, local.address)
+            local.scratch = torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu")
+            local.address = local.scratch.data_ptr()
+        return local.address

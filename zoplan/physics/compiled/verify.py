@@ -38,11 +38,12 @@ def verify(
         truth = reference.rollout(request)
         if truth.failed[0]:
             continue
-        recorded, _, final_qvel = kernel.run(request, placements, 1)
-        for channel, value in {qvel: final_qvel, **recorded}.items():
+        result, final_qvel = kernel.run(request, placements, 1)
+        for channel, value in {qvel: final_qvel, **result.recorded}.items():
             expected = truth.recorded[channel].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
-            errors[channel].append(np.abs(value.ravel() - expected).max(initial=0.0) / scale)
+            error = np.abs(value.numpy().ravel() - expected).max(initial=0.0)
+            errors[channel].append(error / scale)
     for channel, found in errors.items():
         tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
         wrong = sum(not error <= tolerance for error in found)
