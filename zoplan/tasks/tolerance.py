@@ -20,7 +20,7 @@ def tolerance(
     at_margin: float = 0.1,
 ) -> Tensor:
     """1 within [low, high], falling to `at_margin` at the distance `margin` outside it."""
-    check_choice("shape", shape, ("gaussian", "linear", "quadratic"))
+    check_choice("shape", shape, ("gaussian", "linear", "quadratic", "long_tail"))
     outside = x if low == high == 0 else x - x.clamp(low, high)
     if margin == 0:
         return (outside == 0).to(x.dtype)
@@ -28,4 +28,6 @@ def tolerance(
         return outside.abs().mul_((at_margin - 1) / margin).add_(1).clamp_min_(0)
     if shape == "quadratic":
         return outside.square().mul_((at_margin - 1) / margin**2).add_(1).clamp_min_(0)
+    if shape == "long_tail":
+        return outside.square().mul_((1 / at_margin - 1) / margin**2).add_(1).reciprocal_()
     return torch.exp(outside.square().mul_(math.log(at_margin) / margin**2).clamp_min_(-_VANISHED))

@@ -8,7 +8,7 @@ import zoplan
 _GEOM, _JOINT = mujoco.mjtGeom, mujoco.mjtJoint
 
 
-def _direction(random, size=3):
+def random_direction(random, size=3):
     """Often along an axis, since the compiler folds those away."""
     if random.random() < 0.4:
         return np.eye(size)[random.integers(size)]
@@ -16,7 +16,7 @@ def _direction(random, size=3):
     return direction / np.linalg.norm(direction)
 
 
-def _softness(random):
+def random_softness(random):
     solref = [random.uniform(0.005, 0.04), random.uniform(0.7, 1.3)]
     if random.random() < 0.2:
         solref = [-random.uniform(500, 3000), -random.uniform(20, 80)]
@@ -28,14 +28,14 @@ def _add_geom(random, body):
     geom = body.add_geom(
         type=_GEOM.mjGEOM_CAPSULE if random.random() < 0.6 else _GEOM.mjGEOM_SPHERE,
         size=[random.uniform(0.04, 0.09), random.uniform(0.05, 0.2), 0],
-        pos=0.08 * _direction(random),
-        quat=_direction(random, 4),
+        pos=0.08 * random_direction(random),
+        quat=random_direction(random, 4),
         condim=random.choice([1, 3]),
         friction=[random.uniform(0.3, 1.2), 0.01, 0.002],
         priority=int(random.random() < 0.2),
         margin=random.choice([0, 0, 0.01]),
     )
-    geom.solref, geom.solimp = _softness(random)
+    geom.solref, geom.solimp = random_softness(random)
 
 
 def _add_joint(random, body, name):
@@ -43,8 +43,8 @@ def _add_joint(random, body, name):
     joint = body.add_joint(
         name=name,
         type=_JOINT.mjJNT_HINGE if is_hinge else _JOINT.mjJNT_SLIDE,
-        axis=_direction(random),
-        pos=random.choice([0, 0.05]) * _direction(random),
+        axis=random_direction(random),
+        pos=random.choice([0, 0.05]) * random_direction(random),
         armature=random.uniform(0.005, 0.05),
         ref=random.choice([0, 0.1]),
         springref=random.uniform(-0.2, 0.2),
@@ -54,7 +54,7 @@ def _add_joint(random, body, name):
     if random.random() < 0.6 or not is_hinge:
         joint.range = np.array([-1, 1]) * random.uniform(0.15, 0.8 if is_hinge else 0.3)
         joint.margin = random.choice([0, 0.02])
-        joint.solref_limit, joint.solimp_limit = _softness(random)
+        joint.solref_limit, joint.solimp_limit = random_softness(random)
 
 
 def _add_actuator(random, spec, joint):
@@ -85,10 +85,12 @@ def random_spec(seed):
     for number in range(random.integers(3, 6)):
         parent = bodies[random.integers(max(0, number - 1), number + 1)]
         is_root = parent is bodies[0]
-        pos = [0, 0.3 * number, 0.25] if is_root else 0.22 * _direction(random)
-        body = parent.add_body(name=f"b{number}", pos=pos, quat=_direction(random, 4))
+        pos = [0, 0.3 * number, 0.25] if is_root else 0.22 * random_direction(random)
+        body = parent.add_body(name=f"b{number}", pos=pos, quat=random_direction(random, 4))
         _add_geom(random, body)
-        body.add_site(name=f"s{number}", pos=0.1 * _direction(random), quat=_direction(random, 4))
+        body.add_site(
+            name=f"s{number}", pos=0.1 * random_direction(random), quat=random_direction(random, 4)
+        )
         if is_root and random.random() < 0.4:
             body.add_freejoint()
         else:

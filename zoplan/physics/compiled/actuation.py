@@ -1,14 +1,33 @@
-"""Actuators: from controls to joint forces."""
+"""Actuators: from controls and activations to joint forces."""
+
+import math
+from dataclasses import dataclass
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
+from zoplan.physics.compiled.codegen.symbols import Value, select
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.kinematics import Configuration
+from zoplan.physics.compiled.kinematics import Configuration, Kinematics
+from zoplan.physics.compiled.tendons import Length, joint_length, tendon_length
 
 _GROUPS = 31
+_DYNAMICS = mujoco.mjtDyn
+
+
+@dataclass(frozen=True)
+class Actuation:
+    """The actuators' `forces` [nu], the joint forces [nv], and the activations' rates [na].
+
+    `dampers` holds each force's Jacobian [nv], and how much it falls with its own velocity.
+    """
+
+    forces: np.ndarray
+    joint_forces: np.ndarray
+    act_dot: np.ndarray
+    dampers: list[tuple[np.ndarray, Value]]
 
 
 def clamped_controls(m: Description, ctrl: np.ndarray) -> np.ndarray:
@@ -25,26 +44,74 @@ def _is_active(m: Description, actuator: int) -> bool:
     return m.enabled("ACTUATION") and not (0 <= group < _GROUPS and m.disableactuator >> group & 1)
 
 
-def actuator_force(
-    m: Description, q: Configuration, qvel: np.ndarray, ctrl: np.ndarray
-) -> np.ndarray:
-    """The joint forces of all actuators, [nv], for clamped controls."""
-    total = sp.zeros(m.nv)
-    for i in range(m.nu):
-        if not _is_active(m, i):
-            continue
-        joint, gear = m.actuator_trnid[i, 0], m.actuator_gear[i, 0]
-        dof = m.jnt_dofadr[joint]
-        state = sp.vector([1.0, gear * q.relative(m.jnt_qposadr[joint]), gear * qvel[dof]])
+def transmission(kin: Kinematics, q: Configuration, actuator: int) -> Length:
+    """The actuator's length, with its gear."""
+    m, target = kin.m, kin.m.actuator_trnid[actuator, 0]
+    on_tendon = m.actuator_trntype[actuator] == mujoco.mjtTrn.mjTRN_TENDON
+    length = tendon_length(kin, q, target) if on_tendon else joint_length(m, q, target)
+    return length.scaled(float(m.actuator_gear[actuator, 0]))
+
+
+def next_activations(m: Description, act: np.ndarray, act_dot: np.ndarray) -> np.ndarray:
+    """The activations after one step, [na]."""
+    later = act.copy()
+    for i, at in enumerate(m.actuator_actadr):
+        if at >= 0 and m.enabled("ACTUATION"):
+            time, lag = m.timestep, max(sp.TINY, m.actuator_dynprm[i, 0])
+            if m.actuator_dyntype[i] == _DYNAMICS.mjDYN_FILTEREXACT:
+                time = -lag * math.expm1(-time / lag)
+            later[at] = act[at] + act_dot[at] * (time * _is_active(m, i))
+            if m.actuator_actlimited[i]:
+                later[at] = clip(later[at], *m.actuator_actrange[i])
+    return later
+
+
+def _activation_rates(m: Description, act: np.ndarray, ctrl: np.ndarray) -> np.ndarray:
+    rates = sp.zeros(m.na)
+    for i, at in enumerate(m.actuator_actadr):
+        if at >= 0 and m.enabled("ACTUATION"):
+            is_filter = m.actuator_dyntype[i] != _DYNAMICS.mjDYN_INTEGRATOR
+            lag = max(sp.TINY, m.actuator_dynprm[i, 0])
+            rates[at] = (ctrl[i] - act[at]) / lag if is_filter else ctrl[i]
+    return rates
+
+
+def _limited(value: Value, low: float, high: float) -> tuple[Value, Value]:
+    """The value within its range, and 1 where it is not at an end, else 0."""
+    return clip(value, low, high), select((value > low) & (value < high), 1.0, 0.0)
+
+
+def actuation(
+    kin: Kinematics,
+    q: Configuration,
+    qvel: np.ndarray,
+    act: np.ndarray,
+    ctrl: np.ndarray,
+    compensation: np.ndarray,
+) -> Actuation:
+    """For clamped controls, and the gravity compensation [nv] that the actuators provide."""
+    m, act_dot = kin.m, _activation_rates(kin.m, act, ctrl)
+    forces, total, dampers = sp.zeros(m.nu), compensation * m.enabled("ACTUATION"), []
+    for i in filter(lambda i: _is_active(m, i), range(m.nu)):
+        length, at = transmission(kin, q, i), m.actuator_actadr[i]
+        drive = ctrl[i]
+        if at >= 0:
+            drive = (next_activations(m, act, act_dot) if m.actuator_actearly[i] else act)[at]
         is_affine = m.actuator_gaintype[i] == mujoco.mjtGain.mjGAIN_AFFINE
-        gain = state @ m.actuator_gainprm[i, :3] if is_affine else m.actuator_gainprm[i, 0]
-        force = gain * ctrl[i]
-        if m.actuator_biastype[i] == mujoco.mjtBias.mjBIAS_AFFINE:
-            force = force + state @ m.actuator_biasprm[i, :3]
+        has_bias = m.actuator_biastype[i] == mujoco.mjtBias.mjBIAS_AFFINE
+        factors = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine]) * drive
+        factors += sp.vector(m.actuator_biasprm[i, :3] * has_bias)
+        force, damping = (
+            factors @ sp.vector([1.0, length.value, length.jacobian @ qvel]),
+            -factors[2],
+        )
         if m.actuator_forcelimited[i]:
-            force = clip(force, *m.actuator_forcerange[i])
-        total[dof] += gear * force
+            force, is_free = _limited(force, *m.actuator_forcerange[i])
+            damping = damping * is_free
+        forces[i], total = force, total + length.jacobian * force
+        dampers.append((length.jacobian, damping))
+    free = sp.vector([1.0] * m.nv)
     for joint in np.flatnonzero(m.jnt_actfrclimited * m.enabled("ACTUATION")):
         dof = m.jnt_dofadr[joint]
-        total[dof] = clip(total[dof], *m.jnt_actfrcrange[joint])
-    return total
+        total[dof], free[dof] = _limited(total[dof], *m.jnt_actfrcrange[joint])
+    return Actuation(forces, total, act_dot, [(row * free, damping) for row, damping in dampers])

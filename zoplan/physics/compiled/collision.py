@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 
 import mujoco
 import numpy as np
@@ -10,15 +11,11 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.description import Description
+from zoplan.physics.compiled.hulls import plane_hull
 from zoplan.physics.compiled.kinematics import Kinematics
-from zoplan.physics.compiled.narrowphase import (
-    COLLIDERS,
-    MAX_TOUCHES,
-    Shape,
-    Touch,
-    bounding_radius,
-)
+from zoplan.physics.compiled.narrowphase import COLLIDERS, PLANE_MESH, bounding_radius, most_touches
 from zoplan.physics.compiled.pairs import Pair
+from zoplan.physics.compiled.touches import Shape, Touch
 
 _PLANE = mujoco.mjtGeom.mjGEOM_PLANE
 
@@ -38,11 +35,13 @@ def reference_geom(kin: Kinematics, pair: Pair) -> int:
 
 def find_contacts(m: Description, kin: Kinematics, pairs: list[Pair]) -> List[Contact]:
     """The contacts among `pairs` that are within their margin in at least one lane."""
-    contacts: List[Contact] = List(MAX_TOUCHES * len(pairs))
+    contacts: List[Contact] = List(sum(most_touches(m.geom_type[p.geom2]) for p in pairs))
     by_types = defaultdict(list)
     for number, pair in enumerate(pairs):
-        by_types[m.geom_type[pair.geom1], m.geom_type[pair.geom2]].append(number)
-    for types, numbers in by_types.items():
+        types = (m.geom_type[pair.geom1], m.geom_type[pair.geom2])
+        by_types[types, m.geom_dataid[pair.geom2] if types == PLANE_MESH else -1].append(number)
+    for (types, mesh), numbers in by_types.items():
+        collider = partial(plane_hull, m.hulls[mesh]) if mesh >= 0 else COLLIDERS[types]
         like = [pairs[number] for number in numbers]
         shapes = [(_shape(m, kin, p, p.geom1), _shape(m, kin, p, p.geom2)) for p in like]
         with loop(len(like)) as i:
@@ -51,7 +50,7 @@ def find_contacts(m: Description, kin: Kinematics, pairs: list[Pair]) -> List[Co
             # A plane's own test is as cheap as a bounding sphere's.
             is_near = types[0] == _PLANE or gap @ gap < pick([_reach(m, p) ** 2 for p in like], i)
             with when(is_near):
-                for group in COLLIDERS[types](first, second, margin):
+                for group in collider(first, second, margin):
                     with when(group.condition):
                         for touch in group.touches:
                             with when(touch.distance < margin):

@@ -1,5 +1,6 @@
 """From contact points to constraints."""
 
+import functools
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -21,9 +22,10 @@ from zoplan.physics.compiled.jacobians import (
     SparseJacobian,
 )
 from zoplan.physics.compiled.kinematics import Kinematics
-from zoplan.physics.compiled.narrowphase import Touch
+from zoplan.physics.compiled.laws import Cone, Pyramid
 from zoplan.physics.compiled.pairs import Pair
 from zoplan.physics.compiled.softness import Softness, exponent_of, softness
+from zoplan.physics.compiled.touches import Touch
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,11 @@ def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) 
             _fill(kin, jacobian, pairs, contact.pair, wrenches, pick(origins, contact.pair))
         distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
         soft = pick([_softness(m, pair) for pair in pairs], contact.pair)
-        constraints.append(one_sided(jacobian, distance, soft, velocity))
+        slope = pick(
+            [pair.friction[0] / max(sp.TINY, m.impratio) ** 0.5 for pair in pairs], contact.pair
+        )
+        law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
+        constraints.append(one_sided(jacobian, distance, soft, velocity, law))
     return ContactGroup(pairs, contacts, constraints)
 
 
@@ -81,9 +87,13 @@ def _unit_wrenches(touch: Touch) -> np.ndarray:
     return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in axes)])
 
 
+def _is_elliptic(m: Description, pair: Pair) -> bool:
+    return pair.condim > 1 and m.cone == mujoco.mjtCone.mjCONE_ELLIPTIC
+
+
 def _softness(m: Description, pair: Pair) -> Softness:
     mobility = m.body_invweight0[m.geom_bodyid[[pair.geom1, pair.geom2]], 0].sum()
-    if pair.condim > 1:
+    if pair.condim > 1 and not _is_elliptic(m, pair):
         friction_squared = pair.friction[0] ** 2
         mobility *= (1 + friction_squared) * 2 * friction_squared / max(sp.TINY, m.impratio)
     return softness(m, pair.solref, pair.solimp, mobility)

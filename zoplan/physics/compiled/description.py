@@ -6,21 +6,26 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.pairs import Pair, candidate_pairs
+from zoplan.physics.compiled.hulls import read_hull
+from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes
 from zoplan.physics.compiled.spatial import vector
 from zoplan.physics.models import option_values
 from zoplan.physics.state import FULL_STATE, state_slices
 
 _FIELDS = {
-    "": "nq nv nu na nbody njnt qpos0 qpos_spring",
-    "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0",
+    "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",
+    "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0 gravcomp",
     "jnt_": "type qposadr dofadr bodyid pos axis stiffness limited range margin solref solimp"
-    " actfrclimited actfrcrange",
-    "dof_": "parentid jntid armature damping invweight0",
-    "geom_": "type bodyid pos quat size",
+    " actfrclimited actfrcrange actgravcomp",
+    "dof_": "parentid jntid armature damping invweight0 frictionloss solref solimp",
+    "geom_": "type bodyid pos quat size dataid",
     "site_": "type bodyid pos quat size",
-    "actuator_": "trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
-    " forcelimited forcerange group",
+    "tendon_": "adr num length0 invweight0 stiffness damping lengthspring limited range margin"
+    " solref_lim solimp_lim frictionloss solref_fri solimp_fri",
+    "wrap_": "type objid prm",
+    "eq_": "type objtype obj1id obj2id data solref solimp",
+    "actuator_": "trntype trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
+    " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange",
     "sensor_": "type datatype objtype objid reftype refid cutoff dim",
 }
 _PLACEMENTS = ("body_pos", "body_quat", "geom_pos", "geom_quat", "site_pos", "site_quat")
@@ -50,6 +55,7 @@ class Description:
             counts > 0, model.body_dofadr[welded] + counts - 1, -1
         ).tolist()
         self.pairs: list[Pair] = candidate_pairs(model)
+        self.hulls = {mesh: read_hull(model, mesh) for mesh in meshes_on_planes(model, self.pairs)}
         self._variable = self._find_variable_placements()
         self.placements = np.concatenate(
             [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
@@ -81,6 +87,8 @@ class Description:
             if name in self._variable:
                 array[self._variable[name]] = np.nan
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
+        for hull in self.hulls.values():
+            digest.update(hull.vertices.tobytes() + repr(hull.faces).encode())
         return digest.hexdigest()
 
     def with_placements(self, values: np.ndarray) -> "Description":

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoplan.physics.compiled.actuation import actuator_force
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.actuation import Actuation, actuation
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.symbols import when
-from zoplan.physics.compiled.constraints import joint_limits
+from zoplan.physics.compiled.constraints import dry_friction, joint_limits, other_limits
 from zoplan.physics.compiled.contacts import ContactGroup, contact_constraints
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.dynamics import bias_force, mass_matrix
-from zoplan.physics.compiled.forces import applied_force, passive_force
+from zoplan.physics.compiled.equalities import equalities
+from zoplan.physics.compiled.forces import applied_force, gravity_compensation, passive_force
 from zoplan.physics.compiled.jacobians import Rates
-from zoplan.physics.compiled.kinematics import Configuration, kinematics
+from zoplan.physics.compiled.kinematics import Configuration, Kinematics, kinematics
 from zoplan.physics.compiled.solver import Rows, constrained_acceleration
 
 
@@ -24,6 +26,7 @@ class Motion:
     change: np.ndarray
     qvel: np.ndarray
     qacc: np.ndarray
+    act: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Scene:
     start: Configuration
     qfrc_applied: np.ndarray
     xfrc_applied: np.ndarray
+    eq_active: np.ndarray
 
     def configuration(self, motion: Motion) -> Configuration:
         """The configuration of samples that have moved by `motion`."""
@@ -44,6 +48,8 @@ class Scene:
 class Forward:
     """The solved dynamics at one state."""
 
+    kin: Kinematics
+    actuation: Actuation
     mass: np.ndarray
     qacc: np.ndarray
     contacts: list[tuple[ContactGroup, Rows]]
@@ -55,12 +61,26 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
     contacts = [(g, Rows(g.constraints)) for g in contact_constraints(m, kin, velocity)]
-    groups = [*map(Rows, joint_limits(m, q, velocity)), *(rows for _, rows in contacts)]
-    own = passive_force(m, q, qvel) + actuator_force(m, q, qvel, ctrl) - bias_force(m, kin, qvel)
+    constraints = [
+        *joint_limits(m, q, velocity),
+        *other_limits(kin, q, velocity),
+        *dry_friction(kin, q, velocity),
+        *equalities(kin, q, qvel, scene.eq_active),
+    ]
+    groups = [*map(Rows, constraints), *(rows for _, rows in contacts)]
+    driven = drive(kin, q, motion, ctrl)
+    carried = gravity_compensation(kin) * sp.vector(~m.jnt_actgravcomp[m.dof_jntid])
+    own = passive_force(kin, q, qvel) + carried + driven.joint_forces - bias_force(m, kin, qvel)
     smooth = Variable(own)
     pushes = np.concatenate([scene.qfrc_applied, scene.xfrc_applied])
     with when(pushes @ pushes > 0.0):
-        smooth.set(own + scene.qfrc_applied + applied_force(m, kin, scene.xfrc_applied))
+        smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
     mass = mass_matrix(m, kin)
     qacc = constrained_acceleration(kin, mass, smooth.get(), groups, motion.qacc)
-    return Forward(mass, qacc, contacts)
+    return Forward(kin, driven, mass, qacc, contacts)
+
+
+def drive(kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray) -> Actuation:
+    """What the actuators do, with the gravity compensation that counts as theirs."""
+    carried = gravity_compensation(kin) * sp.vector(kin.m.jnt_actgravcomp[kin.m.dof_jntid])
+    return actuation(kin, q, motion.qvel, motion.act, ctrl, carried)

@@ -1,17 +1,19 @@
-"""One time step, by semi-implicit Euler or fourth-order Runge-Kutta."""
+"""One time step, by semi-implicit Euler, implicitfast or fourth-order Runge-Kutta."""
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.actuation import next_activations
 from zoplan.physics.compiled.codegen.functions import polynomial
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.forces import joint_damping
-from zoplan.physics.compiled.forward import Motion, Scene, forward
+from zoplan.physics.compiled.dynamics import bias_force
+from zoplan.physics.compiled.forces import joint_damping, tendon_dampers
+from zoplan.physics.compiled.forward import Forward, Motion, Scene, forward
 from zoplan.physics.compiled.kinematics import JOINT, quaternion_address
-from zoplan.physics.compiled.linalg import solve
+from zoplan.physics.compiled.linalg import solve, solve_general
 
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
@@ -41,27 +43,68 @@ def _displace(m: Description, change: np.ndarray, qvel: np.ndarray, time: Value)
 def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
     solved = forward(m, scene, motion, ctrl)
     acceleration = solved.qacc
-    damping = joint_damping(m) * (m.timestep * m.enabled("EULERDAMP"))
-    if not all(map(is_zero, damping)):
+    damping = _implicit_damping(m, scene, motion, solved) * m.timestep
+    if not all(map(is_zero, damping.flat)):
         # (M + hD)^-1 M qacc, rearranged to need no product with M.
-        damped = solved.mass + np.diag(damping)
-        acceleration = acceleration - solve(damped, damping * acceleration)
+        acceleration = acceleration - solve(solved.mass + damping, damping @ acceleration)
+    if m.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
+        acceleration = _gyroscopic(m, solved, motion.qvel, damping, acceleration)
     qvel = motion.qvel + m.timestep * acceleration
-    return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.qacc)
+    act = next_activations(m, motion.act, solved.actuation.act_dot)
+    return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.qacc, act)
+
+
+def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> np.ndarray:
+    """How the forces that are integrated implicitly fall with velocity, [nv, nv]."""
+    matrix = sp.snap(np.eye(m.nv)) * joint_damping(m)
+    if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
+        return matrix * m.enabled("EULERDAMP")
+    tendons = tendon_dampers(solved.kin, scene.configuration(motion))
+    for row, damping in (*tendons, *solved.actuation.dampers):
+        used = [dof for dof in range(m.nv) if not is_zero(row[dof])]
+        # A force that spans branches stays explicit.
+        if used and set(used) <= set(m.chain(used[-1])):
+            block = np.ix_(used, used)
+            matrix[block] += sp.symmetric(np.outer(row[used] * damping, row[used]))
+    return matrix
+
+
+def _gyroscopic(
+    m: Description, solved: Forward, qvel: np.ndarray, damping: np.ndarray, acceleration: np.ndarray
+) -> np.ndarray:
+    """A free body with no joints below it also has its bias forces integrated implicitly."""
+    acceleration = acceleration.copy()
+    for first in m.jnt_dofadr[m.jnt_type == JOINT.mjJNT_FREE.value]:
+        if first + 5 not in m.dof_parentid:
+            own, slopes = slice(first, first + 6), sp.zeros(6, 6)
+            for k in range(3, 6):
+                # Bias forces are quadratic in velocity, so a central difference is exact.
+                nudge = sp.snap(np.eye(m.nv)[first + k])
+                ahead, behind = (bias_force(m, solved.kin, qvel + s * nudge)[own] for s in (8, -8))
+                slopes[:, k] = (ahead - behind) * (m.timestep / 16)
+            matrix = solved.mass[own, own] + damping[own, own] + slopes
+            acceleration[own] -= solve_general(matrix, slopes @ acceleration[own])
+    return acceleration
 
 
 def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
-    stage, mean_rates = Variable((motion, sp.zeros(m.nv))), Variable(sp.zeros(2, m.nv))
+    stage, mean_rates = Variable((motion, sp.zeros(m.nv))), Variable(sp.zeros(2 * m.nv + m.na))
     with loop(len(_RK4_STAGES)) as number:
         weight, time = pick([(w, part * m.timestep) for w, part in _RK4_STAGES], number)
         at, travelled = stage.get()
-        velocity, qacc = _tangent_rates(m, travelled, at.qvel), forward(m, scene, at, ctrl).qacc
-        mean_rates.set(mean_rates.get() + weight * np.array([velocity, qacc]))
+        velocity, solved = _tangent_rates(m, travelled, at.qvel), forward(m, scene, at, ctrl)
+        qacc, act_dot = solved.qacc, solved.actuation.act_dot
+        mean_rates.set(mean_rates.get() + weight * np.concatenate([velocity, qacc, act_dot]))
         change = _displace(m, motion.change, velocity, time)
-        stage.set((Motion(change, motion.qvel + time * qacc, qacc), velocity * time))
-    velocity, acceleration = mean_rates.get()
-    change = _displace(m, motion.change, velocity, m.timestep)
-    return Motion(change, motion.qvel + m.timestep * acceleration, stage.get()[0].qacc)
+        later = Motion(change, motion.qvel + time * qacc, qacc, motion.act + time * act_dot)
+        stage.set((later, velocity * time))
+    velocity, acceleration, act_dot = np.split(mean_rates.get(), [m.nv, 2 * m.nv])
+    return Motion(
+        _displace(m, motion.change, velocity, m.timestep),
+        motion.qvel + m.timestep * acceleration,
+        stage.get()[0].qacc,
+        next_activations(m, motion.act, act_dot),
+    )
 
 
 def _tangent_rates(m: Description, travelled: np.ndarray, qvel: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Column, Sums, Variable, pick
-from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, loop
+from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, is_zero, loop
 from zoplan.physics.compiled.dynamics import project
 from zoplan.physics.compiled.kinematics import Kinematics
 
@@ -53,7 +53,9 @@ class System:
 class Jacobian(Protocol):
     """A matrix [rows, nv]."""
 
-    couples_branches: ClassVar[bool]
+    @property
+    def couples_branches(self) -> bool:
+        """Whether it can fill in the mass matrix's zeros, in some steps but not in all."""
 
     def times(self, rates: Rates) -> np.ndarray:
         """`J rates`, [rows]."""
@@ -92,6 +94,28 @@ class DofJacobian:
         diagonal = [dof * (system.size + 1) for dof in self.choices.dofs]
         system.entries.add(self.dof * (system.size + 1), 0, stiffness[0, 0], diagonal)
         system.forces.add(self.dof, 0, self.sign * force[0], self.choices.dofs)
+
+
+@dataclass(frozen=True)
+class RowsJacobian:
+    """A matrix [rows, nv] whose zeros are known at compile time."""
+
+    couples_branches: ClassVar[bool] = False
+    matrix: np.ndarray
+
+    def times(self, rates: Rates) -> np.ndarray:
+        """`J rates`, [rows]."""
+        return self.matrix @ sp.vector(rates.joints)
+
+    def add(self, system: System, stiffness: np.ndarray, force: np.ndarray) -> None:
+        """Add `J' stiffness J` and `J' force`."""
+        used = [dof for dof in range(system.size) if not all(map(is_zero, self.matrix[:, dof]))]
+        for position, i in enumerate(used):
+            system.forces.add(i, 0, force @ self.matrix[:, i], [i])
+            weighted = stiffness @ self.matrix[:, i]
+            for j in used[: position + 1]:
+                entry = i * system.size + j
+                system.entries.add(entry, 0, weighted @ self.matrix[:, j], [entry])
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.symbols import Value, select
+from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, sqrt
 
 # A row whose residual is this near zero pushes too little for its side to matter.
 _TOLERANCE = 2e-5
+_RELATIVE_TOLERANCE = 1e-4
 
 
 class Law(Protocol):
@@ -63,3 +64,75 @@ class Pyramid:
 def _edges(residual: np.ndarray) -> list[Value]:
     normal, *tangents = residual
     return [normal + sign * t for t in tangents for sign in (1.0, -1.0)] or [normal]
+
+
+@dataclass(frozen=True)
+class Spring:
+    """An equality: each row pushes and pulls with its own weight."""
+
+    weights: np.ndarray
+
+    def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        return sp.snap(np.eye(len(residual))) * self.weights, sp.zeros(len(residual))
+
+    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+        """Never."""
+        return False
+
+
+@dataclass(frozen=True)
+class DryFriction:
+    """One row that sticks until its force reaches `loss`, and then slides."""
+
+    weight: Value
+    loss: Value
+
+    def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        sticks = abs(residual[0]) * self.weight < self.loss
+        sliding = select(residual[0] < 0.0, self.loss, -self.loss)
+        stiffness = sp.vector([select(sticks, self.weight, 0.0)])[None]
+        return stiffness, sp.vector([select(sticks, 0.0, sliding)])
+
+    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+        """Whether it has begun or stopped sliding, or turned round."""
+        stiffness, offset = self.linearise(assumed)
+        error = offset - stiffness @ reached - force(self, reached)
+        return abs(error[0]) > _RELATIVE_TOLERANCE * self.loss
+
+
+@dataclass(frozen=True)
+class Cone:
+    """An elliptic friction cone, whose rows of friction come scaled by their coefficients.
+
+    `weight` is that of the normal row, and `slope` the first coefficient over the root of impratio.
+    """
+
+    weight: Value
+    slope: Value
+
+    def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        normal, tangents, squared = residual[0], residual[1:], self.slope * self.slope
+        slip = sqrt(maximum(sp.TINY, tangents @ tangents))
+        direction, depth = tangents / slip, slip - normal
+        sticks = squared * normal + slip <= 0.0
+        holding = select(sticks, self.weight, 0.0)
+        sliding = select(depth > 0.0, self.weight - holding, 0.0) / (1.0 + squared)
+        # On the cone the cost is `sliding * depth^2 / 2`, which is stiff across the slip too.
+        across, gradient = sliding * depth / slip, sp.vector([-1.0, *direction])
+        stiffness = sp.symmetric(np.outer(gradient * sliding, gradient))
+        stiffness[1:, 1:] -= sp.symmetric(np.outer(direction * across, direction))
+        diagonal = [holding, *[holding / squared + across] * len(tangents)]
+        # Every piece of the cost is homogeneous, so its tangent passes through the origin.
+        return stiffness + sp.snap(np.eye(len(residual))) * sp.vector(diagonal), sp.zeros(
+            len(residual)
+        )
+
+    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+        """Whether the force that was assumed is off by more than a small share."""
+        true = force(self, reached)
+        error = self.linearise(assumed)[0] @ reached + true
+        allowed = _RELATIVE_TOLERANCE * true[0] + _TOLERANCE * self.weight
+        return error @ error > allowed * allowed

@@ -1,81 +1,40 @@
 """Contact points between two geoms, placed exactly as MuJoCo places them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled import solids
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.capsule_box import capsule_box
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
     invert,
     is_zero,
     maximum,
-    select,
     sqrt,
+)
+from zoplan.physics.compiled.touches import (
+    Shape,
+    Touch,
+    Touches,
+    ball_ball,
+    default_tangent,
+    first_few,
+    nearest_on_axis,
+    only_if,
+    plane_ball,
 )
 
 _GEOM = mujoco.mjtGeom
-_FAR = 1e10
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A geom's position, rotation matrix and size."""
-
-    pos: np.ndarray
-    mat: np.ndarray
-    size: np.ndarray
-
-    @property
-    def axis(self) -> np.ndarray:
-        """A plane's normal, or the direction of a capsule."""
-        return self.mat[:, 2]
-
-
-@dataclass(frozen=True)
-class Touch:
-    """A possible contact. The normal points from the first geom to the second."""
-
-    distance: Value
-    pos: np.ndarray
-    normal: np.ndarray
-    tangent: np.ndarray
-
-
-@dataclass(frozen=True)
-class Touches:
-    """Possible contacts, worth computing only where `condition` holds."""
-
-    condition: Value
-    touches: list[Touch]
-
-
-def default_tangent(normal: np.ndarray) -> np.ndarray:
-    """The first friction direction, when the geoms suggest none."""
-    guess = sp.where(abs(normal[1]) < 0.5, sp.vector([0, 1, 0]), sp.vector([0, 0, 1]))
-    along = normal @ guess
-    return guess if is_zero(along) else sp.normalised(guess - normal * along)
-
-
-def _plane_ball(plane: Shape, centre: np.ndarray, radius: Value) -> Touch:
-    distance = plane.axis @ (centre - plane.pos) - radius
-    pos = centre - plane.axis * (radius + 0.5 * distance)
-    return Touch(distance, pos, plane.axis, default_tangent(plane.axis))
-
-
-def _ball_ball(centre1: np.ndarray, radius1: Value, centre2: np.ndarray, radius2: Value) -> Touch:
-    gap = centre2 - centre1
-    distance = sp.norm(gap) - (radius1 + radius2)
-    normal = sp.normalised(gap)
-    pos = centre1 + normal * (radius1 + 0.5 * distance)
-    return Touch(distance, pos, normal, default_tangent(normal))
 
 
 def _plane_sphere(plane: Shape, sphere: Shape, margin: Value) -> list[Touches]:
-    return [Touches(True, [_plane_ball(plane, sphere.pos, sphere.size[0])])]
+    return [Touches(True, [plane_ball(plane, sphere.pos, sphere.size[0])])]
 
 
 def _plane_capsule(plane: Shape, capsule: Shape, margin: Value) -> list[Touches]:
@@ -88,23 +47,18 @@ def _plane_capsule(plane: Shape, capsule: Shape, margin: Value) -> list[Touches]
         tangent = sp.where(flat @ flat > 1e-12, sp.normalised(flat), default_tangent(normal))
     half = capsule.axis * capsule.size[1]
     ends = (
-        _plane_ball(plane, end, capsule.size[0]) for end in (capsule.pos + half, capsule.pos - half)
+        plane_ball(plane, end, capsule.size[0]) for end in (capsule.pos + half, capsule.pos - half)
     )
     return [Touches(True, [replace(end, tangent=tangent) for end in ends])]
 
 
 def _sphere_sphere(a: Shape, b: Shape, margin: Value) -> list[Touches]:
-    return [Touches(True, [_ball_ball(a.pos, a.size[0], b.pos, b.size[0])])]
-
-
-def _nearest_on_axis(capsule: Shape, point: np.ndarray) -> np.ndarray:
-    along = clip(capsule.axis @ (point - capsule.pos), -capsule.size[1], capsule.size[1])
-    return capsule.pos + capsule.axis * along
+    return [Touches(True, [ball_ball(a.pos, a.size[0], b.pos, b.size[0])])]
 
 
 def _sphere_capsule(sphere: Shape, capsule: Shape, margin: Value) -> list[Touches]:
-    nearest = _nearest_on_axis(capsule, sphere.pos)
-    return [Touches(True, [_ball_ball(sphere.pos, sphere.size[0], nearest, capsule.size[0])])]
+    nearest = nearest_on_axis(capsule, sphere.pos)
+    return [Touches(True, [ball_ball(sphere.pos, sphere.size[0], nearest, capsule.size[0])])]
 
 
 def _capsule_capsule(a: Shape, b: Shape, margin: Value) -> list[Touches]:
@@ -118,38 +72,31 @@ def _capsule_capsule(a: Shape, b: Shape, margin: Value) -> list[Touches]:
     on_a = clip(on_a, -a.size[1], a.size[1])
     on_b = clip(on_a * cosine - b.axis @ gap, -b.size[1], b.size[1])
     on_a = clip(on_b * cosine + a.axis @ gap, -a.size[1], a.size[1])
-    crossing = _ball_ball(a.pos + a.axis * on_a, a.size[0], b.pos + b.axis * on_b, b.size[0])
+    crossing = ball_ball(a.pos + a.axis * on_a, a.size[0], b.pos + b.axis * on_b, b.size[0])
     return [
-        Touches(True, [_only_if(invert(is_parallel), crossing)]),
-        Touches(is_parallel, [_only_if(is_parallel, t) for t in _parallel_capsules(a, b, margin)]),
+        Touches(True, [only_if(invert(is_parallel), crossing)]),
+        Touches(is_parallel, [only_if(is_parallel, t) for t in _parallel_capsules(a, b, margin)]),
     ]
 
 
 def _parallel_capsules(a: Shape, b: Shape, margin: Value) -> list[Touch]:
     """The first two of the four ends that touch the other capsule."""
     ends_a, ends_b = ([c.pos + c.axis * (s * c.size[1]) for s in (1.0, -1.0)] for c in (a, b))
-    centres = [(end, _nearest_on_axis(b, end)) for end in ends_a]
-    centres += [(_nearest_on_axis(a, end), end) for end in ends_b]
-    touches, found = [], 0.0
-    for on_a, on_b in centres:
-        touch = _ball_ball(on_a, a.size[0], on_b, b.size[0])
-        touches.append(_only_if(found < 1.5, touch))
-        found = found + select(touch.distance < margin, 1.0, 0.0)
-    return touches
-
-
-def _only_if(condition: Value, touch: Touch) -> Touch:
-    return replace(touch, distance=select(condition, touch.distance, _FAR))
+    centres = [(end, nearest_on_axis(b, end)) for end in ends_a]
+    centres += [(nearest_on_axis(a, end), end) for end in ends_b]
+    return first_few([ball_ball(p, a.size[0], q, b.size[0]) for p, q in centres], 2, margin)
 
 
 def bounding_radius(geom_type: int, size: np.ndarray) -> float:
     """The radius of a sphere about the geom's centre that holds it."""
     if geom_type == _GEOM.mjGEOM_CAPSULE:
         return float(size[0] + size[1])
+    if geom_type == _GEOM.mjGEOM_CYLINDER:
+        return float(np.hypot(size[0], size[1]))
     return float(size[0] if geom_type == _GEOM.mjGEOM_SPHERE else sqrt(size @ size))
 
 
-Collider = Callable[[Shape, Shape, Value], list[Touches]]
+Collider = Callable[[Shape, Shape, Value], Iterable[Touches]]
 COLLIDERS: dict[tuple[int, int], Collider] = {
     (int(first), int(second)): collider
     for first, second, collider in (
@@ -158,7 +105,29 @@ COLLIDERS: dict[tuple[int, int], Collider] = {
         (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_SPHERE, _sphere_sphere),
         (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_CAPSULE, _sphere_capsule),
         (_GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_CAPSULE, _capsule_capsule),
+        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_ELLIPSOID, solids.plane_ellipsoid),
+        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_CYLINDER, solids.plane_cylinder),
+        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_BOX, solids.plane_box),
+        *(
+            (_GEOM.mjGEOM_SPHERE, kind, partial(solids.sphere_solid, surface))
+            for kind, surface in solids.SURFACES.items()
+        ),
+        (_GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_BOX, capsule_box),
+        *(
+            (_GEOM.mjGEOM_CAPSULE, kind, partial(solids.capsule_solid, solids.SURFACES[kind]))
+            for kind in (_GEOM.mjGEOM_CYLINDER.value, _GEOM.mjGEOM_ELLIPSOID.value)
+        ),
     )
 }
-MAX_TOUCHES = 5
-"""The most contacts that a collider can report for one pair."""
+PLANE_MESH = (_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_MESH.value)
+
+
+def has_collider(first_type: int, second_type: int) -> bool:
+    """Whether contacts between these types of geom compile, in either order."""
+    types = tuple(sorted((int(first_type), int(second_type))))
+    return types in COLLIDERS or types == PLANE_MESH
+
+
+def most_touches(second_type: int) -> int:
+    """How many contacts the lanes of a block can have between them, for one pair."""
+    return {_GEOM.mjGEOM_BOX.value: 8, _GEOM.mjGEOM_CAPSULE.value: 5}.get(int(second_type), 4)

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.actuation import Actuation
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.forward import Forward, Motion, Scene, forward
+from zoplan.physics.compiled.forward import Forward, Motion, Scene, drive, forward
 from zoplan.physics.compiled.kinematics import kinematics
 
 
@@ -18,7 +19,7 @@ class Observation:
         self.q = scene.configuration(motion)
         self.qpos = self.q.start + self.q.change
         self.qvel = motion.qvel
-        self.act = sp.zeros(0)
+        self.act = motion.act
         self.kin = kinematics(m, self.q)
         self._velocities = self.kin.motions(self.qvel)
 
@@ -26,6 +27,11 @@ class Observation:
     def solved(self) -> Forward:
         """The forces at this state. It costs as much as a step."""
         return forward(self.m, self.scene, self.motion, self.ctrl)
+
+    @property
+    def driven(self) -> Actuation:
+        """The actuators' forces at this state."""
+        return drive(self.kin, self.q, self.motion, self.ctrl)
 
     def angvel(self, kind: str, index: int) -> np.ndarray:
         """The angular velocity of a frame, in world axes."""

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.narrowphase import PLANE_MESH, has_collider
+from zoplan.physics.compiled.reach import is_out_of_reach
+
 _DISABLE = mujoco.mjtDisableBit
 _GEOM = mujoco.mjtGeom
 _MIN_FRICTION = 1e-5
+SWITCHED_OFF = -1e6  # the margin of an explicit pair that should never touch
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,23 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
     pairs += [_mixed_pair(model, *geoms) for geoms in ordered if geoms not in listed]
     moves = model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0
     is_terrain = np.isin(model.geom_type, [_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_HFIELD.value])
-    return [p for p in pairs if (moves[p.geom1] or moves[p.geom2]) and not is_terrain[p.geom2]]
+
+    def can_touch(pair: Pair) -> bool:
+        geoms = [pair.geom1, pair.geom2]
+        if not moves[geoms].any() or is_terrain[pair.geom2] or pair.margin <= SWITCHED_OFF:
+            return False
+        # A still geom may be put within reach later, and that should need no new kernel.
+        is_kept = not moves[geoms].all() and has_collider(*model.geom_type[geoms])
+        return is_kept or not is_out_of_reach(model, pair.geom1, pair.geom2, pair.margin)
+
+    return list(filter(can_touch, pairs))
+
+
+def meshes_on_planes(model: mujoco.MjModel, pairs: list[Pair]) -> list[int]:
+    """The meshes whose hulls a kernel needs."""
+    types = model.geom_type
+    geoms = [p.geom2 for p in pairs if (types[p.geom1], types[p.geom2]) == PLANE_MESH]
+    return sorted(set(model.geom_dataid[geoms].tolist()))
 
 
 def filtered_geoms(model: mujoco.MjModel) -> list[tuple[int, int]]:

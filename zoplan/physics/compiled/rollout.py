@@ -65,8 +65,8 @@ def initial_state(m: Description, state: np.ndarray) -> tuple[Scene, Motion]:
         return state[m.state_slices.get(name, slice(0))]
 
     start = configuration(m, part("qpos"), part("mocap_pos"), part("mocap_quat"))
-    scene = Scene(start, part("qfrc_applied"), part("xfrc_applied"))
-    return scene, Motion(start.change, part("qvel"), part("qacc_warmstart"))
+    scene = Scene(start, part("qfrc_applied"), part("xfrc_applied"), part("eq_active"))
+    return scene, Motion(start.change, part("qvel"), part("qacc_warmstart"), part("act"))
 
 
 def _roll_block(

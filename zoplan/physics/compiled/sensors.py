@@ -7,10 +7,12 @@ import numpy as np
 
 from zoplan.physics.channels import Channel, state_part
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.actuation import transmission
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.observation import Observation
-from zoplan.physics.compiled.touch import touch
+from zoplan.physics.compiled.tendons import Length, tendon_length
+from zoplan.physics.compiled.touch_sensor import touch
 
 _OBJECT, _SENSOR, _DATA = mujoco.mjtObj, mujoco.mjtSensor, mujoco.mjtDataType
 FRAME_KINDS = {
@@ -58,6 +60,14 @@ def _joint_sensor(field: str) -> _Sensor:
     return _of_object(lambda seen, joint: channel_value(seen, Channel("joint", joint, field)))
 
 
+def _length_sensor(measure: Callable[..., Length], is_rate: bool) -> _Sensor:
+    def read(seen: Observation, index: int) -> Value:
+        length = measure(seen.kin, seen.q, index)
+        return length.jacobian @ seen.qvel if is_rate else length.value
+
+    return _of_object(read)
+
+
 def _site_sensor(attribute: str) -> _Sensor:
     """A velocity in the site's own axes."""
     return _of_object(
@@ -99,6 +109,12 @@ SENSORS: dict[int, _Sensor] = {
         "JOINTVEL": _joint_sensor("qvel"),
         "BALLQUAT": _joint_sensor("qpos"),
         "BALLANGVEL": _joint_sensor("qvel"),
+        "TENDONPOS": _length_sensor(tendon_length, is_rate=False),
+        "TENDONVEL": _length_sensor(tendon_length, is_rate=True),
+        "ACTUATORPOS": _length_sensor(transmission, is_rate=False),
+        "ACTUATORVEL": _length_sensor(transmission, is_rate=True),
+        "ACTUATORFRC": _of_object(lambda seen, i: seen.driven.forces[i]),
+        "JOINTACTFRC": _of_object(lambda seen, i: seen.driven.joint_forces[seen.m.jnt_dofadr[i]]),
         "VELOCIMETER": _site_sensor("linvel"),
         "GYRO": _site_sensor("angvel"),
         "FRAMEPOS": _frame_sensor("pos"),

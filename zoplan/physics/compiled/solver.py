@@ -6,7 +6,7 @@ later passes search along the step, which makes the convex cost fall.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 
@@ -34,22 +34,37 @@ _SEARCH_PASSES = 6
 
 
 class Rows:
-    """A list of constraints, with the residuals at which a pass starts and ends."""
+    """Constraints, with the residuals at which a pass starts and ends.
 
-    def __init__(self, constraints: List[Constraint]) -> None:
+    They are a list that the kernel fills, or a single one that is always there.
+    """
+
+    def __init__(self, constraints: List[Constraint] | Constraint) -> None:
         self.constraints = constraints
-        self.assumed: Column[np.ndarray] = Column(constraints.capacity)
-        self.reached: Column[np.ndarray] = Column(constraints.capacity)
+        capacity = constraints.capacity if isinstance(constraints, List) else 1
+        self.assumed: Column[np.ndarray] = Column(capacity)
+        self.reached: Column[np.ndarray] = Column(capacity)
 
     @property
     def couples_branches(self) -> bool:
-        """Whether these constraints can fill in the mass matrix's zeros."""
-        return self.constraints.example.jacobian.couples_branches
+        """Whether these constraints can fill in the mass matrix's zeros, in some steps."""
+        listed = self.constraints
+        return isinstance(listed, List) and listed.example.jacobian.couples_branches
+
+    def count(self) -> Value:
+        """How many there are."""
+        return self.constraints.length.get() if isinstance(self.constraints, List) else 1
+
+    def each(self) -> AbstractContextManager[tuple[Value, Constraint]]:
+        """Run the body for every position and constraint."""
+        if isinstance(self.constraints, List):
+            return self.constraints.each()
+        return nullcontext((0, self.constraints))
 
     @contextmanager
     def forces(self) -> Iterator[tuple[Value, np.ndarray]]:
         """Run the body for the position and the solved force of each constraint."""
-        with self.constraints.each() as (i, constraint):
+        with self.each() as (i, constraint):
             yield i, force(constraint.law, self.reached[i])
 
 
@@ -61,7 +76,7 @@ def constrained_acceleration(
         return solve(mass, smooth)
     rates = Rates(kin, guess)
     for rows in groups:
-        with rows.constraints.each() as (i, constraint):
+        with rows.each() as (i, constraint):
             rows.assumed[i] = rows.reached[i] = constraint.jacobian.times(rates) - constraint.aref
     acceleration: Variable[np.ndarray] = Variable(guess)
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
@@ -83,7 +98,7 @@ def _linearise(
 ) -> tuple[np.ndarray, np.ndarray]:
     system = System(kin)
     for rows in groups:
-        with rows.constraints.each() as (i, constraint):
+        with rows.each() as (i, constraint):
             reached = rows.reached[i]
             rows.assumed[i] = residual = reached + shortfall * (rows.assumed[i] - reached)
             stiffness, offset = constraint.law.linearise(residual)
@@ -101,7 +116,7 @@ def _newton_target(
         return solve(matrix, rhs)
     # A robot seldom touches itself, and only then is the denser factorisation needed.
     target = Variable(sp.zeros(len(rhs)))
-    count: Value = sum(rows.constraints.length.get() for rows in coupling)
+    count: Value = sum(rows.count() for rows in coupling)
     with when(count < 1):
         target.set(solve(matrix, rhs))
     with when(count >= 1):
@@ -113,7 +128,7 @@ def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
     """Store the residuals at `rates`, and tell in which lanes an assumption was wrong."""
     wrong: Variable[Value] = Variable(0.0)
     for rows in groups:
-        with rows.constraints.each() as (i, constraint):
+        with rows.each() as (i, constraint):
             rows.reached[i] = residual = constraint.jacobian.times(rates) - constraint.aref
             wrong.set(select(constraint.law.differs(rows.assumed[i], residual), 1.0, wrong.get()))
     return wrong.get() > 0.0
@@ -130,7 +145,7 @@ def _line_search(
         low, length, high = bracket.get()
         derivatives = Variable(sp.vector([free_slope + length * free_curvature, free_curvature]))
         for rows in groups:
-            with rows.constraints.each() as (i, constraint):
+            with rows.each() as (i, constraint):
                 assumed = rows.assumed[i]
                 change = rows.reached[i] - assumed
                 residual = assumed + length * change

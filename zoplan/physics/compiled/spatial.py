@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from zoplan.physics.compiled.codegen.functions import sin_cos
+from zoplan.physics.compiled.codegen.functions import angle_of, sin_cos
 from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, maximum, select, sqrt
 
 TINY = 1e-15
@@ -94,6 +94,12 @@ def axis_angle_quat(axis: np.ndarray, angle: Value) -> np.ndarray:
     """The quaternion of a turn about a unit axis."""
     sine, cosine = sin_cos(0.5 * angle)
     return vector([cosine, *(axis * sine)])
+
+
+def rotation_vector(q: np.ndarray) -> np.ndarray:
+    """The axis times the angle, the short way round."""
+    sine = norm(q[1:])
+    return q[1:] * (select(q[0] < 0.0, -2.0, 2.0) * angle_of(sine, abs(q[0])) / sine)
 
 
 def axis_angle_matrix(axis: np.ndarray, angle: Value) -> np.ndarray:

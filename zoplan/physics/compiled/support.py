@@ -7,37 +7,47 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.channels import Channel
-from zoplan.physics.compiled.narrowphase import COLLIDERS
-from zoplan.physics.compiled.pairs import Pair, candidate_pairs
+from zoplan.physics.compiled.hulls import hull_size
+from zoplan.physics.compiled.narrowphase import has_collider
+from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes
 from zoplan.physics.compiled.sensors import FRAME_KINDS, SENSORS
 
 MAX_DOFS = 48
 MAX_GEOMS = 1000
 MAX_PAIRS = 2000
+MAX_HULL_VERTICES = 20_000
 _LISTED = 3
 
 # Fields whose values must be among these names of their enumeration.
 _ALLOWED = {
-    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT"),
-    "actuator_dyntype": (mujoco.mjtDyn, "activation dynamics", "NONE"),
+    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT TENDON"),
+    "actuator_dyntype": (
+        mujoco.mjtDyn,
+        "activation dynamics",
+        "NONE INTEGRATOR FILTER FILTEREXACT",
+    ),
     "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE"),
     "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE"),
+    "eq_type": (mujoco.mjtEq, "equalities", "CONNECT WELD JOINT TENDON"),
+    "wrap_type": (mujoco.mjtWrap, "wrapping of tendons", "JOINT SITE PULLEY"),
 }
 _ALLOWED_OPTIONS = {
-    "integrator": (mujoco.mjtIntegrator, "EULER RK4"),
+    "integrator": (mujoco.mjtIntegrator, "EULER RK4 IMPLICITFAST"),
     "solmix": (mujoco.mjtSolMix, "AVERAGE"),
 }
 _HARMLESS_FLAGS = ("ENERGY", "FWDINV", "INVDISCRETE")
 # Counts, options and arrays that must be zero.
 _ABSENT = {
-    "ntendon": "tendons",
-    "neq": "equality constraints",
     "nflex": "flexes",
     "nplugin": "plugins",
     "nhistory": "delays and history buffers",
     "nplastic": "plastic springs",
-    "dof_frictionloss": "friction loss",
-    "body_gravcomp": "gravity compensation",
+    "tendon_armature": "tendon armature",
+    "tendon_stiffnesspoly": "polynomial tendon stiffness",
+    "tendon_dampingpoly": "polynomial tendon damping",
+    "tendon_actfrclimited": "limits on a tendon's actuator force",
+    "wrap_capstan": "capstan friction",
+    "pair_solreffriction": "solreffriction",
     "jnt_stiffnesspoly": "polynomial stiffness",
     "dof_dampingpoly": "polynomial damping",
     "actuator_damping": "actuator damping",
@@ -48,8 +58,6 @@ _ABSENT = {
     "geom_surfacevel": "surface velocity",
 }
 _ABSENT_OPTIONS = {
-    "density": "fluid forces (density)",
-    "viscosity": "fluid forces (viscosity)",
     "noslip_iterations": "the noslip solver",
 }
 _CALLBACKS = ("control", "passive", "contactfilter")
@@ -58,7 +66,9 @@ _CALLBACKS = ("control", "passive", "contactfilter")
 def check_model(model: mujoco.MjModel) -> None:
     """Raise `UnsupportedModelError`, naming every feature of the model that does not compile."""
     _refuse(_oversize(model))
-    _refuse([*_options(model), *_joints(model), *_actuators(model), *_contacts(model)])
+    _refuse(
+        [*_options(model), *_kinds(model), *_joints(model), *_actuators(model), *_contacts(model)]
+    )
 
 
 def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
@@ -108,6 +118,10 @@ def _options(model: mujoco.MjModel) -> Iterator[str]:
     for bit in (1 << i for i in range(mujoco.mjtEnableBit.mjNENABLE)):
         if option.enableflags & bit and _word(mujoco.mjtEnableBit, bit) not in _HARMLESS_FLAGS:
             yield f"the {_word(mujoco.mjtEnableBit, bit).lower()} flag"
+    if option.density or option.viscosity:
+        yield from _where(model, "the ellipsoid fluid model", "geom", model.geom_fluid[:, 0] > 0)
+        if option.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
+            yield "fluid forces with the implicitfast integrator"
     yield from (f"the {c} callback" for c in _CALLBACKS if getattr(mujoco, f"get_mjcb_{c}")())
 
 
@@ -117,19 +131,25 @@ def _has_quaternion(model: mujoco.MjModel) -> np.ndarray:
 
 def _joints(model: mujoco.MjModel) -> Iterator[str]:
     turning, limited = _has_quaternion(model), model.jnt_limited.astype(bool)
-    springs = turning & (model.jnt_stiffness != 0)
-    yield from _where(model, "springs on ball and free joints", "joint", springs)
-    yield from _where(model, "limits on ball joints", "joint", turning & limited)
     overlap = limited & ~turning & (np.diff(model.jnt_range).ravel() < 2 * model.jnt_margin)
     yield from _where(model, "a limit margin above half the range", "joint", overlap)
+    overlap = model.tendon_limited & (np.diff(model.tendon_range).ravel() < 2 * model.tendon_margin)
+    yield from _where(model, "a limit margin above half the range", "tendon", overlap)
 
 
-def _actuators(model: mujoco.MjModel) -> Iterator[str]:
+def _kinds(model: mujoco.MjModel) -> Iterator[str]:
     for field, (enumeration, noun, allowed) in _ALLOWED.items():
         values = getattr(model, field)
         for value in np.unique(values):
             if (word := _word(enumeration, value)) not in allowed.split():
-                yield from _where(model, f"{word.lower()} {noun}", "actuator", values == value)
+                feature = f"{word.lower()} {noun}"
+                if field.startswith("actuator"):
+                    yield from _where(model, feature, "actuator", values == value)
+                else:
+                    yield feature
+
+
+def _actuators(model: mujoco.MjModel) -> Iterator[str]:
     on_joint = model.actuator_trntype <= mujoco.mjtTrn.mjTRN_JOINTINPARENT.value
     turning = np.isin(model.actuator_trnid[:, 0], np.flatnonzero(_has_quaternion(model)))
     yield from _where(model, "actuators on ball and free joints", "actuator", on_joint & turning)
@@ -139,6 +159,9 @@ def _contacts(model: mujoco.MjModel) -> Iterator[str]:
     pairs = candidate_pairs(model)
     if len(pairs) > MAX_PAIRS:
         yield f"{len(pairs)} pairs of geoms that can touch (the limit is {MAX_PAIRS})"
+    vertices = sum(hull_size(model, mesh) for mesh in meshes_on_planes(model, pairs))
+    if vertices > MAX_HULL_VERTICES:
+        yield f"meshes with {vertices} vertices on their hulls (the limit is {MAX_HULL_VERTICES})"
     lacking: dict[str, list[str]] = {}
     for pair in pairs:
         if feature := _lacking_contact(model, pair):
@@ -149,13 +172,10 @@ def _contacts(model: mujoco.MjModel) -> Iterator[str]:
 
 def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
-    if types not in COLLIDERS:
+    if not has_collider(*types):
         return "-".join(_word(mujoco.mjtGeom, t).lower() for t in types) + " contacts"
-    if pair.condim > 1 and model.opt.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
-        return "elliptic friction cones"
-    if pair.condim > 1 and pair.friction[0] != pair.friction[1]:
-        return "anisotropic friction"
-    return f"condim {pair.condim}" if pair.condim > 3 else None
+    is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]
+    return "anisotropic friction" if is_anisotropic else None
 
 
 def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:

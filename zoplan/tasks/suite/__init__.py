@@ -2,11 +2,19 @@
 
 _VARIANTS = {
     "acrobot": ("swingup", "swingup_sparse"),
+    "ball_in_cup": ("catch",),
     "cartpole": ("balance", "balance_sparse", "swingup", "swingup_sparse"),
     "cheetah": ("run",),
+    "finger": ("spin", "turn_easy", "turn_hard"),
+    "fish": ("upright", "swim"),
     "hopper": ("stand", "hop"),
+    "humanoid": ("stand", "walk", "run"),
+    "manipulator": ("bring_ball",),
     "pendulum": ("swingup",),
+    "point_mass": ("easy",),
+    "quadruped": ("walk", "run"),
     "reacher": ("easy", "hard"),
+    "swimmer": ("swimmer6", "swimmer15"),
     "walker": ("stand", "walk", "run"),
 }
 TASK_NAMES = tuple(f"{domain}-{v}" for domain, variants in _VARIANTS.items() for v in variants)

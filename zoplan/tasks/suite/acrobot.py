@@ -6,13 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import length
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    return (traj.site("target").pos - traj.site("tip").pos).square_().sum(dim=-1).sqrt_()
+    return length(traj.site("target").pos - traj.site("tip").pos)
 
 
 def _reward(margin: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import calmness
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
@@ -13,9 +14,8 @@ from zoplan.tasks.tolerance import tolerance
 def _dense_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
     upright = (traj.qpos[..., 1].cos() + 1) / 2
     centred = (1 + tolerance(traj.qpos[..., 0], margin=2)) / 2
-    calm = (4 + tolerance(traj.ctrl[..., 0], margin=1, shape="quadratic", at_margin=0)) / 5
     slow = (1 + tolerance(traj.qvel[..., 1], margin=5)) / 2
-    return upright * centred * calm * slow
+    return upright * centred * calmness(traj) * slow
 
 
 def _sparse_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import calmness, effort
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
@@ -23,8 +24,7 @@ def _speed(traj: Trajectories) -> Tensor:
 
 
 def _stand_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    calm = tolerance(traj.ctrl, margin=1, shape="quadratic", at_margin=0).mean(dim=-1)
-    return tolerance(_height(traj), _HEIGHT, 2) * (calm + 4) / 5
+    return tolerance(_height(traj), _HEIGHT, 2) * calmness(traj)
 
 
 def _hop_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -38,7 +38,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     return {
         "height": (params["height"] - _height(traj)).clamp_min_(0),
         "speed": (params["speed"] - _speed(traj)).abs_(),
-        "effort": traj.ctrl.square().sum(dim=-1),
+        "effort": effort(traj),
     }
 
 

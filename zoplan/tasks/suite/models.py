@@ -1,6 +1,7 @@
 """dm_control's model files, read without importing it: that would look for a display."""
 
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
 
 import mujoco
@@ -8,12 +9,13 @@ import mujoco
 from zoplan.physics.models import quiet_mujoco
 
 
-def load_model(domain: str) -> mujoco.MjModel:
-    """The model of a domain, as dm_control ships it."""
+def load_model(domain: str, edit: Callable[[mujoco.MjSpec], None] | None = None) -> mujoco.MjModel:
+    """The model of a domain. `edit` makes the changes that dm_control makes to its file."""
     package = importlib.util.find_spec("dm_control")
     if package is None or package.origin is None:
         raise ModuleNotFoundError("The built-in tasks need dm_control: pip install dm-control")
     with quiet_mujoco():  # its files use attributes that MuJoCo has deprecated
-        return mujoco.MjModel.from_xml_path(
-            str(Path(package.origin).parent / f"suite/{domain}.xml")
-        )
+        spec = mujoco.MjSpec.from_file(str(Path(package.origin).parent / f"suite/{domain}.xml"))
+        if edit is not None:
+            edit(spec)
+        return spec.compile()

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import effort, length
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
@@ -13,8 +14,7 @@ _TARGET_RADII = {"easy": 0.05, "hard": 0.015}
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    gap = traj.geom("target").pos[..., :2] - traj.geom("finger").pos[..., :2]
-    return gap.square_().sum(dim=-1).sqrt_()
+    return length(traj.geom("target").pos[..., :2] - traj.geom("finger").pos[..., :2])
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -23,7 +23,7 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    return {"distance": _distance(traj), "effort": traj.ctrl.square().sum(dim=-1)}
+    return {"distance": _distance(traj), "effort": effort(traj)}
 
 
 def make_task(variant: str) -> Task:

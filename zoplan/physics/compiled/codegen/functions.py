@@ -11,12 +11,14 @@ from zoplan.physics.compiled.codegen.symbols import (
     maximum,
     minimum,
     nearest_integer,
+    select,
     sqrt,
 )
 
 # Taylor series, whose error on [-pi/2, pi/2] is below float32's resolution.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
+_ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(9)]
 _PI_HIGH = float(np.float32(math.pi))
 _POWER_BITS = 20
 
@@ -24,6 +26,11 @@ _POWER_BITS = 20
 def clip(x: Value, low: Value, high: Value) -> Value:
     """`x` limited to [low, high]. NaN stays NaN."""
     return minimum(high, maximum(low, x))
+
+
+def sign(x: Value) -> Value:
+    """-1 below zero, and otherwise 1."""
+    return select(x < 0.0, -1.0, 1.0)
 
 
 def polynomial(coefficients: Sequence[Value], x: Value) -> Value:
@@ -55,3 +62,11 @@ def power(x: Value, exponent: float) -> Value:
         if bit == "1":
             result = result * x
     return result
+
+
+def angle_of(opposite: Value, adjacent: Value) -> Value:
+    """`atan2` for two sides that are not negative, and not both zero."""
+    # Each halving of the angle brings the series nearer to zero.
+    ratio = opposite / (adjacent + sqrt(opposite * opposite + adjacent * adjacent))
+    ratio = ratio / (1.0 + sqrt(1.0 + ratio * ratio))
+    return 4.0 * ratio * polynomial(_ARCTANGENT, ratio * ratio)

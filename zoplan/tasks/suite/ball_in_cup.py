@@ -1,0 +1,52 @@
+"""A cup that should catch the ball which hangs from it on a string."""
+
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import effort, length
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+
+
+def _ball_from_target(traj: Trajectories) -> Tensor:
+    """Sideways and upwards, [N, T, 2]."""
+    return traj.body("ball").pos[..., ::2] - traj.site("target").pos[..., ::2]
+
+
+def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    gap = _ball_from_target(traj)
+    room = traj.model.site("target").size[::2] - traj.model.geom("ball").size[0]
+    return (gap.abs() < gap.new_tensor(room)).all(dim=-1).to(gap.dtype)
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    gap = _ball_from_target(traj)
+    return {
+        "missing": 1 - _reward(traj, params),
+        "distance": length(gap),
+        # The ball can only come in from above.
+        "below": gap[..., 1].amax(dim=1).neg_().clamp_min_(0),
+        "effort": effort(traj),
+    }
+
+
+def make_task(variant: str) -> Task:
+    """The task "catch"."""
+    return Task(
+        load_model("ball_in_cup"),
+        _cost,
+        weights={"missing": 1.0, "distance": 0.5, "below": 20.0, "effort": 0.001},
+        control_dt=0.02,
+        reward=_reward,
+        settings={
+            "samples": 512,
+            "horizon": 0.8,
+            "timestep": 0.004,
+            "knots": 8,
+            "noise": 2.0,
+            "overdrive": 3.0,
+            "options": {"cem": {"elite_fraction": 0.01}},
+        },
+    )

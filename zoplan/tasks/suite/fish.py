@@ -1,0 +1,57 @@
+"""A fish that should right itself, or bring its mouth to a target."""
+
+from typing import Any
+
+from torch import Tensor
+
+from zoplan.physics.trajectories import Trajectories
+from zoplan.tasks.suite.measures import length, uprightness
+from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.task import Task
+from zoplan.tasks.tolerance import tolerance
+
+
+def _distance(traj: Trajectories) -> Tensor:
+    return length(traj.geom("target").pos - traj.geom("mouth").pos)
+
+
+def _upright_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    return tolerance(uprightness(traj, "root"), 1, 1, margin=1)
+
+
+def _swim_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    reach = float(traj.model.geom("mouth").size[0] + traj.model.geom("target").size[0])
+    is_there = tolerance(_distance(traj), 0, reach, margin=2 * reach)
+    return (7 * is_there + (uprightness(traj, "root") + 1) / 2) / 8
+
+
+def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    ahead = traj.geom("mouth").pos - traj.joint("root").qpos[..., :3]
+    wanted = traj.geom("target").pos - traj.joint("root").qpos[..., :3]
+    return {
+        "distance": _distance(traj).clamp_min_(params["near"]),
+        "heading": -(ahead * wanted).sum(dim=-1) / length(ahead) / length(wanted),
+        "upright": 1 - uprightness(traj, "root"),
+    }
+
+
+def make_task(variant: str) -> Task:
+    """The task "upright" or "swim"."""
+    swims = variant == "swim"
+    return Task(
+        load_model("fish"),
+        _cost,
+        params={"near": 0.03},
+        weights={"distance": 1.0 * swims, "heading": 0.05 * swims, "upright": 0.005},
+        control_dt=0.04,
+        reward=_swim_reward if swims else _upright_reward,
+        settings={
+            "samples": 128,
+            "horizon": 1.2,
+            "timestep": 0.008,
+            "knots": 10,
+            "noise": 2.0,
+            "overdrive": 3.0,
+            "options": {"cem": {"elite_fraction": 0.03, "momentum": 0.3}},
+        },
+    )
