@@ -80,7 +80,7 @@ def ties(random, spec):
         equality = spec.add_equality(
             type=kind, objtype=_OBJ.mjOBJ_BODY, name1=body.name, name2=other.name
         )
-        equality.data[:] = [*0.1 * random_direction(random), *np.zeros(7), random.uniform(0.3, 1)]
+        equality.data[:11] = [*0.1 * random_direction(random), *np.zeros(7), random.uniform(0.3, 1)]
         if other.sites and random.random() < 0.5:
             body.add_site(name=body.name, pos=[0.05, 0, 0], quat=random_direction(random, 4))
             equality.objtype, equality.name2 = _OBJ.mjOBJ_SITE, other.sites[0].name
@@ -118,7 +118,6 @@ def fluid(random, spec):
 
 def implicit_fast(random, spec):
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
-    spec.option.density = spec.option.viscosity = 0
 
 
 def elliptic_cones(random, spec):

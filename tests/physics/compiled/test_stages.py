@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from benchmarks.common import data_at
 from tests.physics.compiled.random_models import random_spec, visited_states
 from zoplan.physics.compiled import dynamics, kinematics
+from zoplan.physics.compiled.articulated import solve
 from zoplan.physics.compiled.codegen.functions import power
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.linalg import solve
 from zoplan.physics.compiled.pairs import candidate_pairs
 
 
@@ -33,7 +33,9 @@ def test_poses_inertia_and_bias_forces(seed):
     assert_close([frame.mat.ravel() for frame in kin.bodies], data.xmat)
     assert_close([kin.frame("geom", i).pos for i in range(model.ngeom)], data.geom_xpos)
     assert_close(dynamics.bias_force(m, kin, data.qvel), data.qfrc_bias)
-    assert_close(solve(dynamics.mass_matrix(m, kin), data.qfrc_smooth), data.qacc_smooth)
+    mass = dynamics.mass_matrix(m, kin)
+    assert_close(solve(kin, mass, data.qfrc_smooth), data.qacc_smooth)
+    assert_close(mass.times(kin, data.qacc_smooth), data.qfrc_smooth)
 
 
 @settings(max_examples=40)

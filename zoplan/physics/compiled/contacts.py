@@ -9,17 +9,16 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, pick
-from zoplan.physics.compiled.codegen.symbols import Value, loop
+from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision import Contact, find_contacts, reference_geom
 from zoplan.physics.compiled.constraints import Constraint, one_sided
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.jacobians import (
     BodyJacobian,
     Choices,
-    Columns,
+    CouplingJacobian,
     Jacobian,
     Rates,
-    SparseJacobian,
 )
 from zoplan.physics.compiled.kinematics import Kinematics
 from zoplan.physics.compiled.laws import Cone, Pyramid
@@ -59,17 +58,15 @@ def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) 
     contacts = find_contacts(m, kin, pairs)
     constraints: List[Constraint] = List(contacts.capacity)
     origins = [_first_origin(kin, pair) for pair in pairs]
-    with contacts.each() as (position, contact):
+    with contacts.each() as (_, contact):
         scales = pick([sp.vector([1.0, *p.friction[: p.condim - 1]]) for p in pairs], contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
         jacobian: Jacobian
         if min(_dofs(kin, pairs[0])) < 0:
             jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches)
         else:
-            columns = Columns([_dofs_between(kin, pair) for pair in pairs], contacts.capacity)
-            count = pick([len(dofs) for dofs in columns.patterns], contact.pair)
-            jacobian = SparseJacobian(columns, position * columns.stride, count)
-            _fill(kin, jacobian, pairs, contact.pair, wrenches, pick(origins, contact.pair))
+            origin = pick(origins, contact.pair)
+            jacobian = _coupling_jacobian(kin, pairs, contact.pair, wrenches, origin)
         distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
         soft = pick([_softness(m, pair) for pair in pairs], contact.pair)
         slope = pick(
@@ -107,35 +104,20 @@ def _world_jacobian(
     return BodyJacobian(Choices(frozenset(dofs)), pick(dofs, pair), sign * wrenches)
 
 
-def _dofs_between(kin: Kinematics, pair: Pair) -> list[int]:
-    """The joints above both geoms move them together, and drop out."""
-    first, second = (set(kin.m.chain(dof)) for dof in _dofs(kin, pair))
-    return sorted(first ^ second)
-
-
 def _first_origin(kin: Kinematics, pair: Pair) -> np.ndarray:
     return kin.frame("geom", pair.geom1).origin_from(kin.frame("geom", pair.geom2))
 
 
-def _fill(
-    kin: Kinematics,
-    jacobian: SparseJacobian,
-    pairs: list[Pair],
-    pair: Value,
-    wrenches: np.ndarray,
-    first_origin: np.ndarray,
-) -> None:
-    """Compute the columns of a contact between two moving geoms."""
-    columns = jacobian.columns
-    entries = [
-        (dof, -1.0 if dof in kin.m.chain(_dofs(kin, p)[0]) else 1.0)
-        for p, dofs in zip(pairs, columns.patterns, strict=True)
-        for dof in dofs
-    ]
-    start = pick(np.cumsum([0, *map(len, columns.patterns)])[:-1].tolist(), pair)
-    with loop(jacobian.count) as k:
-        dof, sign = pick(entries, start + k)
-        axis = columns.choices.of(kin.axes, dof)
+def _coupling_jacobian(
+    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray, first_origin: np.ndarray
+) -> CouplingJacobian:
+    chains = [[kin.m.chain(dof) for dof in _dofs(kin, p)] for p in pairs]
+    columns = []
+    for dof, axis in enumerate(kin.axes):
+        # The joints above both geoms move them together, and drop out.
+        signs = [float(dof in second) - float(dof in first) for first, second in chains]
         # The first geom's joints have their motion about that geom's origin.
-        axis = sp.spatial(axis[:3], sp.at_point(axis, first_origin * (0.5 * sign - 0.5)))
-        columns.values[jacobian.start + k] = (dof, sign * (wrenches @ axis))
+        origin = first_origin * pick([min(0.0, sign) for sign in signs], pair)
+        motion = sp.spatial(axis[:3], sp.at_point(axis, origin))
+        columns.append(wrenches @ motion * pick(signs, pair))
+    return CouplingJacobian(np.array(columns).T)

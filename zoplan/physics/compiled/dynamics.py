@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.articulated import Inertia
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kinematics import JOINT, Kinematics
 
 
 @dataclass(frozen=True)
-class _Inertia:
+class _Body:
     """A moving body's mass, its centre, and its inertia about that centre in world axes."""
 
     dof: int
@@ -19,7 +20,7 @@ class _Inertia:
     tensor: np.ndarray
 
 
-def _inertias(m: Description, kin: Kinematics) -> list[_Inertia]:
+def _bodies(m: Description, kin: Kinematics) -> list[_Body]:
     inertias = []
     for body, dof in enumerate(m.body_dof):
         if dof >= 0:
@@ -34,33 +35,19 @@ def _inertias(m: Description, kin: Kinematics) -> list[_Inertia]:
             else:
                 tensor = kin.bodies[body].mat @ local @ kin.bodies[body].mat.T
             tensor = sp.symmetric(tensor + middle * np.eye(3))
-            inertias.append(_Inertia(dof, float(m.body_mass[body]), frame.offset, tensor))
+            inertias.append(_Body(dof, float(m.body_mass[body]), frame.offset, tensor))
     return inertias
 
 
-def project(kin: Kinematics, inertias: list[np.ndarray], base: np.ndarray) -> np.ndarray:
-    """`base` plus the joint-space matrix of a 6 x 6 inertia on each degree of freedom.
-
-    This is the composite rigid body algorithm. It fills the lower triangle.
-    """
-    matrix = base.copy()
-    for i, composite in enumerate(kin.accumulate(inertias)):
-        momentum = composite @ kin.axes[i]
-        for j in kin.m.chain(i):
-            matrix[i, j] = sum(kin.axes[j] * momentum, matrix[i, j])
-    return matrix
-
-
-def mass_matrix(m: Description, kin: Kinematics) -> np.ndarray:
-    """The joint-space inertia, [nv, nv]."""
+def mass_matrix(m: Description, kin: Kinematics) -> Inertia:
+    """The joint-space inertia."""
     spatial_inertias = [sp.zeros(6, 6)] * m.nv
-    for body in _inertias(m, kin):
+    for body in _bodies(m, kin):
         moment = sp.skew(body.mass * body.centre)
         angular = sp.symmetric(body.tensor - moment @ sp.skew(body.centre))
         inertia = np.block([[angular, moment], [moment.T, body.mass * np.eye(3)]])
         spatial_inertias[body.dof] = spatial_inertias[body.dof] + inertia
-    armature = sp.zeros(m.nv, m.nv) + np.diag(m.dof_armature)
-    return sp.symmetric(project(kin, spatial_inertias, armature))
+    return Inertia(spatial_inertias.__getitem__, sp.vector(m.dof_armature))
 
 
 def velocity_product(m: Description, kin: Kinematics, qvel: np.ndarray) -> list[np.ndarray]:
@@ -86,7 +73,7 @@ def bias_force(m: Description, kin: Kinematics, qvel: np.ndarray) -> np.ndarray:
     """The joint forces that would hold qacc at zero, by the Newton-Euler equations, [nv]."""
     velocities, accelerations = kin.motions(qvel), velocity_product(m, kin, qvel)
     wrenches = [sp.zeros(6)] * m.nv
-    for body in _inertias(m, kin):
+    for body in _bodies(m, kin):
         velocity, acceleration = velocities[body.dof], accelerations[body.dof]
         spin = velocity[:3]
         swerve = sp.cross(spin, sp.at_point(velocity, body.centre))

@@ -1,6 +1,7 @@
 """Passive forces of joints, tendons and fluids, and forces that the user applies."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -42,9 +43,10 @@ def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.nda
         force -= length.jacobian * (excess * float(m.tendon_stiffness[tendon]))
     for jacobian, damping in tendon_dampers(kin, q):
         force -= jacobian * (jacobian @ qvel * damping)
-    if (m.density or m.viscosity) and is_passive_on(m):
-        force += _fluid_force(kin, qvel)
-    return force
+    wrenches = [sp.zeros(6)] * m.nv
+    for dof, direction, speed, linear, quadratic in _fluid_drags(kin, qvel):
+        wrenches[dof] = wrenches[dof] - direction * ((linear + quadratic) * speed)
+    return force + kin.joint_forces(wrenches)
 
 
 def _stretch(m: Description, q: Configuration, joint: int) -> np.ndarray:
@@ -57,23 +59,37 @@ def _stretch(m: Description, q: Configuration, joint: int) -> np.ndarray:
     return sp.vector(stretch)
 
 
-def _fluid_force(kin: Kinematics, qvel: np.ndarray) -> np.ndarray:
-    """Drag on the box that has each body's inertia, and viscous resistance on a like sphere."""
+def fluid_dampers(kin: Kinematics, qvel: np.ndarray) -> list[np.ndarray]:
+    """How the fluid's wrench below each degree of freedom falls with the velocity there, [6, 6]."""
+    dampers = [sp.zeros(6, 6)] * kin.m.nv
+    for dof, direction, _, linear, quadratic in _fluid_drags(kin, qvel):
+        slope = np.outer(direction * (linear + 2.0 * quadratic), direction)
+        dampers[dof] = dampers[dof] + sp.symmetric(slope)
+    return dampers
+
+
+def _fluid_drags(
+    kin: Kinematics, qvel: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, Value, Value, Value]]:
+    """Along and about each axis of each body: the unit wrench, the speed, and two coefficients.
+
+    They are those of viscosity on a sphere, and of drag on the box that has the body's inertia.
+    """
     m, velocities = kin.m, kin.motions(qvel)
-    pushes = sp.zeros(m.nbody, 6)
+    is_on = (m.density or m.viscosity) and is_passive_on(m)
     for body, dof in enumerate(m.body_dof):
-        if dof < 0 or m.body_mass[body] < sp.TINY:
+        if not is_on or dof < 0 or m.body_mass[body] < sp.TINY:
             continue
         frame, moments = kin.frame("inertial", body), m.body_inertia[body]
         half = np.sqrt(1.5 * np.maximum(sp.TINY, moments.sum() - 2 * moments) / m.body_mass[body])
-        speed = (sp.at_point(velocities[dof], frame.offset) - sp.vector(m.wind)) @ frame.mat
-        spin = velocities[dof][:3] @ frame.mat
-        drag = sp.vector(2 * m.density * half.prod() / half) * abs(speed)
-        twist = sp.vector(m.density * half * ((half**4).sum() - half**4) / 2) * abs(spin)
-        drag += float(6 * math.pi * m.viscosity * half.mean())
-        twist += float(8 * math.pi * m.viscosity * half.mean() ** 3)
-        pushes[body] = -sp.spatial(frame.mat @ (drag * speed), frame.mat @ (twist * spin))
-    return applied_force(kin, pushes)
+        viscous, radius = math.pi * m.viscosity, float(half.mean())
+        flow = sp.at_point(velocities[dof], frame.offset) - sp.vector(m.wind)
+        for axis, side in zip(frame.mat.T, half.tolist(), strict=True):
+            speed, spin = axis @ flow, axis @ velocities[dof][:3]
+            drag = abs(speed) * float(2 * m.density * half.prod() / side)
+            twist = abs(spin) * float(m.density * side * ((half**4).sum() - side**4) / 2)
+            yield dof, sp.wrench(frame.offset, axis), speed, 6 * viscous * radius, drag
+            yield dof, sp.spatial(axis, sp.zeros(3)), spin, 8 * viscous * radius**3, twist
 
 
 def gravity_compensation(kin: Kinematics) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.actuation import Actuation, actuation
+from zoplan.physics.compiled.articulated import Inertia
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.symbols import when
 from zoplan.physics.compiled.constraints import dry_friction, joint_limits, other_limits
@@ -50,7 +51,7 @@ class Forward:
 
     kin: Kinematics
     actuation: Actuation
-    mass: np.ndarray
+    mass: Inertia
     qacc: np.ndarray
     contacts: list[tuple[ContactGroup, Rows]]
 

@@ -5,15 +5,16 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.actuation import next_activations
+from zoplan.physics.compiled.articulated import Inertia, solve, used_dofs
 from zoplan.physics.compiled.codegen.functions import polynomial
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.dynamics import bias_force
-from zoplan.physics.compiled.forces import joint_damping, tendon_dampers
+from zoplan.physics.compiled.forces import fluid_dampers, joint_damping, tendon_dampers
 from zoplan.physics.compiled.forward import Forward, Motion, Scene, forward
 from zoplan.physics.compiled.kinematics import JOINT, quaternion_address
-from zoplan.physics.compiled.linalg import solve, solve_general
+from zoplan.physics.compiled.linalg import solve_general
 
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
@@ -43,10 +44,11 @@ def _displace(m: Description, change: np.ndarray, qvel: np.ndarray, time: Value)
 def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
     solved = forward(m, scene, motion, ctrl)
     acceleration = solved.qacc
-    damping = _implicit_damping(m, scene, motion, solved) * m.timestep
-    if not all(map(is_zero, damping.flat)):
-        # (M + hD)^-1 M qacc, rearranged to need no product with M.
-        acceleration = acceleration - solve(solved.mass + damping, damping @ acceleration)
+    damping = _implicit_damping(m, scene, motion, solved)
+    # (M + hD)^-1 M qacc, rearranged to need no product with M.
+    held_back = damping.times(solved.kin, acceleration)
+    if used_dofs(held_back):
+        acceleration = acceleration - solve(solved.kin, solved.mass + damping, held_back)
     if m.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
         acceleration = _gyroscopic(m, solved, motion.qvel, damping, acceleration)
     qvel = motion.qvel + m.timestep * acceleration
@@ -54,23 +56,24 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
     return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.qacc, act)
 
 
-def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> np.ndarray:
-    """How the forces that are integrated implicitly fall with velocity, [nv, nv]."""
-    matrix = sp.snap(np.eye(m.nv)) * joint_damping(m)
+def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> Inertia:
+    """How the forces that are integrated implicitly fall with velocity, times the time step."""
+    diagonal = joint_damping(m) * m.timestep
     if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
-        return matrix * m.enabled("EULERDAMP")
-    tendons = tendon_dampers(solved.kin, scene.configuration(motion))
+        return Inertia(lambda dof: sp.zeros(6, 6), diagonal * m.enabled("EULERDAMP"))
+    tendons, rows = tendon_dampers(solved.kin, scene.configuration(motion)), []
     for row, damping in (*tendons, *solved.actuation.dampers):
-        used = [dof for dof in range(m.nv) if not is_zero(row[dof])]
-        # A force that spans branches stays explicit.
-        if used and set(used) <= set(m.chain(used[-1])):
-            block = np.ix_(used, used)
-            matrix[block] += sp.symmetric(np.outer(row[used] * damping, row[used]))
-    return matrix
+        used = [] if is_zero(damping) else used_dofs(row)
+        if len(used) == 1:
+            diagonal = diagonal + row * row * (damping * m.timestep)
+        elif used and set(used) <= set(m.chain(used[-1])):  # one across branches stays explicit
+            rows.append((row, damping * m.timestep))
+    fluid = fluid_dampers(solved.kin, motion.qvel)
+    return Inertia(lambda dof: fluid[dof] * m.timestep, diagonal, tuple(rows))
 
 
 def _gyroscopic(
-    m: Description, solved: Forward, qvel: np.ndarray, damping: np.ndarray, acceleration: np.ndarray
+    m: Description, solved: Forward, qvel: np.ndarray, damping: Inertia, acceleration: np.ndarray
 ) -> np.ndarray:
     """A free body with no joints below it also has its bias forces integrated implicitly."""
     acceleration = acceleration.copy()
@@ -82,7 +85,8 @@ def _gyroscopic(
                 nudge = sp.snap(np.eye(m.nv)[first + k])
                 ahead, behind = (bias_force(m, solved.kin, qvel + s * nudge)[own] for s in (8, -8))
                 slopes[:, k] = (ahead - behind) * (m.timestep / 16)
-            matrix = solved.mass[own, own] + damping[own, own] + slopes
+            units, inertia = sp.snap(np.eye(m.nv))[own], solved.mass + damping
+            matrix = np.array([inertia.times(solved.kin, unit)[own] for unit in units]) + slopes
             acceleration[own] -= solve_general(matrix, slopes @ acceleration[own])
     return acceleration
 

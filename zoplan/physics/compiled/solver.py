@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.articulated import Inertia, solve
 from zoplan.physics.compiled.codegen.memory import Column, List, Variable
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
@@ -23,10 +24,9 @@ from zoplan.physics.compiled.codegen.symbols import (
     when,
 )
 from zoplan.physics.compiled.constraints import Constraint
-from zoplan.physics.compiled.jacobians import Rates, System
+from zoplan.physics.compiled.jacobians import CouplingJacobian, Rates, System
 from zoplan.physics.compiled.kinematics import Kinematics
 from zoplan.physics.compiled.laws import force
-from zoplan.physics.compiled.linalg import solve
 
 _MAX_PASSES = 40
 _FULL_STEPS = 4
@@ -45,15 +45,12 @@ class Rows:
         self.assumed: Column[np.ndarray] = Column(capacity)
         self.reached: Column[np.ndarray] = Column(capacity)
 
-    @property
-    def couples_branches(self) -> bool:
-        """Whether these constraints can fill in the mass matrix's zeros, in some steps."""
+    def most_pulls(self) -> int:
+        """How many rows between moving bodies these can have."""
         listed = self.constraints
-        return isinstance(listed, List) and listed.example.jacobian.couples_branches
-
-    def count(self) -> Value:
-        """How many there are."""
-        return self.constraints.length.get() if isinstance(self.constraints, List) else 1
+        if isinstance(listed, List) and isinstance(listed.example.jacobian, CouplingJacobian):
+            return listed.capacity * len(listed.example.aref)
+        return 0
 
     def each(self) -> AbstractContextManager[tuple[Value, Constraint]]:
         """Run the body for every position and constraint."""
@@ -69,11 +66,11 @@ class Rows:
 
 
 def constrained_acceleration(
-    kin: Kinematics, mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], guess: np.ndarray
+    kin: Kinematics, mass: Inertia, smooth: np.ndarray, groups: list[Rows], guess: np.ndarray
 ) -> np.ndarray:
     """qacc, given the mass matrix, the sum of all other forces and a warm start."""
     if not groups:
-        return solve(mass, smooth)
+        return solve(kin, mass, smooth)
     rates = Rates(kin, guess)
     for rows in groups:
         with rows.each() as (i, constraint):
@@ -87,41 +84,22 @@ def constrained_acceleration(
         is_wrong = _update_residuals(Rates(kin, target), groups)
         leave_if(invert(any_lane(is_wrong)))
         with when(number >= _FULL_STEPS):
-            length = _line_search(mass, smooth, groups, start, target - start)
+            length = _line_search(kin, mass, smooth, groups, start, target - start)
             shortfall.set(select(is_wrong, 1.0 - length, 0.0))
             acceleration.set(target + shortfall.get() * (start - target))
     return acceleration.get()
 
 
-def _linearise(
-    kin: Kinematics, matrix: np.ndarray, rhs: np.ndarray, groups: list[Rows], shortfall: Value
-) -> tuple[np.ndarray, np.ndarray]:
-    system = System(kin)
+def _newton_target(
+    kin: Kinematics, mass: Inertia, smooth: np.ndarray, groups: list[Rows], shortfall: Value
+) -> np.ndarray:
+    system = System(kin, sum(rows.most_pulls() for rows in groups))
     for rows in groups:
         with rows.each() as (i, constraint):
             reached = rows.reached[i]
             rows.assumed[i] = residual = reached + shortfall * (rows.assumed[i] - reached)
-            stiffness, offset = constraint.law.linearise(residual)
-            constraint.jacobian.add(system, stiffness, offset + stiffness @ constraint.aref)
-    return system.added_to(matrix, rhs)
-
-
-def _newton_target(
-    kin: Kinematics, mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], shortfall: Value
-) -> np.ndarray:
-    coupling = [rows for rows in groups if rows.couples_branches]
-    others = [rows for rows in groups if not rows.couples_branches]
-    matrix, rhs = _linearise(kin, mass, smooth, others, shortfall)
-    if not coupling:
-        return solve(matrix, rhs)
-    # A robot seldom touches itself, and only then is the denser factorisation needed.
-    target = Variable(sp.zeros(len(rhs)))
-    count: Value = sum(rows.count() for rows in coupling)
-    with when(count < 1):
-        target.set(solve(matrix, rhs))
-    with when(count >= 1):
-        target.set(solve(*_linearise(kin, matrix, rhs, coupling, shortfall)))
-    return target.get()
+            constraint.jacobian.add(system, *constraint.law.linearise(residual), constraint.aref)
+    return system.solve(mass, smooth)
 
 
 def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
@@ -135,10 +113,15 @@ def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
 
 
 def _line_search(
-    mass: np.ndarray, smooth: np.ndarray, groups: list[Rows], start: np.ndarray, step: np.ndarray
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    groups: list[Rows],
+    start: np.ndarray,
+    step: np.ndarray,
 ) -> Value:
     """The length in (0, 1] at which the cost stops falling, by Newton's method in a bracket."""
-    momentum = mass @ step
+    momentum = mass.times(kin, step)
     free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
     bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))
     with loop(_SEARCH_PASSES):

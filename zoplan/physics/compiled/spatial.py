@@ -47,6 +47,12 @@ def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return vector(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
 
 
+def long_dot(a: np.ndarray, b: np.ndarray) -> Value:
+    """`a @ b` in four sums, which need not wait for each other."""
+    first, second, third, fourth = (sum(a[k::4] * b[k::4], 0.0) for k in range(4))
+    return (first + second) + (third + fourth)
+
+
 def norm(a: np.ndarray) -> Value:
     """The length, kept above zero so that it can divide."""
     return sqrt(maximum(TINY**2, a @ a))
@@ -122,6 +128,11 @@ def at_point(motion: np.ndarray, point: np.ndarray) -> np.ndarray:
 def wrench(point: np.ndarray, force: np.ndarray, torque: Value = 0.0) -> np.ndarray:
     """The spatial force of a `force` at `point` and a `torque`."""
     return spatial(cross(point, force) + torque, force)
+
+
+def power(motion: np.ndarray, force: np.ndarray, plus: Value = 0.0) -> Value:
+    """The product of a spatial motion and a force. Its two halves do not wait for each other."""
+    return sum(motion[:3] * force[:3], plus) + motion[3:6] @ force[3:6]
 
 
 def motion_cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

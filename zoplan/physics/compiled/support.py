@@ -120,8 +120,6 @@ def _options(model: mujoco.MjModel) -> Iterator[str]:
             yield f"the {_word(mujoco.mjtEnableBit, bit).lower()} flag"
     if option.density or option.viscosity:
         yield from _where(model, "the ellipsoid fluid model", "geom", model.geom_fluid[:, 0] > 0)
-        if option.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
-            yield "fluid forces with the implicitfast integrator"
     yield from (f"the {c} callback" for c in _CALLBACKS if getattr(mujoco, f"get_mjcb_{c}")())
 
 

@@ -14,8 +14,9 @@ def load_model(domain: str, edit: Callable[[mujoco.MjSpec], None] | None = None)
     package = importlib.util.find_spec("dm_control")
     if package is None or package.origin is None:
         raise ModuleNotFoundError("The built-in tasks need dm_control: pip install dm-control")
+    path = str(Path(package.origin).parent / f"suite/{domain}.xml")
     with quiet_mujoco():  # its files use attributes that MuJoCo has deprecated
-        spec = mujoco.MjSpec.from_file(str(Path(package.origin).parent / f"suite/{domain}.xml"))
-        if edit is not None:
-            edit(spec)
+        if edit is None:
+            return mujoco.MjModel.from_xml_path(path)
+        edit(spec := mujoco.MjSpec.from_file(path))
         return spec.compile()

@@ -55,7 +55,8 @@ class _Emitter:
         self.lines: list[str] = []
         self.globals: dict[str, str] = {}
         self.registers: dict[Array, str] = {}
-        self.offsets: dict[Array | Node, int] = {}
+        self.offsets: dict[object, int] = {}
+        self.tables: dict[object, dict[Array, int]] = {}
         self.scratch_bytes = 0
         self.loops: list[int] = []
         # A value that some table refers to is also kept in scratch memory.
@@ -63,6 +64,9 @@ class _Emitter:
             if node.op == "pick":
                 for option in node.args[1:]:
                     self.reserve(option, 1)
+            elif node.op in ("load", "store"):
+                slots = self.tables.setdefault(node.detail.table, {})
+                slots.setdefault(node.detail, len(slots))
 
     def source(self) -> Source:
         self.block(self.program.root)
@@ -87,7 +91,7 @@ class _Emitter:
                 home = self.element("i8", "%scratch", self.offsets[node])
                 self.lines.append(f"store {self.typed(node)}, ptr {home}")
 
-    def reserve(self, owner: Array | Node, vectors: int) -> int:
+    def reserve(self, owner: object, vectors: int) -> int:
         if owner not in self.offsets:
             self.offsets[owner] = self.scratch_bytes
             self.scratch_bytes += 4 * self.lanes * vectors
@@ -121,9 +125,10 @@ class _Emitter:
     def address(self, array: Array, index: Value) -> str:
         if isinstance(array, Register):
             return self.registers.setdefault(array, f"%r{len(self.registers)}")
-        vectors = array.size if array.kind is Kind.LANES else -(-2 * array.size // self.lanes)
-        start = self.element("i8", "%scratch", self.reserve(array, vectors))
-        return self.element(self.types[array.kind], start, index)
+        slots, vector = self.tables[array.table], 4 * self.lanes
+        start = self.element("i8", "%scratch", self.reserve(array.table, array.size * len(slots)))
+        row = self.element(f"[{vector * len(slots)} x i8]", start, index)
+        return self.element("i8", row, vector * slots[array])
 
     def look_up(self, element_type: str, entries: list[str], index: Value) -> str:
         listed = ", ".join(f"{element_type} {entry}" for entry in entries)
@@ -241,10 +246,6 @@ class _Emitter:
         start, value = node.args
         address = self.element("float", "%output", start)
         return f"store {self.typed(value, Kind.LANES)}, ptr {address}, align 4"
-
-    def _inline(self, node: Node) -> str:
-        self.block(node.detail)
-        return ""
 
     def _if(self, node: Node) -> str:
         n, condition = node.number, self.typed(node.args[0], Kind.FLAG)

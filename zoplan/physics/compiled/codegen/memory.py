@@ -7,13 +7,14 @@ inside a loop. Stores that nothing loads are removed later.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from zoplan.physics.compiled.codegen.program import Block, Kind, Node, placeholder
+from zoplan.physics.compiled.codegen.program import Kind, Node
 from zoplan.physics.compiled.codegen.symbols import (
     Symbol,
     Value,
@@ -54,27 +55,23 @@ def _all_same(values: Sequence[Value]) -> bool:
 
 
 class Array:
-    """`size` values in the thread's scratch memory."""
+    """`size` values in the thread's scratch memory. The arrays of one `table` are interleaved."""
 
-    def __init__(self, size: int, kind: Kind = Kind.LANES) -> None:
-        self.size, self.kind = size, kind
+    def __init__(self, size: int, table: object, kind: Kind = Kind.LANES) -> None:
+        self.size, self.table, self.kind = size, table, kind
 
     def __getitem__(self, index: Value) -> Symbol:
         return Symbol("load", self.kind, (index,), self)
 
     def __setitem__(self, index: Value, value: Value) -> None:
-        self.store(index, value)
-
-    def store(self, index: Value, value: Value, block: Block | None = None) -> None:
-        """Write an entry, here or at a placeholder."""
-        Node("store", Kind.NOTHING, (index, widen(value)), self, block)
+        Node("store", Kind.NOTHING, (index, widen(value)), self)
 
 
 class Register(Array):
     """A single value that the code generator may keep out of memory."""
 
     def __init__(self, kind: Kind) -> None:
-        super().__init__(1, kind)
+        super().__init__(1, self, kind)
 
 
 class Variable(Generic[T]):
@@ -92,7 +89,7 @@ class Variable(Generic[T]):
 
     def set(self, value: T) -> None:
         """Overwrite the value."""
-        map_leaves(lambda register, leaf: register.store(0, leaf), self._registers, value)
+        map_leaves(lambda register, leaf: register.__setitem__(0, leaf), self._registers, value)
 
 
 def pick(options: Sequence[T], index: Value) -> T:
@@ -119,15 +116,19 @@ class Column(Generic[T]):
     """
 
     def __init__(self, size: int) -> None:
-        self._size = size | 1  # odd strides spread the leaves over the cache's sets
+        self._size = size
         self._arrays: Any = None
         self._writes: list[T] = []
 
-    def __setitem__(self, row: Value, tree: T) -> None:
+    def like(self, tree: T) -> None:
+        """Announce a write, for a read that is traced before it."""
         if self._arrays is None:
             self._arrays = map_leaves(self._allocate, tree)
         self._writes.append(tree)
-        map_leaves(lambda array, leaf: array and array.store(row, leaf), self._arrays, tree)
+
+    def __setitem__(self, row: Value, tree: T) -> None:
+        self.like(tree)
+        map_leaves(lambda array, leaf: array and array.__setitem__(row, leaf), self._arrays, tree)
 
     def __getitem__(self, row: Value) -> T:
         def read(array: Array | None, *written: Value) -> Value:
@@ -138,8 +139,8 @@ class Column(Generic[T]):
 
     def _allocate(self, leaf: Any) -> Array | None:
         if _is_index(leaf):
-            return Array(self._size, Kind.INDEX)
-        return Array(self._size) if is_symbol(leaf) or isinstance(leaf, float) else None
+            return Array(self._size, self, Kind.INDEX)
+        return Array(self._size, self) if is_symbol(leaf) or isinstance(leaf, float) else None
 
 
 class List(Generic[T]):
@@ -168,24 +169,30 @@ class List(Generic[T]):
 
 
 class Sums:
-    """A sparse table of sums that are zero where it is made, read after the last `add`."""
+    """A sum of vectors for each of `rows` rows. All are zero where it is made.
 
-    def __init__(self, rows: int) -> None:
-        self._rows = rows | 1
-        self._start = placeholder()
-        self._columns: dict[Hashable, tuple[Array, set[int]]] = {}
+    Few rows are ever added to. The others share one row of zeros, which stays in the cache.
+    """
 
-    def add(self, row: Value, column: Hashable, value: Value, reach: Iterable[int]) -> None:
-        """Add to an entry. `reach` holds every number that `row` can be."""
-        if is_zero(value):
-            return
-        array, used = self._columns.setdefault(column, (Array(self._rows), set()))
-        for new in sorted(set(reach) - used):
-            array.store(new, 0.0, self._start)
-            used.add(new)
-        array[row] = array[row] + value
+    def __init__(self, rows: int, width: int) -> None:
+        self._places = Array(rows, object(), Kind.INDEX)
+        self._columns = [Array(rows + 1, self) for _ in range(width)]
+        self._used: set[tuple[int, int]] = set()
+        for row in range(rows):
+            self._places[row] = 0
+        for column in self._columns:
+            column[0] = 0.0
 
-    def get(self, row: int, column: Hashable) -> Value:
-        """The entry's sum."""
-        array, used = self._columns.get(column, (None, ()))
-        return array[row] if array and row in used else 0.0
+    def add(self, row: Value, values: Sequence[Value], reach: Iterable[int]) -> None:
+        """Add to a row. `reach` holds every number that `row` can be."""
+        nonzero = [k for k, value in enumerate(values) if not is_zero(value)]
+        self._used.update(itertools.product(reach, nonzero))
+        place = self._places[row]
+        for column, value in zip(self._columns, values, strict=True):
+            column[row + 1] = column[place] + value
+        self._places[row] = row + 1
+
+    def get(self, row: int, columns: Iterable[int]) -> list[Value]:
+        """Some entries of a row, after the last `add`."""
+        place = self._places[row]
+        return [self._columns[k][place] if (row, k) in self._used else 0.0 for k in columns]

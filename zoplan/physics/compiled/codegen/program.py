@@ -100,10 +100,3 @@ def nested(op: str, argument: Any, *, is_loop: bool = False) -> Iterator[Block]:
     program.block = outer
     # Added last, so that values hoisted out of the body come before it.
     Node(op, Kind.NOTHING, (argument,), inner)
-
-
-def placeholder() -> Block:
-    """Reserve this point of the program for statements that are only known later."""
-    block = Block(current().block)
-    Node("inline", Kind.NOTHING, (), block)
-    return block
