@@ -1,28 +1,18 @@
 """The compiled back end's error in qvel after one step, against `mj_step`."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import mujoco
 import numpy as np
 import tyro
 
 import zoplan
-from benchmarks.common import data_at, episode_states, print_table
+from benchmarks.common import episode_states, print_table
+from zoplan.app.doctor import step_errors
 from zoplan.tasks.suite import TASK_NAMES
 
 DOMAIN_TASKS = tuple({name.split("-")[0]: name for name in TASK_NAMES}.values())
-
-
-def step_errors(model: mujoco.MjModel, states: Iterable[zoplan.State]) -> np.ndarray:
-    """For each state, the largest error of an entry of qvel, relative to max(1, |that entry|)."""
-    simulator, errors = zoplan.Simulator(model, "compiled", threads=1), []
-    for state in states:
-        data = data_at(model, state)
-        found = simulator.rollout(data, data.ctrl[None, None]).qvel[0, 0].numpy()
-        mujoco.mj_step(model, data)
-        errors.append((np.abs(found - data.qvel) / np.maximum(1, np.abs(data.qvel))).max())
-    return np.array(errors)
 
 
 def moved_away(model: mujoco.MjModel, state: zoplan.State, metres: float) -> zoplan.State:

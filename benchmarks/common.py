@@ -25,15 +25,6 @@ def episode_states(
     return plant.model, states
 
 
-def data_at(model: mujoco.MjModel, state: zoplan.State) -> mujoco.MjData:
-    """New data in that state."""
-    data = mujoco.MjData(model)
-    for name, value in vars(state).items():
-        if value is not None and np.size(value):
-            setattr(data, name, value)
-    return data
-
-
 def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """The median time of each call, made back to back as in a control loop.
 

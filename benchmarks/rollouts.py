@@ -12,8 +12,9 @@ import numpy as np
 import tyro
 
 import zoplan
-from benchmarks.common import data_at, episode_states, median_seconds, print_table
+from benchmarks.common import episode_states, median_seconds, print_table
 from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE, host_target
+from zoplan.physics.state import data_at
 
 _SAMPLES, _STEPS, _STARTS = 256, 50, 4
 _STATE = mujoco.mjtState

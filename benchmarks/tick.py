@@ -6,7 +6,8 @@ import mujoco
 import numpy as np
 
 import zoplan
-from benchmarks.common import data_at, episode_states, print_table
+from benchmarks.common import episode_states, print_table
+from zoplan.physics.state import data_at
 
 _TICKS = 300
 

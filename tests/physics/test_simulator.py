@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import zoplan
-from benchmarks.common import data_at
 from tests.models import ARM, from_xml, slider
 from zoplan.physics.channels import ATTRIBUTES
+from zoplan.physics.state import data_at
 
 REFERENCE = 'objtype="site" objname="tip" reftype="geom" refname="upper"'
 SENSORS = {

@@ -15,15 +15,17 @@ def run_bench(
     """A summary for each task. Episodes run one at a time, so that their tick times are true."""
     check_integer("seeds", seeds, 1)
     # A mistake in the last name should not wait for all the episodes before it.
-    first_seeds = [make_planner(name, setup).settings.seed for name in names]
+    chosen = [make_planner(name, setup).settings for name in names]
     return [
         _summary(
             [
-                run_episode(name, setup.with_settings(seed=first + i), steps, on_tick)
-                for i in range(seeds)
+                run_episode(
+                    name, setup.with_settings(seed=seed, samples=own.samples), steps, on_tick
+                )
+                for seed in range(own.seed, own.seed + seeds)
             ]
         )
-        for name, first in zip(names, first_seeds, strict=True)
+        for name, own in zip(names, chosen, strict=True)
     ]
 
 

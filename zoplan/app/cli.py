@@ -1,11 +1,12 @@
 """The commands and their flags. Each imports what it needs, so that help comes at once."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
@@ -21,12 +22,14 @@ class PlannerFlags:
 
     sampler: str | None = None
     """cem, mppi, ps, icem, cma-es, sv-cma-es, cas-more, xnes, gnn-xnes, gnn-cma-es, es or sges."""
-    samples: int | None = None
-    """Futures per iteration."""
+    samples: int | Literal["auto"] | None = None
+    """Futures per iteration. With auto, as many as fit the control period."""
     horizon: float | None = None
     """Seconds to look ahead."""
     backend: str | None = None
     """auto, compiled or mujoco."""
+    contacts: str | None = None
+    """For pairs of geoms that do not compile: exact, capsules or drop."""
     threads: int | None = None
     """Rollout threads. By default, one per core."""
     device: str | None = None
@@ -95,11 +98,38 @@ def bench(
     (print_json if json else print_bench)(rows)
 
 
+def doctor(
+    model: str,
+    /,
+    period: float | None = None,
+    horizon: float | None = None,
+    contacts: str | None = None,
+    threads: int | None = None,
+    json: bool = False,
+) -> None:
+    """Print which back end a model gets and why, its accuracy, its speed, and the samples that fit.
+
+    Args:
+        model: An MJCF file, a name from `zoplan list`, or the path of a task.py or of its folder.
+        period: Seconds between ticks. By default the task's, or 0.02.
+        horizon: Seconds to look ahead. By default the task's, or 1.
+        contacts: For pairs of geoms that do not compile: exact, capsules or drop.
+        threads: Rollout threads. By default, one per core.
+        json: Print one JSON object instead.
+    """
+    from zoplan.app.display import print_findings, print_json
+    from zoplan.app.doctor import examine
+
+    with contextlib.redirect_stdout(sys.stderr):
+        findings = examine(model, period, horizon, contacts, threads)
+    (print_json if json else print_findings)(findings)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
         tyro.extras.subcommand_cli_from_dict(
-            {"list": list_tasks, "run": run, "bench": bench},
+            {"list": list_tasks, "run": run, "bench": bench, "doctor": doctor},
             prog="zoplan",
             description="Sampling-based model-predictive control on compiled MuJoCo rollouts.",
             args=arguments,

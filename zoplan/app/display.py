@@ -67,3 +67,20 @@ def print_bench(rows: list[dict[str, Any]]) -> None:
             row["backend"],
         )
     Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def print_findings(found: dict[str, Any]) -> None:
+    """What the doctor has found."""
+    lines = [
+        "{model}: {dofs} degrees of freedom, {controls} controls",
+        "back end: {backend}. {reason}",
+        "one-step qvel error against mj_step: median {error_median:.0e}, p99 {error_p99:.0e}",
+        "speed: {steps_per_second:,.0f} steps/s on {threads} threads, {gain:.1f} times MuJoCo's",
+        "samples: {samples:,} futures of {horizon:g} s fit a period of {period:g} ms",
+    ]
+    if found["samples"] is None:
+        lines[-1] = "samples: none, since the model has no actuators"
+    elif found["samples"] == 0:
+        lines[-1] = "samples: no batch of futures of {horizon:g} s fits a period of {period:g} ms"
+    gain = found["steps_per_second"] / found["mujoco_steps_per_second"]
+    print("\n".join(lines).format(gain=gain, period=1000 * found["control_dt"], **found))

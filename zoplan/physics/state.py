@@ -58,6 +58,15 @@ class State:
         return cls(time=data.time, **arrays)
 
 
+def data_at(model: mujoco.MjModel, state: State) -> mujoco.MjData:
+    """New data in that state."""
+    data = mujoco.MjData(model)
+    for name, value in vars(state).items():
+        if value is not None and np.size(value):
+            setattr(data, name, value)
+    return data
+
+
 def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
     """Where each non-empty component lies in the flat state."""
     slices = {}

@@ -12,6 +12,7 @@ import torch
 
 from zoplan.curves.promp import ProMP
 from zoplan.physics.state import State
+from zoplan.planning.calibration import affordable_samples
 from zoplan.planning.control_space import resting_controls
 from zoplan.planning.course import Course
 from zoplan.planning.decoder import Decoder
@@ -31,7 +32,8 @@ class Planner:
     Args:
         task: What to achieve.
         sampler: A name, or a configured `zoplan.samplers.Sampler` ("cem").
-        samples: Futures per iteration (512).
+        samples: Futures per iteration, or "auto" for as many as fit the task's control period on
+            this machine, which takes a few seconds to measure (512).
         horizon: Seconds to look ahead (1.0).
         backend: "auto", "compiled" or "mujoco" ("auto").
         threads: For the rollouts (one per core). The actions do not depend on it.
@@ -48,6 +50,8 @@ class Planner:
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
         kp, kd: One number each, or one per motor. With them, ProMP curves are joint references,
             which a PD law tracks at every physics step (none).
+        contacts: What the planning model does with pairs of geoms that do not compile. "exact"
+            keeps them, "capsules" fits capsules to the geoms, and "drop" ignores them ("exact").
         options: Hyper-parameters by sampler name, as in `{"cem": {"momentum": 0.3}}`.
     """
 
@@ -55,7 +59,7 @@ class Planner:
         self,
         task: Task,
         sampler: str | Sampler | None = None,
-        samples: int | None = None,
+        samples: int | str | None = None,
         horizon: float | None = None,
         backend: str | None = None,
         threads: int | None = None,
@@ -72,13 +76,21 @@ class Planner:
         warm_start: str | None = None,
         kp: float | Sequence[float] | None = None,
         kd: float | Sequence[float] | None = None,
+        contacts: str | None = None,
         options: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         if not isinstance(task, Task):
             raise TypeError(f"task must be a zoplan.Task, such as load_task() gives, not {task!r}.")
         self._task = task
-        self._settings = resolve(task.settings, given)
+        chosen = resolve(task.settings, given)
+        if chosen.get("samples") == "auto":
+            chosen["samples"] = affordable_samples(
+                lambda count: Planner(task, **{**chosen, "samples": count}),
+                task.model,
+                task.control_dt,
+            )
+        self._settings = Settings(**chosen)
         self._scorer = Scorer(task, self._settings)
         self._prior: ProMP | None = None
         self._time = 0.0

@@ -1,5 +1,6 @@
 """From controls to costs: rolls them out on the planning model, recording what the cost reads."""
 
+import contextlib
 import copy
 import time
 from dataclasses import dataclass, replace
@@ -9,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
 from zoplan.physics.models import ModelWatch
+from zoplan.physics.stand_ins import replace_contacts
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
 from zoplan.planning.servo import Servo, make_servo, with_servo
@@ -105,6 +108,8 @@ class Scorer:
         # Actions are clipped to their ranges, so the rollouts must clip as well.
         model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
         model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+        with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
+            replace_contacts(model, self._settings.contacts)
         return model, servo
 
     def _probe(self, request: Request) -> frozenset[Channel]:

@@ -12,6 +12,7 @@ from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
 from zoplan.errors import check_choice, check_integer, check_number, check_optional
+from zoplan.physics.stand_ins import CONTACTS
 from zoplan.samplers import CASMORE, Sampler
 from zoplan.samplers.names import SAMPLERS, make_sampler
 from zoplan.samplers.search import MAX_SEED
@@ -38,13 +39,15 @@ class Settings:
     kp: Any = None
     kd: Any = None
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    contacts: str = "exact"
     backend: str = "auto"
     threads: int | None = None
     device: str | torch.device = "cpu"
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_integer("samples", self.samples, 2)
+        check_integer("samples, unless 'auto',", self.samples, 2)
+        check_choice("contacts", self.contacts, CONTACTS)
         check_number("horizon", self.horizon, 0)
         self._check_tracking()
         if self.curve is None:
@@ -91,7 +94,7 @@ class Settings:
 SETTING_NAMES = tuple(setting.name for setting in dataclasses.fields(Settings))
 
 
-def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
+def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
     common = dict(defaults)
     special = common.pop("for_sampler", {})
@@ -100,7 +103,7 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
     sampler = merge(common, given).get("sampler", Settings.sampler)
     if isinstance(sampler, Sampler):
         sampler = next((n for n, kind in SAMPLERS.items() if isinstance(sampler, kind)), None)
-    return Settings(**merge(common, special.get(str(sampler), {}), given))
+    return merge(common, special.get(str(sampler), {}), given)
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:

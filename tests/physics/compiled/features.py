@@ -135,10 +135,37 @@ def solids(random, spec):
     ball.add_freejoint()
     ball.add_geom(size=[0.12, 0, 0], contype=0, conaffinity=2)
     spec.geoms[0].conaffinity = 3
-    kind = random.choice([_GEOM.mjGEOM_BOX, _GEOM.mjGEOM_CYLINDER, _GEOM.mjGEOM_ELLIPSOID])
+    kind = random.choice([_GEOM.mjGEOM_BOX, _GEOM.mjGEOM_CYLINDER])  # ellipsoids are iterative
     body = spec.worldbody.add_body(pos=[1, 0, 0.25], quat=random_direction(random, 4))
     body.add_freejoint()
     body.add_geom(type=kind, size=random.uniform(0.1, 0.2, 3), contype=2, conaffinity=0)
+
+
+def add_mesh(random, spec, body, **attributes):
+    """A prism with seven sides, or a random hull."""
+    angles = np.sort(random.uniform(0, 2 * np.pi, 7))
+    prism = [[0.15 * np.cos(a), 0.12 * np.sin(a), z] for a in angles for z in (-0.06, 0.06)]
+    points = prism if random.random() < 0.5 else random.normal(0, 0.07, (30, 3))
+    mesh = spec.add_mesh(name=f"m{len(spec.meshes)}", uservert=np.ravel(points))
+    body.add_geom(type=_GEOM.mjGEOM_MESH, meshname=mesh.name, **attributes)
+
+
+def things_on_the_floor(random, spec):
+    spec.geoms[0].contype = 5
+    mesh, egg = (spec.worldbody.add_body(pos=[-2, y, 0.35]) for y in (0, 1))
+    add_mesh(random, spec, mesh, contype=0, conaffinity=4)
+    egg.add_geom(type=_GEOM.mjGEOM_ELLIPSOID, size=[0.1, 0.15, 0.2], contype=0, conaffinity=4)
+    for body in (mesh, egg):
+        body.add_freejoint()
+
+
+def pairs_and_excludes(random, spec):
+    floor, geom = spec.geoms[0], spec.body("b2").geoms[0]
+    floor.name, geom.name = "floor", "paired"
+    pair = spec.add_pair(geomname1="floor", geomname2="paired", condim=3, margin=0.02, gap=0.01)
+    pair.friction = [0.4, 0.4, 0.01, 0.01, 0.01]
+    pair.solref, pair.solimp = random_softness(random)
+    spec.add_exclude(bodyname1="b0", bodyname2="b2")
 
 
 FEATURES = [
@@ -154,4 +181,6 @@ FEATURES = [
     elliptic_cones,
     spin_and_roll,
     solids,
+    things_on_the_floor,
+    pairs_and_excludes,
 ]

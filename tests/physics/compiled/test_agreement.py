@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 
 import zoplan
-from benchmarks.accuracy import DOMAIN_TASKS, moved_away, step_errors
-from benchmarks.common import data_at, episode_states
+from benchmarks.accuracy import DOMAIN_TASKS, moved_away
+from benchmarks.common import episode_states
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import random_spec, visited_states
+from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE
+from zoplan.physics.state import data_at
 
 
 def assert_agrees(model, states):

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.common import data_at
 from tests.physics.compiled.random_models import random_spec, visited_states
 from zoplan.physics.compiled import dynamics, kinematics
 from zoplan.physics.compiled.articulated import solve
 from zoplan.physics.compiled.codegen.functions import power
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.pairs import candidate_pairs
+from zoplan.physics.state import data_at
 
 
 def assert_close(found, expected):

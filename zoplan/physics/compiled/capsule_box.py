@@ -53,13 +53,31 @@ def _nearest(start: np.ndarray, axis: np.ndarray, half: Value, size: np.ndarray)
     return low[0] + share * (high[0] - low[0])
 
 
+def _beyond(point: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """1 for each axis along which the point is outside of the box, else 0."""
+    return sp.vector(select(past > -_ROUNDING, 1.0, 0.0) for past in abs(point) - size)
+
+
+def _deciding_point(point: np.ndarray, axis: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """MuJoCo takes an edge for its corner if the capsule's endless line passes it beyond that."""
+    beyond = _beyond(point, size)
+    across, outside = axis * beyond, point - sp.vector(map(clip, point, -size, size))
+    passing = point - axis * (outside @ across / maximum(sp.TINY, across @ across))
+    is_edge = abs(sum(beyond) - 2.0) < 0.5
+    return sp.vector(
+        select(is_edge & (beyond[k] < 0.5) & (abs(passing[k]) > size[k]), passing[k], point[k])
+        for k in range(3)
+    )
+
+
 def _second(
     point: np.ndarray, axis: np.ndarray, along: Value, half: Value, size: np.ndarray
 ) -> tuple[Value, Value]:
     """Where it is on the axis, and whether there is one."""
+    point = _deciding_point(point, axis, size)
     # Mirrored, so that a positive component leads away from the box.
     outward, point = axis * sp.vector(map(sign, point)), abs(point)
-    beyond = sp.vector(select(past > -_ROUNDING, 1.0, 0.0) for past in point - size)
+    beyond = _beyond(point, size)
     leaving = outward * beyond
     is_over_face = abs(sum(beyond) - 1.0) < 0.5
     # A capsule that points straight at an edge or a corner touches it only there.

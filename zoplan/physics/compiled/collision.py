@@ -13,11 +13,19 @@ from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.hulls import plane_hull
 from zoplan.physics.compiled.kinematics import Kinematics
-from zoplan.physics.compiled.narrowphase import COLLIDERS, PLANE_MESH, bounding_radius, most_touches
+from zoplan.physics.compiled.narrowphase import (
+    COLLIDERS,
+    PLANE_MESH,
+    Collider,
+    bounding_radius,
+    most_touches,
+)
 from zoplan.physics.compiled.pairs import Pair
+from zoplan.physics.compiled.solids import SURFACES, capsule_solid
 from zoplan.physics.compiled.touches import Shape, Touch
 
 _PLANE = mujoco.mjtGeom.mjGEOM_PLANE
+_CAPSULE_CYLINDER = (mujoco.mjtGeom.mjGEOM_CAPSULE.value, mujoco.mjtGeom.mjGEOM_CYLINDER.value)
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ def find_contacts(m: Description, kin: Kinematics, pairs: list[Pair]) -> List[Co
         types = (m.geom_type[pair.geom1], m.geom_type[pair.geom2])
         by_types[types, m.geom_dataid[pair.geom2] if types == PLANE_MESH else -1].append(number)
     for (types, mesh), numbers in by_types.items():
-        collider = partial(plane_hull, m.hulls[mesh]) if mesh >= 0 else COLLIDERS[types]
+        collider = _collider(m, types, mesh)
         like = [pairs[number] for number in numbers]
         shapes = [(_shape(m, kin, p, p.geom1), _shape(m, kin, p, p.geom2)) for p in like]
         with loop(len(like)) as i:
@@ -56,6 +64,14 @@ def find_contacts(m: Description, kin: Kinematics, pairs: list[Pair]) -> List[Co
                             with when(touch.distance < margin):
                                 contacts.append(Contact(pick(numbers, i), touch))
     return contacts
+
+
+def _collider(m: Description, types: tuple[int, int], mesh: int) -> Collider:
+    if mesh >= 0:
+        return partial(plane_hull, m.hulls[mesh])
+    if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
+        return partial(capsule_solid, SURFACES[types[1]], lies_flat=True)
+    return COLLIDERS[types]
 
 
 def _reach(m: Description, pair: Pair) -> float:

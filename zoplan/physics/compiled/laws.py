@@ -22,6 +22,9 @@ class Law(Protocol):
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
         """Whether the linearisation at `assumed` gives the wrong force at `reached`."""
 
+    def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """Where to linearise next. Friction that has turned a slide round would have stopped it."""
+
 
 def force(law: Law, residual: np.ndarray) -> np.ndarray:
     """The constraint's force at this residual."""
@@ -60,6 +63,10 @@ class Pyramid:
             flipped = (select(before < 0.0, after, -after) > _TOLERANCE) | flipped
         return flipped & (self.weight > 0.0)
 
+    def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """The residual that was reached."""
+        return reached
+
 
 def _edges(residual: np.ndarray) -> list[Value]:
     normal, *tangents = residual
@@ -79,6 +86,10 @@ class Spring:
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
         """Never."""
         return False
+
+    def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """The residual that was reached."""
+        return reached
 
 
 @dataclass(frozen=True)
@@ -100,6 +111,11 @@ class DryFriction:
         stiffness, offset = self.linearise(assumed)
         error = offset - stiffness @ reached - force(self, reached)
         return abs(error[0]) > _RELATIVE_TOLERANCE * self.loss
+
+    def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """Sticking, if it slid one way and then the other."""
+        slid = abs(assumed[0]) * self.weight >= self.loss
+        return sp.where(slid & (assumed[0] * reached[0] < 0.0), sp.zeros(1), reached)
 
 
 @dataclass(frozen=True)
@@ -126,9 +142,8 @@ class Cone:
         stiffness[1:, 1:] -= sp.symmetric(np.outer(direction * across, direction))
         diagonal = [holding, *[holding / squared + across] * len(tangents)]
         # Every piece of the cost is homogeneous, so its tangent passes through the origin.
-        return stiffness + sp.snap(np.eye(len(residual))) * sp.vector(diagonal), sp.zeros(
-            len(residual)
-        )
+        stiffness += sp.snap(np.eye(len(residual))) * sp.vector(diagonal)
+        return stiffness, sp.zeros(len(residual))
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
         """Whether the force that was assumed is off by more than a small share."""
@@ -136,3 +151,11 @@ class Cone:
         error = self.linearise(assumed)[0] @ reached + true
         allowed = _RELATIVE_TOLERANCE * true[0] + _TOLERANCE * self.weight
         return error @ error > allowed * allowed
+
+    def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """Sticking, if it slid one way and then the other."""
+        is_reversed = assumed[1:] @ reached[1:] < 0.0
+        for normal, *tangents in (assumed, reached):
+            slip = sp.norm(sp.vector(tangents))
+            is_reversed &= (slip > normal) & (self.slope * self.slope * normal + slip > 0.0)
+        return sp.where(is_reversed, sp.vector([-1, *[0] * len(tangents)]), reached)

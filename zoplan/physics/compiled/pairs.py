@@ -10,6 +10,7 @@ from zoplan.physics.compiled.reach import is_out_of_reach
 
 _DISABLE = mujoco.mjtDisableBit
 _GEOM = mujoco.mjtGeom
+_NO_CONTACTS = _DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT
 _MIN_FRICTION = 1e-5
 SWITCHED_OFF = -1e6  # the margin of an explicit pair that should never touch
 
@@ -29,7 +30,7 @@ class Pair:
 
 def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
     """The explicit pairs, and every other pair that passes MuJoCo's filters."""
-    if model.opt.disableflags & (_DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT):
+    if model.opt.disableflags & _NO_CONTACTS:
         return []
     pairs = [_explicit_pair(model, i) for i in range(model.npair)]
     listed = {(pair.geom1, pair.geom2) for pair in pairs}
@@ -47,6 +48,11 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
         return is_kept or not is_out_of_reach(model, pair.geom1, pair.geom2, pair.margin)
 
     return list(filter(can_touch, pairs))
+
+
+def pair_count(model: mujoco.MjModel) -> int:
+    """At least as many as `candidate_pairs` finds, in a small part of its time."""
+    return 0 if model.opt.disableflags & _NO_CONTACTS else model.npair + len(filtered_geoms(model))
 
 
 def meshes_on_planes(model: mujoco.MjModel, pairs: list[Pair]) -> list[int]:

@@ -31,6 +31,7 @@ from zoplan.physics.compiled.touches import (
 )
 
 _NEWTON_STEPS, _BISECTIONS = 6, 22
+_FLAT_ANGLE = 0.089
 # For a point in a solid's own frame: its signed distance, and the direction in which that grows.
 _Surface = tuple[Value, np.ndarray]
 _SurfaceOf = Callable[[np.ndarray, np.ndarray], _Surface]
@@ -144,10 +145,17 @@ def sphere_solid(
 
 
 def capsule_solid(
-    surface: _SurfaceOf, capsule: Shape, solid: Shape, margin: Value
+    surface: _SurfaceOf, capsule: Shape, solid: Shape, margin: Value, lies_flat: bool = False
 ) -> Iterator[Touches]:
-    """At one point, found by bisection: the distance to a convex solid is convex along the axis."""
+    """At the nearest point, found by bisection, since the distance is convex along the axis.
+
+    With `lies_flat`, one that lies on a cylinder's cap touches at both ends of that stretch.
+    """
     radius, half = capsule.size[:2]
+
+    def ball(along: Value) -> Touch:
+        return ball_against(surface, capsule.pos + capsule.axis * along, radius, solid)
+
     with when(may_reach(surface, capsule, solid, half, radius + margin)):
         start, axis = (capsule.pos - solid.pos) @ solid.mat, capsule.axis @ solid.mat
         bracket: Variable[tuple[Value, Value]] = Variable((0.0, 0.5 * half))
@@ -155,5 +163,23 @@ def capsule_solid(
             along, step = bracket.get()
             slope = surface(start + axis * along, solid.size)[1] @ axis
             bracket.set((along - step * sign(slope), 0.5 * step))
-        centre = capsule.pos + capsule.axis * bracket.get()[0]
-        yield Touches(True, [ball_against(surface, centre, radius, solid)])
+        nearest = bracket.get()[0]
+        if not lies_flat:
+            yield Touches(True, [ball(nearest)])
+            return
+        lies, low, high = _stretch_on_cap(start, axis, half, nearest, solid.size)
+        yield Touches(True, [ball(select(lies, low, nearest))])
+        yield Touches(lies, [only_if(lies, ball(high))])
+
+
+def _stretch_on_cap(
+    start: np.ndarray, axis: np.ndarray, half: Value, nearest: Value, size: np.ndarray
+) -> tuple[Value, Value, Value]:
+    """Whether a capsule lies on a cylinder's cap, and from where to where along its axis."""
+    flat = maximum(sp.TINY, axis[:2] @ axis[:2])
+    middle = -(start[:2] @ axis[:2]) / flat
+    closest = start[:2] + axis[:2] * middle
+    reach = sqrt(maximum(0.0, size[0] * size[0] - closest @ closest) / flat)
+    low, high = maximum(-half, middle - reach), minimum(half, middle + reach)
+    is_level = abs(_cylinder_surface(start + axis * nearest, size)[1][2]) > math.cos(_FLAT_ANGLE)
+    return is_level & (abs(axis[2]) < _FLAT_ANGLE) & (low < high), low, high

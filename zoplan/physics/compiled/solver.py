@@ -29,8 +29,9 @@ from zoplan.physics.compiled.kinematics import Kinematics
 from zoplan.physics.compiled.laws import force
 
 _MAX_PASSES = 40
-_FULL_STEPS = 4
-_SEARCH_PASSES = 6
+_FULL_STEPS = 5
+_SEARCH_PASSES = 20
+_SEARCH_TOLERANCE = 1e-4
 
 
 class Rows:
@@ -79,25 +80,33 @@ def constrained_acceleration(
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
     with loop(_MAX_PASSES) as number:
         start = acceleration.get()
-        target = _newton_target(kin, mass, smooth, groups, shortfall.get())
+        target = _newton_target(kin, mass, smooth, groups, shortfall.get(), number < _FULL_STEPS)
         acceleration.set(target)
         is_wrong = _update_residuals(Rates(kin, target), groups)
         leave_if(invert(any_lane(is_wrong)))
         with when(number >= _FULL_STEPS):
-            length = _line_search(kin, mass, smooth, groups, start, target - start)
+            length = _line_search(kin, mass, smooth, groups, start, target - start, is_wrong)
             shortfall.set(select(is_wrong, 1.0 - length, 0.0))
             acceleration.set(target + shortfall.get() * (start - target))
     return acceleration.get()
 
 
 def _newton_target(
-    kin: Kinematics, mass: Inertia, smooth: np.ndarray, groups: list[Rows], shortfall: Value
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    groups: list[Rows],
+    shortfall: Value,
+    is_guessing: Value,
 ) -> np.ndarray:
     system = System(kin, sum(rows.most_pulls() for rows in groups))
     for rows in groups:
         with rows.each() as (i, constraint):
-            reached = rows.reached[i]
-            rows.assumed[i] = residual = reached + shortfall * (rows.assumed[i] - reached)
+            assumed, reached = rows.assumed[i], rows.reached[i]
+            residual = reached + shortfall * (assumed - reached)
+            if (revised := constraint.law.revised(assumed, reached)) is not reached:
+                residual = sp.where(is_guessing, revised, residual)
+            rows.assumed[i] = residual
             constraint.jacobian.add(system, *constraint.law.linearise(residual), constraint.aref)
     return system.solve(mass, smooth)
 
@@ -119,6 +128,7 @@ def _line_search(
     groups: list[Rows],
     start: np.ndarray,
     step: np.ndarray,
+    is_wrong: Value,
 ) -> Value:
     """The length in (0, 1] at which the cost stops falling, by Newton's method in a bracket."""
     momentum = mass.times(kin, step)
@@ -138,6 +148,9 @@ def _line_search(
         slope, curvature = derivatives.get()
         low, high = select(slope < 0.0, length, low), select(slope < 0.0, high, length)
         newton = length - slope / maximum(sp.TINY, curvature)
-        is_inside = (newton >= low) & (newton <= high)
-        bracket.set((low, select(is_inside, newton, 0.5 * (low + high)), high))
+        is_inside = (newton > low) & (newton < high)
+        later = select(is_inside, newton, 0.5 * (low + high))
+        is_found = (abs(newton - length) <= _SEARCH_TOLERANCE * length) | (low >= 1.0)
+        leave_if(invert(any_lane(is_wrong & invert(is_found))))
+        bracket.set((low, select(is_found, length, later), high))
     return bracket.get()[1]

@@ -9,12 +9,13 @@ from zoplan.errors import UnsupportedModelError
 from zoplan.physics.channels import Channel
 from zoplan.physics.compiled.hulls import hull_size
 from zoplan.physics.compiled.narrowphase import has_collider
-from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes
+from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes, pair_count
 from zoplan.physics.compiled.sensors import FRAME_KINDS, SENSORS
 
 MAX_DOFS = 48
 MAX_GEOMS = 1000
 MAX_PAIRS = 2000
+MAX_ROWS = 64
 MAX_HULL_VERTICES = 20_000
 _LISTED = 3
 
@@ -60,15 +61,24 @@ _ABSENT = {
 _ABSENT_OPTIONS = {
     "noslip_iterations": "the noslip solver",
 }
+_CONTACT_HINT = (
+    " A planner can replace those geoms with contacts='capsules', or ignore those pairs with"
+    " contacts='drop'."
+)
 _CALLBACKS = ("control", "passive", "contactfilter")
 
 
 def check_model(model: mujoco.MjModel) -> None:
     """Raise `UnsupportedModelError`, naming every feature of the model that does not compile."""
-    _refuse(_oversize(model))
+    check_size(model)
     _refuse(
         [*_options(model), *_kinds(model), *_joints(model), *_actuators(model), *_contacts(model)]
     )
+
+
+def check_size(model: mujoco.MjModel) -> None:
+    """Raise `UnsupportedModelError`, at once, for a model that is too large."""
+    _refuse(_oversize(model))
 
 
 def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
@@ -78,14 +88,16 @@ def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
 
 def _refuse(problems: Iterable[str]) -> None:
     if listed := "; ".join(dict.fromkeys(problems)):
-        raise UnsupportedModelError(f"The compiled back end does not support: {listed}.")
+        hint = _CONTACT_HINT if " contacts (geom " in listed else ""
+        raise UnsupportedModelError(f"The compiled back end does not support: {listed}.{hint}")
 
 
 def _word(enumeration: type, value: int) -> str:
     return enumeration(int(value)).name.partition("_")[2]
 
 
-def _name(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
+def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
+    """An object's name in quotes, or else its number."""
     name = getattr(model, kind)(int(index)).name
     return repr(name) if name else f"#{index}"
 
@@ -97,15 +109,22 @@ def _some(names: list[str]) -> str:
 
 def _where(model: mujoco.MjModel, feature: str, kind: str, found: np.ndarray) -> Iterator[str]:
     if found.any():
-        yield f"{feature} ({kind} {_some([_name(model, kind, i) for i in np.flatnonzero(found)])})"
+        names = [name_of(model, kind, i) for i in np.flatnonzero(found)]
+        yield f"{feature} ({kind} {_some(names)})"
 
 
 def _oversize(model: mujoco.MjModel) -> Iterator[str]:
     colliding = np.count_nonzero(model.geom_contype | model.geom_conaffinity)
     if not 0 < model.nv <= MAX_DOFS:
         yield f"{model.nv} degrees of freedom (the range is 1 to {MAX_DOFS})"
+    is_tie = model.eq_type <= mujoco.mjtEq.mjEQ_WELD.value
+    rows = int(np.where(is_tie, 3 + 3 * model.eq_type, 1).sum() + model.ntendon)
+    if rows > MAX_ROWS:
+        yield f"{rows} tendons and rows of equalities (the limit is {MAX_ROWS})"
     if colliding > MAX_GEOMS:
         yield f"{colliding} colliding geoms (the limit is {MAX_GEOMS})"
+    elif (pairs := pair_count(model)) > MAX_PAIRS:
+        yield f"{pairs} pairs of geoms that may collide (the limit is {MAX_PAIRS})"
 
 
 def _options(model: mujoco.MjModel) -> Iterator[str]:
@@ -155,15 +174,13 @@ def _actuators(model: mujoco.MjModel) -> Iterator[str]:
 
 def _contacts(model: mujoco.MjModel) -> Iterator[str]:
     pairs = candidate_pairs(model)
-    if len(pairs) > MAX_PAIRS:
-        yield f"{len(pairs)} pairs of geoms that can touch (the limit is {MAX_PAIRS})"
     vertices = sum(hull_size(model, mesh) for mesh in meshes_on_planes(model, pairs))
     if vertices > MAX_HULL_VERTICES:
         yield f"meshes with {vertices} vertices on their hulls (the limit is {MAX_HULL_VERTICES})"
     lacking: dict[str, list[str]] = {}
     for pair in pairs:
         if feature := _lacking_contact(model, pair):
-            names = (_name(model, "geom", geom) for geom in (pair.geom1, pair.geom2))
+            names = (name_of(model, "geom", geom) for geom in (pair.geom1, pair.geom2))
             lacking.setdefault(feature, []).append(" with ".join(names))
     yield from (f"{feature} (geom {_some(names)})" for feature, names in lacking.items())
 
@@ -178,7 +195,7 @@ def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
 
 def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
     word = _word(mujoco.mjtSensor, model.sensor_type[sensor]).lower()
-    name = _name(model, "sensor", sensor)
+    name = name_of(model, "sensor", sensor)
     frames = [model.sensor_objtype[sensor]]
     if model.sensor_refid[sensor] >= 0:
         frames.append(model.sensor_reftype[sensor])

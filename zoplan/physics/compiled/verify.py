@@ -32,7 +32,7 @@ def verify(
     reference, packer = MujocoBackend(model, 1), StatePacker(model)
     qvel = state_channel("qvel")
     errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
-    for state in _visited_states(model):
+    for state in visited_states(model, _STATES):
         controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32).view(1, 1, model.nu))
         request = Request(packer.pack(state), controls, 1, frozenset(errors))
         truth = reference.rollout(request)
@@ -64,14 +64,14 @@ def _converged(model: mujoco.MjModel) -> mujoco.MjModel:
     return model
 
 
-def _visited_states(model: mujoco.MjModel) -> list[State]:
+def visited_states(model: mujoco.MjModel, count: int) -> list[State]:
     """States along a run with random controls, which falls into contacts and limits."""
     random, data, states = np.random.default_rng(0), mujoco.MjData(model), []
     low, high = model.actuator_ctrlrange.T
     low, high = np.where(low < high, low, -1), np.where(low < high, high, 1)
     data.qvel = random.normal(0, 0.3, model.nv)
     with quiet_mujoco():
-        for _ in range(_STATES):
+        for _ in range(count):
             data.ctrl = random.uniform(low, high)
             mujoco.mj_step(model, data, _STEPS_APART)
             if np.isfinite(data.qvel).all() and np.isfinite(data.qacc_warmstart).all():

@@ -1,0 +1,109 @@
+"""What zoplan makes of a model: its back end, accuracy and speed."""
+
+import copy
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zoplan.errors import UnsupportedModelError, check_choice, check_number
+from zoplan.physics.compiled.codegen.machine import host_target
+from zoplan.physics.compiled.verify import visited_states
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.simulator import Simulator
+from zoplan.physics.stand_ins import CONTACTS, replace_contacts
+from zoplan.physics.state import State, data_at
+from zoplan.planning.planner import Planner
+from zoplan.resources import usable_cores
+from zoplan.tasks.loading import load_task
+from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.task import Task
+
+_STATES, _STEPS, _TIMED_SECONDS = 200, 50, 0.5
+
+
+def examine(
+    name: str,
+    period: float | None,
+    horizon: float | None,
+    contacts: str | None,
+    threads: int | None,
+) -> dict[str, Any]:
+    """The findings for an MJCF file, or for a task with its own cost and settings."""
+    task = _as_task(name)
+    if period is not None:
+        check_number("period", period, 0)
+        task.control_dt = period
+    contacts = contacts or task.settings.get("contacts", "exact")
+    check_choice("contacts", contacts, CONTACTS)
+    model, reference = copy.copy(task.model), Simulator(task.model, "mujoco", threads)
+    states = visited_states(task.model, _STATES)
+    if not states:
+        raise ValueError("MuJoCo itself diverges on this model. Try a smaller time step.")
+    found: dict[str, Any] = {"model": name, "dofs": model.nv, "controls": model.nu}
+    found |= {"threads": threads or usable_cores(), "lanes": host_target().lanes}
+    try:
+        replace_contacts(model, contacts)
+        simulator = Simulator(model, "compiled", threads)
+        median, p99 = np.quantile(step_errors(task.model, states, simulator), [0.5, 0.99]).tolist()
+        found |= {"backend": "compiled", "reason": "Everything in the model compiles."}
+        found |= {"error_median": median, "error_p99": p99}
+        found["steps_per_second"] = _steps_per_second(simulator, states, 256)
+        if contacts != "exact":
+            found["reason"] = f"The model compiles with contacts={contacts!r}."
+    except UnsupportedModelError as error:
+        found |= {"backend": "mujoco", "reason": str(error), "error_median": 0.0, "error_p99": 0.0}
+    found["mujoco_steps_per_second"] = _steps_per_second(reference, states, 4 * found["threads"])
+    found.setdefault("steps_per_second", found["mujoco_steps_per_second"])
+    found |= {"control_dt": task.control_dt, "horizon": None, "samples": None}
+    if model.nu:
+        backend = "mujoco" if found["backend"] == "mujoco" else "auto"
+        planner = Planner(task, None, "auto", horizon, backend, threads, contacts=contacts)
+        found |= {"horizon": planner.settings.horizon, "samples": planner.settings.samples}
+        ticks = [planner.plan(state).seconds for state in states[:: _STATES // 10]]
+        if np.median(ticks) > task.control_dt:  # not even the fewest that the sampler takes
+            found["samples"] = 0
+        if planner.backend != found["backend"]:
+            found |= {"backend": planner.backend, "reason": "See the warning about its cost."}
+    return found
+
+
+def step_errors(
+    model: mujoco.MjModel, states: Iterable[State], simulator: Simulator | None = None
+) -> np.ndarray:
+    """The largest error in qvel one step from each state, relative to max(1, |that entry|)."""
+    simulator, errors = simulator or Simulator(model, "compiled", threads=1), []
+    for state in states:
+        data = data_at(model, state)
+        found = simulator.rollout(data, data.ctrl[None, None]).qvel[0, 0].numpy()
+        with quiet_mujoco():
+            mujoco.mj_step(model, data)
+        errors.append((np.abs(found - data.qvel) / np.maximum(1, np.abs(data.qvel))).max())
+    return np.array(errors)
+
+
+def _as_task(name: str) -> Task:
+    path = Path(name).expanduser()
+    if name in TASK_NAMES or path.is_dir() or path.suffix == ".py":
+        return load_task(name)
+    if not path.suffix and not path.exists():
+        return load_task(name)  # which lists the valid names
+    task = Task(path, lambda traj, params: {"pose": traj.qpos.square().sum(dim=-1)})
+    task.control_dt = max(0.02, task.control_dt)
+    return task
+
+
+def _steps_per_second(simulator: Simulator, states: list[State], samples: int) -> float:
+    """With random controls, from states spread over the run."""
+    low, high = simulator.model.actuator_ctrlrange.T
+    low, high = np.where(low < high, low, -1), np.where(low < high, high, 1)
+    ctrl = np.random.default_rng(0).uniform(low, high, (samples, _STEPS, len(low)))
+    simulator.rollout(states[0], ctrl)
+    started, rollouts = time.perf_counter(), 0
+    while (seconds := time.perf_counter() - started) < _TIMED_SECONDS:
+        simulator.rollout(states[37 * rollouts % len(states)], ctrl)
+        rollouts += 1
+    return rollouts * samples * _STEPS / seconds
