@@ -101,14 +101,18 @@ class Factors:
                 parent = kin.m.dof_parentid[dof]
                 if parent < 0:  # the world does not move
                     form[:6] = form[:, :6] = 0.0
-                forms[parent] += form
+                for _ in range(2):  # its rows, and then its columns
+                    form = np.array([sp.wrench_before(row, kin.steps[dof]) for row in form]).T
+                forms[parent] += sp.symmetric(form)
 
     def _reductions(self, pivots: Iterable[_Pivot], load: Load) -> Iterator[tuple[_Pivot, Value]]:
         kin, last = self._kin, self._kin.m.nv - 1
         carried = [sp.zeros(self._size) for _ in range(kin.m.nv + 1)]
         for pivot in pivots:
             if pivot.dof != last:
-                carried[kin.m.dof_parentid[last]] += carried[last]
+                carried[kin.m.dof_parentid[last]] += sp.wrench_before(
+                    carried[last], kin.steps[last]
+                )
             last, push = pivot.dof, carried[pivot.dof]
             if pivot.row is None:
                 push[:6] += load.wrenches(pivot.dof)
@@ -128,7 +132,8 @@ class Factors:
         states = {-1: sp.zeros(self._size)}
         for pivot, value in zip(self._pivots[::-1], reduced[::-1], strict=True):
             if pivot.dof not in states:
-                states[pivot.dof] = states[kin.m.dof_parentid[pivot.dof]].copy()
+                above = states[kin.m.dof_parentid[pivot.dof]]
+                states[pivot.dof] = sp.motion_at(above, kin.steps[pivot.dof])
             state = states[pivot.dof]
             value = -sp.power(pivot.multipliers, state, pivot.multipliers[6:] @ state[6:] - value)
             if pivot.row is None:

@@ -61,12 +61,13 @@ def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) 
     with contacts.each() as (_, contact):
         scales = pick([sp.vector([1.0, *p.friction[: p.condim - 1]]) for p in pairs], contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
+        pos = contact.touch.pos
         jacobian: Jacobian
         if min(_dofs(kin, pairs[0])) < 0:
-            jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches)
+            jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches, pos)
         else:
             origin = pick(origins, contact.pair)
-            jacobian = _coupling_jacobian(kin, pairs, contact.pair, wrenches, origin)
+            jacobian = _coupling_jacobian(kin, pairs, contact.pair, wrenches, pos, origin)
         distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
         soft = pick([_softness(m, pair) for pair in pairs], contact.pair)
         slope = pick(
@@ -78,9 +79,9 @@ def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) 
 
 
 def _unit_wrenches(touch: Touch) -> np.ndarray:
-    """On the second geom: a unit force along each axis of the contact, then a unit torque."""
+    """On the second geom, about the contact: a unit force along each axis, then a unit torque."""
     axes = (touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent))
-    forces = [sp.wrench(touch.pos, axis) for axis in axes]
+    forces = [sp.spatial(sp.zeros(3), axis) for axis in axes]
     return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in axes)])
 
 
@@ -97,11 +98,13 @@ def _softness(m: Description, pair: Pair) -> Softness:
 
 
 def _world_jacobian(
-    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray
+    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray, pos: np.ndarray
 ) -> BodyJacobian:
     dofs = [max(_dofs(kin, p)) for p in pairs]
     sign = pick([1.0 if reference_geom(kin, p) == p.geom2 else -1.0 for p in pairs], pair)
-    return BodyJacobian(Choices(frozenset(dofs)), pick(dofs, pair), sign * wrenches)
+    arm = pos - pick([kin.pivots[dof] for dof in dofs], pair)
+    about_pivot = np.array([sp.wrench_before(wrench, arm) for wrench in sign * wrenches])
+    return BodyJacobian(Choices(frozenset(dofs)), pick(dofs, pair), about_pivot)
 
 
 def _first_origin(kin: Kinematics, pair: Pair) -> np.ndarray:
@@ -109,15 +112,20 @@ def _first_origin(kin: Kinematics, pair: Pair) -> np.ndarray:
 
 
 def _coupling_jacobian(
-    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray, first_origin: np.ndarray
+    kin: Kinematics,
+    pairs: list[Pair],
+    pair: Value,
+    wrenches: np.ndarray,
+    pos: np.ndarray,
+    first_origin: np.ndarray,
 ) -> CouplingJacobian:
     chains = [[kin.m.chain(dof) for dof in _dofs(kin, p)] for p in pairs]
     columns = []
     for dof, axis in enumerate(kin.axes):
         # The joints above both geoms move them together, and drop out.
         signs = [float(dof in second) - float(dof in first) for first, second in chains]
-        # The first geom's joints have their motion about that geom's origin.
+        # The first geom's pivots are measured from that geom's origin.
         origin = first_origin * pick([min(0.0, sign) for sign in signs], pair)
-        motion = sp.spatial(axis[:3], sp.at_point(axis, origin))
+        motion = sp.motion_at(axis, pos + origin - kin.pivots[dof])
         columns.append(wrenches @ motion * pick(signs, pair))
     return CouplingJacobian(np.array(columns).T)

@@ -12,7 +12,7 @@ from zoplan.physics.compiled.kinematics import JOINT, Kinematics
 
 @dataclass(frozen=True)
 class _Body:
-    """A moving body's mass, its centre, and its inertia about that centre in world axes."""
+    """A moving body's mass, its centre seen from its pivot, and its inertia about that centre."""
 
     dof: int
     mass: float
@@ -35,7 +35,7 @@ def _bodies(m: Description, kin: Kinematics) -> list[_Body]:
             else:
                 tensor = kin.bodies[body].mat @ local @ kin.bodies[body].mat.T
             tensor = sp.symmetric(tensor + middle * np.eye(3))
-            inertias.append(_Body(dof, float(m.body_mass[body]), frame.offset, tensor))
+            inertias.append(_Body(dof, float(m.body_mass[body]), frame.arm, tensor))
     return inertias
 
 
@@ -58,9 +58,10 @@ def velocity_product(m: Description, kin: Kinematics, qvel: np.ndarray) -> list[
         # The three axes of a ball or free joint turn together, so they do not carry each other.
         joint = m.dof_jntid[dof]
         first = m.jnt_dofadr[joint] + 3 * (m.jnt_type[joint] == JOINT.mjJNT_FREE)
-        carrier = velocities[m.dof_parentid[min(dof, first)]]
+        lead = min(dof, first)
+        carrier = sp.motion_at(velocities[m.dof_parentid[lead]], kin.steps[lead])
         rate = sp.motion_cross(carrier, kin.axes[dof] * qvel[dof])
-        accelerations[dof] = accelerations[parent] + rate
+        accelerations[dof] = sp.motion_at(accelerations[parent], kin.steps[dof]) + rate
     return accelerations
 
 

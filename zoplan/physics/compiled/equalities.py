@@ -77,8 +77,8 @@ def _tie(kin: Kinematics, qvel: np.ndarray, i: int) -> _Rows:
     dofs, frames = [m.body_dof[body] for body in bodies], (first, second)
     jacobian = np.subtract(*(frame_jacobian(kin, d, f) for d, f in zip(dofs, frames, strict=True)))
     drifts = [
-        sp.at_point(accelerations[dof], frame.offset)
-        + sp.cross(velocities[dof][:3], sp.at_point(velocities[dof], frame.offset))
+        sp.at_point(accelerations[dof], frame.arm)
+        + sp.cross(velocities[dof][:3], sp.at_point(velocities[dof], frame.arm))
         for dof, frame in zip(dofs, frames, strict=True)
     ]
     linear, angular = m.body_invweight0[bodies].sum(axis=0)

@@ -83,12 +83,12 @@ def _fluid_drags(
         frame, moments = kin.frame("inertial", body), m.body_inertia[body]
         half = np.sqrt(1.5 * np.maximum(sp.TINY, moments.sum() - 2 * moments) / m.body_mass[body])
         viscous, radius = math.pi * m.viscosity, float(half.mean())
-        flow = sp.at_point(velocities[dof], frame.offset) - sp.vector(m.wind)
+        flow = sp.at_point(velocities[dof], frame.arm) - sp.vector(m.wind)
         for axis, side in zip(frame.mat.T, half.tolist(), strict=True):
             speed, spin = axis @ flow, axis @ velocities[dof][:3]
             drag = abs(speed) * float(2 * m.density * half.prod() / side)
             twist = abs(spin) * float(m.density * side * ((half**4).sum() - side**4) / 2)
-            yield dof, sp.wrench(frame.offset, axis), speed, 6 * viscous * radius, drag
+            yield dof, sp.wrench(frame.arm, axis), speed, 6 * viscous * radius, drag
             yield dof, sp.spatial(axis, sp.zeros(3)), spin, 8 * viscous * radius**3, twist
 
 
@@ -103,6 +103,6 @@ def applied_force(kin: Kinematics, xfrc_applied: np.ndarray) -> np.ndarray:
     """The joint forces of a (force, torque) at each body's centre of mass, [nv]."""
     wrenches, pushes = [sp.zeros(6)] * (kin.m.nv + 1), xfrc_applied.reshape(-1, 6)
     for body, (dof, push) in enumerate(zip(kin.m.body_dof, pushes, strict=True)):
-        centre = kin.frame("inertial", body).offset
+        centre = kin.frame("inertial", body).arm
         wrenches[dof] = wrenches[dof] + sp.wrench(centre, push[:3], push[3:])
     return kin.joint_forces(wrenches)

@@ -17,19 +17,26 @@ JOINT = mujoco.mjtJoint
 
 @dataclass(frozen=True)
 class Frame:
-    """A pose whose position is `anchor + shift + offset`, which keeps float32 precise anywhere.
+    """A pose at `anchor + shift + pivot + arm`, which keeps float32 precise anywhere.
 
     `anchor` is the same for all samples, and held in float64. `shift` is how far the robot has
-    slid since the rollout began. Their sum is the origin for spatial vectors: the place of the
-    first rotating joint above the frame. `offset` is at most the size of the robot.
+    slid since the rollout began. Their sum is the origin: the place of the first rotating joint
+    above the frame. `pivot` leads on to the last one, about which spatial vectors are taken. About
+    a distant point, a small body's own inertia would be lost in rounding.
     """
 
     anchor: np.ndarray
     shift: np.ndarray
-    offset: np.ndarray
+    pivot: np.ndarray
+    arm: np.ndarray
     mat: np.ndarray
     quat: np.ndarray
     turns: bool
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The position seen from the origin, which is at most the size of the robot."""
+        return self.pivot + self.arm
 
     @property
     def pos(self) -> np.ndarray:
@@ -47,7 +54,7 @@ class Frame:
     def moved(self, local: np.ndarray) -> Frame:
         """The frame translated along its own axes."""
         if self.turns:
-            return replace(self, offset=self.offset + self.mat @ local)
+            return replace(self, arm=self.arm + self.mat @ local)
         return replace(self, anchor=self.anchor + self.mat @ local)
 
     def rotated(self, mat: np.ndarray, quat: np.ndarray) -> Frame:
@@ -59,9 +66,8 @@ class Frame:
         return self.moved(sp.snap(pos)).rotated(sp.quat_to_matrix(quat), sp.snap(quat))
 
 
-_WORLD = Frame(
-    sp.zeros(3), sp.zeros(3), sp.zeros(3), sp.snap(np.eye(3)), sp.vector([1, 0, 0, 0]), turns=False
-)
+_ZERO = sp.zeros(3)
+_WORLD = Frame(_ZERO, _ZERO, _ZERO, _ZERO, sp.snap(np.eye(3)), sp.vector([1, 0, 0, 0]), False)
 
 
 @dataclass(frozen=True)
@@ -80,11 +86,18 @@ class Configuration:
 
 @dataclass(frozen=True)
 class Kinematics:
-    """The frame of each body, and the spatial motion for a unit of each degree of freedom."""
+    """The frame of each body, and the spatial motion for a unit of each degree of freedom.
+
+    Attributes:
+        steps: For each degree of freedom, the way to its pivot from that of its parent.
+        pivots: For each, the sum of those.
+    """
 
     m: Description
     bodies: list[Frame]
     axes: list[np.ndarray]
+    steps: list[np.ndarray]
+    pivots: list[np.ndarray]
 
     def frame(self, kind: str, index: int) -> Frame:
         """The frame of a "body", "geom" or "site", or the "inertial" frame of a body."""
@@ -104,20 +117,17 @@ class Kinematics:
         """The spatial motion below each degree of freedom for joint `rates`; entry -1 is zero."""
         motions = [sp.zeros(6)] * (self.m.nv + 1)
         for dof, parent in enumerate(self.m.dof_parentid):
-            motions[dof] = motions[parent] + self.axes[dof] * rates[dof]
+            motions[dof] = (
+                sp.motion_at(motions[parent], self.steps[dof]) + self.axes[dof] * rates[dof]
+            )
         return motions
-
-    def accumulate(self, values: list[np.ndarray]) -> list[np.ndarray]:
-        """For each degree of freedom, the sum of `values` over it and all below it."""
-        sums = list(values)
-        for dof in reversed(range(self.m.nv)):
-            if (parent := self.m.dof_parentid[dof]) >= 0:
-                sums[parent] = sums[parent] + sums[dof]
-        return sums
 
     def joint_forces(self, wrenches: list[np.ndarray]) -> np.ndarray:
         """The generalised force of a wrench on the bodies of each degree of freedom."""
-        totals = self.accumulate(wrenches)
+        totals = list(wrenches)
+        for dof in reversed(range(self.m.nv)):
+            if (parent := self.m.dof_parentid[dof]) >= 0:
+                totals[parent] = totals[parent] + sp.wrench_before(totals[dof], self.steps[dof])
         return sp.vector(axis @ totals[dof] for dof, axis in enumerate(self.axes))
 
 
@@ -141,34 +151,39 @@ def configuration(
 
 def kinematics(m: Description, q: Configuration) -> Kinematics:
     """Forward kinematics."""
-    bodies, axes = [_WORLD], []
+    bodies, axes, steps, pivots = [_WORLD], [], [], []
     for body in range(1, m.nbody):
         if (mocap := m.body_mocapid[body]) >= 0:
             frame = _WORLD.attached(q.mocap_pos[mocap], sp.normalised(q.mocap_quat[mocap]))
         else:
             frame = bodies[m.body_parentid[body]].attached(m.body_pos[body], m.body_quat[body])
         for joint in range(m.body_jntadr[body], m.body_jntadr[body] + m.body_jntnum[body]):
-            frame, joint_axes = _JOINTS[m.jnt_type[joint]](m, q, joint, frame)
+            frame, joint_axes, step = _JOINTS[m.jnt_type[joint]](m, q, joint, frame)
             axes += joint_axes
+            steps += [step] + [_ZERO] * (len(joint_axes) - 1)
+            pivots += [frame.pivot] * len(joint_axes)
         bodies.append(frame)
-    return Kinematics(m, bodies, axes)
+    return Kinematics(m, bodies, axes, steps, pivots)
 
 
-_Joint = tuple[Frame, list[np.ndarray]]
+# The frame after a joint, its axes, and the step to its pivot.
+_Joint = tuple[Frame, list[np.ndarray], np.ndarray]
 
 
 def _slide(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint:
     at, axis = m.jnt_qposadr[joint], frame.mat @ sp.snap(m.jnt_axis[joint])
     if frame.turns:
-        frame = replace(frame, offset=frame.offset + axis * q.relative(at, m.qpos0[at]))
+        frame = replace(frame, arm=frame.arm + axis * q.relative(at, m.qpos0[at]))
     else:
         anchor = frame.anchor + axis * (q.start[at] - m.qpos0[at])
         frame = replace(frame, anchor=anchor, shift=frame.shift + axis * q.change[at])
-    return frame, [sp.spatial(sp.zeros(3), axis)]
+    return frame, [sp.spatial(_ZERO, axis)], _ZERO
 
 
-def _turn_about(pivot: Frame, axis: np.ndarray) -> np.ndarray:
-    return sp.spatial(axis, sp.cross(pivot.offset, axis))
+def _pivot_at(frame: Frame, local: np.ndarray) -> tuple[Frame, np.ndarray]:
+    """The frame moved to a new pivot, and the step to that from the old one."""
+    there = frame.moved(local)
+    return replace(there, pivot=there.offset, arm=_ZERO, turns=True), there.arm
 
 
 def _hinge(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint:
@@ -176,24 +191,25 @@ def _hinge(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint
     # A wheel's angle grows without bound. Two turns leave its quaternion's sign as it was.
     period = 4 * math.pi
     angle = q.relative(at, m.qpos0[at] + period * nearest_integer(q.start[at] / period))
-    pivot = replace(frame.moved(pos), turns=True)
+    pivot, step = _pivot_at(frame, pos)
     turned = pivot.rotated(sp.axis_angle_matrix(axis, angle), sp.axis_angle_quat(axis, angle))
-    return turned.moved(-pos), [_turn_about(pivot, pivot.mat @ axis)]
+    return turned.moved(-pos), [sp.spatial(pivot.mat @ axis, _ZERO)], step
 
 
 def _ball(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint:
     at, pos = quaternion_address(m, joint) or 0, sp.snap(m.jnt_pos[joint])
     quat = q.change[at : at + 4]
-    pivot = replace(frame.moved(pos), turns=True).rotated(sp.quat_to_matrix(quat), quat)
-    return pivot.moved(-pos), [_turn_about(pivot, axis) for axis in pivot.mat.T]
+    pivot, step = _pivot_at(frame, pos)
+    turned = pivot.rotated(sp.quat_to_matrix(quat), quat)
+    return turned.moved(-pos), [sp.spatial(axis, _ZERO) for axis in turned.mat.T], step
 
 
 def _free(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint:
     position = slice(m.jnt_qposadr[joint], m.jnt_qposadr[joint] + 3)
-    frame, turns = _ball(
+    frame, turns, _ = _ball(
         m, q, joint, replace(_WORLD, anchor=q.start[position], shift=q.change[position])
     )
-    return frame, [*(sp.spatial(sp.zeros(3), axis) for axis in _WORLD.mat), *turns]
+    return frame, [*(sp.spatial(_ZERO, axis) for axis in _WORLD.mat), *turns], _ZERO
 
 
 _JOINTS = {

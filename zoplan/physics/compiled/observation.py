@@ -40,7 +40,7 @@ class Observation:
     def linvel(self, kind: str, index: int) -> np.ndarray:
         """The velocity of a frame's position, in world axes."""
         velocity = self._velocities[self.kin.dof_of(kind, index)]
-        return sp.at_point(velocity, self.kin.frame(kind, index).offset)
+        return sp.at_point(velocity, self.kin.frame(kind, index).arm)
 
     def subtree_com(self, root: int) -> np.ndarray:
         """The centre of mass of a body and all below it."""

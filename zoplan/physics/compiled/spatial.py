@@ -1,6 +1,6 @@
 """Vectors, rotations and spatial algebra on NumPy arrays of numbers or symbols.
 
-A spatial vector is (angular, linear), in world axes, about the origin of its body's `Frame`.
+A spatial vector is (angular, linear), in world axes, about the pivot of its body's `Frame`.
 """
 
 from collections.abc import Iterable
@@ -42,9 +42,10 @@ def where(condition: Value, if_true: np.ndarray, if_false: np.ndarray) -> np.nda
     return vector(select(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
 
 
-def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The cross product."""
-    return vector(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
+def cross(a: np.ndarray, b: np.ndarray, plus: Value = 0.0) -> np.ndarray:
+    """The cross product. Adding to it here takes fewer instructions than afterwards."""
+    start = zeros(3) + plus
+    return vector(start[i] + a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
 
 
 def long_dot(a: np.ndarray, b: np.ndarray) -> Value:
@@ -122,12 +123,22 @@ def spatial(angular: np.ndarray, linear: np.ndarray) -> np.ndarray:
 
 def at_point(motion: np.ndarray, point: np.ndarray) -> np.ndarray:
     """The linear part of a spatial motion, taken at `point`."""
-    return motion[3:] + cross(motion[:3], point)
+    return cross(motion[:3], point, motion[3:6])
 
 
 def wrench(point: np.ndarray, force: np.ndarray, torque: Value = 0.0) -> np.ndarray:
     """The spatial force of a `force` at `point` and a `torque`."""
-    return spatial(cross(point, force) + torque, force)
+    return spatial(cross(point, force, torque), force)
+
+
+def motion_at(motion: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The same motion about a pivot that is `step` further on. Other entries stay."""
+    return np.concatenate([motion[:3], at_point(motion, step), motion[6:]])
+
+
+def wrench_before(force: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The same spatial force about a pivot that is `step` further back. Other entries stay."""
+    return np.concatenate([cross(step, force[3:6], force[:3]), force[3:]])
 
 
 def power(motion: np.ndarray, force: np.ndarray, plus: Value = 0.0) -> Value:
@@ -137,4 +148,4 @@ def power(motion: np.ndarray, force: np.ndarray, plus: Value = 0.0) -> Value:
 
 def motion_cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The rate of change of the motion `b`, when it is carried along by the motion `a`."""
-    return spatial(cross(a[:3], b[:3]), cross(a[:3], b[3:]) + cross(a[3:], b[:3]))
+    return spatial(cross(a[:3], b[:3]), cross(a[:3], b[3:], cross(a[3:], b[:3])))

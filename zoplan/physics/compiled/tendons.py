@@ -35,10 +35,11 @@ def joint_length(m: Description, q: Configuration, joint: int) -> Length:
 
 def frame_jacobian(kin: Kinematics, dof: int, frame: Frame) -> np.ndarray:
     """The angular and linear velocity of a frame below `dof` for a unit of each rate, [6, nv]."""
-    jacobian = sp.zeros(6, kin.m.nv)
-    for above in kin.m.chain(dof):
+    jacobian, arm = sp.zeros(6, kin.m.nv), frame.arm
+    for above in reversed(kin.m.chain(dof)):
         axis = kin.axes[above]
-        jacobian[:, above] = sp.spatial(axis[:3], sp.at_point(axis, frame.offset))
+        jacobian[:, above] = sp.motion_at(axis, arm)
+        arm = arm + kin.steps[above]
     return jacobian
 
 
