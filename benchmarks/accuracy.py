@@ -8,19 +8,26 @@ import numpy as np
 import tyro
 
 import zoplan
-from benchmarks.common import episode_states, print_table
+from benchmarks.common import DOMAIN_TASKS, episode_states, print_table
 from zoplan.app.doctor import step_errors
-from zoplan.tasks.suite import TASK_NAMES
 
-DOMAIN_TASKS = tuple({name.split("-")[0]: name for name in TASK_NAMES}.values())
+
+def _travelling_joints(model: mujoco.MjModel) -> np.ndarray:
+    is_free = model.jnt_type == mujoco.mjtJoint.mjJNT_FREE
+    is_rail = (model.jnt_type == mujoco.mjtJoint.mjJNT_SLIDE) & (model.jnt_axis[:, 0] == 1)
+    return is_free | (is_rail & ~model.jnt_limited.astype(bool) & (model.jnt_stiffness == 0))
+
+
+def travels(model: mujoco.MjModel) -> bool:
+    """Whether every part of the model can move freely along x."""
+    roots = model.body_rootid[model.jnt_bodyid]
+    return set(roots) == set(roots[_travelling_joints(model)])
 
 
 def moved_away(model: mujoco.MjModel, state: zoplan.State, metres: float) -> zoplan.State:
-    """The state with every joint that travels freely along x that much further."""
+    """The state that much further along x."""
     qpos = np.array(state.qpos)
-    is_free = model.jnt_type == mujoco.mjtJoint.mjJNT_FREE
-    is_rail = (model.jnt_type == mujoco.mjtJoint.mjJNT_SLIDE) & (model.jnt_axis[:, 0] == 1)
-    qpos[model.jnt_qposadr[is_free | (is_rail & ~model.jnt_limited.astype(bool))]] += metres
+    qpos[model.jnt_qposadr[_travelling_joints(model)]] += metres
     return dataclasses.replace(state, qpos=qpos)
 
 
@@ -28,10 +35,9 @@ def _rows(tasks: tuple[str, ...], ticks: int) -> Iterator[list[str]]:
     for name in tasks:
         model, states = episode_states(name, ticks)
         far = [moved_away(model, state, 1000.0) for state in states]
-        travels = not np.array_equal(np.array(far[0].qpos), np.array(states[0].qpos))
         row = [name.split("-")[0]]
-        for visited in (states, far) if travels else (states,):
-            row += [f"{e:.0e}" for e in np.quantile(step_errors(model, visited), [0.5, 0.99])]
+        for visited in (states, far) if travels(model) else (states,):
+            row += [f"{e:.1e}" for e in np.quantile(step_errors(model, visited), [0.5, 0.99])]
         yield row + [""] * (5 - len(row))
 
 

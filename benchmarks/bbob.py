@@ -4,7 +4,7 @@ import functools
 import math
 import multiprocessing
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import cocoex
 import numpy as np
@@ -13,6 +13,7 @@ import tyro
 
 import zoplan
 from benchmarks.common import print_table
+from zoplan.samplers import GNNES, Sampler
 
 NAMES = {1: "sphere", 2: "ellipsoid", 8: "Rosenbrock", 9: "rotated Rosenbrock"}
 NAMES |= {10: "rotated ellipsoid", 12: "bent cigar"}
@@ -21,7 +22,7 @@ _GAUSSIAN = [(1, 10), (2, 10), (8, 10), (10, 10), (12, 10), (8, 15)]
 _CURVED = [(9, 2), (9, 5), (12, 2), (12, 5)]
 
 
-def evaluations(sampler: str, function: int, size: int, instance: int) -> float:
+def evaluations(sampler: str | Sampler, function: int, size: int, instance: int) -> float:
     """With restarts, from a random start in [-4, 4]. Infinite if the budget runs out."""
     torch.set_num_threads(1)
     problem = cocoex.BareProblem("bbob", function, size, instance)
@@ -43,7 +44,7 @@ def evaluations(sampler: str, function: int, size: int, instance: int) -> float:
 
 
 def _rows(
-    samplers: tuple[str, ...], problems: list[tuple[int, int]], instances: range
+    samplers: Sequence[str | Sampler], problems: list[tuple[int, int]], instances: range
 ) -> Iterator[list[str]]:
     with multiprocessing.get_context("spawn").Pool() as pool:
         for function, size in problems:
@@ -52,16 +53,20 @@ def _rows(
             yield [f"f{function}, {NAMES[function]}", str(size), *(f"{m:,.0f}" for m in medians)]
 
 
-def main(curved: bool = False, instances: int = 15) -> None:
+def main(curved: bool = False, instances: int = 15, epochs: int = 500) -> None:
     """Print the median over the instances.
 
     Args:
-        curved: Compare GNN-xNES with xNES instead, which takes minutes per instance.
+        curved: Compare GNN-xNES with xNES instead.
         instances: How many instances of each function.
+        epochs: Of the flow, whose steps are longer if they are fewer. The paper's 500 take minutes
+            per instance.
     """
-    samplers = ("xnes", "gnn-xnes") if curved else ("pycma", "cma-es", "cas-more")
+    names = ("xnes", "gnn-xnes") if curved else ("pycma", "cma-es", "cas-more")
+    flow = GNNES(epochs=epochs, learning_rate=0.05 / epochs)
+    samplers = [flow if name == "gnn-xnes" else name for name in names]
     rows = _rows(samplers, _CURVED if curved else _GAUSSIAN, range(1, instances + 1))
-    print_table(("function", "d", *samplers), rows)
+    print_table(("function", "d", *names), rows)
 
 
 if __name__ == "__main__":

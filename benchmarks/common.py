@@ -8,6 +8,9 @@ import numpy as np
 
 import zoplan
 from zoplan.app.plants import make_plant
+from zoplan.tasks.suite import TASK_NAMES
+
+DOMAIN_TASKS = tuple({name.split("-")[0]: name for name in TASK_NAMES}.values())
 
 
 def episode_states(

@@ -12,7 +12,7 @@ import numpy as np
 import tyro
 
 import zoplan
-from benchmarks.common import episode_states, median_seconds, print_table
+from benchmarks.common import DOMAIN_TASKS, episode_states, median_seconds, print_table
 from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE, host_target
 from zoplan.physics.state import data_at
 
@@ -88,9 +88,7 @@ def _rows(tasks: tuple[str, ...], rounds: int) -> Iterator[list[str]]:
     yield ["geometric mean", "", "", *(f"{r:.0f}x" for r in np.exp(np.log(ratios).mean(0))), ""]
 
 
-def main(
-    tasks: tuple[str, ...] = ("cheetah-run", "walker-walk", "hopper-hop"), rounds: int = 3
-) -> None:
+def main(tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 2) -> None:
     """Print microseconds per step on one thread, and the gain from a second thread."""
     lanes = host_target().lanes
     widths = (f"{lanes} lanes", f"{max(4, lanes // 2)} lanes")

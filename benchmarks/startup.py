@@ -31,7 +31,7 @@ def _row(name: str) -> list[str]:
     return [name.split("-")[0], f"{cold:.1f}", f"{memory:.0f}", f"{warm:.3f}"]
 
 
-def main(tasks: tuple[str, ...] = ("cheetah-run",)) -> None:
+def main(tasks: tuple[str, ...] = ("cheetah-run", "quadruped-run", "humanoid-run")) -> None:
     """Print both times. Compiling includes the check against `mj_step`."""
     print_table(("model", "compile, s", "peak MiB", "from the cache, s"), map(_row, tasks))
 

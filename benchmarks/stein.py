@@ -6,7 +6,7 @@ particles start. Those are our own.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from benchmarks.common import print_table
 from zoplan.samplers import SVCMAES
 
 _PARTICLES, _EACH, _TRUE_SAMPLES = 100, 4, 256
+_BANDWIDTHS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 _MODES = torch.tensor([[-4.0, 3.0], [3.5, 4.0], [-2.5, -4.0], [4.0, -2.5]], dtype=torch.float64)
 _SHARES = torch.tensor([0.35, 0.3, 0.2, 0.15], dtype=torch.float64)
 _OBSTACLES = torch.from_numpy(qmc.Halton(2, scramble=False).random(16)[1:] * 4 - 2)
@@ -102,7 +103,11 @@ def log_mmd(x: Tensor, truth: Tensor) -> float:
 
 def _rows(seeds: int) -> Iterator[list[str]]:
     for name, density in DENSITIES.items():
-        truth, row = true_samples(density, 20_000), [name]
+        truth = true_samples(density, 10_000)
+        # As in the paper, the bandwidth is searched for. That is done on a seed of its own.
+        grid = [replace(density, bandwidth=h) for h in _BANDWIDTHS]
+        density = min(grid, key=lambda d: log_mmd(particles(d, 1, 1000, 1000), truth))
+        row = [name, f"{density.bandwidth:g}"]
         stein, parallel = ([particles(density, g, 1000, s) for s in range(seeds)] for g in (1, 0))
         for runs in (stein, parallel):
             values = [log_mmd(x, truth) for x in runs]
@@ -117,7 +122,8 @@ def _rows(seeds: int) -> Iterator[list[str]]:
 def main(seeds: int = 10) -> None:
     """Print the mean log10 MMD with its 95% interval, and the fewest modes that a run covered."""
     torch.set_num_threads(1)
-    print_table(("density", "sv-cma-es", "parallel CMA-ES", "modes covered"), _rows(seeds))
+    headings = ("density", "bandwidth", "sv-cma-es", "parallel CMA-ES", "modes covered")
+    print_table(headings, _rows(seeds))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,10 @@ SENSORS = {
     "gyro": 'site="tip"',
     "subtreecom": 'body="upper"',
     "subtreelinvel": 'body="upper"',
+    "subtreeangmom": 'body="upper"',
+    **{f"actuator{kind}": 'actuator="pitch"' for kind in ("pos", "vel", "frc")},
+    "jointactuatorfrc": 'joint="elbow"',
+    **{f"tendon{kind}": 'tendon="string"' for kind in ("pos", "vel")},
     "framexaxis": 'objtype="body" objname="lower"',
     **{f"frame{kind}": REFERENCE for kind in ("pos", "quat", "zaxis", "linvel", "angvel")},
 }
@@ -48,7 +52,8 @@ def read_from_trajectories(traj, name):
 @pytest.mark.parametrize("recorded", [True, False], ids=["recorded", "read late"])
 def test_every_quantity_belongs_to_the_state_after_its_control(backend, recorded):
     sensors = "".join(f'<{kind} name="{kind}" {rest}/>' for kind, rest in SENSORS.items())
-    model = from_xml(ARM.replace("<sensor>", "<sensor>" + sensors))
+    tendon = '<spatial name="string"><site site="tip"/><site site="goal"/></spatial>'
+    model = from_xml(ARM.replace("<sensor>", f"<tendon>{tendon}</tendon><sensor>{sensors}"))
     names = [f"{kind}.{label}.{a}" for kind, label in OBJECTS.items() for a in ATTRIBUTES[kind]]
     names += [f"sensor.{name}" for name in (*SENSORS, "touch")] + ["body.marker.pos"]
     state = zoplan.State(time=2.0, qpos=[0.1, 0.55, 0.2], mocap_pos=[0.5, 0.5, 0.3])

@@ -224,7 +224,7 @@ def test_the_flow_bends_the_samples_along_a_parabola():
 
     def median_cost(epochs):
         still = samplers.XNES(mean_rate=1e-9, covariance_rate=0)
-        gnn = samplers.GNNES(inner=still, epochs=epochs, learning_rate=1e-3, history=1)
+        gnn = samplers.GNNES(inner=still, epochs=epochs, learning_rate=3e-2, history=1)
         gnn.reset([0.0, 0.0], [1.0, 0.2], 200)
         for _ in range(80):
             gnn.tell(cost(gnn.ask()))

@@ -4,6 +4,7 @@ import pytest
 
 import zoplan
 from zoplan.app.plants import make_plant
+from zoplan.physics.compiled.description import Description
 from zoplan.tasks.suite import TASK_NAMES
 
 
@@ -12,7 +13,7 @@ def test_the_reward_is_dm_controls_own(name):
     """On states of a planner's episode, and on those states scattered."""
     task, random = zoplan.load_task(name), np.random.default_rng(0)
     plant = make_plant(name, task, 0, 1000)
-    planner = zoplan.Planner(task, samples=64, iterations=1)
+    planner = zoplan.Planner(task, samples=128, iterations=1)
     planner.reset(plant.model)
     simulator = zoplan.Simulator(plant.model, "mujoco", threads=1)
     substeps = round(task.control_dt / plant.model.opt.timestep)
@@ -36,6 +37,13 @@ def test_the_reward_is_dm_controls_own(name):
 def test_the_list_is_dm_controls_benchmark():
     from dm_control import suite
 
-    domains = {name.split("-")[0] for name in TASK_NAMES}
-    benchmark = {f"{domain}-{task}" for domain, task in suite.BENCHMARKING if domain in domains}
-    assert set(TASK_NAMES) == benchmark
+    benchmark = {"-".join(names) for names in suite.BENCHMARKING}
+    assert set(TASK_NAMES) == benchmark | {"quadruped-walk", "quadruped-run"}
+
+
+@pytest.mark.parametrize("name", TASK_NAMES)
+def test_the_model_is_dm_controls_own(name):
+    """Apart from its goal's place, so adopting the plant's model never compiles anew."""
+    task = zoplan.load_task(name)
+    ours, theirs = map(Description, (task.model, make_plant(name, task, 0, 10).model))
+    assert ours.digest() == theirs.digest()

@@ -9,7 +9,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.errors import UnsupportedModelError, check_choice, check_number
+from zoplan.errors import UnsupportedModelError, check_choice, check_optional
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.verify import visited_states
 from zoplan.physics.models import quiet_mujoco
@@ -34,9 +34,9 @@ def examine(
 ) -> dict[str, Any]:
     """The findings for an MJCF file, or for a task with its own cost and settings."""
     task = _as_task(name)
-    if period is not None:
-        check_number("period", period, 0)
-        task.control_dt = period
+    check_optional("period", period, 0)
+    check_optional("horizon", horizon, 0)
+    task.control_dt = period or task.control_dt
     contacts = contacts or task.settings.get("contacts", "exact")
     check_choice("contacts", contacts, CONTACTS)
     model, reference = copy.copy(task.model), Simulator(task.model, "mujoco", threads)

@@ -39,7 +39,13 @@ def ball_joints(random, spec):
     free.add_geom(
         type=_GEOM.mjGEOM_BOX, size=[0.1, 0.2, 0.15], pos=[0.1, 0, 0.05], contype=0, conaffinity=0
     )
-    free.add_joint(type=_JOINT.mjJNT_FREE).stiffness[0] = 3
+    free.add_joint(name="flying", type=_JOINT.mjJNT_FREE).stiffness[0] = 3
+    free.add_site(name="rotor", pos=[0.1, 0.2, 0], quat=random_direction(random, 4))
+    joint.name, kinds = "ball", mujoco.mjtTrn
+    for target in ("ball", "flying"):
+        for kind in (kinds.mjTRN_JOINT, kinds.mjTRN_JOINTINPARENT):
+            spec.add_actuator(trntype=kind, target=target, gear=random.normal(0, 0.3, 6))
+    spec.add_actuator(trntype=kinds.mjTRN_SITE, target="rotor", gear=random.normal(0, 3, 6))
 
 
 def tendons(random, spec):

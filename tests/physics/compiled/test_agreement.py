@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import zoplan
-from benchmarks.accuracy import DOMAIN_TASKS, moved_away
-from benchmarks.common import episode_states
+from benchmarks.accuracy import moved_away, travels
+from benchmarks.common import DOMAIN_TASKS, episode_states
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import random_spec, visited_states
 from zoplan.app.doctor import step_errors
@@ -24,7 +24,8 @@ def assert_agrees(model, states):
 def test_along_real_episodes_also_a_kilometre_away(name):
     model, states = episode_states(name, 200)
     assert_agrees(model, states)
-    assert_agrees(model, [moved_away(model, state, 1000.0) for state in states])
+    if travels(model):
+        assert_agrees(model, [moved_away(model, state, 1000.0) for state in states])
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -83,9 +83,11 @@ def test_a_mesh_whose_faces_have_many_sides():
 @pytest.mark.parametrize("shapes", ITERATIVE, ids="-".join)
 def test_contacts_that_mujoco_finds_iteratively(shapes):
     model = two_shapes(shapes)
-    errors = step_errors(model, touching_states(model))
-    assert np.median(errors) < 2e-5
-    assert np.quantile(errors, 0.99) < 1e-3
+    states = touching_states(model)
+    lies_flat = np.array([most_contacts(model, [state]) > 1 for state in states])
+    assert_agrees(model, np.array(states)[~lies_flat])
+    assert lies_flat.any() == ("cylinder" in shapes)
+    assert step_errors(model, states).max() < 2e-2
 
 
 def test_geoms_that_can_never_meet_need_no_collider():

@@ -21,7 +21,7 @@ LACKING = {
     "implicit integrator": (OPTION, '<option integrator="implicit"/>'),
     "override flag": (OPTION, '<option><flag override="enable"/></option>'),
     "muscle": (END, f'<actuator><muscle joint="elbow" lengthrange="-1 1"/></actuator>{END}'),
-    "site transmission": (END, f'<actuator><motor site="tip"/></actuator>{END}'),
+    "refsite": (END, f'<actuator><motor site="tip" refsite="goal"/></actuator>{END}'),
     "polynomial damping": ('damping=".1"', 'damping=".1 .2"'),
 }
 
@@ -64,3 +64,21 @@ def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
     simulator = zoplan.Simulator(slider(joint='damping="0.123"'), "compiled")
     with pytest.raises(zoplan.UnsupportedModelError, match="disagrees with MuJoCo"):
         simulator.rollout(zoplan.State(), np.zeros((1, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("message", "bodies", "rest"),
+    [
+        ("pairs of geoms", ("<body><joint/>" + '<geom size=".1"/>' * 50 + "</body>") * 2, ""),
+        (
+            "rows of equalities",
+            '<body name="a"><freejoint/><geom size=".1"/></body>',
+            "<equality>" + '<weld body1="a"/>' * 11 + "</equality>",
+        ),
+    ],
+    ids=["pairs", "equalities"],
+)
+def test_other_limits_of_size(message, bodies, rest):
+    model = from_xml(f"<mujoco><worldbody>{bodies}</worldbody>{rest}</mujoco>")
+    with pytest.raises(zoplan.UnsupportedModelError, match=f"{message}.*the limit is"):
+        zoplan.Simulator(model, "compiled")

@@ -10,11 +10,11 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value, select
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.kinematics import Configuration, Kinematics
-from zoplan.physics.compiled.tendons import Length, joint_length, tendon_length
+from zoplan.physics.compiled.kinematics import Configuration, Kinematics, quaternion_address
+from zoplan.physics.compiled.tendons import Length, frame_jacobian, joint_length, tendon_length
 
 _GROUPS = 31
-_DYNAMICS = mujoco.mjtDyn
+_DYNAMICS, _TRANSMISSION = mujoco.mjtDyn, mujoco.mjtTrn
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,21 @@ def _is_active(m: Description, actuator: int) -> bool:
 def transmission(kin: Kinematics, q: Configuration, actuator: int) -> Length:
     """The actuator's length, with its gear."""
     m, target = kin.m, kin.m.actuator_trnid[actuator, 0]
-    on_tendon = m.actuator_trntype[actuator] == mujoco.mjtTrn.mjTRN_TENDON
-    length = tendon_length(kin, q, target) if on_tendon else joint_length(m, q, target)
-    return length.scaled(float(m.actuator_gear[actuator, 0]))
+    kind, gear = int(m.actuator_trntype[actuator]), sp.vector(m.actuator_gear[actuator])
+    if kind == _TRANSMISSION.mjTRN_TENDON:
+        return tendon_length(kin, q, target).scaled(gear[0])
+    if kind == _TRANSMISSION.mjTRN_SITE:
+        site = kin.frame("site", target)
+        push = sp.spatial(site.mat @ gear[3:], site.mat @ gear[:3])
+        return Length(0.0, push @ frame_jacobian(kin, kin.dof_of("site", target), site))
+    if (at := quaternion_address(m, target)) is None:
+        return joint_length(m, q, target).scaled(gear[0])
+    quat, slides = q.change[at : at + 4], at - m.jnt_qposadr[target]
+    axis, jacobian, dof = gear[slides : slides + 3], sp.zeros(m.nv), m.jnt_dofadr[target]
+    if kind == _TRANSMISSION.mjTRN_JOINTINPARENT:
+        axis = axis @ sp.quat_to_matrix(quat)
+    jacobian[dof : dof + slides + 3] = [*gear[:slides], *axis]
+    return Length(0.0 if slides else sp.rotation_vector(quat) @ axis, jacobian)
 
 
 def next_activations(m: Description, act: np.ndarray, act_dot: np.ndarray) -> np.ndarray:
@@ -101,10 +113,8 @@ def actuation(
         has_bias = m.actuator_biastype[i] == mujoco.mjtBias.mjBIAS_AFFINE
         factors = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine]) * drive
         factors += sp.vector(m.actuator_biasprm[i, :3] * has_bias)
-        force, damping = (
-            factors @ sp.vector([1.0, length.value, length.jacobian @ qvel]),
-            -factors[2],
-        )
+        force = factors @ sp.vector([1.0, length.value, length.jacobian @ qvel])
+        damping = -factors[2]
         if m.actuator_forcelimited[i]:
             force, is_free = _limited(force, *m.actuator_forcerange[i])
             damping = damping * is_free

@@ -21,7 +21,7 @@ from zoplan.physics.compiled.narrowphase import (
     most_touches,
 )
 from zoplan.physics.compiled.pairs import Pair
-from zoplan.physics.compiled.solids import SURFACES, capsule_solid
+from zoplan.physics.compiled.solids import capsule_solid, cylinder_surface
 from zoplan.physics.compiled.touches import Shape, Touch
 
 _PLANE = mujoco.mjtGeom.mjGEOM_PLANE
@@ -70,7 +70,7 @@ def _collider(m: Description, types: tuple[int, int], mesh: int) -> Collider:
     if mesh >= 0:
         return partial(plane_hull, m.hulls[mesh])
     if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
-        return partial(capsule_solid, SURFACES[types[1]], lies_flat=True)
+        return partial(capsule_solid, cylinder_surface, lies_flat=True)
     return COLLIDERS[types]
 
 

@@ -61,7 +61,8 @@ class Description:
             [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
         )
         # The size of a geom that touches nothing, or of a site that senses nothing, is not physics.
-        self.geom_size[~self._colliding_geoms()] = 0
+        is_plane = self.geom_type == mujoco.mjtGeom.mjGEOM_PLANE  # which is endless
+        self.geom_size[is_plane | ~self._colliding_geoms()] = 0
         touch = self.sensor_objid[self.sensor_type == mujoco.mjtSensor.mjSENS_TOUCH]
         self.site_size[~np.isin(np.arange(len(self.site_size)), touch)] = 0
 

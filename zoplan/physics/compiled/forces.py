@@ -34,7 +34,7 @@ def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.nda
     """The joint forces of springs, dampers and the fluid, [nv]."""
     m = kin.m
     force = -joint_damping(m) * qvel
-    for joint in np.flatnonzero(m.jnt_stiffness * m.enabled("SPRING")):
+    for joint in np.flatnonzero(m.jnt_stiffness * m.enabled("SPRING")).tolist():
         stretch, dof = _stretch(m, q, joint), m.jnt_dofadr[joint]
         force[dof : dof + len(stretch)] -= stretch * float(m.jnt_stiffness[joint])
     for tendon in np.flatnonzero(m.tendon_stiffness * m.enabled("SPRING")):

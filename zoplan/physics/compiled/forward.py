@@ -7,9 +7,9 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.actuation import Actuation, actuation
 from zoplan.physics.compiled.articulated import Inertia
-from zoplan.physics.compiled.codegen.memory import Variable
+from zoplan.physics.compiled.codegen.memory import List, Variable
 from zoplan.physics.compiled.codegen.symbols import when
-from zoplan.physics.compiled.constraints import dry_friction, joint_limits, other_limits
+from zoplan.physics.compiled.constraints import Constraint, dry_friction, joint_limits, other_limits
 from zoplan.physics.compiled.contacts import ContactGroup, contact_constraints
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.dynamics import bias_force, mass_matrix
@@ -62,7 +62,7 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
     contacts = [(g, Rows(g.constraints)) for g in contact_constraints(m, kin, velocity)]
-    constraints = [
+    constraints: list[List[Constraint] | Constraint] = [
         *joint_limits(m, q, velocity),
         *other_limits(kin, q, velocity),
         *dry_friction(kin, q, velocity),

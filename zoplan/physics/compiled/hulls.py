@@ -9,7 +9,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
-from zoplan.physics.compiled.touches import FAR, Shape, Touches, only_if, plane_ball
+from zoplan.physics.compiled.touches import FAR, Shape, Touch, Touches, only_if, plane_ball
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Hull:
 def hull_size(model: mujoco.MjModel, mesh: int) -> int:
     """The number of vertices on a mesh's convex hull."""
     start = model.mesh_vertadr[mesh]
-    return np.count_nonzero(model.mesh_polymapnum[start : start + model.mesh_vertnum[mesh]])
+    return int((model.mesh_polymapnum[start : start + model.mesh_vertnum[mesh]] > 0).sum())
 
 
 def read_hull(model: mujoco.MjModel, mesh: int) -> Hull:
@@ -52,7 +52,7 @@ def plane_hull(hull: Hull, plane: Shape, mesh: Shape, margin: Value) -> Iterator
             lowest.set(sp.where(vertex[0] < lowest.get()[0], vertex, lowest.get()))
         depth, number = lowest.get()
         with when(height + depth < margin):
-            touches = []
+            touches: list[Touch] = []
             for local in _supports(hull, up, number):
                 touch = plane_ball(plane, mesh.pos + mesh.mat @ local, 0.0)
                 touches.append(only_if(up @ local <= 0.0, touch) if touches else touch)
@@ -79,8 +79,8 @@ def _supports(hull: Hull, up: np.ndarray, lowest: Value) -> np.ndarray:
             corner = pick(starts[:-1].tolist(), i) + k
             tilt = up @ _row(hull.normals, pick(faces, corner))
             is_triangle = pick([float(len(hull.faces[face]) == 3) for face in faces], corner)
-            points = (_row(hull.vertices, pick(column, corner)) for column in quadrilateral)
-            found = sp.vector([tilt, is_triangle, *np.concatenate(list(points))])
+            rows = [_row(hull.vertices, pick(column, corner)) for column in quadrilateral]
+            found = sp.vector([tilt, is_triangle, *np.concatenate(rows)])
             best.set(sp.where(is_lowest & (tilt < best.get()[0]), found, best.get()))
     found = best.get()
     points = found[2:].reshape(4, 3)

@@ -14,7 +14,6 @@ from zoplan.physics.compiled.dynamics import bias_force
 from zoplan.physics.compiled.forces import fluid_dampers, joint_damping, tendon_dampers
 from zoplan.physics.compiled.forward import Forward, Motion, Scene, forward
 from zoplan.physics.compiled.kinematics import JOINT, quaternion_address
-from zoplan.physics.compiled.linalg import solve_general
 
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
@@ -87,8 +86,18 @@ def _gyroscopic(
                 slopes[:, k] = (ahead - behind) * (m.timestep / 16)
             units, inertia = sp.snap(np.eye(m.nv))[own], solved.mass + damping
             matrix = np.array([inertia.times(solved.kin, unit)[own] for unit in units]) + slopes
-            acceleration[own] -= solve_general(matrix, slopes @ acceleration[own])
+            acceleration[own] -= _solve_dense(matrix, slopes @ acceleration[own])
     return acceleration
+
+
+def _solve_dense(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve a small system whose symmetric part is positive definite, which needs no pivoting."""
+    rows = np.column_stack([matrix, rhs])
+    for k in range(len(rhs)):
+        rows[k] = rows[k] / rows[k, k]
+        for i in set(range(len(rhs))) - {k}:
+            rows[i] = rows[i] - rows[k] * rows[i, k]
+    return rows[:, -1]
 
 
 def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:

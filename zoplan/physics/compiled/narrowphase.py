@@ -97,27 +97,25 @@ def bounding_radius(geom_type: int, size: np.ndarray) -> float:
 
 
 Collider = Callable[[Shape, Shape, Value], Iterable[Touches]]
-COLLIDERS: dict[tuple[int, int], Collider] = {
-    (int(first), int(second)): collider
-    for first, second, collider in (
-        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_SPHERE, _plane_sphere),
-        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_CAPSULE, _plane_capsule),
-        (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_SPHERE, _sphere_sphere),
-        (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_CAPSULE, _sphere_capsule),
-        (_GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_CAPSULE, _capsule_capsule),
-        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_ELLIPSOID, solids.plane_ellipsoid),
-        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_CYLINDER, solids.plane_cylinder),
-        (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_BOX, solids.plane_box),
-        *(
-            (_GEOM.mjGEOM_SPHERE, kind, partial(solids.sphere_solid, surface))
-            for kind, surface in solids.SURFACES.items()
-        ),
-        (_GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_BOX, capsule_box),
-        *(
-            (_GEOM.mjGEOM_CAPSULE, kind, partial(solids.capsule_solid, solids.SURFACES[kind]))
-            for kind in (_GEOM.mjGEOM_CYLINDER.value, _GEOM.mjGEOM_ELLIPSOID.value)
-        ),
-    )
+_BY_NAME: dict[str, Collider] = {
+    "PLANE SPHERE": _plane_sphere,
+    "PLANE CAPSULE": _plane_capsule,
+    "PLANE ELLIPSOID": solids.plane_ellipsoid,
+    "PLANE CYLINDER": solids.plane_cylinder,
+    "PLANE BOX": solids.plane_box,
+    "SPHERE SPHERE": _sphere_sphere,
+    "SPHERE CAPSULE": _sphere_capsule,
+    "SPHERE ELLIPSOID": partial(solids.sphere_solid, solids.ellipsoid_surface),
+    "SPHERE CYLINDER": partial(solids.sphere_solid, solids.cylinder_surface),
+    "SPHERE BOX": partial(solids.sphere_solid, solids.box_surface),
+    "CAPSULE CAPSULE": _capsule_capsule,
+    "CAPSULE ELLIPSOID": partial(solids.capsule_solid, solids.ellipsoid_surface),
+    "CAPSULE CYLINDER": partial(solids.capsule_solid, solids.cylinder_surface),
+    "CAPSULE BOX": capsule_box,
+}
+COLLIDERS = {
+    tuple(int(getattr(_GEOM, f"mjGEOM_{name}")) for name in names.split()): collider
+    for names, collider in _BY_NAME.items()
 }
 PLANE_MESH = (_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_MESH.value)
 

@@ -54,6 +54,18 @@ class Observation:
         shares = self._mass_shares(root).items()
         return sum((share * self.linvel("inertial", body) for body, share in shares), sp.zeros(3))
 
+    def subtree_angmom(self, root: int) -> np.ndarray:
+        """The angular momentum about that centre of mass."""
+        reference, shares = self.kin.frame("inertial", root), self._mass_shares(root)
+        frames = {body: self.kin.frame("inertial", body) for body in shares}
+        centre = sum(share * frames[body].pos_from(reference) for body, share in shares.items())
+        total = sp.zeros(3)
+        for body, frame in frames.items():
+            spin = sp.vector(self.m.body_inertia[body]) * (self.angvel("body", body) @ frame.mat)
+            momentum = self.linvel("inertial", body) * float(self.m.body_mass[body])
+            total += sp.cross(frame.pos_from(reference) - centre, momentum, frame.mat @ spin)
+        return total
+
     def _mass_shares(self, root: int) -> dict[int, float]:
         bodies = [root]
         for body in range(root + 1, self.m.nbody):

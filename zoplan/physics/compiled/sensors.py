@@ -126,6 +126,7 @@ SENSORS: dict[int, _Sensor] = {
         "FRAMEANGVEL": _frame_sensor("angvel"),
         "SUBTREECOM": _of_object(Observation.subtree_com),
         "SUBTREELINVEL": _of_object(Observation.subtree_linvel),
+        "SUBTREEANGMOM": _of_object(Observation.subtree_angmom),
         "TOUCH": _of_object(touch),
     }.items()
 }

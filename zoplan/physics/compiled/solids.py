@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
-import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
@@ -86,7 +85,8 @@ def box_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     return _either(point - nearest, depth, way_out)
 
 
-def _cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
+def cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
+    """A point inside leaves by the nearer of the side and a cap."""
     radial, axial = sp.vector([*point[:2], 0]), sp.vector([0, 0, sign(point[2])])
     to_side, to_cap = size[0] - sp.norm(radial), size[1] - abs(point[2])
     radial = sp.normalised(radial)
@@ -94,7 +94,7 @@ def _cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     return _either(outside, minimum(to_cap, to_side), sp.where(to_cap < to_side, axial, radial))
 
 
-def _ellipsoid_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
+def ellipsoid_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     """The nearest point is `size^2 point / (size^2 + t)`. Newton's method finds t from below."""
     squares = size * size
     root = Variable(functools.reduce(maximum, size * abs(point) - squares * (1 - 1e-5)))
@@ -108,13 +108,6 @@ def _ellipsoid_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     return root.get() * sp.norm(outward), sp.normalised(outward)
 
 
-SURFACES: dict[int, _SurfaceOf] = {
-    mujoco.mjtGeom.mjGEOM_BOX.value: box_surface,
-    mujoco.mjtGeom.mjGEOM_CYLINDER.value: _cylinder_surface,
-    mujoco.mjtGeom.mjGEOM_ELLIPSOID.value: _ellipsoid_surface,
-}
-
-
 def ball_against(surface: _SurfaceOf, centre: np.ndarray, radius: Value, solid: Shape) -> Touch:
     """A ball against the solid's nearest point."""
     distance, outward = surface((centre - solid.pos) @ solid.mat, solid.size)
@@ -126,7 +119,7 @@ def ball_against(surface: _SurfaceOf, centre: np.ndarray, radius: Value, solid: 
 def may_reach(surface: _SurfaceOf, geom: Shape, solid: Shape, half: Value, reach: Value) -> Value:
     """Whether a segment along the geom's axis comes within `reach` of an enclosing ellipsoid."""
     radii = solid.size
-    if surface is _cylinder_surface:
+    if surface is cylinder_surface:
         radii = solid.size[[0, 0, 1]] * math.sqrt(2)
     elif surface is box_surface:
         radii = solid.size * math.sqrt(3)
@@ -181,5 +174,5 @@ def _stretch_on_cap(
     closest = start[:2] + axis[:2] * middle
     reach = sqrt(maximum(0.0, size[0] * size[0] - closest @ closest) / flat)
     low, high = maximum(-half, middle - reach), minimum(half, middle + reach)
-    is_level = abs(_cylinder_surface(start + axis * nearest, size)[1][2]) > math.cos(_FLAT_ANGLE)
+    is_level = abs(cylinder_surface(start + axis * nearest, size)[1][2]) > math.cos(_FLAT_ANGLE)
     return is_level & (abs(axis[2]) < _FLAT_ANGLE) & (low < high), low, high

@@ -21,7 +21,7 @@ _LISTED = 3
 
 # Fields whose values must be among these names of their enumeration.
 _ALLOWED = {
-    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT TENDON"),
+    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT TENDON SITE"),
     "actuator_dyntype": (
         mujoco.mjtDyn,
         "activation dynamics",
@@ -167,9 +167,12 @@ def _kinds(model: mujoco.MjModel) -> Iterator[str]:
 
 
 def _actuators(model: mujoco.MjModel) -> Iterator[str]:
+    on_site = model.actuator_trntype == mujoco.mjtTrn.mjTRN_SITE
+    yield from _where(model, "a refsite", "actuator", on_site & (model.actuator_trnid[:, 1] >= 0))
     on_joint = model.actuator_trntype <= mujoco.mjtTrn.mjTRN_JOINTINPARENT.value
     turning = np.isin(model.actuator_trnid[:, 0], np.flatnonzero(_has_quaternion(model)))
-    yield from _where(model, "actuators on ball and free joints", "actuator", on_joint & turning)
+    is_servo = on_joint & turning & (model.actuator_biasprm[:, 1] != 0)
+    yield from _where(model, "position servos on ball and free joints", "actuator", is_servo)
 
 
 def _contacts(model: mujoco.MjModel) -> Iterator[str]:

@@ -43,7 +43,7 @@ def frame_jacobian(kin: Kinematics, dof: int, frame: Frame) -> np.ndarray:
     return jacobian
 
 
-def tendon_length(kin: Kinematics, q: Configuration, tendon: int) -> Length:
+def tendon_length(kin: Kinematics, q: Configuration, tendon: int | np.integer) -> Length:
     """A sum over joints, or a path through sites and pulleys."""
     m = kin.m
     path = range(m.tendon_adr[tendon], m.tendon_adr[tendon] + m.tendon_num[tendon])

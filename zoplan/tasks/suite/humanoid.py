@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
@@ -32,17 +33,28 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
     return standing * (5 * moving + 1) / 6
 
 
+def _heading(traj: Trajectories) -> Tensor:
+    """The direction that the pelvis faces now, over the ground, [2]."""
+    left = traj.body("left_thigh").pos[0, 0, :2] - traj.body("right_thigh").pos[0, 0, :2]
+    return torch.stack([left[1], -left[0]]) / left.norm().clamp_min(1e-6)
+
+
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     head, velocity = traj.body("head").pos[..., 2], _velocity(traj)
     feet = (traj.body("left_foot").com + traj.body("right_foot").com) / 2
     centre = traj.body("torso").subtree_com[..., :2]
-    is_up = head[:1, :1].sub(1.0).mul_(1 / 0.3).clamp_(0, 1)
+    is_up = head[0, 0].sub(params["up"]).mul_(1 / 0.2).clamp_(0, 1)
+    heading = _heading(traj) if params["mode"] == 1 else velocity.new_tensor([1.0, 0])
+    wanted = heading * (is_up * params["speed"])
+    miss = length(velocity - wanted)
+    if params["mode"] == 2:
+        miss = (length(velocity) - params["speed"] * is_up).abs_()
     return {
         "height": (params["height"] - head + feet[..., 2] * params["feet"]).clamp_min_(0),
         "balance": length(centre + params["lead"] * velocity - feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
-        "speed": (length(velocity) - params["speed"] * is_up).abs_(),
-        "motion": traj.qvel[..., 6:].square().sum(dim=-1),
+        "speed": miss,
+        "motion": traj.qvel[..., 3:6].square().sum(dim=-1),
         "posture": traj.qpos[..., 7:].square().sum(dim=-1),
         "effort": effort(traj),
     }
@@ -57,6 +69,8 @@ def make_task(variant: str) -> Task:
             "height": 1.45,
             "feet": 1.0,
             "lead": 0.2,
+            "up": 1.0,
+            "mode": 1,
             "speed": {"stand": 0.0, "walk": 1.2, "run": 4.0}[variant],
         },
         weights={

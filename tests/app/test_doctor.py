@@ -1,0 +1,52 @@
+import pytest
+
+from tests.app.test_cli import run_json
+from tests.models import ARM
+from zoplan.app.cli import main
+
+BOXES = ARM.replace('name="ball" size=".08"', 'name="ball" type="box" size=".08 .08 .08"').replace(
+    'name="lower" type="capsule"', 'name="lower" type="box"'
+)
+
+
+def saved(tmp_path, text, encoding="utf-8"):
+    (path := tmp_path / "arm {0}.xml").write_text(text, encoding)
+    return path
+
+
+def test_a_model_that_compiles(tmp_path, capsys):
+    found = run_json(capsys, "doctor", saved(tmp_path, ARM, "utf-16"), "--horizon", 0.1)
+    assert (found["backend"], found["dofs"], found["horizon"]) == ("compiled", 3, 0.1)
+    assert 0 < found["error_median"] < 2e-5 and found["error_p99"] < 1e-3
+    assert found["steps_per_second"] > 0 and isinstance(found["samples"], int)
+
+
+def test_a_model_that_does_not_and_its_stand_in(tmp_path, capsys):
+    path = saved(tmp_path, BOXES)
+    assert main(["doctor", str(path), "--period", "1e-6", "--horizon", "0.02"]) == 0
+    text = capsys.readouterr().out
+    assert "back end: mujoco" in text and "box-box contacts (geom 'ball' with 'lower')" in text
+    assert "no batch of futures" in text and str(path) in text
+    found = run_json(capsys, "doctor", path, "--contacts", "capsules", "--period", 1e-3)
+    assert found["backend"] == "compiled"
+
+
+def test_a_model_without_actuators(tmp_path, capsys):
+    body = '<body><freejoint/><geom size=".1"/></body>'
+    path = saved(tmp_path, f"<mujoco><worldbody>{body}</worldbody></mujoco>")
+    assert run_json(capsys, "doctor", path)["samples"] is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.xml"], "no model file"),
+        (["cheeta-run"], "Did you mean 'cheetah-run'"),
+        (["cheetah-run", "--period", "-1"], "period must be"),
+        (["cheetah-run", "--horizon", "0"], "horizon must be"),
+        (["cheetah-run", "--contacts", "none"], "exact, capsules, drop"),
+    ],
+)
+def test_bad_input(arguments, message, capsys):
+    assert main(["doctor", *arguments]) == 2
+    assert message in capsys.readouterr().err
