@@ -2,13 +2,13 @@
 
 import functools
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.memory import List, pick
+from zoplan.physics.compiled.codegen.memory import List, PackedList, pick
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision import Contact, find_contacts, reference_geom
 from zoplan.physics.compiled.constraints import Constraint, one_sided
@@ -29,11 +29,15 @@ from zoplan.physics.compiled.touches import Touch
 
 @dataclass(frozen=True)
 class ContactGroup:
-    """Like pairs of geoms, their contacts, and at the same positions the constraints of those."""
+    """Like pairs of geoms, their contacts, and at the same positions the constraints of those.
+
+    `to_solve` has the same constraints, in fewer places where lanes can share them.
+    """
 
     pairs: list[Pair]
     contacts: List[Contact]
     constraints: List[Constraint]
+    to_solve: List[Constraint]
 
 
 def contact_constraints(m: Description, kin: Kinematics, velocity: Rates) -> list[ContactGroup]:
@@ -57,13 +61,15 @@ def _dofs(kin: Kinematics, pair: Pair) -> tuple[int, int]:
 def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) -> ContactGroup:
     contacts = find_contacts(m, kin, pairs)
     constraints: List[Constraint] = List(contacts.capacity)
+    packed: PackedList[Constraint] = PackedList(contacts.capacity)
+    with_world = min(_dofs(kin, pairs[0])) < 0
     origins = [_first_origin(kin, pair) for pair in pairs]
     with contacts.each() as (_, contact):
         scales = pick([sp.vector([1.0, *p.friction[: p.condim - 1]]) for p in pairs], contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
         pos = contact.touch.pos
         jacobian: Jacobian
-        if min(_dofs(kin, pairs[0])) < 0:
+        if with_world:
             jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches, pos)
         else:
             origin = pick(origins, contact.pair)
@@ -74,8 +80,10 @@ def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) 
             [pair.friction[0] / max(sp.TINY, m.impratio) ** 0.5 for pair in pairs], contact.pair
         )
         law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
-        constraints.append(one_sided(jacobian, distance, soft, velocity, law))
-    return ContactGroup(pairs, contacts, constraints)
+        constraints.append(constraint := one_sided(jacobian, distance, soft, velocity, law))
+        if not with_world:  # the samples touch themselves in different places
+            packed.pack(constraint, distance < 0.0, replace(constraint, law=law(0.0)))
+    return ContactGroup(pairs, contacts, constraints, constraints if with_world else packed)
 
 
 def _unit_wrenches(touch: Touch) -> np.ndarray:

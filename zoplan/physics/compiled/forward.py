@@ -17,7 +17,7 @@ from zoplan.physics.compiled.equalities import equalities
 from zoplan.physics.compiled.forces import applied_force, gravity_compensation, passive_force
 from zoplan.physics.compiled.jacobians import Rates
 from zoplan.physics.compiled.kinematics import Configuration, Kinematics, kinematics
-from zoplan.physics.compiled.solver import Rows, constrained_acceleration
+from zoplan.physics.compiled.solver import constrained_acceleration
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Forward:
     actuation: Actuation
     mass: Inertia
     qacc: np.ndarray
-    contacts: list[tuple[ContactGroup, Rows]]
+    contacts: list[ContactGroup]
 
 
 def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Forward:
@@ -61,14 +61,14 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     q, qvel = scene.configuration(motion), motion.qvel
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
-    contacts = [(g, Rows(g.constraints)) for g in contact_constraints(m, kin, velocity)]
+    contacts = contact_constraints(m, kin, velocity)
     constraints: list[List[Constraint] | Constraint] = [
         *joint_limits(m, q, velocity),
         *other_limits(kin, q, velocity),
         *dry_friction(kin, q, velocity),
         *equalities(kin, q, qvel, scene.eq_active),
+        *(group.to_solve for group in contacts),
     ]
-    groups = [*map(Rows, constraints), *(rows for _, rows in contacts)]
     driven = drive(kin, q, motion, ctrl)
     carried = gravity_compensation(kin) * sp.vector(~m.jnt_actgravcomp[m.dof_jntid])
     own = passive_force(kin, q, qvel) + carried + driven.joint_forces - bias_force(m, kin, qvel)
@@ -77,7 +77,7 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     with when(pushes @ pushes > 0.0):
         smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
     mass = mass_matrix(m, kin)
-    qacc = constrained_acceleration(kin, mass, smooth.get(), groups, motion.qacc)
+    qacc = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc)
     return Forward(kin, driven, mass, qacc, contacts)
 
 

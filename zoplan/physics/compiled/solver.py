@@ -5,8 +5,7 @@ acceleration, it is exact. Full steps nearly always get there in a few passes. T
 later passes search along the step, which makes the convex cost fall.
 """
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
@@ -26,7 +25,6 @@ from zoplan.physics.compiled.codegen.symbols import (
 from zoplan.physics.compiled.constraints import Constraint
 from zoplan.physics.compiled.jacobians import CouplingJacobian, Rates, System
 from zoplan.physics.compiled.kinematics import Kinematics
-from zoplan.physics.compiled.laws import force
 
 _MAX_PASSES = 40
 _FULL_STEPS = 5
@@ -59,17 +57,16 @@ class Rows:
             return self.constraints.each()
         return nullcontext((0, self.constraints))
 
-    @contextmanager
-    def forces(self) -> Iterator[tuple[Value, np.ndarray]]:
-        """Run the body for the position and the solved force of each constraint."""
-        with self.each() as (i, constraint):
-            yield i, force(constraint.law, self.reached[i])
-
 
 def constrained_acceleration(
-    kin: Kinematics, mass: Inertia, smooth: np.ndarray, groups: list[Rows], guess: np.ndarray
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    constraints: list[List[Constraint] | Constraint],
+    guess: np.ndarray,
 ) -> np.ndarray:
     """qacc, given the mass matrix, the sum of all other forces and a warm start."""
+    groups = [Rows(group) for group in constraints]
     if not groups:
         return solve(kin, mass, smooth)
     rates = Rates(kin, guess)

@@ -7,6 +7,8 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
 from zoplan.physics.compiled.collision import reference_geom
+from zoplan.physics.compiled.jacobians import Rates
+from zoplan.physics.compiled.laws import force
 from zoplan.physics.compiled.observation import Observation
 
 _GEOM = mujoco.mjtGeom
@@ -18,20 +20,24 @@ def touch(seen: Observation, site: int) -> Value:
     m, kin = seen.m, seen.kin
     zone, body = kin.frame("site", site), m.site_bodyid[site]
     total: Variable[Value] = Variable(0.0)
-    for group, rows in seen.solved.contacts:
+    acceleration = Rates(seen.solved.kin, seen.solved.qacc)
+    for group in seen.solved.contacts:
         # +1 where the site's body is the pair's first, -1 where it is the second, else 0.
         bodies = [m.geom_bodyid[[pair.geom1, pair.geom2]] == body for pair in group.pairs]
         sides = [float(first) - float(second) for first, second in bodies]
         if not any(sides):
             continue
         centres = [zone.pos_from(kin.frame("geom", reference_geom(kin, p))) for p in group.pairs]
-        with rows.forces() as (position, force):
+        with group.constraints.each() as (position, constraint):
+            residual = constraint.jacobian.times(acceleration) - constraint.aref
             contact = group.contacts[position]
             side = pick(sides, contact.pair)
             start = (contact.touch.pos - pick(centres, contact.pair)) @ zone.mat
             direction = contact.touch.normal @ zone.mat * side
             is_hit = _ray_hits(m.site_type[site], m.site_size[site], start, direction)
-            total.set(total.get() + abs(side) * select(is_hit, force[0], 0.0))
+            total.set(
+                total.get() + abs(side) * select(is_hit, force(constraint.law, residual)[0], 0.0)
+            )
     return total.get()
 
 

@@ -41,7 +41,7 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=_reward,
         settings={
-            "samples": 512,
+            "samples": 256,
             "horizon": 0.8,
             "timestep": 0.004,
             "knots": 8,

@@ -54,14 +54,14 @@ def make_task(variant: str) -> Task:
     return Task(
         model,
         _spin_cost if spins else _turn_cost,
-        params={"speed": 18.0} if spins else {},
+        params={"speed": 20.0} if spins else {},
         weights={"slowness": 1.0, "reach": 1.0} if spins else {"distance": 1.0, "reach": 0.02},
         control_dt=0.02,
         reward=_spin_reward if spins else _turn_reward,
         settings={
-            "samples": 768,
-            "horizon": 0.4 if spins else 0.8,
-            "knots": 10,
+            "samples": 1024,
+            "horizon": 0.2 if spins else 0.6,
+            "knots": 8,
             "noise": 2.0,
             "overdrive": 3.0,
             "options": {"cem": {"elite_fraction": 0.01, "momentum": 0.3}},

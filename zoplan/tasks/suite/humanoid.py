@@ -33,63 +33,56 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
     return standing * (5 * moving + 1) / 6
 
 
-def _heading(traj: Trajectories) -> Tensor:
-    """The direction that the pelvis faces now, over the ground, [2]."""
-    left = traj.body("left_thigh").pos[0, 0, :2] - traj.body("right_thigh").pos[0, 0, :2]
-    return torch.stack([left[1], -left[0]]) / left.norm().clamp_min(1e-6)
-
-
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     head, velocity = traj.body("head").pos[..., 2], _velocity(traj)
-    feet = (traj.body("left_foot").com + traj.body("right_foot").com) / 2
-    centre = traj.body("torso").subtree_com[..., :2]
-    is_up = head[0, 0].sub(params["up"]).mul_(1 / 0.2).clamp_(0, 1)
-    heading = _heading(traj) if params["mode"] == 1 else velocity.new_tensor([1.0, 0])
-    wanted = heading * (is_up * params["speed"])
-    miss = length(velocity - wanted)
-    if params["mode"] == 2:
-        miss = (length(velocity) - params["speed"] * is_up).abs_()
+    feet = torch.lerp(traj.body("left_foot").com, traj.body("right_foot").com, 0.5)
+    centre = traj.body("torso").subtree_com[..., :2].add(velocity, alpha=params["lead"])
+    # It should get up before it sets off. Sample 0 is the current plan.
+    is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
+    pace = length(velocity)
+    forward = (traj.body("pelvis").mat[..., :2, 0] * velocity).sum(dim=-1).div_(pace + 0.3)
     return {
-        "height": (params["height"] - head + feet[..., 2] * params["feet"]).clamp_min_(0),
-        "balance": length(centre + params["lead"] * velocity - feet[..., :2]),
+        "height": (params["height"] - head).add_(feet[..., 2], alpha=0.3).clamp_min_(0),
+        "balance": length(centre - feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
-        "speed": miss,
-        "motion": traj.qvel[..., 3:6].square().sum(dim=-1),
-        "posture": traj.qpos[..., 7:].square().sum(dim=-1),
+        "speed": (pace - params["speed"] * is_up).abs_(),
+        # The reward has no direction, and with half a second of foresight it falls less backwards.
+        "backwards": forward.mul_(is_up),
+        "spin": traj.joint("root").qvel[..., 3:].square().sum(dim=-1),
         "effort": effort(traj),
     }
 
 
 def make_task(variant: str) -> Task:
     """The task "stand", "walk" or "run"."""
+    stands, runs = variant == "stand", variant == "run"
     return Task(
         load_model("humanoid"),
         _cost,
         params={
-            "height": 1.45,
-            "feet": 1.0,
-            "lead": 0.2,
-            "up": 1.0,
-            "mode": 1,
-            "speed": {"stand": 0.0, "walk": 1.2, "run": 4.0}[variant],
+            "height": 1.37 if runs else 1.43,
+            "lead": 0.2 if stands else -0.05,
+            "speed": {"stand": 0.0, "walk": 1.3, "run": 2.9}[variant],
         },
         weights={
             "height": 1.0,
-            "balance": 0.5,
+            "balance": 0.4 if stands else 0.16,
             "upright": 0.1,
-            "speed": 0.05,
-            "motion": 0.0,
-            "posture": 0.0,
-            "effort": 0.002,
+            "speed": 0.05 if stands else 0.12,
+            "backwards": 0.05 if runs else 0.0,
+            "spin": 0.0005,
+            "effort": 0.002 if runs else 0.005,
         },
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 192,
-            "horizon": 0.4,
+            "samples": 160,
+            "horizon": 0.475,
             "timestep": 0.0125,
-            "knots": 4,
-            "noise": 0.3,
-            "options": {"cem": {"elite_fraction": 0.05, "momentum": 0.3}},
+            "curve": "zero" if runs else "linear",
+            "knots": 8 if runs else 7,
+            "noise": 0.8 if runs else 0.5,
+            "exploration": 0.75,
+            "options": {"cem": {"elite_fraction": 0.025, "momentum": 0.4}},
         },
     )

@@ -10,6 +10,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -21,7 +22,9 @@ from zoplan.physics.compiled.codegen.symbols import (
     is_symbol,
     is_zero,
     loop,
+    select,
     shared,
+    when,
     widen,
 )
 
@@ -166,6 +169,30 @@ class List(Generic[T]):
         """Run the body for every position and item."""
         with loop(self.length.get()) as position:
             yield position, self._items[position]
+
+
+class PackedList(List[T]):
+    """A list that each lane fills by itself, so that it is only as long as the fullest lane's."""
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
+        self._counts: Variable[tuple[Value, Value]] = Variable((0.0, 0.0))  # own, and the most
+
+    def pack(self, item: T, lanes: Value, blank: T) -> None:
+        """Add an item in some lanes. The places that a lane leaves empty hold `blank`."""
+        own, most = self._counts.get()
+        self._items.like(item)
+        with when(lanes & (own >= most)):
+            self.append(blank)
+            self._counts.set((own, most + 1.0))
+        to_go: Variable[Value] = Variable(own)
+        with loop(self.length.get()) as position:
+            is_here = lanes & (abs(to_go.get()) < 0.5)
+            with when(is_here):
+                kept = self._items[position]
+                self._items[position] = map_leaves(partial(select, is_here), item, kept)
+            to_go.set(to_go.get() - 1.0)
+        self._counts.set((select(lanes, own + 1.0, own), self._counts.get()[1]))
 
 
 class Sums:
