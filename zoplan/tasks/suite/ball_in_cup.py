@@ -16,9 +16,9 @@ def _ball_from_target(traj: Trajectories) -> Tensor:
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    gap = _ball_from_target(traj)
-    room = traj.model.site("target").size[::2] - traj.model.geom("ball").size[0]
-    return (gap.abs() < gap.new_tensor(room)).all(dim=-1).to(gap.dtype)
+    across, up = _ball_from_target(traj).abs_().unbind(-1)
+    room = traj.model.site("target").size - traj.model.geom("ball").size[0]
+    return across.lt_(float(room[0])) * up.lt_(float(room[2]))
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import length, uprightness
+from zoplan.tasks.suite.measures import length, total, uprightness
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
@@ -30,7 +30,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     wanted = traj.geom("target").pos - traj.joint("root").qpos[..., :3]
     return {
         "distance": _distance(traj).clamp_min_(params["near"]),
-        "heading": -(ahead * wanted).sum(dim=-1) / length(ahead) / length(wanted),
+        "heading": -total(ahead * wanted) / length(ahead) / length(wanted),
         "upright": 1 - uprightness(traj, "root"),
     }
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import calmness, effort, length, uprightness
+from zoplan.tasks.suite.measures import calmness, effort, length, total, uprightness
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
@@ -40,7 +40,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     # It should get up before it sets off. Sample 0 is the current plan.
     is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
     pace = length(velocity)
-    forward = (traj.body("pelvis").mat[..., :2, 0] * velocity).sum(dim=-1).div_(pace + 0.3)
+    forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
     return {
         "height": (params["height"] - head).add_(feet[..., 2], alpha=0.3).clamp_min_(0),
         "balance": length(centre - feet[..., :2]),
@@ -48,7 +48,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
         "speed": (pace - params["speed"] * is_up).abs_(),
         # The reward has no direction, and with half a second of foresight it falls less backwards.
         "backwards": forward.mul_(is_up),
-        "spin": traj.joint("root").qvel[..., 3:].square().sum(dim=-1),
+        "spin": total(traj.joint("root").qvel[..., 3:].square()),
         "effort": effort(traj),
     }
 

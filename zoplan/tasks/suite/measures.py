@@ -6,14 +6,19 @@ from zoplan.physics.trajectories import Trajectories
 from zoplan.tasks.tolerance import tolerance
 
 
+def total(values: Tensor) -> Tensor:
+    """The sum along the last axis of [N, T, k]. It keeps the samples innermost, which is quick."""
+    return values.permute(2, 1, 0).sum(dim=0).T
+
+
 def length(vectors: Tensor) -> Tensor:
-    """Along the last axis. torch's own norm is ten times slower when that axis is strided."""
-    return vectors.square().sum(dim=-1).sqrt_()
+    """Of vectors [N, T, k]."""
+    return total(vectors * vectors).sqrt_()
 
 
 def effort(traj: Trajectories) -> Tensor:
     """The sum of the squared controls, [N, T]."""
-    return traj.ctrl.square().sum(dim=-1)
+    return total(traj.ctrl * traj.ctrl)
 
 
 def calmness(traj: Trajectories) -> Tensor:
@@ -23,4 +28,4 @@ def calmness(traj: Trajectories) -> Tensor:
 
 def uprightness(traj: Trajectories, joint: str) -> Tensor:
     """The cosine of the tilt of the body on a free joint, [N, T]."""
-    return traj.joint(joint).qpos[..., 4:6].square().sum(dim=-1).mul_(-2).add_(1)
+    return total(traj.joint(joint).qpos[..., 4:6].square()).mul_(-2).add_(1)
