@@ -41,7 +41,8 @@ class Planner:
         seed: The same seed gives the same actions (0).
         knots: Parameters per actuator (8).
         curve: "zero", "linear", "cubic" or "promp" ("linear", but "promp" for CAS-MORE).
-        noise: The spread of new samples, where 1 is half an actuator's range (0.5).
+        noise: The spread of new samples, where 1 is half an actuator's range. One number, or one
+            per actuator (0.5).
         exploration: The least share of that spread at a new tick, for a named sampler (its own).
         overdrive: How far knots may go, where 1 is the end of an actuator's range. The controls
             are clipped, so more makes curves that stay at their limits and switch quickly (1.0).
@@ -68,7 +69,7 @@ class Planner:
         *,
         knots: int | None = None,
         curve: str | None = None,
-        noise: float | None = None,
+        noise: float | Sequence[float] | None = None,
         exploration: float | None = None,
         overdrive: float | None = None,
         iterations: int | None = None,

@@ -32,6 +32,11 @@ class PlanSearch:
         self.decoder, self.sampler = decoder, settings.new_sampler()
         self.curve = settings.new_curve(decoder.steps * decoder.dt)
         space, knots = decoder.space, settings.knots
+        if np.shape(settings.noise) not in ((), space.scale.shape):
+            raise ValueError(
+                f"noise must be one number or {len(space.scale)}, one per actuator, not"
+                f" {settings.noise}."
+            )
         mean, covariance = np.tile(present[0], (knots, 1)), None
         if prior is not None:
             mean, covariance = as_knots(prior, self.curve)
@@ -42,7 +47,7 @@ class PlanSearch:
         )
         self.sampler.reset(
             decoder.tensor(space.normalise(mean).ravel()),
-            settings.noise,
+            np.resize(settings.noise, knots * len(space.scale)),
             settings.samples - 1,
             seed=settings.seed,
             bounds=(low, high),

@@ -30,7 +30,7 @@ class Settings:
     horizon: float = 1.0
     knots: int = 8
     curve: str | None = None
-    noise: float = 0.5
+    noise: Any = 0.5
     exploration: float | None = None
     overdrive: float = 1.0
     iterations: int = 1
@@ -57,7 +57,8 @@ class Settings:
         least = _LEAST_KNOTS[str(self.curve)]
         check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
         check_optional("exploration", self.exploration, 0, 1, "(]")
-        check_number("noise", self.noise, 0)
+        for spread in np.array(self.noise, object).ravel():
+            check_number("noise", spread, 0)
         check_number("overdrive", self.overdrive, 1, 100, "[]")
         check_integer("iterations", self.iterations, 1)
         check_optional("timestep", self.timestep, 0)

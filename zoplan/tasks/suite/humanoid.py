@@ -41,8 +41,10 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
     pace = length(velocity)
     forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
+    too_low = (params["height"] - head).add_(feet[..., 2], alpha=params["feet"]).clamp_min_(0)
     return {
-        "height": (params["height"] - head).add_(feet[..., 2], alpha=0.3).clamp_min_(0),
+        "height": too_low,
+        "final height": too_low[:, -1],
         "balance": length(centre - feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
         "speed": (pace - params["speed"] * is_up).abs_(),
@@ -61,11 +63,13 @@ def make_task(variant: str) -> Task:
         _cost,
         params={
             "height": 1.37 if runs else 1.43,
+            "feet": 0.3,
             "lead": 0.2 if stands else -0.05,
             "speed": {"stand": 0.0, "walk": 1.3, "run": 2.9}[variant],
         },
         weights={
             "height": 1.0,
+            "final height": 0.0,
             "balance": 0.4 if stands else 0.16,
             "upright": 0.1,
             "speed": 0.05 if stands else 0.12,
@@ -81,7 +85,7 @@ def make_task(variant: str) -> Task:
             "timestep": 0.0125,
             "curve": "zero" if runs else "linear",
             "knots": 8 if runs else 7,
-            "noise": 0.8 if runs else 0.5,
+            "noise": [0.8 if runs else 0.5] * 15 + [0.2] * 6,  # the arms are the last six
             "exploration": 0.75,
             "options": {"cem": {"elite_fraction": 0.025, "momentum": 0.4}},
         },
