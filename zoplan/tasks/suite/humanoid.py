@@ -15,6 +15,7 @@ from zoplan.tasks.tolerance import tolerance
 
 _HEIGHT = 1.4
 _SPEEDS = {"stand": 0.0, "walk": 1.0, "run": 10.0}
+_ELITES = {"elite_fraction": 0.033, "momentum": 0.38}
 
 
 def _velocity(traj: Trajectories) -> Tensor:
@@ -41,7 +42,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
     pace = length(velocity)
     forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
-    too_low = (params["height"] - head).add_(feet[..., 2], alpha=params["feet"]).clamp_min_(0)
+    too_low = (params["height"] - head).add_(feet[..., 2], alpha=0.15).clamp_min_(0)
     return {
         "height": too_low,
         "final height": too_low[:, -1],
@@ -62,31 +63,32 @@ def make_task(variant: str) -> Task:
         load_model("humanoid"),
         _cost,
         params={
-            "height": 1.37 if runs else 1.43,
-            "feet": 0.3,
-            "lead": 0.2 if stands else -0.05,
-            "speed": {"stand": 0.0, "walk": 1.3, "run": 2.9}[variant],
+            "height": 1.34 if runs else 1.42,
+            "lead": 0.2 if stands else -0.01,
+            "speed": {"stand": 0.0, "walk": 1.3, "run": 3.2}[variant],
         },
         weights={
             "height": 1.0,
-            "final height": 0.0,
-            "balance": 0.4 if stands else 0.16,
-            "upright": 0.1,
-            "speed": 0.05 if stands else 0.12,
-            "backwards": 0.05 if runs else 0.0,
-            "spin": 0.0005,
-            "effort": 0.002 if runs else 0.005,
+            "final height": 6.0,
+            "balance": 0.4 if stands else 0.2,
+            "upright": 0.065,
+            "speed": 0.05 if stands else 0.145,
+            "backwards": 0.1 if runs else 0.0,
+            "spin": 0.0003,
+            "effort": 0.0017 if runs else 0.005,
         },
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 160,
-            "horizon": 0.475,
+            "sampler": "icem",
+            "samples": 192 if runs else 160,
+            "horizon": 0.4,
             "timestep": 0.0125,
             "curve": "zero" if runs else "linear",
-            "knots": 8 if runs else 7,
-            "noise": [0.8 if runs else 0.5] * 15 + [0.2] * 6,  # the arms are the last six
-            "exploration": 0.75,
-            "options": {"cem": {"elite_fraction": 0.025, "momentum": 0.4}},
+            "knots": 8 if runs else 6,
+            "noise": [0.73 if runs else 0.5] * 15 + [0.2] * 6,  # the last six move the arms
+            "exploration": 0.7,
+            "overdrive": 1.2,
+            "options": {"cem": _ELITES, "icem": {**_ELITES, "colour": 0.65}},
         },
     )

@@ -40,8 +40,8 @@ def make_task(variant: str) -> Task:
         control_dt=0.01,
         reward=_reward,
         settings={
-            "samples": 64,
-            "horizon": 0.4,
+            "samples": 32,
+            "horizon": 0.3,
             "timestep": 0.005,
             "knots": 5,
             "noise": 0.5,

@@ -55,9 +55,9 @@ def make_task(variant: str) -> Task:
             "samples": 192,
             "horizon": 0.4,
             "timestep": 0.01,
-            "knots": 5,
-            "noise": 1.5,
-            "overdrive": 2.0,
+            "knots": 6,
+            "noise": 1.5 if walks else 2.5,
+            "overdrive": 3.0,
             "options": {"cem": {"elite_fraction": 0.03, "momentum": 0.3}},
         },
     )
