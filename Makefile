@@ -8,7 +8,7 @@ run: $(READY)
 	$(VENV)/bin/zoplan run cheetah-run
 
 test: $(READY)
-	$(VENV)/bin/pytest
+	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 check: $(READY)
 	$(VENV)/bin/ruff check .

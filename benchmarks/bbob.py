@@ -53,7 +53,9 @@ def _rows(
             yield [f"f{function}, {NAMES[function]}", str(size), *(f"{m:,.0f}" for m in medians)]
 
 
-def main(curved: bool = False, instances: int = 15, epochs: int = 500) -> None:
+def main(
+    curved: bool = False, instances: int = 15, epochs: int = 500, function: int | None = None
+) -> None:
     """Print the median over the instances.
 
     Args:
@@ -61,11 +63,13 @@ def main(curved: bool = False, instances: int = 15, epochs: int = 500) -> None:
         instances: How many instances of each function.
         epochs: Of the flow, whose steps are longer if they are fewer. The paper's 500 take minutes
             per instance.
+        function: Run only the one with this number.
     """
     names = ("xnes", "gnn-xnes") if curved else ("pycma", "cma-es", "cas-more")
     flow = GNNES(epochs=epochs, learning_rate=0.05 / epochs)
     samplers = [flow if name == "gnn-xnes" else name for name in names]
-    rows = _rows(samplers, _CURVED if curved else _GAUSSIAN, range(1, instances + 1))
+    problems = [p for p in (_CURVED if curved else _GAUSSIAN) if function in (None, p[0])]
+    rows = _rows(samplers, problems, range(1, instances + 1))
     print_table(("function", "d", *names), rows)
 
 

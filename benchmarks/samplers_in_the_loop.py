@@ -18,7 +18,7 @@ def _rows(tasks: tuple[str, ...], samplers: tuple[str, ...], seeds: int) -> Iter
 
 
 def main(
-    tasks: tuple[str, ...] = ("cartpole-swingup", "cheetah-run", "reacher-hard"),
+    tasks: tuple[str, ...] = ("cartpole-swingup", "cheetah-run"),
     samplers: tuple[str, ...] = tuple(SAMPLERS),
     seeds: int = 3,
 ) -> None:

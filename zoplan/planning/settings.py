@@ -46,7 +46,9 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_integer("samples, unless 'auto',", self.samples, 2)
+        if isinstance(self.samples, str):
+            raise ValueError(f"samples must be a whole number or 'auto', not {self.samples!r}.")
+        check_integer("samples", self.samples, 2)
         check_choice("contacts", self.contacts, CONTACTS)
         check_number("horizon", self.horizon, 0)
         self._check_tracking()

@@ -59,7 +59,7 @@ def make_task(variant: str) -> Task:
         control_dt=0.03,
         reward=_reward,
         settings={
-            "samples": 256 if links == 6 else 128,
+            "samples": 256,
             "horizon": 1.5,
             "timestep": 0.015,
             "knots": 8,
