@@ -50,10 +50,12 @@ def _contenders(model: mujoco.MjModel, ctrl: np.ndarray) -> dict[str, Callable[.
         batch.state[:] = _flat(model, data, _STATE.mjSTATE_INTEGRATION)
         return batch.rollout(_STEPS, ctrl, record=["qpos", "qvel"])
 
-    def compiled(lanes: int, threads: int) -> Callable[..., object]:
+    def compiled(lanes: int, threads: int, copies: int = 1) -> Callable[..., object]:
         with mock.patch.dict(os.environ, {LANES_VARIABLE: str(lanes)}):
             simulator = zoplan.Simulator(model, "compiled", threads)
-        return functools.partial(simulator.rollout, ctrl=ctrl.astype(np.float32))
+        return functools.partial(
+            simulator.rollout, ctrl=np.vstack([ctrl] * copies, dtype=np.float32)
+        )
 
     lanes = host_target().lanes
     return {
@@ -62,6 +64,8 @@ def _contenders(model: mujoco.MjModel, ctrl: np.ndarray) -> dict[str, Callable[.
         "full": compiled(lanes, 1),
         "half": compiled(max(4, lanes // 2), 1),
         "two": compiled(lanes, 2),
+        "large": compiled(lanes, 1, 4),
+        "large two": compiled(lanes, 2, 4),
     }
 
 
@@ -84,8 +88,10 @@ def _rows(tasks: tuple[str, ...], rounds: int) -> Iterator[list[str]]:
             *(f"{us[n]:.1f}" for n in ("rollout", "batch")),
             *(f"{us[n]:.3f} ({peer / us[n]:.0f}x)" for n in ("full", "half")),
             f"{us['full'] / us['two']:.2f}x",
+            f"{us['large'] / us['large two']:.2f}x",
         ]
-    yield ["geometric mean", "", "", *(f"{r:.0f}x" for r in np.exp(np.log(ratios).mean(0))), ""]
+    means = (f"{ratio:.0f}x" for ratio in np.exp(np.log(ratios).mean(0)))
+    yield ["geometric mean", "", "", *means, "", ""]
 
 
 def main(tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 2) -> None:
@@ -93,7 +99,7 @@ def main(tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 2) -> None:
     lanes = host_target().lanes
     widths = (f"{lanes} lanes", f"{max(4, lanes // 2)} lanes")
     print_table(
-        ("model", "`mujoco.rollout`", "`mujoco.batch`", *widths, "two threads"),
+        ("model", "`mujoco.rollout`", "`mujoco.batch`", *widths, "two threads", "with 1,024"),
         _rows(tasks, rounds),
     )
 

@@ -1,4 +1,5 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import mujoco
 import numpy as np
@@ -147,3 +148,16 @@ def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         simulator.rollout(**good | arguments)
     assert not simulator.rollout(**good).failed.any()
+
+
+def test_several_callers_and_many_threads_get_the_same_rollouts():
+    ctrl = np.random.default_rng(0).uniform(-1, 1, (70, 5, 3))
+    simulators = [zoplan.Simulator(from_xml(ARM), "compiled", n) for n in (1, 2, 2, 3, 9)]
+    expected = simulators[0].rollout(zoplan.State(), ctrl).qvel
+
+    def agrees(simulator):
+        runs = (simulator.rollout(zoplan.State(), ctrl).qvel for _ in range(200))
+        return all(torch.equal(qvel, expected) for qvel in runs)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(agrees, [*simulators, simulators[1]]))

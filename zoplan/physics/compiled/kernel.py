@@ -1,6 +1,7 @@
 """A loaded kernel, and how threads run it on a batch."""
 
 import array
+import functools
 import math
 import threading
 from dataclasses import dataclass
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import Channel, channel_shape
-from zoplan.physics.compiled.codegen.emit import emit
-from zoplan.physics.compiled.codegen.machine import Function, Target, assemble
+from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
+from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
+from zoplan.physics.compiled.codegen.team import run_together
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.helpers import Shared
 from zoplan.physics.compiled.rollout import trace_rollout
 
 _HEADER_BYTES = 8
@@ -41,7 +42,8 @@ class Kernel:
     def __init__(
         self, m: Description, channels: list[Channel], target: Target, code: bytes
     ) -> None:
-        self._function = Function(code[_HEADER_BYTES:], target)
+        self._module = Module(code[_HEADER_BYTES:], target)
+        self._address = self._module.address(ENTRY_POINT)
         self._scratch_bytes = int.from_bytes(code[:_HEADER_BYTES], "little")
         self._lanes, self._nv, self._width = target.lanes, m.nv, 0
         self._layouts: dict[Channel, _Layout] = {}
@@ -53,11 +55,7 @@ class Kernel:
         self._local = threading.local()
 
     def run(self, request: Request, placements: np.ndarray, threads: int) -> tuple[Result, Tensor]:
-        """The result, and the final qvel [N, nv].
-
-        A rollout leaves the caches cold, and each call into torch or NumPy then takes 20 us. So
-        there are few before the helpers start, and the rest are made while those work.
-        """
+        """The result, and the final qvel [N, nv]."""
         knots = request.controls.knots.to("cpu", torch.float32)
         first_knots, weights = request.controls.band()
         samples, (steps, band) = knots.shape[0], weights.shape
@@ -66,30 +64,33 @@ class Kernel:
         output = knots.new_empty((header + self._width * steps) * row)  # torch aligns to 64 bytes
         sizes = array.array("q", (0, samples, steps, request.substeps, row, band, *knots.stride()))
         sizes.frombytes(first_knots.tobytes())
-        inputs = b"".join((request.state.tobytes(), placements.tobytes(), weights.tobytes()))
+        inputs = array.array("d", request.state.tobytes())
+        inputs.frombytes(placements.tobytes() + weights.tobytes())
+        arguments = (sizes.buffer_info()[0], inputs.buffer_info()[0], knots.data_ptr())
+        job = (self._address, *arguments, output.data_ptr())
+        scratches = self._scratches(min(threads, blocks))
+        views = functools.partial(self._views, output, samples, steps, row)
+        recorded, marks, qvel = run_together(job, scratches, threads, views)
+        return Result(recorded, marks.bool()), qvel
 
-        def work() -> None:
-            addresses = (sizes.buffer_info()[0], inputs, knots.data_ptr(), output.data_ptr())
-            self._function.call(*addresses, self._scratch())
-
-        shared = Shared(work, min(threads, blocks) - 1)
+    def _views(
+        self, output: Tensor, samples: int, steps: int, row: int
+    ) -> tuple[dict[Channel, Tensor], Tensor, Tensor]:
+        """The channels, the marks of the failed samples, and the final qvel."""
         entry = steps * row
         recorded = {
             channel: output.as_strided(
                 (samples, steps, *layout.shape),
                 (1, row, *(entry * stride for stride in layout.strides)),
-                header * row + layout.first * entry,
+                (1 + self._nv) * row + layout.first * entry,
             )
             for channel, layout in self._layouts.items()
         }
-        marks = output[:samples]
-        qvel = output.as_strided((samples, self._nv), (1, row), row)
-        shared.finish()
-        return Result(recorded, marks.bool()), qvel
+        return recorded, output[:samples], output.as_strided((samples, self._nv), (1, row), row)
 
-    def _scratch(self) -> int:
-        local = self._local
-        if not hasattr(local, "scratch"):
-            local.scratch = torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu")
-            local.address = local.scratch.data_ptr()
-        return local.address
+    def _scratches(self, count: int) -> list[int]:
+        """The addresses of working memory that only this calling thread's team uses."""
+        buffers = vars(self._local).setdefault("buffers", [])
+        while len(buffers) < count:
+            buffers.append(torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu"))
+        return [buffer.data_ptr() for buffer in buffers[:count]]

@@ -1,16 +1,12 @@
 """Turn LLVM IR into machine code for a CPU, and load it."""
 
-import ctypes
 import functools
 import os
 from dataclasses import dataclass
 
 import llvmlite.binding as llvm
 
-from zoplan.physics.compiled.codegen.emit import ENTRY_POINT
-
 LANES_VARIABLE = "ZOPLAN_LANES"
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
 
 
 @dataclass(frozen=True)
@@ -67,12 +63,15 @@ def assemble(text: str, target: Target) -> bytes:
     return bytes(machine.emit_object(module))
 
 
-class Function:
-    """Loaded machine code. `call` takes five addresses and releases the GIL while it runs."""
+class Module:
+    """Loaded machine code, which stays in memory for as long as this object."""
 
     def __init__(self, object_code: bytes, target: Target) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
         self._object_code = object_code  # LLVM reads it in place
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
         self._engine.finalize_object()
-        self.call = _SIGNATURE(self._engine.get_function_address(ENTRY_POINT))
+
+    def address(self, function: str) -> int:
+        """Where a function starts."""
+        return int(self._engine.get_function_address(function))
