@@ -14,20 +14,20 @@ from zoplan.tasks.tolerance import tolerance
 _SPEED = 10.0
 
 
-def _speed(traj: Trajectories) -> Tensor:
-    return traj.sensor("torso_subtreelinvel")[..., 0]
-
-
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    return tolerance(_speed(traj), _SPEED, math.inf, margin=_SPEED, shape="linear", at_margin=0)
+    speed = traj.sensor("torso_subtreelinvel")[..., 0]
+    return tolerance(speed, _SPEED, math.inf, margin=_SPEED, shape="linear", at_margin=0)
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    pitch = traj.joint("rooty").qpos[..., 0]
+    # Both change slowly, so every fourth state tells as much as all, in less time.
+    some = slice((traj.shape[1] - 1) % 4, None, 4)
+    pitch = traj.joint("rooty").qpos[:, some, 0]
+    speed = traj.sensor("torso_subtreelinvel")[:, some, 0]
     return {
-        "speed": _speed(traj).clamp_max(params["speed"]).sum(dim=1).neg_(),
+        "speed": speed.clamp_max(params["speed"]).sum(dim=1).neg_(),
         # A somersault is fast for one horizon, and then the cheetah lies on its back.
-        "pitch": softshrink(pitch, params["free_pitch"]).square_(),
+        "pitch": softshrink(pitch, params["free_pitch"]).square_().sum(dim=1),
     }
 
 
