@@ -35,7 +35,7 @@ def main() -> None:
             *key,
             f"{1000 * medians[key]:.1f}",
             f"{medians[key] / medians['compiled', 1024]:.1f}x",
-            f"{1 - sum(p.rollout_seconds for p in plans) / sum(p.seconds for p in plans):.0%}",
+            f"{1 - sum(p.rollout_seconds for p in plans) / sum(p.seconds for p in plans):.1%}",
         ]
         for key, plans in runs.items()
     ]

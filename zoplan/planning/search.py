@@ -13,6 +13,7 @@ from zoplan.curves.promp import ProMP, as_knots
 from zoplan.physics.controls import Controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
+from zoplan.samplers.base import ask_after
 
 
 class PlanSearch:
@@ -82,7 +83,7 @@ class PlanSearch:
 
     def ask(self) -> Controls:
         """The current plan first, and then the sampler's candidates."""
-        flat = torch.cat([self.best.reshape(-1, 1), self.sampler.ask().T], dim=1)
+        flat = ask_after(self.sampler, self.best.reshape(-1))
         self._knots = flat.view(*self.best.shape, -1)
         if self._start_part is not None:
             self._knots = (self._free_part() @ self._knots.flatten(1)).view_as(self._knots)

@@ -168,7 +168,11 @@ class Sampler(abc.ABC):
 
     def around_mean(self, std: Tensor) -> Tensor:
         """Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
-        points = (self.noise(std.shape[0], self.search.population).T * std).add_(self.mean)
+        size, count = std.shape[0], self.search.population
+        # With a spare row in front, a planner can add its current plan and copy nothing else.
+        self._roomy = std.new_empty(size, 1 + count)
+        points = self._roomy.as_strided((count, size), (1, 1 + count), 1)
+        self._drawn = torch.mul(self.noise(size, count).T, std, out=points).add_(self.mean)
         points[0] = self.mean
         return points
 
@@ -187,3 +191,12 @@ class Sampler(abc.ABC):
     @abc.abstractmethod
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         """Shift everything but `mean`."""
+
+
+def ask_after(sampler: Sampler, first: Tensor) -> Tensor:
+    """A point [d], and then the sampler's new candidates, as columns [d, 1 + population]."""
+    candidates = sampler.ask()
+    if candidates is not vars(sampler).get("_drawn"):
+        return torch.cat([first[:, None], candidates.T], dim=1)
+    sampler._roomy[:, 0] = first
+    return sampler._roomy
