@@ -54,13 +54,18 @@ def _rows(
 
 
 def main(
-    curved: bool = False, instances: int = 15, epochs: int = 500, function: int | None = None
+    curved: bool = False,
+    instances: int = 15,
+    first: int = 1,
+    epochs: int = 500,
+    function: int | None = None,
 ) -> None:
     """Print the median over the instances.
 
     Args:
         curved: Compare GNN-xNES with xNES instead.
         instances: How many instances of each function.
+        first: The number of the first.
         epochs: Of the flow, whose steps are longer if they are fewer. The paper's 500 take minutes
             per instance.
         function: Run only the one with this number.
@@ -69,7 +74,7 @@ def main(
     flow = GNNES(epochs=epochs, learning_rate=0.05 / epochs)
     samplers = [flow if name == "gnn-xnes" else name for name in names]
     problems = [p for p in (_CURVED if curved else _GAUSSIAN) if function in (None, p[0])]
-    rows = _rows(samplers, problems, range(1, instances + 1))
+    rows = _rows(samplers, problems, range(first, first + instances))
     print_table(("function", "d", *names), rows)
 
 

@@ -10,8 +10,8 @@ from benchmarks.common import print_table
 from zoplan.app.plants import make_plant
 
 
-def _rows(name: str, ticks: int) -> Iterator[list[str]]:
-    planner = zoplan.Planner(zoplan.load_task(name))
+def _rows(name: str, ticks: int, samples: int | None) -> Iterator[list[str]]:
+    planner = zoplan.Planner(zoplan.load_task(name), samples=samples)
     plant = make_plant(name, planner.task, 0, ticks)
     planner.reset(plant.model)
     for tick in range(1, ticks + 1):
@@ -21,9 +21,9 @@ def _rows(name: str, ticks: int) -> Iterator[list[str]]:
             yield [f"{tick:,}", f"{peak:.1f}", f"{plant.episode_return() / tick:.3f}"]
 
 
-def main(task: str = "cheetah-run", ticks: int = 100_000) -> None:
-    """Print the peak at four points of the run, with the task's default settings."""
-    print_table(("ticks", "peak MiB", "mean reward"), _rows(task, ticks))
+def main(task: str = "cheetah-run", ticks: int = 100_000, samples: int | None = None) -> None:
+    """Print the peak at four points of the run, by default with the task's settings."""
+    print_table(("ticks", "peak MiB", "mean reward"), _rows(task, ticks, samples))
 
 
 if __name__ == "__main__":

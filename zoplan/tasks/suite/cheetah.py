@@ -48,6 +48,7 @@ def make_task(variant: str) -> Task:
             "overdrive": 4.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
             "for_sampler": {
+                "mppi": {"samples": 768},
                 "sv-cma-es": {
                     "samples": 768,
                     "options": {"sv-cma-es": {"diagonal": True, "active": False}},

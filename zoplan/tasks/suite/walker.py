@@ -60,7 +60,7 @@ def make_task(variant: str) -> Task:
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 1024 if variant == "run" else 512,
+            "samples": 640 if variant == "run" else 512,
             "horizon": 0.7,
             "timestep": 0.005,
             "knots": 12,
