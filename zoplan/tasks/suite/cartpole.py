@@ -10,6 +10,8 @@ from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
+_CAS_MORE = {"mean_bound": 3.0, "covariance_bound": 0.02, "surrogate": "diagonal"}
+
 
 def _dense_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
     upright = (traj.qpos[..., 1].cos() + 1) / 2
@@ -49,11 +51,12 @@ def make_task(variant: str) -> Task:
             "overdrive": 2.0,
             "options": {"cem": {"elite_fraction": 0.05}, "mppi": {"lam": 0.2}},
             "for_sampler": {
+                "icem": {"exploration": 0.2, "options": {"icem": {"elite_fraction": 0.05}}},
                 "cas-more": {
-                    "noise": 0.3,
-                    "exploration": 0.1,
-                    "options": {"cas-more": {"mean_bound": 1.0, "covariance_bound": 0.02}},
-                }
+                    "knots": 18,
+                    "noise": 0.5,
+                    "options": {"cas-more": _CAS_MORE},
+                },
             },
         },
     )

@@ -48,13 +48,13 @@ def make_task(variant: str) -> Task:
             "overdrive": 4.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
             "for_sampler": {
-                "mppi": {"samples": 768},
+                "mppi": {"samples": 640},
                 "sv-cma-es": {
-                    "samples": 768,
+                    "samples": 448,
                     "options": {"sv-cma-es": {"diagonal": True, "active": False}},
                 },
                 "cas-more": {
-                    "samples": 640,
+                    "samples": 384,
                     "knots": 11,
                     "options": {"cas-more": {"mean_bound": 8.0, "surrogate": "linear"}},
                 },
