@@ -50,11 +50,11 @@ def make_task(variant: str) -> Task:
             "for_sampler": {
                 "mppi": {"samples": 640},
                 "sv-cma-es": {
-                    "samples": 448,
+                    "samples": 320,
                     "options": {"sv-cma-es": {"diagonal": True, "active": False}},
                 },
                 "cas-more": {
-                    "samples": 384,
+                    "samples": 192,
                     "knots": 11,
                     "options": {"cas-more": {"mean_bound": 8.0, "surrogate": "linear"}},
                 },
