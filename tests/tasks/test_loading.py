@@ -21,6 +21,12 @@ def test_a_folder_as_people_save_it(tmp_path, encoding, newline):
     assert task.model.site("tip-é").pos[0] == 0.25
 
 
+def test_an_upper_case_suffix(tmp_path):
+    (tmp_path / "arm.xml").write_text(ARM)
+    (tmp_path / "TASK.PY").write_text(TASK, "utf-8")
+    assert zoplan.load_task(tmp_path / "TASK.PY").params == {"name": "é"}
+
+
 def test_each_load_is_a_new_copy():
     zoplan.load_task("cheetah-run").weights["speed"] = -5.0
     assert zoplan.load_task("cheetah-run").weights["speed"] > 0

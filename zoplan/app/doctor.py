@@ -87,7 +87,7 @@ def step_errors(
 
 def _as_task(name: str) -> Task:
     path = Path(name).expanduser()
-    if name in TASK_NAMES or path.is_dir() or path.suffix == ".py":
+    if name in TASK_NAMES or path.is_dir() or path.suffix.lower() == ".py":
         return load_task(name)
     if not path.suffix and not path.exists():
         return load_task(name)  # which lists the valid names

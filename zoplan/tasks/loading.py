@@ -2,9 +2,9 @@
 
 import hashlib
 import importlib
-import importlib.util
 import os
 import sys
+import types
 from pathlib import Path
 
 from zoplan.errors import unknown
@@ -24,7 +24,7 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
     path = Path(name_or_path).expanduser()
     if path.is_dir():
         path /= "task.py"
-    if path.suffix == ".py":
+    if path.suffix.lower() == ".py":
         return _run_task_file(path)
     raise unknown(
         "task", str(name_or_path), [*TASK_NAMES, "or the path of a task.py or its folder"]
@@ -33,10 +33,10 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
 
 def _run_task_file(path: Path) -> Task:
     name = "zoplan_task_" + hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:16]
-    spec = importlib.util.spec_from_file_location(name, path.resolve())
-    if spec is None or not path.is_file():
+    if not path.is_file():
         raise FileNotFoundError(f"There is no task file {str(path)!r}.")
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)  # dataclasses look it up
+    module = sys.modules[name] = types.ModuleType(name)  # dataclasses look it up
+    module.__file__ = str(path.resolve())
     source = path.read_bytes()
     if encoding := marked_encoding(source):  # Python itself cannot read UTF-16
         source = source.decode(encoding).encode()
