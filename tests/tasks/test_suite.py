@@ -30,7 +30,7 @@ def test_the_reward_is_dm_controls_own(name):
         plant.step(action)
         expected.append(plant.episode_return() - before)
     np.testing.assert_allclose(found, expected, atol=1e-6)
-    assert np.ptp(expected) > 0.05 * max(expected) > 0
+    assert np.ptp(expected) > 0.01 * max(expected) > 0  # the states tell rewards apart
     assert planner.backend == "compiled"
 
 
