@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from zoplan import samplers
+    from zoplan import costs, samplers
     from zoplan.curves.promp import ProMP
     from zoplan.errors import UnsupportedModelError
     from zoplan.physics.simulator import Simulator
@@ -12,43 +12,53 @@ if TYPE_CHECKING:
     from zoplan.physics.trajectories import Trajectories
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
+    from zoplan.planning.realtime.command import Status
+    from zoplan.planning.realtime.controller import Controller
+    from zoplan.robots.urdf import load_urdf
     from zoplan.samplers.minimize import minimize
     from zoplan.tasks.loading import load_task
     from zoplan.tasks.task import Task
 
 __version__ = "0.1.0"
 __all__ = [
+    "Controller",
     "Plan",
     "Planner",
     "ProMP",
     "Simulator",
     "State",
+    "Status",
     "Task",
     "Trajectories",
     "UnsupportedModelError",
+    "costs",
     "load_task",
+    "load_urdf",
     "minimize",
     "samplers",
 ]
 
 # torch and MuJoCo take seconds to import, so each name loads its module on first use.
 _MODULES = {
+    "Controller": "planning.realtime.controller",
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "ProMP": "curves.promp",
     "Simulator": "physics.simulator",
     "State": "physics.state",
+    "Status": "planning.realtime.command",
     "Task": "tasks.task",
     "Trajectories": "physics.trajectories",
     "UnsupportedModelError": "errors",
     "load_task": "tasks.loading",
+    "load_urdf": "robots.urdf",
     "minimize": "samplers.minimize",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "samplers":
-        return importlib.import_module("zoplan.samplers")
+    if name in ("costs", "samplers"):
+        return importlib.import_module(f"zoplan.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'zoplan' has no attribute {name!r}")
     return getattr(importlib.import_module(f"zoplan.{_MODULES[name]}"), name)

@@ -13,14 +13,18 @@ class UnsupportedModelError(ValueError):
     """The model uses a feature that the compiled back end lacks."""
 
 
+def some(names: list[str], listed: int = 3) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - listed} more" if len(names) > listed else ""
+    return ", ".join(names[:listed]) + more
+
+
 def unknown(what: str, name: object, choices: Iterable[str]) -> ValueError:
     """The error for a name that is not among `choices`."""
     choices = list(choices)
     close = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    listed = ", ".join(choices[:_LISTED_CHOICES]) or "none"
-    if len(choices) > _LISTED_CHOICES:
-        listed += f" and {len(choices) - _LISTED_CHOICES} more"
+    listed = some(choices, _LISTED_CHOICES) or "none"
     return ValueError(f"Unknown {what} {name!r}.{hint} Valid choices: {listed}.")
 
 

@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.simulator import Simulator
-from zoplan.physics.state import State
+from zoplan.physics.state import State, initial_data
 from zoplan.physics.trajectories import every_nth
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
@@ -50,21 +50,21 @@ class SuitePlant:
                 from dm_control import suite
 
                 arguments = {"random": seed % 2**32, "time_limit": (steps + 1) * task.control_dt}
-                self._env = suite.load(*name.split("-"), task_kwargs=arguments)
-                self._env.reset()
+                self.env = suite.load(*name.split("-"), task_kwargs=arguments)
+                self.env.reset()
         finally:
             logging.getLogger("absl").setLevel(level)
-        self.model, self.data = self._env.physics.model.ptr, self._env.physics.data.ptr
+        self.model, self.data = self.env.physics.model.ptr, self.env.physics.data.ptr
         self._return = 0.0
         self._substeps = round(task.control_dt / self.model.opt.timestep)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
-        self._return += float(self._env.step(action).reward)
+        self._return += float(self.env.step(action).reward)
 
     def track(self, plan: Plan) -> None:
         """As `step`, through the parts that dm_control's own step is made of."""
-        physics, task = self._env.physics, self._env.task
+        physics, task = self.env.physics, self.env.task
         for _ in range(self._substeps):
             task.before_step(plan.action(plan.time, self.data), physics)
             physics.step()
@@ -81,9 +81,7 @@ class MujocoPlant:
 
     def __init__(self, task: Task) -> None:
         self._task, self.model = task, copy.copy(task.model)
-        self.data = mujoco.MjData(self.model)
-        if self.model.nkey:
-            mujoco.mj_resetDataKeyframe(self.model, self.data, 0)
+        self.data = initial_data(self.model)
         self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
         self._start = State.from_data(self.data)
         self._actions: list[np.ndarray] = []
@@ -110,4 +108,5 @@ class MujocoPlant:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         if task.reward is not None:
             return float(task.reward(episode, dict(task.params)).sum())
-        return -sum(float(total) * weight for total, weight in cost_terms(task, episode).values())
+        terms = cost_terms(task, episode).values()
+        return -sum(float(term.total) * term.weight for term in terms if not term.is_constraint)

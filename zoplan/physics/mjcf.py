@@ -6,9 +6,8 @@ from pathlib import Path
 
 import mujoco
 
-from zoplan.text import marked_encoding
+from zoplan.text import decode_xml
 
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _INCLUDED = re.compile(rb"""<include\s+file\s*=\s*["']([^"']+)""")
 
 
@@ -19,7 +18,8 @@ def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
     if not isinstance(model, str | os.PathLike):
         raise TypeError(
             f"The model must be a mujoco.MjModel or the path of an MJCF file, not"
-            f" {type(model).__name__}. With dm_control, pass physics.model.ptr."
+            f" {type(model).__name__}. With dm_control, pass physics.model.ptr, and for a"
+            " robot from load_urdf its model."
         )
     if not os.path.isfile(model):
         raise FileNotFoundError(
@@ -37,12 +37,10 @@ def _recoded_files(main: Path) -> dict[str, bytes]:
             continue
         seen.add(path.resolve())
         content = path.read_bytes()
-        declared = _DECLARED.match(content)
-        encoding = marked_encoding(content) or (declared[1].decode() if declared else "utf-8")
         try:
-            utf8 = content if encoding.lower() == "utf-8" else content.decode(encoding).encode()
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"{path} cannot be read as {encoding}: {error}.") from None
+            utf8 = decode_xml(content).encode()
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
         if utf8 != content:
             recoded[str(path)] = utf8
         for name in map(os.fsdecode, _INCLUDED.findall(utf8)):

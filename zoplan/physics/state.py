@@ -58,6 +58,14 @@ class State:
         return cls(time=data.time, **arrays)
 
 
+def initial_data(model: mujoco.MjModel) -> mujoco.MjData:
+    """New data at the model's first keyframe, if it has one."""
+    data = mujoco.MjData(model)
+    if model.nkey:
+        mujoco.mj_resetDataKeyframe(model, data, 0)
+    return data
+
+
 def data_at(model: mujoco.MjModel, state: State) -> mujoco.MjData:
     """New data in that state."""
     data = mujoco.MjData(model)
@@ -89,6 +97,14 @@ class StatePacker:
 
     def pack(self, state: State | mujoco.MjData) -> np.ndarray:
         """A new flat vector. Raises if a component has the wrong size or is not finite."""
+        vector = self.flatten(state)
+        if not math.isfinite(sum(vector.tolist())) and not np.isfinite(vector).all():
+            name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
+            raise ValueError(f"The state's {name} holds NaN or infinity: {getattr(state, name)}.")
+        return vector
+
+    def flatten(self, state: State | mujoco.MjData) -> np.ndarray:
+        """As `pack`, but any value passes."""
         if not isinstance(state, (mujoco.MjData, State)):
             raise TypeError(
                 f"The state must be a zoplan.State or a mujoco.MjData, not {type(state).__name__}."
@@ -104,9 +120,6 @@ class StatePacker:
                     vector[part] = _flatten(name, value, part.stop - part.start)
             # The sizes fit, so further data of that model can take the quick way.
             self._fitting = getattr(state, "model", self._fitting)
-        if not math.isfinite(sum(vector.tolist())) and not np.isfinite(vector).all():
-            name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
-            raise ValueError(f"The state's {name} holds NaN or infinity: {getattr(state, name)}.")
         return vector
 
 

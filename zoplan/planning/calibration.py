@@ -7,7 +7,7 @@ from typing import Protocol
 import mujoco
 
 from zoplan.physics.models import quiet_mujoco
-from zoplan.physics.state import State
+from zoplan.physics.state import State, initial_data
 from zoplan.planning.plan import Plan
 
 MOST_SAMPLES = 16_384
@@ -65,9 +65,7 @@ def _whole_blocks(samples: float) -> int:
 
 def _trial_run(planner: _Plans, model: mujoco.MjModel) -> list[State]:
     """A robot often starts in the air, and contacts cost most of a rollout's time."""
-    data, states = mujoco.MjData(model), list[State]()
-    if model.nkey:
-        mujoco.mj_resetDataKeyframe(model, data, 0)
+    data, states = initial_data(model), list[State]()
     for _ in range(_STATES):
         states.append(State.from_data(data))
         plan = planner.plan(data)

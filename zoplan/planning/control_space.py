@@ -8,6 +8,12 @@ import mujoco
 import numpy as np
 
 _TRANSMISSION = mujoco.mjtTrn
+_TO_TRANSMISSIONS = (
+    mujoco.mj_kinematics,
+    mujoco.mj_comPos,
+    mujoco.mj_tendon,
+    mujoco.mj_transmission,
+)
 
 
 @dataclass(frozen=True)
@@ -52,27 +58,45 @@ def control_space(model: mujoco.MjModel) -> ControlSpace:
     )
 
 
-def resting_controls(model: mujoco.MjModel, qpos: np.ndarray) -> np.ndarray:
+class RestingControls:
     """Controls that ask for nothing: the present pose for a position servo, and otherwise zero."""
-    ctrl = np.zeros(model.nu)
-    servos = {a: ratio for a in range(model.nactuator) if (ratio := _setpoint_ratio(model, a))}
-    if servos:
-        data = mujoco.MjData(model)
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        self._model = model
+        ratios = np.array([_setpoint_ratio(model, a) for a in range(model.nactuator)])
+        self._servos = servos = np.flatnonzero(ratios)
+        self._ratios = ratios[servos]
+        constant, slope = model.actuator_biasprm[servos, :2].T
+        is_affine = model.actuator_biastype[servos] == mujoco.mjtBias.mjBIAS_AFFINE.value
+        self._offsets = np.divide(constant, slope, np.zeros(len(servos)), where=is_affine)
+        self._data = mujoco.MjData(model) if servos.size or model.na else None
+
+    def __call__(self, qpos: np.ndarray) -> np.ndarray:
+        """[nu]."""
+        model, ctrl = self._model, np.zeros(self._model.nu)
+        if self._servos.size:
+            lengths = self._lengths(qpos)[self._servos]
+            ctrl[model.actuator_ctrladr[self._servos]] = self._ratios * (lengths + self._offsets)
+        return ctrl
+
+    def activations(self, qpos: np.ndarray) -> np.ndarray:
+        """Those at which no actuator pushes, [na]: a servo's setpoint is where it stands."""
+        model, act = self._model, np.zeros(self._model.na)
+        gains, biases = model.actuator_gainprm[:, 0], model.actuator_biasprm
+        is_affine = model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE.value
+        servos = is_affine & (model.actuator_actnum == 1) & (gains != 0)
+        forces = biases[:, 0] + biases[:, 1] * self._lengths(qpos)
+        act[model.actuator_actadr[servos]] = -forces[servos] / gains[servos]
+        return act
+
+    def _lengths(self, qpos: np.ndarray) -> np.ndarray:
+        """Of each actuator."""
+        model, data = self._model, self._data
+        assert data is not None
         data.qpos[:] = qpos
-        for stage in (
-            mujoco.mj_kinematics,
-            mujoco.mj_comPos,
-            mujoco.mj_tendon,
-            mujoco.mj_transmission,
-        ):
+        for stage in _TO_TRANSMISSIONS:
             stage(model, data)
-        for actuator, ratio in servos.items():
-            start, first_output = model.actuator_ctrladr[actuator], model.actuator_outadr[actuator]
-            offset = 0.0
-            if model.actuator_biastype[actuator] == mujoco.mjtBias.mjBIAS_AFFINE:
-                offset = model.actuator_biasprm[actuator, 0] / model.actuator_biasprm[actuator, 1]
-            ctrl[start] = ratio * (data.actuator_length[first_output] + offset)
-    return ctrl
+        return data.actuator_length[model.actuator_outadr]
 
 
 def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:

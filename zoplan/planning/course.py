@@ -5,14 +5,10 @@ from dataclasses import dataclass
 
 import mujoco
 import numpy as np
-import torch
 
 from zoplan.curves.curve import Curve
-from zoplan.physics.backend import Request
-from zoplan.physics.channels import state_channel
-from zoplan.physics.controls import Controls
-from zoplan.physics.engine import Engine
-from zoplan.physics.state import State, StatePacker
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
 
 
@@ -44,20 +40,31 @@ class Course:
             qpos, qvel = (flat[self.packer.slices[name]] for name in ("qpos", "qvel"))
         return decoder.servo.ctrl(value, qpos, qvel)
 
+    def values(self, steps: int) -> np.ndarray:
+        """The planning model's controls for its first steps, [steps, nu]."""
+        return self.decoder.values(self.curve, self.knots, self.decoder.dt * np.arange(steps))
+
+    def states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The time [T], qpos [T, nq] and qvel [T, nv] after each of those controls, by MuJoCo."""
+        model, data, dt = self.model, mujoco.MjData(self.model), self.decoder.dt
+        qpos, qvel = np.empty((len(values), model.nq)), np.empty((len(values), model.nv))
+        mujoco.mj_setState(model, data, self.start, FULL_STATE)
+        with quiet_mujoco():
+            for step, data.ctrl in enumerate(values):
+                mujoco.mj_step(model, data, round(dt / model.opt.timestep))
+                qpos[step], qvel[step] = data.qpos, data.qvel
+        return self.start[0] + dt * np.arange(1, len(values) + 1), qpos, qvel
+
     @functools.cached_property
     def prediction(self) -> dict[str, np.ndarray]:
         """Simulated on first use, so that a tick stores no more than its cost reads."""
-        decoder, servo = self.decoder, self.decoder.servo
-        values = decoder.values(self.curve, self.knots, decoder.dt * np.arange(decoder.steps))
-        request = Request(
-            self.start,
-            Controls(torch.from_numpy(values)[None]),
-            round(decoder.dt / self.model.opt.timestep),
-            frozenset(map(state_channel, ("qpos", "qvel"))),
-            servo.rollout_ctrl if servo else None,
-        )
-        trajectories = Engine(self.model, "mujoco", threads=1).rollout(request)
-        arrays = {n: getattr(trajectories, n)[0].numpy() for n in ("time", "ctrl", "qpos", "qvel")}
+        ctrl = self.values(self.decoder.steps)
+        arrays = dict(zip(("time", "qpos", "qvel"), self.states(ctrl), strict=True))
+        if (servo := self.decoder.servo) is not None:
+            parts = self.packer.slices
+            before = (np.vstack([self.start[parts[n]], arrays[n][:-1]]) for n in ("qpos", "qvel"))
+            ctrl = servo.ctrl(ctrl, *before)
+        arrays["ctrl"] = ctrl
         for array in arrays.values():
             array.flags.writeable = False
         return arrays

@@ -18,7 +18,8 @@ class Plan:
     Attributes:
         time: The time of the state that it starts from.
         cost: Its cost.
-        terms: Its cost by term, with the weights applied.
+        terms: Its cost by term, with the weights applied. A constraint shows its violation.
+        feasible: Whether it violates no constraint. If none does, it violates them least.
         samples: How many futures were tried.
         failed: How many of those diverged, or had a cost that was not finite.
         all_failed: Whether all did. This is then the previous plan, and its cost is infinite.
@@ -29,6 +30,7 @@ class Plan:
     time: float
     cost: float
     terms: Mapping[str, float]
+    feasible: bool
     samples: int
     failed: int
     all_failed: bool

@@ -1,5 +1,6 @@
 """One tick: sample control curves, roll them out, keep the best."""
 
+import copy
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ import torch
 from zoplan.curves.promp import ProMP
 from zoplan.physics.state import State
 from zoplan.planning.calibration import affordable_samples
-from zoplan.planning.control_space import resting_controls
+from zoplan.planning.control_space import RestingControls
 from zoplan.planning.course import Course
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.plan import Plan
@@ -136,28 +137,43 @@ class Planner:
 
     def plan(self, state: State | mujoco.MjData) -> Plan:
         """Improve the previous plan, moved on by the time that has passed, from `state`."""
-        started = time.perf_counter()
-        scorer, iterations = self._scorer, self._settings.iterations
-        start = scorer.engine.packer.pack(state)
+        return self._tick(self._scorer.engine.packer.pack(state))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the same settings and model, and starts as after `reset`."""
+        task = copy.copy(self._task)
+        task.settings = {k: value for k, value in task.settings.items() if k != "controller"}
+        return _copy, (task, vars(self._settings), self._scorer.source, self._prior)
+
+    def _tick(self, start: np.ndarray, budget: float = math.inf, restart: bool = False) -> Plan:
+        """From a flat state. It leaves out further iterations that would end after `budget`."""
+        started, scorer = time.perf_counter(), self._scorer
         failed, rollout_seconds = 0, 0.0
+        self._search = None if restart else self._search
         with _OneTorchThread(), torch.inference_mode():
             search = self._caught_up(start)
-            for _ in range(iterations):
+            for done in range(1, self._settings.iterations + 1):
                 scores = scorer.score(start, search.ask())
                 row, costs = search.tell(scores.costs)
                 if costs.item(costs.argmax()) == math.inf:
                     failed += int(np.count_nonzero(costs == math.inf))
                 rollout_seconds += scores.rollout_seconds
+                if (time.perf_counter() - started) * (done + 1) / done > budget:
+                    break
             terms = {name: t.weight * t.total[row].item() for name, t in scores.terms.items()}
             knots = np.array(search.best.tolist())
-        engine = scorer.engine
+        engine, cost = scorer.engine, costs.item(row)
+        violated = any(terms[name] for name, t in scores.terms.items() if t.is_constraint)
+        if violated and cost < math.inf:  # it was ranked by something else
+            cost = sum(terms[name] for name, t in scores.terms.items() if not t.is_constraint)
         return Plan(
             time=self._time,
-            cost=costs.item(row),
+            cost=cost,
             terms=MappingProxyType(terms),
-            samples=iterations * len(costs),
+            feasible=not violated and cost < math.inf,
+            samples=done * len(costs),
             failed=failed,
-            all_failed=costs.item(row) == math.inf,
+            all_failed=cost == math.inf,
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
             _course=Course(engine.model, engine.packer, start, search.decoder, search.curve, knots),
@@ -166,10 +182,8 @@ class Planner:
     def _caught_up(self, state: np.ndarray) -> PlanSearch:
         """The search at the state's time. A clock that runs backwards means a new episode."""
         scorer, search, now = self._scorer, self._search, float(state[0])
-        if scorer.follow_edits() and search is not None:
-            is_same = scorer.servo is None and scorer.space.equals(search.decoder.space)
-            search = search if is_same else None
-        if search is None or now < self._time:
+        scorer.follow_edits()
+        if search is None or search.decoder.space is not scorer.space or now < self._time:
             search = self._new_search(state)
         else:
             search.advance(now - self._time)
@@ -180,12 +194,20 @@ class Planner:
         settings, scorer, servo = self._settings, self._scorer, self._scorer.servo
         qpos, qvel = (state[scorer.engine.packer.slices[name]] for name in ("qpos", "qvel"))
         present = np.zeros((2, len(scorer.space.scale)))
-        present[0] = resting_controls(scorer.engine.model, qpos)
+        present[0] = RestingControls(scorer.engine.model)(qpos)
         if servo is not None:
             present[1] = qvel[servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"
         decoder = Decoder(scorer.space, servo, scorer.dt, scorer.steps, overshoots, settings.device)
         return PlanSearch(settings, decoder, present, self._prior)
+
+
+def _copy(
+    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: ProMP | None
+) -> Planner:
+    planner = Planner(task, **settings)
+    planner.reset(model, start=prior)
+    return planner
 
 
 class _OneTorchThread:

@@ -38,7 +38,10 @@ class Scores:
 
 
 class Scorer:
-    """Owns the planning model: a copy of the task's or the plant's, at the planner's time step."""
+    """Owns the planning model: a copy of the task's or the plant's, at the planner's time step.
+
+    `source` is the model that it was made from. A change replaces it, and never edits it.
+    """
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self._task, self._settings = task, settings
@@ -55,8 +58,8 @@ class Scorer:
         )
         self._watch = ModelWatch(task.model)
         self._channels: frozenset[Channel] | None = None
-        self._source = copy.copy(task.model)
-        model, self.servo = self._planning_model(self._source)
+        self.source = copy.copy(task.model)
+        model, self.servo = self._planning_model(self.source)
         self.engine = Engine(model, settings.backend, settings.threads)
         self.space = control_space(model)
 
@@ -71,21 +74,21 @@ class Scorer:
                 )
         model, servo = self._planning_model(source)
         self.engine = self.engine.with_model(model)
-        self._source, self.servo, self.space = copy.copy(source), servo, control_space(model)
+        self.source, space = copy.copy(source), control_space(model)
+        # The same objects tell a search that its controls still mean the same.
+        if not (space.equals(self.space) and (servo is None or servo.equals(self.servo))):
+            self.servo, self.space = servo, space
         self._watch.accept()
 
-    def follow_edits(self) -> bool:
-        """Carry over what was changed in the task's model, and tell whether anything was."""
+    def follow_edits(self) -> None:
+        """Carry over what was changed in the task's model."""
         if self._task.model is not self._watch.model:
             self.adopt(self._task.model)
             self._watch = ModelWatch(self._task.model)
         elif self._watch.changed():
-            edited = copy.copy(self._source)
+            edited = copy.copy(self.source)
             self._watch.copy_changes(edited)
             self.adopt(edited)
-        else:
-            return False
-        return True
 
     def score(self, state: np.ndarray, controls: Controls) -> Scores:
         """The costs of the controls, from a flat state."""

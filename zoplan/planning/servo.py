@@ -26,10 +26,21 @@ class Servo:
     torque_per_ctrl: np.ndarray
     motors: ControlSpace
 
+    def equals(self, other: "Servo | None") -> bool:
+        """Whether the same gains would give the same controls in both."""
+        return (
+            other is not None
+            and self.motors.equals(other.motors)
+            and np.array_equal(self.torque_per_ctrl, other.torque_per_ctrl)
+        )
+
+    def torque(self, setpoint: np.ndarray, position: np.ndarray, speed: np.ndarray) -> np.ndarray:
+        """Each is [..., nu]."""
+        return self.kp * (setpoint - position) - self.kd * speed
+
     def ctrl(self, setpoint: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> np.ndarray:
         """The motors' controls, [..., nu], within their ranges."""
-        torque = self.kp * (setpoint - qpos[..., self.qpos_index])
-        torque -= self.kd * qvel[..., self.qvel_index]
+        torque = self.torque(setpoint, qpos[..., self.qpos_index], qvel[..., self.qvel_index])
         return np.clip(torque / self.torque_per_ctrl, self.motors.low, self.motors.high)
 
     def rollout_ctrl(self, setpoint: Tensor, qpos: Tensor, qvel: Tensor) -> Tensor:

@@ -101,6 +101,7 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
     """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
     common = dict(defaults)
     special = common.pop("for_sampler", {})
+    common.pop("controller", None)
     for name in special:
         check_choice("sampler in for_sampler", name, SAMPLERS)
     sampler = merge(common, given).get("sampler", Settings.sampler)

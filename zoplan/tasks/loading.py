@@ -4,13 +4,19 @@ import hashlib
 import importlib
 import os
 import sys
+import threading
 import types
 from pathlib import Path
+
+import cloudpickle
 
 from zoplan.errors import unknown
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
 from zoplan.text import marked_encoding
+
+_TASK_MODULES: set[str] = set()
+_PICKLING = threading.Lock()
 
 
 def load_task(name_or_path: str | os.PathLike[str]) -> Task:
@@ -31,11 +37,26 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
     )
 
 
+def pickled(value: object) -> bytes:
+    """For another process. It holds the code of task files, which that one cannot import."""
+    with _PICKLING:
+        modules = [sys.modules[name] for name in _TASK_MODULES]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return cloudpickle.dumps(value)
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+
+
 def _run_task_file(path: Path) -> Task:
     name = "zoplan_task_" + hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:16]
     if not path.is_file():
         raise FileNotFoundError(f"There is no task file {str(path)!r}.")
     module = sys.modules[name] = types.ModuleType(name)  # dataclasses look it up
+    with _PICKLING:
+        _TASK_MODULES.add(name)
     module.__file__ = str(path.resolve())
     source = path.read_bytes()
     if encoding := marked_encoding(source):  # Python itself cannot read UTF-16

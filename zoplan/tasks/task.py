@@ -9,11 +9,12 @@ import mujoco
 import torch
 from torch import Tensor
 
+from zoplan.costs.constraints import Constraint, behind_feasible
 from zoplan.errors import check_choice, check_number
 from zoplan.physics.mjcf import as_model
 from zoplan.physics.trajectories import Trajectories
 
-Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor]]
+Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | Constraint]]
 Reward = Callable[[Trajectories, dict[str, Any]], Tensor]
 
 
@@ -23,14 +24,15 @@ class Task:
     Args:
         model: An `MjModel`, or the path of an MJCF file.
         cost: `cost(trajectories, params)` returns named terms, each [N, T] or [N]. A sample's
-            cost is the weighted sum of all terms, each summed over time.
+            cost is the weighted sum of all terms, each summed over time. A term in a
+            `zoplan.costs.Constraint` is no part of that sum.
         params: Anything that the cost needs, such as a goal.
         weights: A factor for each term. A term without one has the weight 1.
         control_dt: Seconds between ticks. By default the model's time step.
         reward: `reward(trajectories, params)` gives [N, T]. It judges a run and plays no part in
             planning. Without it, a run's return is minus its cost.
         settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
-            further ones by sampler name.
+            further ones by sampler name, and under "controller" those of `Controller`.
     """
 
     def __init__(
@@ -55,10 +57,14 @@ class Task:
 
 
 class Term(NamedTuple):
-    """A term of the cost, summed over time [N]. Its weight is not applied yet."""
+    """A term of the cost, summed over time [N]. Its weight is not applied yet.
+
+    Of a constraint, only the parts above zero are summed.
+    """
 
     total: Tensor
     weight: float
+    is_constraint: bool = False
 
 
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
@@ -77,22 +83,38 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
             check_choice("cost term in weights", name, terms)
             check_number(f"The weight of {name!r}", weight)
     summed = {}
-    for name, term in terms.items():
+    for name, given in terms.items():
+        is_constraint = isinstance(given, Constraint)
+        term = given.excess if isinstance(given, Constraint) else given
         if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
             raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
+        weight = float(weights.get(name, 1.0))
+        if is_constraint:
+            check_number(f"The weight of the constraint {name!r}", weight, 0, ends="[)")
+            term = term.clamp_min(0)
         total = term.sum(dim=1) if term.ndim == 2 else term
         total = total if total.is_floating_point() else total.float()
-        weight = float(weights.get(name, 1.0))
         # A term that is switched off must not count, even where it is NaN.
-        summed[name] = Term(total if weight else torch.zeros_like(total), weight)
+        summed[name] = Term(total if weight else torch.zeros_like(total), weight, is_constraint)
     return summed
 
 
 def total_cost(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
-    """The weighted sum, [N], and plus infinity for a diverged sample or a cost not finite."""
-    first, *others = terms.values()
+    """What the samples are ranked by, [N]: the weighted sum, where no constraint is violated.
+
+    It is plus infinity for a diverged sample, and for a term that is not finite.
+    """
+    cost = _weighted_sum([term for term in terms.values() if not term.is_constraint], failed)
+    if constraints := [term for term in terms.values() if term.is_constraint]:
+        violations = _weighted_sum(constraints, failed)
+        return behind_feasible(cost.masked_fill_(violations == math.inf, math.inf), violations)
+    return cost
+
+
+def _weighted_sum(terms: list[Term], failed: Tensor) -> Tensor:
+    first, *others = terms or [Term(torch.zeros_like(failed, dtype=torch.float32), 1.0)]
     cost = first.total if first.weight == 1 else first.total * first.weight
-    for total, weight in others:
-        cost = cost.add(total, alpha=weight)
+    for term in others:
+        cost = cost.add(term.total, alpha=term.weight)
     return cost.nan_to_num(math.inf, math.inf, math.inf).masked_fill_(failed, math.inf)

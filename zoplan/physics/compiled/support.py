@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import mujoco
 import numpy as np
 
-from zoplan.errors import UnsupportedModelError
+from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.channels import Channel
 from zoplan.physics.compiled.hulls import hull_size
 from zoplan.physics.compiled.narrowphase import has_collider
@@ -17,7 +17,6 @@ MAX_GEOMS = 1000
 MAX_PAIRS = 2000
 MAX_ROWS = 64
 MAX_HULL_VERTICES = 20_000
-_LISTED = 3
 
 # Fields whose values must be among these names of their enumeration.
 _ALLOWED = {
@@ -102,15 +101,10 @@ def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
     return repr(name) if name else f"#{index}"
 
 
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
-
-
 def _where(model: mujoco.MjModel, feature: str, kind: str, found: np.ndarray) -> Iterator[str]:
     if found.any():
         names = [name_of(model, kind, i) for i in np.flatnonzero(found)]
-        yield f"{feature} ({kind} {_some(names)})"
+        yield f"{feature} ({kind} {some(names)})"
 
 
 def _oversize(model: mujoco.MjModel) -> Iterator[str]:
@@ -185,7 +179,7 @@ def _contacts(model: mujoco.MjModel) -> Iterator[str]:
         if feature := _lacking_contact(model, pair):
             names = (name_of(model, "geom", geom) for geom in (pair.geom1, pair.geom2))
             lacking.setdefault(feature, []).append(" with ".join(names))
-    yield from (f"{feature} (geom {_some(names)})" for feature, names in lacking.items())
+    yield from (f"{feature} (geom {some(names)})" for feature, names in lacking.items())
 
 
 def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:

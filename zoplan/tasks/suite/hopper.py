@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from zoplan.costs import effort
 from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import calmness, effort
+from zoplan.tasks.suite.measures import calmness
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zoplan.costs import effort
+from zoplan.costs.vectors import length, total
 from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import calmness, effort, length, total, uprightness
+from zoplan.tasks.suite.measures import calmness, uprightness
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance

@@ -2,23 +2,9 @@
 
 from torch import Tensor
 
+from zoplan.costs import upright
 from zoplan.physics.trajectories import Trajectories
 from zoplan.tasks.tolerance import tolerance
-
-
-def total(values: Tensor) -> Tensor:
-    """The sum along the last axis of [N, T, k]. It keeps the samples innermost, which is quick."""
-    return values.permute(2, 1, 0).sum(dim=0).T
-
-
-def length(vectors: Tensor) -> Tensor:
-    """Of vectors [N, T, k]."""
-    return total(vectors * vectors).sqrt_()
-
-
-def effort(traj: Trajectories) -> Tensor:
-    """The sum of the squared controls, [N, T]."""
-    return total(traj.ctrl * traj.ctrl)
 
 
 def calmness(traj: Trajectories) -> Tensor:
@@ -28,4 +14,4 @@ def calmness(traj: Trajectories) -> Tensor:
 
 def uprightness(traj: Trajectories, joint: str) -> Tensor:
     """The cosine of the tilt of the body on a free joint, [N, T]."""
-    return total(traj.joint(joint).qpos[..., 4:6].square()).mul_(-2).add_(1)
+    return 1 - upright(traj.joint(joint).qpos[..., 3:])

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from zoplan.costs import effort
+from zoplan.costs.vectors import length
 from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import effort, length
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance

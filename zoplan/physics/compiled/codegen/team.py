@@ -6,6 +6,7 @@ plain C locks, and poll for a moment before they sleep.
 """
 
 import array
+import contextlib
 import ctypes
 import functools
 import os
@@ -61,9 +62,15 @@ define void @serve(ptr %seat) {{
   br label %again
 again:
   call void @wait(ptr %seat, i64 6)
+  %kernel = call ptr @field(ptr %seat, i64 0)
+  %is_dismissed = icmp eq ptr %kernel, null
+  br i1 %is_dismissed, label %end, label %work
+work:
   call void @work(ptr %seat)
   call void @give(ptr %seat, i64 7)
   br label %again
+end:
+  ret void
 }}
 define void @invite_all(ptr %seats, i64 %helpers) {{
 entry:
@@ -123,7 +130,7 @@ def _held_lock() -> int:
 
 
 class _Team:
-    """A leader's seat, and a thread on each of the others. They last as long as the process."""
+    """A leader's seat, and a thread on each of the others. They last until dismissed."""
 
     def __init__(self, size: int) -> None:
         self._module, self._seats = _module(), array.array("Q", bytes(8 * _SEAT * size))
@@ -131,9 +138,19 @@ class _Team:
         lead = (None, ctypes.c_void_p, ctypes.c_int64)
         self._invite = ctypes.PYFUNCTYPE(*lead)(self._module.address("invite_all"))
         self._join = ctypes.CFUNCTYPE(*lead)(self._module.address("join"))
+        self._threads = []
         for seat in range(_SEAT, _SEAT * size, _SEAT):
             self._seats[seat + 6], self._seats[seat + 7] = _held_lock(), _held_lock()
-            threading.Thread(None, self._serve, "zoplan-rollout", (seat,), daemon=True).start()
+            thread = threading.Thread(None, self._serve, "zoplan-rollout", (seat,), daemon=True)
+            thread.start()
+            self._threads.append(thread)
+
+    def dismiss(self) -> None:
+        for seat in range(_SEAT, len(self._seats), _SEAT):
+            self._seats[seat] = 0
+        self._invite(self._address, len(self._threads))
+        for thread in self._threads:
+            thread.join()
 
     def _serve(self, seat: int) -> None:
         serve = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._module.address("serve"))
@@ -151,9 +168,17 @@ class _Team:
 
 
 @functools.cache
-def _idle_teams(size: int, process: int) -> list[_Team]:
-    """Of this process: a forked child has none of its parent's threads."""
-    return []
+def _idle_teams(process: int) -> dict[int, list[_Team]]:
+    """By size. They are this process's: a forked child has none of its parent's threads."""
+    return {}
+
+
+def dismiss_idle_teams() -> None:
+    """End the threads that are not at work. A later batch starts new ones."""
+    for idle in list(_idle_teams(os.getpid()).values()):
+        with contextlib.suppress(IndexError):
+            while True:
+                idle.pop().dismiss()
 
 
 def run_together(
@@ -167,7 +192,7 @@ def run_together(
     if len(scratches) == 1:
         _KERNEL(job[0])(*job[1:], scratches[0])
         return meanwhile()
-    idle = _idle_teams(threads, os.getpid())
+    idle = _idle_teams(os.getpid()).setdefault(threads, [])
     try:
         team = idle.pop()
     except IndexError:

@@ -1,0 +1,91 @@
+"""A Unitree Go2 that trots at a commanded velocity, on its motors' own position servos.
+
+Try it with `zoplan run envs/go2`. It needs `pip install ".[examples]"`.
+"""
+
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+import zoplan
+from zoplan import costs
+
+TROT = {"FL_foot": 0.0, "RR_foot": 0.0, "FR_foot": 0.5, "RL_foot": 0.5}
+STANCE = np.tile([0.0, 0.85, -1.6], 4)  # hip, thigh and calf of each leg
+REACH = np.tile([0.4, 0.7, 0.7], 4)  # how far a setpoint may be from there
+FOOT_RADIUS = 0.022
+
+robot = zoplan.load_urdf(
+    "package://example-robot-data/robots/go2_description/urdf/go2.urdf", floating_base=True
+)
+
+
+def scene() -> mujoco.MjModel:
+    spec = robot.spec.copy()
+    spec.option.timestep = 0.002
+    spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    for motor, middle, reach in zip(spec.actuators, STANCE, REACH, strict=True):
+        motor.set_to_position(kp=60, kv=2)  # the joint keeps the URDF's effort limit
+        motor.ctrlrange = (middle - reach, middle + reach)
+        spec.joint(motor.target).armature = 0.01
+    for foot in map(spec.body, TROT):  # the rubber feet are balls
+        spec.delete(foot.geoms[0])
+        foot.add_geom(name=foot.name, size=(FOOT_RADIUS, 0, 0))
+        foot.add_site(name=foot.name)
+    spec.worldbody.add_light(pos=(0, 0, 3))
+    spec.worldbody.add_geom(name="floor", type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 0.1))
+    spec.add_key(name="stand", qpos=[0, 0, 0.32, 1, 0, 0, 0, *STANCE], ctrl=STANCE)
+    return spec.compile()
+
+
+def velocity_error(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    """Squared, in the frame that the robot faces."""
+    base, (forward, left, _) = traj.body("base"), params["velocity"]
+    cos, sin = base.mat[..., 0, 0], base.mat[..., 1, 0]
+    x, y = base.linvel[..., 0], base.linvel[..., 1]
+    return (cos * x + sin * y - forward).square() + (cos * y - sin * x - left).square()
+
+
+def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    base = traj.body("base")
+    turned = (base.angvel[..., 2] - params["velocity"][2]).cumsum(dim=1) * traj.dt
+    return {
+        "velocity": velocity_error(traj, params),
+        "heading": turned.square(),
+        "height": (base.pos[..., 2] - params["height"]).square(),
+        "upright": costs.upright(base.quat),
+        "gait": costs.gait(traj, TROT, params["period"], params["lift"], ground=FOOT_RADIUS),
+        "posture": costs.distance(traj.qpos[..., 7:], STANCE).square(),
+    }
+
+
+def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    is_up = traj.body("base").pos[..., 2] > 0.2
+    return torch.exp(-velocity_error(traj, params) / 0.25**2) * is_up
+
+
+task = zoplan.Task(
+    scene(),
+    cost,
+    params={
+        "velocity": np.array([0.5, 0.0, 0.0]),  # forward and left in m/s, and turning in rad/s
+        "height": 0.3,
+        "period": 0.45,
+        "lift": 0.07,
+    },
+    weights={"heading": 10.0, "height": 50.0, "upright": 20.0, "gait": 50.0, "posture": 0.1},
+    control_dt=0.02,
+    reward=reward,
+    settings={
+        "samples": 256,
+        "horizon": 0.36,
+        "timestep": 0.01,
+        "knots": 6,
+        "noise": 0.2,
+        "contacts": "drop",  # of the legs with each other
+        "controller": {"safe": "hold"},
+    },
+)

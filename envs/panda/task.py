@@ -1,0 +1,95 @@
+"""A Panda whose hand follows a goal from one side of a post to the other.
+
+Try it with `zoplan run envs/panda`. It needs `pip install ".[examples]"`.
+"""
+
+import math
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+import zoplan
+from zoplan import costs
+
+HOME = np.array([0.0, -0.5, 0.0, -1.9, 0.0, 1.5, 0.785])
+FOREARM = ["panda_link5", "panda_link6", "panda_link7", "panda_hand", "fingers"]
+ARM = ["panda_link3", "panda_link4", *FOREARM]
+
+robot = zoplan.load_urdf("package://example-robot-data/robots/panda_description/urdf/panda.urdf")
+JOINTS = [f"panda_joint{number}" for number in range(1, 8)]
+SPEEDS = {joint: 0.8 * robot.velocity_limits[joint] for joint in JOINTS}
+
+
+def scene() -> mujoco.MjModel:
+    spec = robot.spec.copy()
+    spec.option.timestep = 0.001
+    spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    # The gripper stays closed.
+    for part in (*spec.equalities, spec.actuator("panda_finger_joint1"), *spec.joints[7:]):
+        spec.delete(part)
+    for joint in spec.joints:
+        joint.armature = 0.1  # the rotors, which a URDF has no place for
+    shape, world, marker = mujoco.mjtGeom, spec.worldbody, {"contype": 0, "conaffinity": 0}
+    fingers = {"name": "fingers", "pos": (0, 0, 0.085), "size": (0.04, 0, 0), "group": 3}
+    spec.body("panda_hand").add_geom(**fingers, **marker)
+    world.add_light(pos=(0, 0, 3))
+    world.add_geom(name="floor", type=shape.mjGEOM_PLANE, size=(1.5, 1.5, 0.1))
+    post = {"size": (0.05, 0, 0), "fromto": (0.5, 0, 0, 0.5, 0, 0.35), "rgba": (1, 0.4, 0, 1)}
+    world.add_geom(name="post", type=shape.mjGEOM_CAPSULE, **post)
+    spec.add_key(name="home", qpos=HOME)
+    return spec.compile()
+
+
+def miss(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    """The goal swings to either side of `goal` by `sweep`, once in each `period`."""
+    swing = (2 * math.pi / params["period"] * traj.time[0]).sin()[:, None]
+    goal, sweep = (torch.as_tensor(params[name]).to(swing) for name in ("goal", "sweep"))
+    return costs.distance(traj.body("panda_hand_tcp").pos, goal + swing * sweep)
+
+
+def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
+    post = costs.clearance(traj, ARM, "post")
+    others = costs.clearance(traj, FOREARM, ["floor", "panda_link1", "panda_link2"])
+    return {
+        "miss": miss(traj, params),
+        "posture": costs.distance(traj.qpos, HOME).square(),
+        "speed": costs.distance(traj.qvel, 0.0).square(),
+        "wide berth": (0.06 - post).clamp_min(0).square(),
+        "collision": costs.Constraint(params["margin"] - torch.minimum(post, others)),
+        "joint limits": costs.Constraint(costs.joint_limits(traj, margin=0.08)),
+        "speed limits": costs.Constraint(costs.velocity_limits(traj, SPEEDS)),
+    }
+
+
+def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    return (miss(traj, params) < 0.01).float()
+
+
+task = zoplan.Task(
+    scene(),
+    cost,
+    params={
+        "goal": np.array([0.5, 0.0, 0.25]),
+        "sweep": np.array([0.0, 0.4, 0.0]),
+        "period": 12.0,
+        "margin": 0.01,
+    },
+    weights={"posture": 0.005, "speed": 0.01, "wide berth": 20.0, "speed limits": 0.02},
+    control_dt=0.04,
+    reward=reward,
+    settings={
+        "samples": 256,
+        "horizon": 1.0,
+        "timestep": 0.02,
+        "knots": 6,
+        "noise": 0.1,
+        "exploration": 0.1,
+        "kp": [1500, 2000, 1500, 1500, 250, 250, 150],
+        "kd": [70, 90, 60, 60, 10, 10, 7],
+        "contacts": "drop",  # the plant has them all, and the constraints keep them from happening
+        "controller": {"robot": robot, "feedforward": "gravity", "safe": "hold"},
+    },
+)

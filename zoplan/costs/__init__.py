@@ -1,0 +1,27 @@
+"""Building blocks for a task's cost. Each gives a term [N, T]."""
+
+from zoplan.costs.constraints import Constraint
+from zoplan.costs.motion import (
+    distance,
+    effort,
+    gait,
+    joint_limits,
+    orientation,
+    smoothness,
+    upright,
+    velocity_limits,
+)
+from zoplan.costs.obstacles import clearance
+
+__all__ = [
+    "Constraint",
+    "clearance",
+    "distance",
+    "effort",
+    "gait",
+    "joint_limits",
+    "orientation",
+    "smoothness",
+    "upright",
+    "velocity_limits",
+]

@@ -1,0 +1,35 @@
+"""Terms that must not be traded against the cost."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zoplan.samplers.ranking import sort
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A term of a cost, [N, T] or [N], that is violated wherever it is above zero.
+
+    A sample that violates any constraint ranks behind every sample that violates none.
+    """
+
+    excess: Tensor
+
+
+def behind_feasible(costs: Tensor, violations: Tensor) -> Tensor:
+    """Costs [N] in which violating samples follow all others: by violation, and then by cost.
+
+    Feasible samples keep their costs, and failed ones stay infinite.
+    """
+    violates, is_finite = violations > 0, costs < math.inf
+    by_cost = sort(costs)[1]
+    order = by_cost[sort(violations[by_cost])[1]]
+    counted = violates[order].cumsum(0).to(costs.dtype)
+    share = torch.empty_like(costs).scatter_(0, order, counted / counted[-1])
+    kept = costs.where(is_finite & ~violates, 0.0)
+    # A step of the costs' own size, which no rounding and no soft weighting makes light of.
+    step = 1 + kept.max() - kept.min() + kept.abs().max()
+    return costs.where(~(violates & is_finite), kept.max() + step * (1 + share))

@@ -1,0 +1,131 @@
+"""Terms for poses, limits, controls and gaits."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.costs.vectors import length, total
+from zoplan.errors import check_number
+from zoplan.physics.channels import object_id
+from zoplan.physics.trajectories import Trajectories
+
+
+def distance(points: Tensor, goal: Any) -> Tensor:
+    """How far points [N, T, k] are from a goal [k], or from one that moves, [T, k] or [N, T, k]."""
+    return length(points - _like(points, goal, "goal"))
+
+
+def orientation(quats: Tensor, goal: Any) -> Tensor:
+    """The angle in radians from quaternions (w, x, y, z) [N, T, 4] to a goal, which may move."""
+    goal = _like(quats, goal, "goal")
+    goal = goal / goal.norm(dim=-1, keepdim=True)
+    # The chord stays precise at small angles, where the cosine does not.
+    chord = torch.minimum(length(quats - goal), length(quats + goal))
+    return chord.mul_(0.5).asin_().mul_(4)
+
+
+def upright(quats: Tensor) -> Tensor:
+    """One minus the cosine of the tilt of a frame's z axis, for its quaternions [N, T, 4]."""
+    return total(quats[..., 1:3].square()).mul_(2)
+
+
+def joint_limits(traj: Trajectories, margin: float = 0.0) -> Tensor:
+    """How far hinges and slides are beyond their ranges, each narrowed by `margin`, summed."""
+    check_number("margin", margin, 0, ends="[)")
+    low, high = (traj.qpos.new_tensor(end) for end in _ranges(traj.model, margin))
+    return total((traj.qpos - traj.qpos.clamp_min(low).clamp_max_(high)).abs_())
+
+
+def velocity_limits(traj: Trajectories, limits: float | Mapping[str, float]) -> Tensor:
+    """How far speeds are beyond their limits, summed.
+
+    `limits` is one number for all hinges and slides, or numbers by joint name.
+    """
+    frozen = tuple(limits.items()) if isinstance(limits, Mapping) else limits
+    most = traj.qvel.new_tensor(_speeds(traj.model, frozen))
+    return total(traj.qvel.abs().sub_(most).clamp_min_(0))
+
+
+def effort(traj: Trajectories, scale: Any = 1.0) -> Tensor:
+    """The sum of the squared controls, each divided by `scale`: one number, or [nu]."""
+    is_plain = isinstance(scale, float) and scale == 1
+    scaled = traj.ctrl if is_plain else traj.ctrl / _like(traj.ctrl, scale, "scale")
+    return total(scaled * scaled)
+
+
+def smoothness(values: Tensor, dt: float) -> Tensor:
+    """The squared rate of change of values [N, T, k], such as `traj.ctrl`. The first entry is 0."""
+    check_number("dt", dt, 0)
+    change = values[:, 1:] - values[:, :-1]
+    squares = total(change * change).div_(dt**2)
+    return torch.nn.functional.pad(squares.T, (0, 0, 1, 0)).T
+
+
+def gait(
+    traj: Trajectories,
+    phases: Mapping[str, float],
+    period: float,
+    lift: float,
+    *,
+    duty: float = 0.5,
+    ground: float = 0.0,
+) -> Tensor:
+    """How far the feet's heights are from a rhythm of steps, squared and summed.
+
+    Args:
+        phases: For the site of each foot, the part of the period at which it lifts off. A trot has
+            0 for one diagonal pair and 0.5 for the other.
+        period: Seconds from one step of a foot to its next.
+        lift: How high a foot swings. Zero stands still.
+        duty: The part of the period that a foot is on the ground.
+        ground: The height of a site whose foot is on the ground.
+    """
+    check_number("period", period, 0)
+    check_number("duty", duty, 0, 1)
+    if not phases:
+        raise ValueError("phases must name the site of at least one foot.")
+    cycles = traj.time[0] / period
+    swung = (cycles - cycles.new_tensor(list(phases.values()))[:, None]).remainder_(1) / (1 - duty)
+    wanted = swung.clamp_max_(1).mul_(math.pi).sin_().mul_(lift).add_(ground)
+    heights = torch.stack([traj.site(foot).pos[..., 2].T for foot in phases])
+    return heights.sub_(wanted.to(heights.dtype)[..., None]).square_().sum(dim=0).T
+
+
+def _like(values: Tensor, given: Any, name: str) -> Tensor:
+    tensor = torch.as_tensor(given, dtype=values.dtype, device=values.device)
+    if tensor.ndim and tensor.shape[-1] != values.shape[-1]:
+        raise ValueError(
+            f"The {name} must end in an axis of {values.shape[-1]}, not {list(tensor.shape)}."
+        )
+    return tensor
+
+
+def _is_scalar(model: mujoco.MjModel) -> np.ndarray:
+    return model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value
+
+
+@functools.lru_cache(maxsize=8)
+def _ranges(model: mujoco.MjModel, margin: float) -> np.ndarray:
+    """[2, nq]. The model of a rollout never changes."""
+    ends, limited = np.full((2, model.nq), [[-np.inf], [np.inf]]), model.jnt_limited.astype(bool)
+    joints = limited & _is_scalar(model)
+    low, high = model.jnt_range[joints].T
+    narrowed = np.minimum(margin, (high - low) / 2)
+    ends[:, model.jnt_qposadr[joints]] = low + narrowed, high - narrowed
+    return ends
+
+
+@functools.lru_cache(maxsize=8)
+def _speeds(model: mujoco.MjModel, limits: float | tuple[tuple[str, float], ...]) -> np.ndarray:
+    """[nv]."""
+    by_joint = np.full(model.njnt, np.inf)
+    for name, limit in limits if isinstance(limits, tuple) else [(None, limits)]:
+        check_number("A velocity limit", limit, 0, ends="(]")
+        by_joint[_is_scalar(model) if name is None else object_id(model, "joint", name)] = limit
+    return by_joint[model.dof_jntid]

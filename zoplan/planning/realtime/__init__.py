@@ -1,0 +1,1 @@
+"""`Controller`: a planner in the background, and commands that never wait for it."""

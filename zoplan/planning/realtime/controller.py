@@ -1,0 +1,138 @@
+"""The user's side of the controller: states in, commands out."""
+
+import atexit
+import logging
+import math
+from types import MappingProxyType
+from typing import Any, Self
+
+import mujoco
+
+from zoplan.physics.compiled.codegen.team import dismiss_idle_teams
+from zoplan.physics.state import State
+from zoplan.planning.planner import Planner
+from zoplan.planning.realtime.background import Background
+from zoplan.planning.realtime.command import Command, Report
+from zoplan.planning.realtime.exchange import Exchange
+from zoplan.planning.realtime.intake import Intake
+from zoplan.planning.realtime.journal import Journal
+from zoplan.planning.realtime.options import Options, choose_options
+from zoplan.planning.realtime.outlet import Outlet
+from zoplan.robots.robot import Robot
+
+_START_SECONDS, _CLOSE_SECONDS = 30.0, 5.0
+
+
+class Controller:
+    """Plans in the background, from when it is made until it is closed. Use it in a `with`.
+
+    It takes a few seconds to start, for compiling. All times are seconds on one clock of your
+    choice. Meanwhile you may change the task's `params` and `weights`, but not use the planner.
+
+    An argument that is left out comes from `task.settings["controller"]`, or else has this default.
+
+    Args:
+        planner: What plans.
+        delay: Seconds from a command until it acts on the robot (0).
+        safe: What to do without a plan to trust: "hold" the pose, "damp" all motion, or exert
+            "zero" force ("damp").
+        safe_gains: (kp, kd) for that, on motors (the planner's, or else from the joints' inertias).
+        state_timeout: The age from which a state is stale (0.1, or four control periods).
+        plan_timeout: The same for a plan (half the horizon up to 0.5, or five control periods).
+        feedback: (kp, kd) of a joint feedback about the predicted trajectory (none).
+        bounds: (low, high) for the commands, within the model's `ctrlrange` (that).
+        rate_limit: The most that a control may change per second (none).
+        robot: From `load_urdf`, for `feedforward`.
+        feedforward: Pinocchio's "gravity" torques are added to each command, or its
+            "inverse-dynamics" of the predicted trajectory replace the plan's torques ("none").
+        predict: Whether to plan from the state predicted for when the plan takes effect (True).
+        process: Whether the planner runs in a process of its own, not in a thread (False).
+    """
+
+    def __init__(
+        self,
+        planner: Planner,
+        *,
+        delay: float | None = None,
+        safe: str | None = None,
+        safe_gains: Any = None,
+        state_timeout: float | None = None,
+        plan_timeout: float | None = None,
+        feedback: Any = None,
+        bounds: Any = None,
+        rate_limit: Any = None,
+        robot: Robot | None = None,
+        feedforward: str | None = None,
+        predict: bool | None = None,
+        process: bool | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "planner")}
+        if not isinstance(planner, Planner):
+            raise TypeError(f"planner must be a zoplan.Planner, not {planner!r}.")
+        self._options = options = choose_options(planner, given)
+        self._exchange = exchange = Exchange()
+        self._background = Background(planner, options, exchange)
+        self._journal = journal = Journal()
+        self._intake = Intake(planner.task.model, options, exchange, journal)
+        self._outlet = Outlet(options, planner.task.control_dt, exchange, journal)
+        self._background.start(journal)
+        atexit.register(self.close)
+        try:
+            self._background.prepared.wait(_START_SECONDS)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def settings(self) -> Options:
+        """The arguments in force, as read-only attributes."""
+        return self._options
+
+    def observe(self, state: State | mujoco.MjData) -> bool:
+        """Take a copy of the robot's state, with the time at which it was measured.
+
+        A state that is not finite, or is older than the last, is counted and otherwise ignored,
+        and the result is False. Leave out `act` where it is not measured.
+        """
+        return self._intake.observe(state)
+
+    def command(self, time: float) -> Command:
+        """What to send to the robot at `time`. The controller takes it that you do send it."""
+        return self._outlet.command(float(time))
+
+    def report(self) -> Report:
+        """Counts and timings. It does not block either."""
+        exchange, outlet, outcome = self._exchange, self._outlet, self._exchange.outcome
+        return Report(
+            outlet.status,
+            outlet.reason,
+            outlet.plan_age,
+            exchange.latency,
+            **{name: exchange.counts[name] for name in ("plans", "overruns", "failed_samples")},
+            late_plans=outlet.late_plans,
+            rejected_states=self._intake.rejected,
+            clock_jumps=exchange.epoch,
+            faults=outlet.faults,
+            plan_seconds=outcome.seconds if outcome else math.nan,
+            cost=outcome.cost if outcome else math.nan,
+            terms=MappingProxyType(outcome.terms if outcome else {}),
+            feasible=outcome.feasible if outcome else False,
+        )
+
+    def close(self) -> None:
+        """Stop planning, and end every thread and process. From now on, commands are safe ones."""
+        if self._outlet.is_closed:
+            return
+        self._outlet.is_closed = True
+        atexit.unregister(self.close)
+        if not self._background.stop(_CLOSE_SECONDS):
+            message = "The cost hangs, and a thread cannot be killed. process=True would end it."
+            self._journal.note("close", message, logging.ERROR)
+        self._journal.close()
+        dismiss_idle_teams()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

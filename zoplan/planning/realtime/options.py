@@ -1,0 +1,78 @@
+"""The controller's settings, checked once."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zoplan.errors import check_choice, check_flag, check_number
+from zoplan.planning.planner import Planner
+from zoplan.robots.robot import Robot
+
+MAX_SECONDS = 10.0  # of the delay and the timeouts, all of which a prediction may have to span
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Every argument of `Controller` but the planner. `Controller` explains them."""
+
+    state_timeout: float
+    plan_timeout: float
+    delay: float = 0.0
+    safe: str = "damp"
+    safe_gains: Any = None
+    feedback: Any = None
+    bounds: Any = None
+    rate_limit: Any = None
+    robot: Robot | None = None
+    feedforward: str = "none"
+    predict: bool = True
+    process: bool = False
+
+    def __post_init__(self) -> None:
+        check_number("delay", self.delay, 0, MAX_SECONDS, "[]")
+        check_number("state_timeout", self.state_timeout, 0, MAX_SECONDS, "(]")
+        check_number("plan_timeout", self.plan_timeout, 0, MAX_SECONDS, "(]")
+        check_choice("safe command", self.safe, ("hold", "damp", "zero"))
+        check_choice("feedforward", self.feedforward, ("none", "gravity", "inverse-dynamics"))
+        if self.feedforward != "none" and not isinstance(self.robot, Robot):
+            raise ValueError(f"feedforward needs robot=load_urdf(...), not {self.robot!r}.")
+        check_flag("predict", self.predict)
+        check_flag("process", self.process)
+
+
+def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
+    """What is given, or else in the task's settings under "controller", or else the default."""
+    period, horizon = planner.task.control_dt, planner.settings.horizon
+    chosen = {
+        "state_timeout": min(MAX_SECONDS, max(0.1, 4 * period)),
+        "plan_timeout": min(MAX_SECONDS, max(min(0.5, horizon / 2), 5 * period)),
+    }
+    names = [field.name for field in dataclasses.fields(Options)]
+    for name, value in [*planner.task.settings.get("controller", {}).items(), *given.items()]:
+        check_choice("setting of the controller", name, names)
+        if value is not None:
+            chosen[name] = value
+    return Options(**chosen)  # type: ignore[arg-type]
+
+
+def per_control(name: str, value: Any, nu: int, low: float = 0.0, ends: str = "[)") -> np.ndarray:
+    """One number or `nu` of them, as [nu]."""
+    entries = np.array(value, object)
+    if entries.shape not in ((), (nu,)):
+        raise ValueError(f"{name} must be one number or {nu}, one per control, not {value!r}.")
+    for entry in entries.ravel():
+        check_number(name, entry, low, ends=ends)
+    return np.full(nu, entries, float)
+
+
+def pair_per_control(
+    name: str, pair: Any, nu: int, low: float = 0.0, ends: str = "[)"
+) -> np.ndarray:
+    """Two of what `per_control` takes, as [2, nu]."""
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        form = "(low, high)" if name == "bounds" else "(kp, kd)"
+        raise ValueError(f"{name} must be a pair {form}, not {pair!r}.")
+    return np.array([per_control(f"Each part of {name}", part, nu, low, ends) for part in pair])

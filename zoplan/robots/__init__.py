@@ -1,0 +1,1 @@
+"""Robots from URDF files, in MuJoCo and in Pinocchio."""

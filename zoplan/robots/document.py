@@ -1,0 +1,109 @@
+"""Reads a URDF's XML, and words what is wrong with it in the URDF's own terms."""
+
+import math
+import shlex
+from collections import Counter
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+from xml.parsers import expat
+
+from zoplan.errors import check_choice
+from zoplan.text import decode_xml
+
+MAX_BYTES = 32 * 2**20
+MAX_LINKS = 2000
+_JOINT_TYPES = ("revolute", "continuous", "prismatic", "fixed", "floating", "planar")
+_LEFT_ALONE = ("gazebo", "ros2_control", "transmission")
+
+
+def read_document(path: Path) -> Element:
+    """The <robot> element, whose links and joints form one tree. Raises `ValueError`."""
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"A URDF may be at most {MAX_BYTES // 2**20} MiB.")
+    robot = _parse(decode_xml(path.read_bytes()))
+    for element in [child for child in robot if child.tag in _LEFT_ALONE]:
+        robot.remove(element)
+    if any(map(_is_xacro, robot.iter())):
+        plain = path.with_name(path.name.removesuffix(".xacro").removesuffix(".urdf") + ".urdf")
+        plain = plain.with_suffix(".plain.urdf") if plain == path else plain
+        command = shlex.join(["xacro", str(path), "-o", str(plain)])
+        raise ValueError(f"This is a xacro template. Run `{command}`, and load the result.")
+    if robot.tag != "robot":
+        raise ValueError(f"A URDF's root element is <robot>, and this file's is <{robot.tag}>.")
+    _check_tree(robot)
+    return robot
+
+
+def numbers(element: Element | None, name: str, default: str, owner: str) -> list[float]:
+    """An attribute that holds as many finite numbers as `default` does."""
+    text = default if element is None else element.get(name, default)
+    try:
+        values = [float(word) for word in text.split()]
+    except ValueError:
+        values = []
+    count = len(default.split())
+    if len(values) != count or not all(map(math.isfinite, values)):
+        wanted = "a number" if count == 1 else f"{count} numbers"
+        raise ValueError(f"{name} of {owner} must be {wanted}, not {text!r}.")
+    return values
+
+
+def link_of(joint: Element, end: str) -> str:
+    """The name of a joint's "parent" or "child"."""
+    element = joint.find(end)
+    return "" if element is None else element.get("link", "")
+
+
+def root_link(robot: Element) -> str:
+    """The one link that is no joint's child."""
+    children = {link_of(joint, "child") for joint in robot.findall("joint")}
+    roots = [name for name in names_of(robot, "link") if name not in children]
+    if len(roots) != 1:
+        raise ValueError(f"Exactly one link must be no joint's child, but these are: {roots}.")
+    return roots[0]
+
+
+def names_of(robot: Element, tag: str) -> list[str]:
+    """The names of all links, or of all joints."""
+    return [element.get("name", "") for element in robot.findall(tag)]
+
+
+def _parse(text: str) -> Element:
+    """Without namespaces: ROS accepts the undeclared prefixes that Gazebo's tags often have."""
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    try:
+        parser.Parse(text.strip().rstrip("\x1a"), True)
+    except expat.ExpatError as error:
+        raise ValueError(f"The file is not well-formed XML: {error}.") from None
+    return builder.close()
+
+
+def _is_xacro(element: Element) -> bool:
+    values = " ".join(element.attrib.values())
+    return element.tag.startswith("xacro:") or "${" in values or "$(" in values
+
+
+def _check_tree(robot: Element) -> None:
+    links, joints = names_of(robot, "link"), robot.findall("joint")
+    if not 0 < len(links) <= MAX_LINKS:
+        raise ValueError(f"The robot has {len(links)} links, and needs 1 to {MAX_LINKS}.")
+    for tag in ("link", "joint"):
+        for name, count in Counter(names_of(robot, tag)).items():
+            if not name or count > 1:
+                raise ValueError(f"Each {tag} needs a name of its own, and {count} have {name!r}.")
+    parents: dict[str, str] = {}
+    for joint in joints:
+        name, child = joint.attrib["name"], link_of(joint, "child")
+        check_choice(f"type of joint {name!r},", joint.get("type"), _JOINT_TYPES)
+        for end in ("parent", "child"):
+            check_choice(f"{end} link of joint {name!r},", link_of(joint, end), links)
+        if child in parents:
+            raise ValueError(f"Link {child!r} is the child of two joints. A URDF has no loops.")
+        parents[child] = link_of(joint, "parent")
+    reached = {root_link(robot)}
+    while below := {child for child, parent in parents.items() if parent in reached} - reached:
+        reached |= below
+    if looped := sorted(set(links) - reached):
+        raise ValueError(f"These links form a loop, which a URDF cannot have: {looped}.")
