@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 
@@ -105,24 +105,39 @@ def doctor(
     horizon: float | None = None,
     contacts: str | None = None,
     threads: int | None = None,
+    floating_base: bool = False,
+    package_dirs: tuple[Path, ...] = (),
     json: bool = False,
 ) -> None:
     """Print which back end a model gets and why, its accuracy, its speed, and the samples that fit.
 
     Args:
-        model: An MJCF file, a name from `zoplan list`, or the path of a task.py or of its folder.
+        model: An MJCF or URDF file, a name from `zoplan list`, or a task.py or its folder.
         period: Seconds between ticks. By default the task's, or 0.02.
         horizon: Seconds to look ahead. By default the task's, or 1.
         contacts: For pairs of geoms that do not compile: exact, capsules or drop.
         threads: Rollout threads. By default, one per core.
+        floating_base: Let a URDF's root link move freely.
+        package_dirs: Where the packages of a URDF's meshes are.
         json: Print one JSON object instead.
     """
-    from zoplan.app.display import print_findings, print_json
-    from zoplan.app.doctor import examine
+    from zoplan.app.display import print_findings, print_json, print_robot
+    from zoplan.app.doctor import compare_with_pinocchio, examine
+    from zoplan.robots.urdf import load_urdf
 
+    robot, of_robot = None, dict[str, Any]()
+    if model.lower().endswith((".urdf", ".xacro")):
+        robot = load_urdf(model, floating_base, package_dirs)
+        of_robot = {"notes": list(robot.notes), "pinocchio": compare_with_pinocchio(robot)}
+        if not json:  # at once, since a note may explain why the rest fails
+            print_robot(of_robot)
+    elif floating_base or package_dirs:
+        raise ValueError("--floating-base and --package-dirs are for files that end in .urdf.")
     with contextlib.redirect_stdout(sys.stderr):
-        findings = examine(model, period, horizon, contacts, threads)
-    (print_json if json else print_findings)(findings)
+        findings = examine(model, period, horizon, contacts, threads, robot)
+    (print_json if json else print_findings)(findings | of_robot)
+    if of_robot and of_robot["pinocchio"]["agrees"] is False:
+        sys.exit(1)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -84,3 +84,17 @@ def print_findings(found: dict[str, Any]) -> None:
         lines[-1] = "samples: no batch of futures of {horizon:g} s fits a period of {period:g} ms"
     gain = found["steps_per_second"] / found["mujoco_steps_per_second"]
     print("\n".join(lines).format(gain=gain, period=1000 * found["control_dt"], **found))
+
+
+def print_robot(found: dict[str, Any]) -> None:
+    """What the doctor has found in a URDF."""
+    check = found["pinocchio"]
+    for note in found["notes"]:
+        print(f"note: {note}")
+    if check["agrees"] is None:
+        print(f"Pinocchio: not compared. {check['reason']}")
+    else:
+        print(
+            f"Pinocchio: {'agrees' if check['agrees'] else 'DISAGREES'}. Relative difference in"
+            f" gravity torques {check['gravity']:.0e}, in mass matrices {check['mass']:.0e}"
+        )

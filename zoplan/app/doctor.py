@@ -18,6 +18,8 @@ from zoplan.physics.stand_ins import CONTACTS, replace_contacts
 from zoplan.physics.state import State, data_at
 from zoplan.planning.planner import Planner
 from zoplan.resources import usable_cores
+from zoplan.robots.agreement import TOLERANCE, disagreement
+from zoplan.robots.robot import Robot
 from zoplan.tasks.loading import load_task
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
@@ -31,9 +33,10 @@ def examine(
     horizon: float | None,
     contacts: str | None,
     threads: int | None,
+    robot: Robot | None = None,
 ) -> dict[str, Any]:
-    """The findings for an MJCF file, or for a task with its own cost and settings."""
-    task = _as_task(name)
+    """The findings for a robot, an MJCF file, or a task with its own cost and settings."""
+    task = _as_task(name) if robot is None else _posing(robot.model)
     check_optional("period", period, 0)
     check_optional("horizon", horizon, 0)
     task.control_dt = period or task.control_dt
@@ -71,6 +74,15 @@ def examine(
     return found
 
 
+def compare_with_pinocchio(robot: Robot) -> dict[str, Any]:
+    """Whether both libraries mean the same robot. That is None where it cannot be checked."""
+    try:
+        errors = disagreement(robot)
+    except (ModuleNotFoundError, ValueError) as error:
+        return {"agrees": None, "reason": str(error)}
+    return {"agrees": max(errors.values()) <= TOLERANCE, **errors}
+
+
 def step_errors(
     model: mujoco.MjModel, states: Iterable[State], simulator: Simulator | None = None
 ) -> np.ndarray:
@@ -91,7 +103,11 @@ def _as_task(name: str) -> Task:
         return load_task(name)
     if not path.suffix and not path.exists():
         return load_task(name)  # which lists the valid names
-    task = Task(path, lambda traj, params: {"pose": traj.qpos.square().sum(dim=-1)})
+    return _posing(path)
+
+
+def _posing(model: mujoco.MjModel | Path) -> Task:
+    task = Task(model, lambda traj, params: {"pose": traj.qpos.square().sum(dim=-1)})
     task.control_dt = max(0.02, task.control_dt)
     return task
 

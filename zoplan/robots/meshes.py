@@ -63,7 +63,7 @@ def _read(path: Path, collides: bool) -> tuple[str, bytes]:
 
 def _is_readable(file: str, content: bytes) -> bool:
     name, spec = "mesh" + Path(file).suffix, mujoco.MjSpec()
-    spec.add_mesh(file=name, inertia=mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL)
+    spec.add_mesh(name="mesh", file=name, inertia=mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL)
     spec.assets = {name: content}
     try:
         with quiet_mujoco():

@@ -61,7 +61,8 @@ def load_urdf(
 def _build(document: Element, folder: Path, floating_base: bool, packages: list[Path]) -> Robot:
     if floating_base:
         _set_afloat(document)
-    skeleton = _skeleton(document)
+    skeleton, speeds = _skeleton(document), limits(document, "velocity")
+    limits(document, "effort")  # MuJoCo's own complaint would not name the joint
     inertials = take_inertials(document)
     assets, dropped = gather_meshes(document, folder, packages)
     spec = _imported(document, assets)
@@ -86,7 +87,7 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
         ],
     }
     notes = tuple(f"{what}: {some(names)}." for what, names in findings.items() if names)
-    return Robot(model, spec, limits(document, "velocity"), notes, skeleton)
+    return Robot(model, spec, speeds, notes, skeleton)
 
 
 def _set_afloat(document: Element) -> None:
@@ -120,6 +121,11 @@ def _imported(document: Element, assets: dict[str, bytes]) -> mujoco.MjSpec:
     for compiler in extension.findall("compiler"):
         extension.remove(compiler)
     ElementTree.SubElement(extension, "compiler", fusestatic="false", discardvisual="false")
+    taken = set()
+    for shape in [*document.findall("link/collision"), *document.findall("link/visual")]:
+        if shape.get("name") in taken:  # MuJoCo would print a warning, and may favour the visual
+            shape.attrib.pop("name", None)
+        taken.add(shape.get("name"))
     with quiet_mujoco():
         spec = mujoco.MjSpec.from_string(ElementTree.tostring(document, "unicode"), assets=assets)
     spec.assets = assets
