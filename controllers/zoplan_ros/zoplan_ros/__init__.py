@@ -1,0 +1,1 @@
+"""zoplan's controller as a ROS 2 node."""

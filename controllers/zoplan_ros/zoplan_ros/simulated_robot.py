@@ -1,0 +1,75 @@
+"""A task's model in MuJoCo, behind the topics of a real robot with a forward controller."""
+
+import sys
+
+import mujoco
+import numpy as np
+from nav_msgs.msg import Odometry
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.qos import qos_profile_sensor_data
+from rclpy.time import Time
+from rosgraph_msgs.msg import Clock as ClockMessage
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray
+
+from zoplan_ros.messages import Layout
+from zoplan_ros.nodes import fixed_parameter, positive_parameter, run, task_parameter
+
+_LONGEST_CATCH_UP = 0.1  # seconds
+
+
+class SimulatedRobot(Node):
+    """Its brakes are on until the first command. With `use_sim_time` it publishes the clock."""
+
+    def __init__(self) -> None:
+        super().__init__("simulated_robot")
+        self._model = model = task_parameter(self).model
+        self._layout = Layout(model, fixed_parameter(self, "joints"))
+        self._data, self._is_braked = mujoco.MjData(model), True
+        if model.nkey:
+            mujoco.mj_resetDataKeyframe(model, self._data, 0)
+        self._period = 1 / positive_parameter(self, "rate", 250.0)
+        speed = positive_parameter(self, "speed", 1.0)
+        self._clock_topic = None
+        if self.get_parameter("use_sim_time").value:
+            self._clock_topic = self.create_publisher(ClockMessage, "/clock", 1)
+        self._wall, self._due = Clock(clock_type=ClockType.SYSTEM_TIME), 0.0
+        self._joints = self.create_publisher(JointState, "joint_states", qos_profile_sensor_data)
+        self._base = self.create_publisher(Odometry, "odom", qos_profile_sensor_data)
+        self.create_subscription(Float64MultiArray, "commands", self._obey, 1)
+        wait = self._period / speed if self._clock_topic else self._period
+        self.create_timer(wait, self._advance, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def _obey(self, message: Float64MultiArray) -> None:
+        if len(message.data) != self._model.nu or not np.isfinite(message.data).all():
+            text = f"A command must be {self._model.nu} finite numbers, not {list(message.data)}."
+            self.get_logger().error(text, throttle_duration_sec=1)
+            return
+        self._data.ctrl[self._layout.order], self._is_braked = message.data, False
+
+    def _advance(self) -> None:
+        model, data = self._model, self._data
+        if self._clock_topic:
+            self._due += self._period
+        else:
+            self._due = self._wall.now().nanoseconds / 1e9
+        if self._is_braked or abs(self._due - data.time) > max(_LONGEST_CATCH_UP, 2 * self._period):
+            data.time = self._due
+        if steps := max(0, int((self._due - data.time) / model.opt.timestep + 1e-3)):
+            mujoco.mj_step(model, data, steps)
+        stamp = Time(nanoseconds=round(1e9 * data.time)).to_msg()
+        if self._clock_topic:
+            self._clock_topic.publish(ClockMessage(clock=stamp))
+        if self._layout.base is not None:
+            self._base.publish(self._layout.odometry(data, stamp))
+        self._joints.publish(self._layout.joint_state(data, stamp))
+
+
+def main() -> int:
+    """Run the node."""
+    return run(SimulatedRobot)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,83 @@
+"""What a user does with both nodes. It runs in a process of its own: see test_ros.py."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import SetParameters
+from rclpy.parameter import Parameter
+from rclpy.qos import qos_profile_sensor_data
+from std_msgs.msg import Float64MultiArray
+
+CONFIG = "controllers/zoplan_ros/config/controller.yaml"
+
+
+def start(name, task):
+    values = [
+        f"task:={task}",
+        "use_sim_time:=true",
+        "joints:=['y', 'x']",
+        "speed:=0.5",
+        "rate:=100",
+    ]
+    flags = [word for value in values for word in ("-p", value)]
+    command = ["-m", f"zoplan_ros.{name}", "--ros-args", "--params-file", CONFIG, *flags]
+    return subprocess.Popen([sys.executable, *command])
+
+
+def main(task):
+    controller, robot = start("controller", task), start("simulated_robot", task)
+    rclpy.init()
+    node, seen = rclpy.create_node("user"), {}
+    topics = {"odom": Odometry, "/diagnostics": DiagnosticArray, "commands": Float64MultiArray}
+    for topic, kind in topics.items():
+        keep = lambda message, topic=topic: seen.update({topic: message})  # noqa: E731
+        node.create_subscription(kind, topic, keep, qos_profile_sensor_data)
+
+    def until(what, condition):
+        deadline = time.monotonic() + 90
+        while not condition():
+            assert time.monotonic() < deadline, (what, seen)
+            assert controller.poll() is robot.poll() is None
+            rclpy.spin_once(node, timeout_sec=0.05)
+        print(what, flush=True)
+
+    def status():
+        return seen["/diagnostics"].status[0] if "/diagnostics" in seen else DiagnosticStatus()
+
+    until("following", lambda: status().message == "ok.")
+    goals, goal = node.create_publisher(PoseStamped, "goal", 1), PoseStamped()
+    until("heard", goals.get_subscription_count)
+    goal.pose.position.x, goal.pose.position.y = 0.05, -0.03
+    goals.publish(goal)
+
+    def has_arrived():
+        place, speed = seen["odom"].pose.pose.position, seen["odom"].twist.twist.linear
+        is_near = np.hypot(place.x - 0.05, place.y + 0.03) < 0.004
+        return is_near and np.hypot(speed.x, speed.y) < 0.01
+
+    until("arrived", has_arrived)
+    assert seen["odom"].header.stamp.sec < 1000, "The clock is the simulated one."
+
+    client = node.create_client(SetParameters, "/zoplan_controller/set_parameters")
+    until("parameters", client.service_is_ready)
+    weights = [Parameter("weights.base_speed", value=v).to_parameter_msg() for v in (0, -1.0)]
+    answer = client.call_async(SetParameters.Request(parameters=weights))
+    until("answered", answer.done)
+    assert [result.successful for result in answer.result().results] == [True, False]
+    until("weighted", lambda: {v.key: v.value for v in status().values}["term base speed"] == "0.0")
+
+    for process in (robot, controller):
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(30) == 0
+    print("ended")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
