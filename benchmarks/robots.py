@@ -50,7 +50,6 @@ def panda(goals: int = 20, seed: int = 0, plants: int = len(_PLANTS)) -> None:
     def row(label: str) -> list[object]:
         task = zoplan.load_task(name)
         model, chosen = task.model, reachable_goals(task.model, goals, seed)
-        task.params["sweep"] = np.zeros(3)
         trial = Trial(name, goals * _SECONDS_PER_GOAL, seed)
         plant.prepare(dataclasses.replace(trial, **_PLANTS[label]))  # type: ignore[arg-type]
         with zoplan.Controller(planner := zoplan.Planner(task, seed=seed), process=True) as own:

@@ -1,3 +1,5 @@
+import os
+
 import hypothesis
 import pytest
 
@@ -9,6 +11,8 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    run = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base  # which workers share
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(FOLDER_VARIABLE, str(tmp_path_factory.mktemp("kernels")))
+        patch.setenv(FOLDER_VARIABLE, str(run / "kernels"))
         yield

@@ -41,20 +41,22 @@ def scene() -> mujoco.MjModel:
     return spec.compile()
 
 
-def velocity_error(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """Squared, in the frame that the robot faces."""
-    base, (forward, left, _) = traj.body("base"), params["velocity"]
+def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[Tensor, ...]:
+    """Forward and left, as the robot faces, and in turning."""
+    base, (forward, left, turning) = traj.body("base"), params["velocity"]
     cos, sin = base.mat[..., 0, 0], base.mat[..., 1, 0]
     x, y = base.linvel[..., 0], base.linvel[..., 1]
-    return (cos * x + sin * y - forward).square() + (cos * y - sin * x - left).square()
+    return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    base = traj.body("base")
-    turned = (base.angvel[..., 2] - params["velocity"][2]).cumsum(dim=1) * traj.dt
+    base, errors = traj.body("base"), velocity_errors(traj, params)
+    # Summed over time, the errors leave out the sway of each step.
+    ahead, aside, turned = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors)
     return {
-        "velocity": velocity_error(traj, params),
-        "heading": turned.square(),
+        "velocity": errors[0].square() + errors[1].square(),
+        "progress": ahead + aside,
+        "heading": turned,
         "height": (base.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(base.quat),
         "gait": costs.gait(traj, TROT, params["period"], params["lift"], ground=FOOT_RADIUS),
@@ -63,8 +65,9 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
 
 
 def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    ahead, aside, _ = velocity_errors(traj, params)
     is_up = traj.body("base").pos[..., 2] > 0.2
-    return torch.exp(-velocity_error(traj, params) / 0.25**2) * is_up
+    return torch.exp(-(ahead.square() + aside.square()) / 0.25**2) * is_up
 
 
 task = zoplan.Task(
@@ -76,15 +79,23 @@ task = zoplan.Task(
         "period": 0.45,
         "lift": 0.07,
     },
-    weights={"heading": 10.0, "height": 50.0, "upright": 20.0, "gait": 50.0, "posture": 0.1},
+    weights={
+        "velocity": 2.0,
+        "progress": 200.0,
+        "heading": 100.0,
+        "height": 300.0,
+        "upright": 40.0,
+        "gait": 100.0,
+        "posture": 0.2,
+    },
     control_dt=0.02,
     reward=reward,
     settings={
-        "samples": 256,
+        "samples": 224,
         "horizon": 0.36,
         "timestep": 0.01,
         "knots": 6,
-        "noise": 0.2,
+        "noise": 0.35,
         "contacts": "drop",  # of the legs with each other
         "controller": {"safe": "hold"},
     },

@@ -20,7 +20,7 @@ ARM = ["panda_link3", "panda_link4", *FOREARM]
 
 robot = zoplan.load_urdf("package://example-robot-data/robots/panda_description/urdf/panda.urdf")
 JOINTS = [f"panda_joint{number}" for number in range(1, 8)]
-SPEEDS = {joint: 0.8 * robot.velocity_limits[joint] for joint in JOINTS}
+SPEEDS = {joint: 0.65 * robot.velocity_limits[joint] for joint in JOINTS}
 
 
 def scene() -> mujoco.MjModel:
@@ -44,10 +44,12 @@ def scene() -> mujoco.MjModel:
 
 
 def miss(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """The goal swings to either side of `goal` by `sweep`, once in each `period`."""
-    swing = (2 * math.pi / params["period"] * traj.time[0]).sin()[:, None]
-    goal, sweep = (torch.as_tensor(params[name]).to(swing) for name in ("goal", "sweep"))
-    return costs.distance(traj.body("panda_hand_tcp").pos, goal + swing * sweep)
+    """Until it is given a goal, the hand follows one that swings from side to side."""
+    goal = params["goal"]
+    if goal is None:
+        swing = (2 * math.pi / params["period"] * traj.time[0]).sin()[:, None]
+        goal = swing.new_tensor([0.5, 0.0, 0.25]) + swing * swing.new_tensor([0.0, 0.4, 0.0])
+    return costs.distance(traj.body("panda_hand_tcp").pos, goal)
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
@@ -71,22 +73,17 @@ def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 task = zoplan.Task(
     scene(),
     cost,
-    params={
-        "goal": np.array([0.5, 0.0, 0.25]),
-        "sweep": np.array([0.0, 0.4, 0.0]),
-        "period": 12.0,
-        "margin": 0.01,
-    },
-    weights={"posture": 0.005, "speed": 0.01, "wide berth": 20.0, "speed limits": 0.02},
+    params={"goal": None, "period": 12.0, "margin": 0.01},
+    weights={"posture": 0.001, "speed": 0.002, "wide berth": 20.0, "speed limits": 0.02},
     control_dt=0.04,
     reward=reward,
     settings={
-        "samples": 256,
-        "horizon": 1.0,
+        "samples": 144,
+        "iterations": 2,
+        "horizon": 0.6,
         "timestep": 0.02,
-        "knots": 6,
-        "noise": 0.1,
-        "exploration": 0.1,
+        "knots": 4,
+        "noise": 0.08,
         "kp": [1500, 2000, 1500, 1500, 250, 250, 150],
         "kd": [70, 90, 60, 60, 10, 10, 7],
         "contacts": "drop",  # the plant has them all, and the constraints keep them from happening
