@@ -30,7 +30,7 @@ _STEPS, _TRIAL_STEPS = 1000, 60
 
 
 def _bench(name: str, setup: Setup, seeds: int) -> dict[str, Any]:
-    return run_bench([name], setup, seeds, _STEPS, lambda: None)[0]
+    return run_bench([name], setup, seeds, _STEPS)[0]
 
 
 def _on_mujoco(name: str, milliseconds: float, samples: int) -> Setup:

@@ -13,7 +13,7 @@ from zoplan.samplers.names import SAMPLERS
 def _rows(tasks: tuple[str, ...], samplers: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
     text = "{return_mean:.0f} | {plan_ms_median:.1f} / {plan_ms_p99:.1f}"
     for name in samplers:
-        summaries = run_bench(tasks, Setup().with_settings(sampler=name), seeds, 1000, lambda: None)
+        summaries = run_bench(tasks, Setup().with_settings(sampler=name), seeds, 1000)
         yield [f"`{name}`", *(text.format(**summary) for summary in summaries)]
 
 

@@ -9,7 +9,7 @@ from zoplan.app.episode import Setup
 
 def _row(task: str, seeds: int) -> list[str]:
     setups = (Setup().with_settings(warm_start=way) for way in ("slide", "refit"))
-    summaries = (run_bench([task], setup, seeds, 1000, lambda: None)[0] for setup in setups)
+    summaries = (run_bench([task], setup, seeds, 1000)[0] for setup in setups)
     text = "{return_mean:.0f} ({return_min:.0f} to {return_max:.0f})"
     return [task, *(text.format(**summary) for summary in summaries)]
 

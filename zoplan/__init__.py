@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from zoplan import costs, samplers
     from zoplan.curves.promp import ProMP
     from zoplan.errors import UnsupportedModelError
+    from zoplan.physics.dynamics import Dynamics
     from zoplan.physics.simulator import Simulator
     from zoplan.physics.state import State
     from zoplan.physics.trajectories import Trajectories
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Controller",
+    "Dynamics",
     "Plan",
     "Planner",
     "ProMP",
@@ -41,6 +43,7 @@ __all__ = [
 # torch and MuJoCo take seconds to import, so each name loads its module on first use.
 _MODULES = {
     "Controller": "planning.realtime.controller",
+    "Dynamics": "physics.dynamics",
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "ProMP": "curves.promp",

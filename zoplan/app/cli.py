@@ -27,13 +27,13 @@ class PlannerFlags:
     horizon: float | None = None
     """Seconds to look ahead."""
     backend: str | None = None
-    """auto, compiled or mujoco."""
+    """auto, compiled, mujoco or warp."""
     contacts: str | None = None
     """For pairs of geoms that do not compile: exact, capsules or drop."""
     threads: int | None = None
     """Rollout threads. By default, one per core."""
     device: str | None = None
-    """The torch device for sampling and costs."""
+    """The torch device. With cuda, the whole tick runs on the GPU."""
     seed: int | None = None
     """For the planner, and for the episode's start."""
     config: Path | None = None
@@ -79,23 +79,76 @@ def bench(
     planner: Flags,
     seeds: int = 5,
     steps: int = 1000,
+    workers: int | None = None,
+    ray: str | None = None,
     json: bool = False,
 ) -> None:
-    """Run tasks on several seeds, one after another, and print a table of their returns.
+    """Run tasks on several seeds, and print a table of their returns. If killed, it resumes.
 
     Args:
         tasks: Names or paths. By default, all the built-in tasks.
         seeds: Episodes per task. Their seeds count up from --seed.
         steps: Control ticks per episode.
+        workers: Local processes, which share the cores. By default the cores over --threads.
+        ray: Use the Ray cluster at this address instead: auto, or HOST:PORT.
         json: Print JSON instead, with every episode.
     """
     from zoplan.app.bench import run_bench
     from zoplan.app.display import print_bench, print_json, progress
 
     names = tasks or TASK_NAMES
-    with progress("bench", len(names) * seeds * steps) as advance:
-        rows = run_bench(names, planner.setup(), seeds, steps, advance)
+    with progress("bench", len(names) * seeds) as advance:
+        rows = run_bench(names, planner.setup(), seeds, steps, advance, workers, ray)
     (print_json if json else print_bench)(rows)
+
+
+def tune(
+    task: str,
+    /,
+    planner: Flags,
+    output: Path = Path("tuned.toml"),
+    tick_ms: float | None = None,
+    candidates: int = 80,
+    population: int = 10,
+    search: str = "cma-es",
+    seeds: int = 2,
+    check_seeds: int = 5,
+    steps: int = 1000,
+    workers: int | None = None,
+    ray: str | None = None,
+    retime: bool = False,
+    json: bool = False,
+) -> None:
+    """Search for better settings, and write them for `run --config`. If killed, it resumes.
+
+    Args:
+        task: A name from `zoplan list`, or the path of a task.py or of its folder.
+        output: The settings file to write. It must not exist yet.
+        tick_ms: The time that a tick may take on this machine. By default the control period.
+        candidates: How many settings to try.
+        population: How many of them at a time.
+        search: The sampler that proposes them.
+        seeds: Episodes for each.
+        check_seeds: Episodes on other seeds, on which the winner is compared with the start.
+        steps: Control ticks per episode.
+        workers: Local processes. By default, one per core.
+        ray: Use the Ray cluster at this address instead: auto, or HOST:PORT.
+        retime: Measure this machine's speed again, instead of using what the cache has.
+        json: Print one JSON object instead.
+    """
+    from zoplan.app.config import as_text
+    from zoplan.app.display import print_json, print_tuning, progress
+    from zoplan.app.tuning.search import Effort, tune
+
+    effort = Effort(candidates, population, search, seeds, check_seeds, steps)
+    if os.path.lexists(output):
+        raise FileExistsError(f"{output} exists. Remove it, or choose another --output.")
+    if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+        raise PermissionError(f"{output.parent} is no folder that --output can be written in.")
+    with progress("tune", effort.episodes) as advance:
+        winner, result = tune(task, planner.setup(), effort, tick_ms, retime, workers, ray, advance)
+    output.write_text(as_text(winner), "utf-8")
+    (print_json if json else print_tuning)(result | {"output": str(output)})
 
 
 def doctor(
@@ -144,7 +197,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
         tyro.extras.subcommand_cli_from_dict(
-            {"list": list_tasks, "run": run, "bench": bench, "doctor": doctor},
+            {"list": list_tasks, "run": run, "bench": bench, "tune": tune, "doctor": doctor},
             prog="zoplan",
             description="Sampling-based model-predictive control on compiled MuJoCo rollouts.",
             args=arguments,

@@ -4,6 +4,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from zoplan.app.episode import Setup
 from zoplan.errors import check_choice
 from zoplan.planning.settings import SETTING_NAMES
@@ -23,6 +25,13 @@ def read_setup(path: Path) -> Setup:
         return _setup(_parse(content))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def as_text(setup: Setup) -> str:
+    """A settings file that `read_setup` reads back as `setup`."""
+    options = {name: own for name, own in setup.settings.get("options", {}).items() if own}
+    table = {**setup.settings, "options": options, "weights": setup.weights, "params": setup.params}
+    return tomli_w.dumps({"version": FORMAT_VERSION} | {k: v for k, v in table.items() if v != {}})
 
 
 def _parse(content: bytes) -> dict[str, Any]:

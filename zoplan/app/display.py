@@ -44,10 +44,30 @@ def print_episode(summary: dict[str, Any]) -> None:
         "{sampler} tried {futures:,} futures of {horizon:g} s per tick on the {backend} back end;"
         " {failed_samples:,} failed".format(
             period=1000 * summary["control_dt"],
-            futures=summary["samples"] * summary["iterations"],
+            futures=_futures(summary),
             **summary,
         )
     )
+
+
+def _futures(summary: dict[str, Any]) -> int:
+    return summary["samples"] * summary["iterations"] * summary["draws"]
+
+
+def print_tuning(result: dict[str, Any]) -> None:
+    """How the tuned settings compare with those that the search began with."""
+    for label in ("before", "after"):
+        line = "{label}: return {return_mean:.1f} ({return_min:.1f} to {return_max:.1f})"
+        print(line.format(label=label, **result[label]))
+    print(
+        "on seeds {seeds}, none of which was tuned on\n"
+        "planning: p99 {plan_ms_p99:.1f} ms, against a limit of {tick_ms:g} ms\n"
+        "wrote {output}".format(**result)
+    )
+    if not result["improved"]:
+        print("The tuned settings are no better. Keep yours, or try more --candidates or --seeds.")
+    if result["plan_ms_p99"] > result["tick_ms"]:
+        print("They are also too slow. Try a coarser timestep, or fewer --samples.")
 
 
 def print_bench(rows: list[dict[str, Any]]) -> None:
@@ -60,7 +80,7 @@ def print_bench(rows: list[dict[str, Any]]) -> None:
             Text(row["task"]),
             f"{row['return_mean']:.0f}",
             f"{row['return_min']:.0f} to {row['return_max']:.0f}",
-            f"{row['samples'] * row['iterations']}",
+            str(_futures(row)),
             f"{row['plan_ms_median']:.1f}",
             f"{row['plan_ms_p99']:.1f}",
             f"{1000 * row['control_dt']:g}",

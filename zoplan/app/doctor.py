@@ -11,7 +11,7 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_optional
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.compiled.verify import visited_states
+from zoplan.physics.compiled.verify import trial_range, visited_states
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.stand_ins import CONTACTS, replace_contacts
@@ -114,8 +114,7 @@ def _posing(model: mujoco.MjModel | Path) -> Task:
 
 def _steps_per_second(simulator: Simulator, states: list[State], samples: int) -> float:
     """With random controls, from states spread over the run."""
-    low, high = simulator.model.actuator_ctrlrange.T
-    low, high = np.where(low < high, low, -1), np.where(low < high, high, 1)
+    low, high = trial_range(simulator.model)
     ctrl = np.random.default_rng(0).uniform(low, high, (samples, _STEPS, len(low)))
     simulator.rollout(states[0], ctrl)
     started, rollouts = time.perf_counter(), 0

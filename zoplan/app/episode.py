@@ -13,6 +13,9 @@ from zoplan.errors import check_choice, check_integer, check_number
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
 from zoplan.tasks.loading import load_task
+from zoplan.tasks.task import Task
+
+MAX_STEPS = 10**7
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,9 @@ class Setup:
         return Setup(merge(self.settings, settings), self.weights, self.params)
 
 
-def make_planner(name: str, setup: Setup) -> Planner:
-    """The planner for a task's name or path."""
-    task = load_task(name)
+def make_planner(name: str, setup: Setup, task: Task | None = None) -> Planner:
+    """The planner for a task's name or path. A `task` that is loaded already is changed."""
+    task = task or load_task(name)
     for key, value in setup.params.items():
         check_choice("parameter", key, task.params)
         task.params[key] = _like(task.params[key], value, f"The parameter {key!r}")
@@ -51,11 +54,15 @@ def _like(default: Any, value: Any, name: str) -> Any:
 
 
 def run_episode(
-    name: str, setup: Setup, steps: int, on_tick: Callable[[], None] = lambda: None
+    name: str,
+    setup: Setup,
+    steps: int,
+    on_tick: Callable[[], None] = lambda: None,
+    task: Task | None = None,
 ) -> dict[str, Any]:
     """Run an episode, whose start the planner's seed also chooses, and summarise it."""
-    check_integer("steps", steps, 1, 10**7)
-    planner = make_planner(name, setup)
+    check_integer("steps", steps, 1, MAX_STEPS)
+    planner = make_planner(name, setup, task)
     task, settings = planner.task, planner.settings
     plant = make_plant(name, task, settings.seed, steps)
     started = perf_counter()
@@ -87,6 +94,7 @@ def run_episode(
         "backend": planner.backend,
         "samples": settings.samples,
         "iterations": settings.iterations,
+        "draws": settings.rollouts // settings.samples,
         "horizon": settings.horizon,
         "control_dt": task.control_dt,
         "plan_ms_median": float(np.median(milliseconds)),

@@ -13,7 +13,7 @@ from zoplan.physics.state import State, initial_data
 from zoplan.physics.trajectories import every_nth
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
-from zoplan.tasks.task import Task, cost_terms
+from zoplan.tasks.task import TERMINAL, Task, cost_terms
 
 
 class Plant(Protocol):
@@ -34,6 +34,8 @@ class Plant(Protocol):
 
 def make_plant(name: str, task: Task, seed: int, steps: int) -> Plant:
     """dm_control's environment for one of its tasks, and plain MuJoCo for any other."""
+    if task.dynamics is not None:
+        raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
     return SuitePlant(name, task, seed, steps) if name in TASK_NAMES else MujocoPlant(task)
 
 
@@ -108,5 +110,7 @@ class MujocoPlant:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         if task.reward is not None:
             return float(task.reward(episode, dict(task.params)).sum())
-        terms = cost_terms(task, episode).values()
-        return -sum(float(term.total) * term.weight for term in terms if not term.is_constraint)
+        terms = cost_terms(task, episode)
+        if task.terminal is not None:  # an estimate of what comes after the episode
+            del terms[TERMINAL]
+        return -sum(float(t.total) * t.weight for t in terms.values() if not t.is_constraint)

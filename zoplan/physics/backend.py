@@ -16,7 +16,7 @@ class Request:
     """A batch of rollouts from one flat `state`, holding each control for `substeps` steps.
 
     Where the controls are setpoints, `feedback` turns them and the qpos and qvel before each into
-    the `ctrl` that trajectories show.
+    the `ctrl` that trajectories show. On draws of the model, each begins at its row of `starts`.
     """
 
     state: np.ndarray
@@ -24,6 +24,11 @@ class Request:
     substeps: int
     channels: frozenset[Channel]
     feedback: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
+    starts: np.ndarray | None = None
+
+    def each_start(self) -> np.ndarray:
+        """The flat state of each draw, [D, size]. Sample n takes row n % D."""
+        return self.state[None] if self.starts is None else self.starts
 
 
 @dataclass(frozen=True)

@@ -50,12 +50,18 @@ class Controls:
         """The controls, [N, T, nu]."""
         if self.basis is None:
             return self.knots
-        weights = torch.from_numpy(self.basis.weights).to(self.knots)
+        weights = as_tensor(self.basis.weights, self.knots.device)
         flat = weights @ self.knots.permute(1, 2, 0).flatten(1)
         values = flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
         if self.limits is None:
             return values
         return values.clamp_min_(self.limits[0]).clamp_max_(self.limits[1])
+
+    def repeated(self, times: int) -> "Controls":
+        """Each sample that many times in a row."""
+        by_knot = self.knots.permute(1, 2, 0)
+        copies = by_knot[..., None].expand(*by_knot.shape, times).flatten(2)
+        return Controls(copies.permute(2, 0, 1), self.basis, self.limits)
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """As `Basis.band`."""
@@ -65,3 +71,14 @@ class Controls:
 @functools.lru_cache(maxsize=8)
 def _plain_band(steps: int) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(steps, dtype=np.int64), np.ones((steps, 1))
+
+
+def as_tensor(values: np.ndarray, device: str | torch.device) -> torch.Tensor:
+    """In float32, and not to be changed. A GPU keeps what it was sent, since ticks repeat it."""
+    tensor = torch.from_numpy(values.astype(np.float32))
+    return tensor if str(device) == "cpu" else _sent(tensor.numpy().tobytes(), values.shape, device)
+
+
+@functools.lru_cache(maxsize=1024)
+def _sent(content: bytes, shape: tuple[int, ...], device: str | torch.device) -> torch.Tensor:
+    return torch.tensor(np.frombuffer(content, np.float32).reshape(shape), device=device)

@@ -3,6 +3,8 @@
 import functools
 import logging
 import threading
+from collections.abc import Callable
+from dataclasses import replace
 
 import mujoco
 import torch
@@ -11,43 +13,64 @@ from zoplan.errors import UnsupportedModelError, check_choice, check_integer
 from zoplan.physics.backend import Backend, Request, Result
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
+from zoplan.physics.dynamics import FunctionBackend
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.variants import Variation
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
-BACKENDS = ("auto", "compiled", "mujoco")
+BACKENDS = ("auto", "compiled", "mujoco", "warp")
 _LOG = logging.getLogger("zoplan")
+
+
+Step = Callable[[mujoco.MjModel, mujoco.MjData, int], None]
 
 
 class Engine:
     """Rolls out requests that are already checked. Nobody may edit `model` afterwards.
 
-    `said` holds the reasons for falling back that have been logged, so that each is logged once.
+    Args:
+        function: Takes the place of all physics, if there is one.
+        device: Where the controls will be. On CUDA, "auto" stands for "warp".
+        said: The reasons for falling back that have been logged, so that each is logged once.
+
+    Attributes:
+        step: `mj_step`, or what takes its place.
     """
 
     def __init__(
-        self, model: mujoco.MjModel, backend: str, threads: int | None, said: set[str] | None = None
+        self,
+        model: mujoco.MjModel,
+        backend: str,
+        threads: int | None,
+        variation: Variation | None = None,
+        function: FunctionBackend | None = None,
+        device: str | torch.device = "cpu",
+        said: set[str] | None = None,
     ) -> None:
-        check_choice("back end", backend, BACKENDS)
+        check_choice("back end", backend, BACKENDS if function is None else ("auto", function.name))
         self._threads = usable_cores() if threads is None else threads
         check_integer("threads", self._threads, 1, MAX_THREADS)
         self._requested, self._said = backend, set() if said is None else said
+        self._others = (variation, function, device)
         self._lock = threading.Lock()
         self.model, self.packer = model, StatePacker(model)
+        self.variants = variation.of(model) if variation else None
+        self.step: Step = mujoco.mj_step if function is None else function.step
         self._find = functools.cache(functools.partial(object_id, model))
         self.parse = functools.lru_cache(64)(functools.partial(parse_channels, model))
         self._known_to_fit: object = None
-        self.backend: Backend = MujocoBackend(model, self._threads)
-        if backend != "mujoco":
-            try:
-                self.backend = CompiledBackend(model, self._threads)
-            except UnsupportedModelError as error:
-                self._fall_back(error)
+        if backend == "auto":
+            backend = "warp" if torch.device(device).type == "cuda" else "compiled"
+        try:
+            self.backend: Backend = function or self._new_backend(backend)
+        except UnsupportedModelError as error:
+            self._fall_back(error)
 
     def with_model(self, model: mujoco.MjModel) -> "Engine":
         """An engine with the same arguments for another model."""
-        return Engine(model, self._requested, self._threads, self._said)
+        return Engine(model, self._requested, self._threads, *self._others, self._said)
 
     def check_size(self, samples: int, steps: int, channels: frozenset[Channel]) -> None:
         """Refuse a batch that is too large for memory."""
@@ -63,6 +86,8 @@ class Engine:
     def rollout(self, request: Request, dtype: torch.dtype | None = None) -> Trajectories:
         """Simulate the batch. The results are in `dtype`, by default the back end's own."""
         self.check_size(request.controls.samples, request.controls.steps, request.channels)
+        if self.variants is not None:
+            request = replace(request, starts=self.variants.starts(request.state))
         try:
             with self._lock:
                 result = self.backend.rollout(request)
@@ -73,13 +98,21 @@ class Engine:
         dtype = dtype or self.backend.dtype
         return Trajectories(self.model, request, result, dtype, late_read, self._find)
 
+    def _new_backend(self, name: str) -> Backend:
+        if name == "warp":
+            from zoplan.physics.warp_backend import WarpBackend
+
+            return WarpBackend(self.model, self.variants)
+        kind = CompiledBackend if name == "compiled" else MujocoBackend
+        return kind(self.model, self._threads, self.variants)
+
     def _fall_back(self, error: UnsupportedModelError) -> None:
-        if self._requested == "compiled":
+        if self._requested != "auto":
             raise error
         if str(error) not in self._said:
             self._said.add(str(error))
             _LOG.warning("%s Using the slower MuJoCo back end.", error)
-        self.backend = MujocoBackend(self.model, self._threads)
+        self.backend = self._new_backend("mujoco")
 
     def _late_read(
         self, backend: Backend, request: Request, result: Result, channel: Channel

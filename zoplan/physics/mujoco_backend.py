@@ -14,6 +14,7 @@ from zoplan.physics.channels import Channel
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_fields import fields_for, needs_forces, read_channel
 from zoplan.physics.state import FULL_STATE, state_slices
+from zoplan.physics.variants import Variants
 
 _STAGE = mujoco.mjtStage
 _DERIVED_AT_ONCE = 4096
@@ -25,8 +26,10 @@ class MujocoBackend:
     name = "mujoco"
     dtype = torch.float64
 
-    def __init__(self, model: mujoco.MjModel, threads: int) -> None:
-        self._model, self._threads = model, threads
+    def __init__(
+        self, model: mujoco.MjModel, threads: int, variants: Variants | None = None
+    ) -> None:
+        self._model, self._threads, self._variants = model, threads, variants
         self._slices = state_slices(model)
         self._batch: mujoco.batch.Batch | None = None
         self._bound: set[str] = set()
@@ -49,7 +52,9 @@ class MujocoBackend:
         stage = self._stage(channels)
         in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE
         batch = self._batch_for(len(ctrl), set() if in_one_call else set(names))
-        batch.state[:] = request.state
+        starts = request.each_start()
+        for draw, start in enumerate(starts):
+            batch.state[draw :: len(starts)] = start
         batch.warning[:] = 0
         failed = np.zeros(len(ctrl), bool)
         fields = {n: np.zeros((*ctrl.shape[:2], *getattr(self._data, n).shape)) for n in names}
@@ -105,6 +110,8 @@ class MujocoBackend:
             persistent = bool(model.opt.enableflags & keeps_state or model.flex_ipc.any())
             self._batch = mujoco.batch.Batch(model, samples, self._threads, persistent)
             self._bound = bound
+            if variants := self._variants:
+                self._batch.set_models([variants.models[n % len(variants)] for n in range(samples)])
         elif self._batch.persistent:
             self._batch.reset(stage=_STAGE.mjSTAGE_NONE)
         return self._batch

@@ -1,12 +1,15 @@
 """How each channel is read from MuJoCo's own data fields."""
 
 from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import mujoco
 import numpy as np
+import torch
 
 from zoplan.physics.channels import Channel, channel_shape, state_part
 
+Values = TypeVar("Values", np.ndarray, torch.Tensor)
 _BODY_FIELDS = {"com": "xipos", "subtree_com": "subtree_com"}
 
 
@@ -33,9 +36,7 @@ def needs_forces(model: mujoco.MjModel, channel: Channel) -> bool:
     return channel.kind == "sensor" and bool(model.sensor_needstage[channel.id] == stage)
 
 
-def read_channel(
-    model: mujoco.MjModel, fields: Mapping[str, np.ndarray], channel: Channel
-) -> np.ndarray:
+def read_channel(model: mujoco.MjModel, fields: Mapping[str, Values], channel: Channel) -> Values:
     """The channel's values, [N, T, ...], from its fields, each [N, T, ...]."""
     first, *others = (fields[name] for name in fields_for(channel))
     shape = channel_shape(model, channel)
@@ -55,4 +56,5 @@ def read_channel(
     # MuJoCo's spatial velocities are about the centre of mass of the body's tree.
     centres, positions = others
     arm = positions[:, :, channel.id] - centres[:, :, model.body_rootid[body]]
-    return linear + np.cross(angular, arm)
+    cross: Any = np.cross if isinstance(arm, np.ndarray) else torch.linalg.cross
+    return linear + cross(angular, arm)

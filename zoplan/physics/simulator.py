@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -15,8 +16,9 @@ from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
 from zoplan.physics.models import ModelWatch
-from zoplan.physics.state import State
+from zoplan.physics.state import FULL_STATE, State
 from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.variants import Variation
 
 
 class Simulator:
@@ -25,8 +27,10 @@ class Simulator:
     Args:
         model: An `MjModel`, or the path of an MJCF file.
         backend: "compiled" raises `UnsupportedModelError` for a model that it cannot compile.
-            "auto" logs the reason once and uses "mujoco" instead.
+            "auto" logs the reason once and uses "mujoco" instead. "warp" runs on the device
+            of the controls.
         threads: How many threads share a batch. By default, one per core.
+        vary, draws, seed: As for `Planner`. Sample n runs on draw n % draws.
     """
 
     def __init__(
@@ -34,9 +38,14 @@ class Simulator:
         model: mujoco.MjModel | str | os.PathLike[str],
         backend: str = "auto",
         threads: int | None = None,
+        *,
+        vary: Mapping[str, Any] | None = None,
+        draws: int = 8,
+        seed: int = 0,
     ) -> None:
+        variation = Variation({} if vary is None else vary, draws, seed)
         self._watch = ModelWatch(as_model(model))
-        self._engine = Engine(copy.copy(self.model), backend, threads)
+        self._engine = Engine(copy.copy(self.model), backend, threads, variation)
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -47,6 +56,18 @@ class Simulator:
     def backend(self) -> str:
         """The name of the back end in use."""
         return self._engine.backend.name
+
+    def draw(self, sample: int, state: State | mujoco.MjData) -> mujoco.MjData:
+        """Where that sample of a rollout from `state` begins, as new data of its own `.model`."""
+        check_integer("sample", sample, 0)
+        engine = self._current_engine()
+        model, flat = engine.model, engine.packer.pack(state)
+        if variants := engine.variants:
+            row = sample % len(variants)
+            model, flat = variants.models[row], variants.starts(flat)[row]
+        data = mujoco.MjData(model := copy.copy(model))
+        mujoco.mj_setState(model, data, flat, FULL_STATE)
+        return data
 
     def rollout(
         self,
@@ -66,12 +87,9 @@ class Simulator:
             substeps: Physics steps for which each control is held.
 
         Returns:
-            Trajectories in float32 from the compiled back end, and in float64 from MuJoCo.
+            Trajectories in float64 from the "mujoco" back end, and otherwise in float32.
         """
-        if self._watch.changed():
-            self._engine = self._engine.with_model(copy.copy(self.model))
-            self._watch.accept()
-        engine = self._engine
+        engine = self._current_engine()
         check_integer("substeps", substeps, 1)
         channels = engine.parse(record if isinstance(record, str) else tuple(record))
         values = ctrl if isinstance(ctrl, torch.Tensor) else np.asarray(ctrl)
@@ -84,6 +102,12 @@ class Simulator:
         engine.check_size(shape[0], shape[1], channels)
         controls = Controls(_own_copy(values, engine.backend.dtype))
         return engine.rollout(Request(engine.packer.pack(state), controls, substeps, channels))
+
+    def _current_engine(self) -> Engine:
+        if self._watch.changed():
+            self._engine = self._engine.with_model(copy.copy(self.model))
+            self._watch.accept()
+        return self._engine
 
 
 def _own_copy(ctrl: np.ndarray | torch.Tensor, dtype: torch.dtype) -> torch.Tensor:

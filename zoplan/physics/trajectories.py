@@ -12,6 +12,7 @@ from zoplan.errors import unknown
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import ATTRIBUTES, Channel, state_channel, state_part
 from zoplan.physics.controls import Controls
+from zoplan.physics.dynamics import is_carrier
 from zoplan.resources import check_memory
 
 
@@ -51,9 +52,10 @@ class Trajectories:
         values = request.controls.values.to(self._dtype)
         if request.feedback is None:
             return values
-        start = values.new_tensor(request.state[1 : 1 + self.model.nq + self.model.nv])
+        starts = values.new_tensor(request.each_start()[:, 1 : 1 + self.model.nq + self.model.nv])
         after = torch.cat([self.qpos, self.qvel], dim=-1)
-        before = torch.cat([start.expand(len(after), 1, -1), after[:, :-1]], dim=1)
+        first = starts.repeat(len(after) // len(starts), 1)[:, None]
+        before = torch.cat([first, after[:, :-1]], dim=1)
         return request.feedback(values, *before.split([self.model.nq, self.model.nv], dim=-1))
 
     @functools.cached_property
@@ -76,6 +78,12 @@ class Trajectories:
     def act(self) -> torch.Tensor:
         """Actuator activations, [N, T, na]."""
         return self._get(state_channel("act"))
+
+    @functools.cached_property
+    def state(self) -> torch.Tensor:
+        """The plain state vector, [N, T, nx]: that of `Dynamics`, or else qpos, qvel and act."""
+        parts = state_parts(self)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def body(self, name: str | int) -> Element:
         """A body's `pos`, `quat`, `mat`, `linvel`, `angvel`, `com` and `subtree_com`."""
@@ -124,6 +132,14 @@ class Element:
             error = unknown(f"{self._kind} attribute", attribute, ATTRIBUTES[self._kind])
             raise AttributeError(*error.args)
         return self._trajectories._get(Channel(self._kind, self._id, attribute))
+
+
+def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
+    """What `Trajectories.state` is made of."""
+    if is_carrier(trajectories.model):
+        return [trajectories.qpos]
+    activations = [trajectories.act] if trajectories.model.na else []
+    return [trajectories.qpos, trajectories.qvel, *activations]
 
 
 def channels_read(trajectories: Trajectories) -> frozenset[Channel]:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import mujoco
 
+from zoplan.physics.engine import Step
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.state import State, initial_data
 from zoplan.planning.plan import Plan
@@ -22,13 +23,15 @@ class _Plans(Protocol):
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
 
 
-def affordable_samples(make: Callable[[int], _Plans], model: mujoco.MjModel, period: float) -> int:
+def affordable_samples(
+    make: Callable[[int], _Plans], model: mujoco.MjModel, period: float, step: Step = mujoco.mj_step
+) -> int:
     """The most samples for which the slowest tick of a trial run leaves a safe part of `period`.
 
-    `make` gives a planner with a number of samples.
+    `make` gives a planner with a number of samples, and `step` moves the model on.
     """
     fewest, planner = _smallest_planner(make)
-    states, budget = _trial_run(planner, model), _USABLE_SHARE * period
+    states, budget = _trial_run(planner, model, step), _USABLE_SHARE * period
     samples, fitting = fewest, 0
     for _ in range(_ROUNDS):
         seconds = _slowest_tick(make(samples), states)
@@ -63,7 +66,7 @@ def _whole_blocks(samples: float) -> int:
     return int(samples // block) * block
 
 
-def _trial_run(planner: _Plans, model: mujoco.MjModel) -> list[State]:
+def _trial_run(planner: _Plans, model: mujoco.MjModel, step: Step) -> list[State]:
     """A robot often starts in the air, and contacts cost most of a rollout's time."""
     data, states = initial_data(model), list[State]()
     for _ in range(_STATES):
@@ -72,7 +75,7 @@ def _trial_run(planner: _Plans, model: mujoco.MjModel) -> list[State]:
         with quiet_mujoco():  # it resets a model that diverges, which does no harm here
             for _ in range(max(1, round(_SECONDS_APART / model.opt.timestep))):
                 data.ctrl = plan.action(data.time, data)
-                mujoco.mj_step(model, data)
+                step(model, data, 1)
     return states
 
 

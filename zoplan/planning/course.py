@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.curves.curve import Curve
+from zoplan.physics.engine import Step
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
@@ -18,6 +19,7 @@ class Course:
 
     model: mujoco.MjModel
     packer: StatePacker
+    step: Step
     start: np.ndarray
     decoder: Decoder
     curve: Curve
@@ -45,13 +47,13 @@ class Course:
         return self.decoder.values(self.curve, self.knots, self.decoder.dt * np.arange(steps))
 
     def states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The time [T], qpos [T, nq] and qvel [T, nv] after each of those controls, by MuJoCo."""
+        """The time [T], qpos [T, nq] and qvel [T, nv] after each of those controls."""
         model, data, dt = self.model, mujoco.MjData(self.model), self.decoder.dt
         qpos, qvel = np.empty((len(values), model.nq)), np.empty((len(values), model.nv))
         mujoco.mj_setState(model, data, self.start, FULL_STATE)
         with quiet_mujoco():
             for step, data.ctrl in enumerate(values):
-                mujoco.mj_step(model, data, round(dt / model.opt.timestep))
+                self.step(model, data, round(dt / model.opt.timestep))
                 qpos[step], qvel[step] = data.qpos, data.qvel
         return self.start[0] + dt * np.arange(1, len(values) + 1), qpos, qvel
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
-from zoplan.physics.controls import Basis, Controls
+from zoplan.physics.controls import Basis, Controls, as_tensor
 from zoplan.planning.control_space import ControlSpace
 from zoplan.planning.servo import Servo
 
@@ -30,8 +30,8 @@ class Decoder:
     device: str | torch.device
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        """The array as the sampler wants it."""
-        return torch.from_numpy(values.astype(np.float32)).to(self.device)
+        """The array as the sampler wants it. Do not change it in place."""
+        return as_tensor(values, self.device)
 
     def for_each_control(self, by_knot: np.ndarray) -> Tensor:
         """A map of the knots [K, K] as one of flat candidates, [d, d]."""

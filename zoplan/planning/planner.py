@@ -1,6 +1,5 @@
 """One tick: sample control curves, roll them out, keep the best."""
 
-import copy
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -10,8 +9,10 @@ from typing import Any
 import mujoco
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from zoplan.curves.promp import ProMP
+from zoplan.physics.dynamics import FunctionBackend
 from zoplan.physics.state import State
 from zoplan.planning.calibration import affordable_samples
 from zoplan.planning.control_space import RestingControls
@@ -21,8 +22,9 @@ from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings, resolve
+from zoplan.planning.tally import tally
 from zoplan.samplers.base import Sampler
-from zoplan.tasks.task import Task
+from zoplan.tasks.task import Task, for_planning
 
 
 class Planner:
@@ -36,9 +38,10 @@ class Planner:
         samples: Futures per iteration, or "auto" for as many as fit the task's control period on
             this machine, which takes a few seconds to measure (512).
         horizon: Seconds to look ahead (1.0).
-        backend: "auto", "compiled" or "mujoco" ("auto").
+        backend: "auto", "compiled", "mujoco" or "warp" ("auto").
         threads: For the rollouts (one per core). The actions do not depend on it.
-        device: The torch device for sampling and costs ("cpu").
+        device: The torch device for sampling and costs. With "cuda" the rollouts run there too,
+            unless another back end is named ("cpu").
         seed: The same seed gives the same actions (0).
         knots: Parameters per actuator (8).
         curve: "zero", "linear", "cubic" or "promp" ("linear", but "promp" for CAS-MORE).
@@ -54,6 +57,10 @@ class Planner:
             which a PD law tracks at every physics step (none).
         contacts: What the planning model does with pairs of geoms that do not compile. "exact"
             keeps them, "capsules" fits capsules to the geoms, and "drop" ignores them ("exact").
+        vary: What is uncertain, as in `{"mass": 0.2, "friction": (0.3, 1), "qvel": 0.05}` (none).
+        draws: With `vary`, on how many models and starts each sample is rolled out (8).
+        risk: What counts of those: their "mean", the "worst", or "cvar", which is the mean of the
+            worst share `tail` ("mean", 0.25).
         options: Hyper-parameters by sampler name, as in `{"cem": {"momentum": 0.3}}`.
     """
 
@@ -79,6 +86,10 @@ class Planner:
         kp: float | Sequence[float] | None = None,
         kd: float | Sequence[float] | None = None,
         contacts: str | None = None,
+        vary: Mapping[str, Any] | None = None,
+        draws: int | None = None,
+        risk: str | None = None,
+        tail: float | None = None,
         options: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
@@ -87,10 +98,12 @@ class Planner:
         self._task = task
         chosen = resolve(task.settings, given)
         if chosen.get("samples") == "auto":
+            function = task.dynamics and FunctionBackend(task.dynamics, chosen.get("device", "cpu"))
             chosen["samples"] = affordable_samples(
                 lambda count: Planner(task, **{**chosen, "samples": count}),
                 task.model,
                 task.control_dt,
+                function.step if function else mujoco.mj_step,
             )
         self._settings = Settings(**chosen)
         self._scorer = Scorer(task, self._settings)
@@ -130,39 +143,44 @@ class Planner:
             self._scorer.adopt(model)
         self._prior, self._search = start, None
 
-    def act(self, state: State | mujoco.MjData) -> np.ndarray:
+    def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
         plan = self.plan(state)
         return plan.action(plan.time)
 
-    def plan(self, state: State | mujoco.MjData) -> Plan:
-        """Improve the previous plan, moved on by the time that has passed, from `state`."""
-        return self._tick(self._scorer.engine.packer.pack(state))
+    def plan(self, state: State | mujoco.MjData | ArrayLike) -> Plan:
+        """Improve the previous plan, moved on by the time that has passed, from `state`.
+
+        With `Dynamics` that may be the plain vector, and is then one control period after the last.
+        """
+        if self._task.dynamics is not None and not isinstance(state, State | mujoco.MjData):
+            now = 0.0 if self._search is None else self._time + self._scorer.dt
+            state = State(time=now, qpos=state)
+        return self._tick(self._scorer.engine.packer.pack(state))  # type: ignore[arg-type]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""
-        task = copy.copy(self._task)
-        task.settings = {k: value for k, value in task.settings.items() if k != "controller"}
+        task = for_planning(self._task)
         return _copy, (task, vars(self._settings), self._scorer.source, self._prior)
 
     def _tick(self, start: np.ndarray, budget: float = math.inf, restart: bool = False) -> Plan:
         """From a flat state. It leaves out further iterations that would end after `budget`."""
         started, scorer = time.perf_counter(), self._scorer
-        failed, rollout_seconds = 0, 0.0
+        costs, rollout_seconds = list[torch.Tensor](), 0.0
         self._search = None if restart else self._search
-        with _OneTorchThread(), torch.inference_mode():
+        # A function's rollouts are torch's own work. Else its idle workers would take their cores.
+        threads = 1 if self._task.dynamics is None else self._settings.threads
+        with _TorchThreads(threads), torch.inference_mode():
             search = self._caught_up(start)
             for done in range(1, self._settings.iterations + 1):
                 scores = scorer.score(start, search.ask())
-                row, costs = search.tell(scores.costs)
-                if costs.item(costs.argmax()) == math.inf:
-                    failed += int(np.count_nonzero(costs == math.inf))
+                row = search.tell(scores.costs)
+                costs.append(scores.costs)
                 rollout_seconds += scores.rollout_seconds
                 if (time.perf_counter() - started) * (done + 1) / done > budget:
                     break
-            terms = {name: t.weight * t.total[row].item() for name, t in scores.terms.items()}
-            knots = np.array(search.best.tolist())
-        engine, cost = scorer.engine, costs.item(row)
+            cost, terms, knots, failed = tally(costs, scores, row, search.best)
+        engine = scorer.engine
         violated = any(terms[name] for name, t in scores.terms.items() if t.is_constraint)
         if violated and cost < math.inf:  # it was ranked by something else
             cost = sum(terms[name] for name, t in scores.terms.items() if not t.is_constraint)
@@ -171,12 +189,14 @@ class Planner:
             cost=cost,
             terms=MappingProxyType(terms),
             feasible=not violated and cost < math.inf,
-            samples=done * len(costs),
+            samples=done * self._settings.samples,
             failed=failed,
             all_failed=cost == math.inf,
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
-            _course=Course(engine.model, engine.packer, start, search.decoder, search.curve, knots),
+            _course=Course(
+                engine.model, engine.packer, engine.step, start, search.decoder, search.curve, knots
+            ),
         )
 
     def _caught_up(self, state: np.ndarray) -> PlanSearch:
@@ -210,14 +230,17 @@ def _copy(
     return planner
 
 
-class _OneTorchThread:
-    """torch's idle workers spin, and would take cores from the rollouts."""
+class _TorchThreads:
+    """That many threads for torch, or with None as many as it has."""
+
+    def __init__(self, count: int | None) -> None:
+        self._found = torch.get_num_threads()
+        self._count = count or self._found
 
     def __enter__(self) -> None:
-        self._found = torch.get_num_threads()
-        if self._found > 1:
-            torch.set_num_threads(1)
+        if self._count != self._found:
+            torch.set_num_threads(self._count)
 
     def __exit__(self, *error: object) -> None:
-        if self._found > 1:
+        if self._count != self._found:
             torch.set_num_threads(self._found)

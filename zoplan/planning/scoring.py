@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.errors import UnsupportedModelError
+from zoplan.errors import UnsupportedModelError, check_choice
 from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
+from zoplan.physics.dynamics import FunctionBackend
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
 from zoplan.physics.models import ModelWatch
 from zoplan.physics.stand_ins import replace_contacts
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
+from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.servo import Servo, make_servo, with_servo
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
@@ -47,20 +49,32 @@ class Scorer:
         self._task, self._settings = task, settings
         if task.model.nu == 0:
             raise ValueError("The model has no actuators, so there is nothing to plan.")
+        function = None
+        if task.dynamics is not None:
+            _check_for_dynamics(settings)
+            function = FunctionBackend(task.dynamics, settings.device)
         self._timestep = settings.timestep or task.model.opt.timestep
         self.substeps = max(1, round(task.control_dt / self._timestep))
         self.dt = self.substeps * self._timestep
         self.steps = max(1, round(settings.horizon / self.dt))
         check_memory(
-            4 * settings.samples * self.steps * (task.model.nu + 1),
-            f"A batch of {settings.samples:,} samples of {self.steps:,} steps",
+            4 * settings.rollouts * self.steps * (task.model.nu + 1),
+            f"A batch of {settings.rollouts:,} samples of {self.steps:,} steps",
             "Use fewer samples or a shorter horizon.",
         )
         self._watch = ModelWatch(task.model)
-        self._channels: frozenset[Channel] | None = None
+        self._channels: frozenset[Channel] | None = None if function is None else frozenset()
         self.source = copy.copy(task.model)
         model, self.servo = self._planning_model(self.source)
-        self.engine = Engine(model, settings.backend, settings.threads)
+        self.engine = Engine(
+            model,
+            settings.backend,
+            settings.threads,
+            settings.variation(),
+            function,
+            settings.device,
+        )
+        self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self.space = control_space(model)
 
     def adopt(self, source: mujoco.MjModel) -> None:
@@ -93,15 +107,19 @@ class Scorer:
     def score(self, state: np.ndarray, controls: Controls) -> Scores:
         """The costs of the controls, from a flat state."""
         channels, feedback = self._channels, self.servo.rollout_ctrl if self.servo else None
+        if variants := self.engine.variants:
+            controls = controls.repeated(len(variants))
         if channels is None:
             channels = self._probe(Request(state, controls, self.substeps, frozenset(), feedback))
         started = time.perf_counter()
         request = Request(state, controls, self.substeps, channels, feedback)
         trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
-        terms = cost_terms(self._task, trajectories)
+        terms, failed = cost_terms(self._task, trajectories), trajectories.failed
         self._channels = channels | channels_read(trajectories)
-        return Scores(total_cost(terms, trajectories.failed), terms, seconds)
+        if variants:
+            terms, failed = combined(terms, failed, self._risk)
+        return Scores(total_cost(terms, failed), terms, seconds)
 
     def _planning_model(self, source: mujoco.MjModel) -> tuple[mujoco.MjModel, Servo | None]:
         kp, kd = self._settings.kp, self._settings.kd
@@ -123,3 +141,10 @@ class Scorer:
         trajectories = stand_in(one, request)
         cost_terms(self._task, trajectories)
         return channels_read(trajectories)
+
+
+def _check_for_dynamics(settings: Settings) -> None:
+    if settings.timestep is not None or settings.kp is not None:
+        raise ValueError("timestep, kp and kd are for MuJoCo models, and not for Dynamics.")
+    for key in settings.vary:
+        check_choice("kind in vary, for the state of Dynamics,", key, ["qpos"])

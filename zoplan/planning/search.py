@@ -91,19 +91,34 @@ class PlanSearch:
             self._knots[..., 0] = self.best
         return self.decoder.controls(self.curve, self._knots)
 
-    def tell(self, costs: Tensor) -> tuple[int, np.ndarray]:
-        """Learn, and return the chosen plan's row and all costs. The current plan wins a tie."""
+    def tell(self, costs: Tensor) -> int | Tensor:
+        """Learn, and return the chosen plan's row. On a GPU that is a tensor [1]."""
         self.sampler.tell(costs[1:])
-        values, allowed = costs.cpu().numpy(), self.sampler.executable()
-        row = 1 + allowed.start + int(values[1 + allowed.start : 1 + allowed.stop].argmin())
-        row = row if values.item(row) < values.item(0) else 0
-        if values.item(row) == math.inf:
-            row = int(values.argmin())
-        self.best = self._knots.select(2, row)
-        return row, values
+        allowed = self.sampler.executable()
+        if costs.is_cpu:
+            row = _chosen(costs.numpy(), allowed)
+            self.best = self._knots.select(2, row)
+            return row
+        rows = _chosen_on_device(costs, allowed)
+        self.best = self._knots.index_select(2, rows)[..., 0]
+        return rows
 
     def _free_part(self) -> Tensor:
         return self.decoder.tensor(_free_part(self.curve))
+
+
+def _chosen(costs: np.ndarray, allowed: slice) -> int:
+    """The current plan wins a tie. If it and all `allowed` candidates failed, any other will do."""
+    row = 1 + allowed.start + int(costs[1 + allowed.start : 1 + allowed.stop].argmin())
+    row = row if costs.item(row) < costs.item(0) else 0
+    return int(costs.argmin()) if costs.item(row) == math.inf else row
+
+
+def _chosen_on_device(costs: Tensor, allowed: slice) -> Tensor:
+    """The same without waiting for the device. On a CPU it would take five times as long."""
+    lowest, row = costs[1 + allowed.start : 1 + allowed.stop].min(0, keepdim=True)
+    row = (row + 1 + allowed.start) * (lowest < costs[0])
+    return row.where(lowest.minimum(costs[0]) < math.inf, costs.argmin())
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,9 +6,9 @@ from typing import Any
 
 import mujoco
 import numpy as np
-import torch
 from torch import Tensor
 
+from zoplan.physics.controls import as_tensor
 from zoplan.planning.control_space import ControlSpace, control_space
 
 
@@ -45,8 +45,10 @@ class Servo:
 
     def rollout_ctrl(self, setpoint: Tensor, qpos: Tensor, qvel: Tensor) -> Tensor:
         """As `ctrl`, for tensors."""
-        arrays = (tensor.cpu().numpy() for tensor in (setpoint, qpos, qvel))
-        return torch.from_numpy(self.ctrl(*arrays)).to(setpoint)
+        numbers = [self.kp, self.kd, self.torque_per_ctrl, self.motors.low, self.motors.high]
+        table = as_tensor(np.array([self.qpos_index, self.qvel_index, *numbers]), setpoint.device)
+        (at, dof), (kp, kd, per_ctrl, low, high) = table[:2].long(), table[2:]
+        return ((kp * (setpoint - qpos[..., at]) - kd * qvel[..., dof]) / per_ctrl).clamp(low, high)
 
 
 def make_servo(model: mujoco.MjModel, kp: Any, kd: Any) -> Servo:

@@ -13,12 +13,16 @@ from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
 from zoplan.errors import check_choice, check_integer, check_number, check_optional
 from zoplan.physics.stand_ins import CONTACTS
+from zoplan.physics.variants import Variation
+from zoplan.planning.risk import RISKS
 from zoplan.samplers import CASMORE, Sampler
 from zoplan.samplers.names import SAMPLERS, make_sampler
 from zoplan.samplers.search import MAX_SEED
 
 MAX_KNOTS = 1000
-_LEAST_KNOTS = {name: degree + 2 for name, degree in DEGREES.items()} | {"promp": LEAST_KNOTS}
+LEAST_KNOTS_BY_CURVE = {name: degree + 2 for name, degree in DEGREES.items()} | {
+    "promp": LEAST_KNOTS
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Settings:
     kd: Any = None
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     contacts: str = "exact"
+    vary: Mapping[str, Any] = field(default_factory=dict)
+    draws: int = 8
+    risk: str = "mean"
+    tail: float = 0.25
     backend: str = "auto"
     threads: int | None = None
     device: str | torch.device = "cpu"
@@ -55,8 +63,8 @@ class Settings:
         if self.curve is None:
             is_promp = self.kp is not None or isinstance(make_sampler(self.sampler), CASMORE)
             vars(self)["curve"] = "promp" if is_promp else "linear"
-        check_choice("curve", self.curve, _LEAST_KNOTS)
-        least = _LEAST_KNOTS[str(self.curve)]
+        check_choice("curve", self.curve, LEAST_KNOTS_BY_CURVE)
+        least = LEAST_KNOTS_BY_CURVE[str(self.curve)]
         check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
         check_optional("exploration", self.exploration, 0, 1, "(]")
         for spread in np.array(self.noise, object).ravel():
@@ -66,6 +74,11 @@ class Settings:
         check_optional("timestep", self.timestep, 0)
         check_choice("warm_start", self.warm_start, ("slide", "refit"))
         check_integer("seed", self.seed, 0, MAX_SEED)
+        self.variation()
+        check_choice("risk", self.risk, RISKS)
+        check_number("tail", self.tail, 0, 1, "(]")
+        if self.risk != "mean" and not self.vary:
+            raise ValueError(f"risk={self.risk!r} needs something to vary, as in {{'mass': 0.2}}.")
         _check_device(self.device)
         for name, options in self.options.items():
             make_sampler(name, options)
@@ -80,6 +93,15 @@ class Settings:
         for name, ends in (("kp", "()"), ("kd", "[)")):
             for gain in np.ravel(getattr(self, name)).tolist():
                 check_number(name, gain, 0, ends=ends)
+
+    @property
+    def rollouts(self) -> int:
+        """How many an iteration takes."""
+        return self.samples * (self.draws if self.vary else 1)
+
+    def variation(self) -> Variation:
+        """What is drawn."""
+        return Variation(self.vary, self.draws, self.seed)
 
     def new_sampler(self) -> Sampler:
         """A sampler that nothing else uses."""

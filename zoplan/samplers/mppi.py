@@ -55,7 +55,7 @@ class MPPI(WeightedGaussian):
         excess = costs - costs.min()
         scale: Tensor | float = self._lam
         if self.relative:
-            gap = excess.nan_to_num(math.nan, math.nan).nanmedian()
+            gap = excess.nan_to_num(math.nan, math.nan).nanmedian(0).values
             scale = (self._lam * gap).clamp_min(torch.finfo(costs.dtype).tiny)
         exponent = excess / scale
         weights = torch.exp(-exponent.clamp_max(_NEGLIGIBLE)) * (exponent < _NEGLIGIBLE)

@@ -27,10 +27,7 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
     if name_or_path in TASK_NAMES:
         domain, variant = str(name_or_path).split("-")
         return importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
-    path = Path(name_or_path).expanduser()
-    if path.is_dir():
-        path /= "task.py"
-    if path.suffix.lower() == ".py":
+    if (path := task_file(name_or_path)).suffix.lower() == ".py":
         return _run_task_file(path)
     raise unknown(
         "task", str(name_or_path), [*TASK_NAMES, "or the path of a task.py or its folder"]
@@ -48,6 +45,12 @@ def pickled(value: object) -> bytes:
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
+
+
+def task_file(name_or_path: str | os.PathLike[str]) -> Path:
+    """The file that `load_task` runs for a path."""
+    path = Path(name_or_path).expanduser()
+    return path / "task.py" if path.is_dir() else path
 
 
 def _run_task_file(path: Path) -> Task:

@@ -111,8 +111,8 @@ def actuation(
             drive = (next_activations(m, act, act_dot) if m.actuator_actearly[i] else act)[at]
         is_affine = m.actuator_gaintype[i] == mujoco.mjtGain.mjGAIN_AFFINE
         has_bias = m.actuator_biastype[i] == mujoco.mjtBias.mjBIAS_AFFINE
-        factors = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine]) * drive
-        factors += sp.vector(m.actuator_biasprm[i, :3] * has_bias)
+        gains = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine] * m.gain_factor[i])
+        factors = gains * drive + sp.vector(m.actuator_biasprm[i, :3] * has_bias * m.gain_factor[i])
         force = factors @ sp.vector([1.0, length.value, length.jacobian @ qvel])
         damping = -factors[2]
         if m.actuator_forcelimited[i]:

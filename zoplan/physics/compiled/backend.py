@@ -21,6 +21,7 @@ from zoplan.physics.compiled.kernel import Kernel, compile_kernel
 from zoplan.physics.compiled.support import check_channels, check_model
 from zoplan.physics.compiled.verify import verify
 from zoplan.physics.mujoco_backend import MujocoBackend
+from zoplan.physics.variants import Variants
 
 _KEPT_IN_MEMORY = 32
 _LOADED: collections.OrderedDict[str, Kernel] = collections.OrderedDict()
@@ -40,13 +41,18 @@ class CompiledBackend:
     name = "compiled"
     dtype = torch.float32
 
-    def __init__(self, model: mujoco.MjModel, threads: int) -> None:
+    def __init__(self, model: mujoco.MjModel, threads: int, variants: Variants | None) -> None:
         check_model(model)
         self._model, self._threads = model, threads
-        self._description, self._target = Description(model), host_target()
+        self._description, self._target = Description(model, variants), host_target()
         self._kernels: dict[frozenset[Channel], Kernel] = {}
         self._widths: dict[frozenset[Channel], int] = {}
-        self._reference = MujocoBackend(model, threads)
+        self._variants = variants
+        self._references = (
+            [MujocoBackend(m, threads) for m in variants.models]
+            if variants
+            else [MujocoBackend(model, threads)]
+        )
         self.bytes_per_sample = 4 * (1 + model.nv)
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
@@ -61,7 +67,7 @@ class CompiledBackend:
         if request.channels not in self._kernels:
             self._kernels[request.channels] = self._find_kernel(sorted(request.channels))
         kernel = self._kernels[request.channels]
-        return kernel.run(request, self._description.placements, self._threads)[0]
+        return kernel.run(request, self._description, self._threads)[0]
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """MuJoCo derives the channel from the samples' states, which spares a compilation."""
@@ -77,7 +83,12 @@ class CompiledBackend:
         dt = request.substeps * self._model.opt.timestep
         states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
         states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
-        return torch.from_numpy(self._reference.derive(request.state, states, channel))
+        derived = np.empty((samples, steps, *channel_shape(self._model, channel)))
+        for draw, reference in enumerate(self._references[:samples]):
+            rows = slice(draw, None, len(self._references))
+            own = {name: values[rows] for name, values in states.items()}
+            derived[rows] = reference.derive(request.state, own, channel)
+        return torch.from_numpy(derived)
 
     def _find_kernel(self, channels: list[Channel]) -> Kernel:
         check_channels(self._model, channels)
@@ -95,6 +106,6 @@ class CompiledBackend:
             return Kernel(m, channels, target, code)
         code = compile_kernel(m, channels, target)
         kernel = Kernel(m, channels, target, code)
-        verify(self._model, kernel, m.placements, channels)
+        verify(self._model, self._variants, kernel, m, channels)
         cache.store(key, code)
         return kernel

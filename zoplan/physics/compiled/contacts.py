@@ -100,7 +100,7 @@ def _is_elliptic(m: Description, pair: Pair) -> bool:
 def _softness(m: Description, pair: Pair) -> Softness:
     mobility = m.body_invweight0[m.geom_bodyid[[pair.geom1, pair.geom2]], 0].sum()
     if pair.condim > 1 and not _is_elliptic(m, pair):
-        friction_squared = pair.friction[0] ** 2
+        friction_squared = pair.friction[0] * pair.friction[0]
         mobility *= (1 + friction_squared) * 2 * friction_squared / max(sp.TINY, m.impratio)
     return softness(m, pair.solref, pair.solimp, mobility)
 

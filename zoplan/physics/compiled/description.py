@@ -1,16 +1,20 @@
 """The part of a model that the compiler reads. Its digest is therefore a complete cache key."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.draws import find_draws
 from zoplan.physics.compiled.hulls import read_hull
 from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes
 from zoplan.physics.compiled.spatial import vector
 from zoplan.physics.models import option_values
 from zoplan.physics.state import FULL_STATE, state_slices
+from zoplan.physics.variants import Variants
 
 _FIELDS = {
     "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",
@@ -37,9 +41,12 @@ class Description:
 
     Where things that never move are placed is left to the kernel's inputs, as far as that costs
     no speed. Moving a target therefore changes `placements`, and not the digest.
+
+    So it is with `draws`. They scale masses and inertias by `mass_factor`, and actuators' forces by
+    `gain_factor`.
     """
 
-    def __init__(self, model: mujoco.MjModel) -> None:
+    def __init__(self, model: mujoco.MjModel, variants: Variants | None = None) -> None:
         self._fields: dict[str, Any] = option_values(model)
         for prefix, names in _FIELDS.items():
             for name in names.split():
@@ -56,6 +63,8 @@ class Description:
         ).tolist()
         self.pairs: list[Pair] = candidate_pairs(model)
         self.hulls = {mesh: read_hull(model, mesh) for mesh in meshes_on_planes(model, self.pairs)}
+        self.draws = None if variants is None else find_draws(model, self.pairs, variants)
+        self._fields |= {"mass_factor": np.ones(self.nbody), "gain_factor": np.ones(self.nu)}
         self._variable = self._find_variable_placements()
         self.placements = np.concatenate(
             [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
@@ -76,6 +85,10 @@ class Description:
         """Whether a feature among MuJoCo's disable flags, such as "GRAVITY", is on."""
         return not self.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{feature}"))
 
+    def mass(self, body: int) -> Value:
+        """With its factor."""
+        return self.mass_factor[body] * float(self.body_mass[body])
+
     def chain(self, dof: int) -> list[int]:
         """`dof` and the degrees of freedom above it, root first. Empty for -1."""
         return [*self.chain(int(self.dof_parentid[dof])), dof] if dof >= 0 else []
@@ -90,19 +103,37 @@ class Description:
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
         for hull in self.hulls.values():
             digest.update(hull.vertices.tobytes() + repr(hull.faces).encode())
+        for rows in self.draws.rows.values() if self.draws else ():
+            digest.update(rows.tobytes())
         return digest.hexdigest()
 
     def with_placements(self, values: np.ndarray) -> "Description":
         """A copy whose variable placements are `values`, in the order of `placements`."""
-        result = object.__new__(Description)
-        vars(result).update(vars(self), _fields=dict(self._fields))
-        start = 0
+        result, start = self._copy(), 0
         for name, rows in self._variable.items():
             array = vector(self._fields[name].flat).reshape(self._fields[name].shape)
             count = array[rows].size
             array[rows] = values[start : start + count].reshape(array[rows].shape)
             result._fields[name] = array
             start += count
+        return result
+
+    def with_draws(self, values: np.ndarray) -> "Description":
+        """A copy in which whatever is drawn is among `values`, one for each of the draws' rows."""
+        assert self.draws is not None
+        result = self._copy()
+        fields = result._fields
+        fields["friction"] = np.reshape([pair.friction for pair in self.pairs], (-1, 5))
+        for name, rows in self.draws.rows.items():
+            fields[name] = vector(fields[name].flat).reshape(rows.shape)
+            fields[name][rows >= 0] = values[rows[rows >= 0]]
+        drawn = zip(self.pairs, fields.pop("friction"), strict=True)
+        result.pairs = [replace(pair, friction=tuple(friction)) for pair, friction in drawn]
+        return result
+
+    def _copy(self) -> "Description":
+        result = object.__new__(Description)
+        vars(result).update(vars(self), _fields=dict(self._fields))
         return result
 
     def _apply_shared_frames(self, model: mujoco.MjModel) -> None:

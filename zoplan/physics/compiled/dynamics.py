@@ -6,6 +6,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.articulated import Inertia
+from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kinematics import JOINT, Kinematics
 
@@ -15,7 +16,7 @@ class _Body:
     """A moving body's mass, its centre seen from its pivot, and its inertia about that centre."""
 
     dof: int
-    mass: float
+    mass: Value
     centre: np.ndarray
     tensor: np.ndarray
 
@@ -30,12 +31,13 @@ def _bodies(m: Description, kin: Kinematics) -> list[_Body]:
             excess = sp.snap(moments - middle, middle or 1.0)
             own = sp.quat_to_matrix(m.body_iquat[body])
             local = sp.snap((own * excess) @ own.T, middle or 1.0)
+            factor = m.mass_factor[body]
             if np.count_nonzero(excess) == 1:
-                tensor = (frame.mat * excess) @ frame.mat.T
+                tensor = (frame.mat * (excess * factor)) @ frame.mat.T
             else:
-                tensor = kin.bodies[body].mat @ local @ kin.bodies[body].mat.T
-            tensor = sp.symmetric(tensor + middle * np.eye(3))
-            inertias.append(_Body(dof, float(m.body_mass[body]), frame.arm, tensor))
+                tensor = kin.bodies[body].mat @ (local * factor) @ kin.bodies[body].mat.T
+            tensor = sp.symmetric(tensor + middle * factor * np.eye(3))
+            inertias.append(_Body(dof, m.mass(body), frame.arm, tensor))
     return inertias
 
 

@@ -95,7 +95,7 @@ def _fluid_drags(
 def gravity_compensation(kin: Kinematics) -> np.ndarray:
     """The joint forces that carry each body's `gravcomp` share of its weight, [nv]."""
     m = kin.m
-    masses = sp.vector(m.body_mass * m.body_gravcomp * is_passive_on(m))
+    masses = sp.vector(m.body_mass * m.body_gravcomp * is_passive_on(m) * m.mass_factor)
     return applied_force(kin, np.hstack([-np.outer(masses, gravity(m)), sp.zeros(m.nbody, 3)]))
 
 

@@ -19,6 +19,7 @@ from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.rollout import trace_rollout
 
 _HEADER_BYTES = 8
+_NO_DRAWS = np.empty((0, 0))
 
 
 def compile_kernel(m: Description, channels: list[Channel], target: Target) -> bytes:
@@ -54,18 +55,23 @@ class Kernel:
             self._width += math.prod(shape)
         self._local = threading.local()
 
-    def run(self, request: Request, placements: np.ndarray, threads: int) -> tuple[Result, Tensor]:
-        """The result, and the final qvel [N, nv]."""
+    def run(self, request: Request, m: Description, threads: int) -> tuple[Result, Tensor]:
+        """The result, and the final qvel [N, nv], for a model with the kernel's digest."""
         knots = request.controls.knots.to("cpu", torch.float32)
         first_knots, weights = request.controls.band()
         samples, (steps, band) = knots.shape[0], weights.shape
         blocks = -(-samples // self._lanes)
         row, header = blocks * self._lanes, 1 + self._nv
         output = knots.new_empty((header + self._width * steps) * row)  # torch aligns to 64 bytes
-        sizes = array.array("q", (0, samples, steps, request.substeps, row, band, *knots.stride()))
+        draws, table = 0, _NO_DRAWS
+        if m.draws is not None and request.starts is not None:
+            changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv]
+            draws, table = len(changes), m.draws.table(changes, self._lanes)
+        sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
+        sizes.extend((draws, table.shape[1], *knots.stride()))
         sizes.frombytes(first_knots.tobytes())
         inputs = array.array("d", request.state.tobytes())
-        inputs.frombytes(placements.tobytes() + weights.tobytes())
+        inputs.frombytes(m.placements.tobytes() + weights.tobytes() + table.tobytes())
         arguments = (sizes.buffer_info()[0], inputs.buffer_info()[0], knots.data_ptr())
         job = (self._address, *arguments, output.data_ptr())
         scratches = self._scratches(min(threads, blocks))

@@ -6,6 +6,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.actuation import Actuation
+from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.forward import Forward, Motion, Scene, drive, forward
 from zoplan.physics.compiled.kinematics import kinematics
@@ -45,9 +46,7 @@ class Observation:
     def subtree_com(self, root: int) -> np.ndarray:
         """The centre of mass of a body and all below it."""
         frame = self.kin.frame("inertial", root)
-        shares = self._mass_shares(root).items()
-        offset = sum(share * self.kin.frame("inertial", b).pos_from(frame) for b, share in shares)
-        return frame.anchor + (frame.shift + offset)
+        return frame.anchor + (frame.shift + self._subtree_centre(root))
 
     def subtree_linvel(self, root: int) -> np.ndarray:
         """The velocity of that centre of mass."""
@@ -56,22 +55,28 @@ class Observation:
 
     def subtree_angmom(self, root: int) -> np.ndarray:
         """The angular momentum about that centre of mass."""
-        reference, shares = self.kin.frame("inertial", root), self._mass_shares(root)
-        frames = {body: self.kin.frame("inertial", body) for body in shares}
-        centre = sum(share * frames[body].pos_from(reference) for body, share in shares.items())
-        total = sp.zeros(3)
-        for body, frame in frames.items():
-            spin = sp.vector(self.m.body_inertia[body]) * (self.angvel("body", body) @ frame.mat)
-            momentum = self.linvel("inertial", body) * float(self.m.body_mass[body])
+        m, reference, total = self.m, self.kin.frame("inertial", root), sp.zeros(3)
+        centre = self._subtree_centre(root)
+        for body in self._mass_shares(root):
+            frame, moments = self.kin.frame("inertial", body), m.body_inertia[body]
+            spin = sp.vector(moments * m.mass_factor[body]) * (
+                self.angvel("body", body) @ frame.mat
+            )
+            momentum = self.linvel("inertial", body) * m.mass(body)
             total += sp.cross(frame.pos_from(reference) - centre, momentum, frame.mat @ spin)
         return total
 
-    def _mass_shares(self, root: int) -> dict[int, float]:
+    def _subtree_centre(self, root: int) -> np.ndarray:
+        """Seen from the origin of the root's inertial frame."""
+        origin, shares = self.kin.frame("inertial", root), self._mass_shares(root).items()
+        return sum(share * self.kin.frame("inertial", b).pos_from(origin) for b, share in shares)
+
+    def _mass_shares(self, root: int) -> dict[int, Value]:
         bodies = [root]
         for body in range(root + 1, self.m.nbody):
             if self.m.body_parentid[body] in bodies:
                 bodies.append(body)
-        total = self.m.body_mass[bodies].sum()
-        if total < sp.TINY:
+        if self.m.body_mass[bodies].sum() < sp.TINY:
             return {root: 1.0}
-        return {body: float(self.m.body_mass[body] / total) for body in bodies}
+        total = sum(map(self.m.mass, bodies))
+        return {body: self.m.mass(body) / total for body in bodies}

@@ -26,6 +26,7 @@ class Pair:
     margin: float
     solref: tuple[float, ...]
     solimp: tuple[float, ...]
+    listed: int = -1  # its place among the model's explicit pairs
 
 
 def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
@@ -48,6 +49,15 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
         return is_kept or not is_out_of_reach(model, pair.geom1, pair.geom2, pair.margin)
 
     return list(filter(can_touch, pairs))
+
+
+def frictions(model: mujoco.MjModel, pairs: list[Pair]) -> np.ndarray:
+    """Of pairs that were found in a model which differs from this one in its values, [pairs, 5]."""
+    found = (
+        _mixed_pair(model, p.geom1, p.geom2) if p.listed < 0 else _explicit_pair(model, p.listed)
+        for p in pairs
+    )
+    return np.array([pair.friction for pair in found]).reshape(-1, 5)
 
 
 def pair_count(model: mujoco.MjModel) -> int:
@@ -98,6 +108,7 @@ def _explicit_pair(model: mujoco.MjModel, i: int) -> Pair:
         float(model.pair_margin[i]),
         _floats(model.pair_solref[i]),
         _floats(model.pair_solimp[i]),
+        i,
     )
 
 

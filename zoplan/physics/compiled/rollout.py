@@ -1,7 +1,8 @@
 """The whole kernel: claim a block of samples, step it to the horizon, record on the way.
 
 Its inputs are the flat state, the model's placements, and the weights of the knots [T, band]. Its
-source holds the knots, from which it evaluates the control curves as it goes.
+source holds the knots, from which it evaluates the control curves as it goes. With draws of the
+model, the inputs end in their table.
 
 Its output is a table of float32 with the samples along each row. Row 0 is above zero
 for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
@@ -10,6 +11,7 @@ channel, in the channels' sorted order.
 
 import enum
 from collections.abc import Sequence
+from dataclasses import replace
 
 import mujoco
 import numpy as np
@@ -38,6 +40,8 @@ class Size(enum.IntEnum):
     SUBSTEPS = enum.auto()
     ROW_LENGTH = enum.auto()
     BAND = enum.auto()  # knots that each control depends on
+    DRAWS = enum.auto()
+    DRAWS_ROW_LENGTH = enum.auto()
     SAMPLE_STRIDE = enum.auto()
     KNOT_STRIDE = enum.auto()
     CONTROL_STRIDE = enum.auto()
@@ -54,7 +58,8 @@ def trace_rollout(description: Description, channels: Sequence[Channel]) -> Prog
         with loop(samples):
             first = interface.claim_block()
             leave_if(first >= samples)
-            _roll_block(m, scene, motion, channels, first)
+            own, start = _drawn(m, motion, first)
+            _roll_block(own, scene, start, channels, first)
     return program
 
 
@@ -67,6 +72,20 @@ def initial_state(m: Description, state: np.ndarray) -> tuple[Scene, Motion]:
     start = configuration(m, part("qpos"), part("mocap_pos"), part("mocap_quat"))
     scene = Scene(start, part("qfrc_applied"), part("xfrc_applied"), part("eq_active"))
     return scene, Motion(start.change, part("qvel"), part("qacc_warmstart"), part("act"))
+
+
+def _drawn(m: Description, start: Motion, first: Value) -> tuple[Description, Motion]:
+    """Each lane's own model and start."""
+    if m.draws is None:
+        return m, start
+    steps, band, draws, row = map(
+        interface.size, (Size.STEPS, Size.BAND, Size.DRAWS, Size.DRAWS_ROW_LENGTH)
+    )
+    table = m.state_size + len(m.placements) + steps * band + (first - first // draws * draws)
+    count = len(m.draws.values)
+    values = sp.vector(interface.lane_input(table + i * row) for i in range(count + m.nq + m.nv))
+    shift, push = np.split(values[count:], [m.nq])
+    return m.with_draws(values), replace(start, change=start.change + shift, qvel=start.qvel + push)
 
 
 def _roll_block(

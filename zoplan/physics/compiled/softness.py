@@ -9,7 +9,7 @@ import numpy as np
 from zoplan.physics.compiled.codegen.functions import power
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select
 from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.spatial import TINY
+from zoplan.physics.compiled.spatial import TINY, vector
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def exponent_of(solimp: Sequence[float]) -> float:
 
 
 def softness(
-    m: Description, solref: Sequence[float], solimp: Sequence[float], mobility: float
+    m: Description, solref: Sequence[float], solimp: Sequence[float], mobility: Value
 ) -> Softness:
     """The constants for a constraint whose inverse mass is about `mobility`."""
     near, far, midpoint = np.clip(np.take(solimp, [0, 1, 3]), mujoco.mjMINIMP, mujoco.mjMAXIMP)
@@ -71,6 +71,5 @@ def softness(
         (1 - midpoint) ** (1 - exponent),
         exponent,
         1 - near,
-        mobility,
     )
-    return Softness(*map(float, constants))
+    return Softness(*vector([*constants, mobility]))

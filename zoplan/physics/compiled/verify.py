@@ -1,6 +1,7 @@
 """A new kernel must agree with MuJoCo before it is used, since MuJoCo's physics can change."""
 
 import copy
+from dataclasses import replace
 
 import mujoco
 import numpy as np
@@ -9,12 +10,14 @@ import torch
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel, state_channel
+from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.controls import Controls
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.mujoco_fields import needs_forces
 from zoplan.physics.state import State, StatePacker
+from zoplan.physics.variants import Variants
 
 _STATES = 24
 _STEPS_APART = 12
@@ -25,24 +28,31 @@ _ALLOWED_OUTLIERS = 0.25
 
 
 def verify(
-    model: mujoco.MjModel, kernel: Kernel, placements: np.ndarray, channels: list[Channel]
+    model: mujoco.MjModel,
+    variants: Variants | None,
+    kernel: Kernel,
+    m: Description,
+    channels: list[Channel],
 ) -> None:
     """Compare one step from each of several states. Raises `UnsupportedModelError`."""
-    model = _converged(model)
-    reference, packer = MujocoBackend(model, 1), StatePacker(model)
+    model, draws = _converged(model), len(variants) if variants else 1
+    variants = variants and replace(variants, models=tuple(map(_converged, variants.models)))
+    reference, packer = MujocoBackend(model, 1, variants), StatePacker(model)
     qvel = state_channel("qvel")
     errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
-    for state in visited_states(model, _STATES):
-        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32).view(1, 1, model.nu))
-        request = Request(packer.pack(state), controls, 1, frozenset(errors))
+    for turn, state in enumerate(visited_states(model, _STATES)):
+        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32).repeat(draws, 1, 1))
+        flat, row = packer.pack(state), turn % draws
+        starts = variants.starts(flat) if variants else None
+        request = Request(flat, controls, 1, frozenset(errors), starts=starts)
         truth = reference.rollout(request)
-        if truth.failed[0]:
+        if truth.failed[row]:
             continue
-        result, final_qvel = kernel.run(request, placements, 1)
+        result, final_qvel = kernel.run(request, m, 1)
         for channel, value in {qvel: final_qvel, **result.recorded}.items():
-            expected = truth.recorded[channel].numpy().ravel()
+            expected = truth.recorded[channel][row].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
-            error = np.abs(value.numpy().ravel() - expected).max(initial=0.0)
+            error = np.abs(value[row].numpy().ravel() - expected).max(initial=0.0)
             errors[channel].append(error / scale)
     for channel, found in errors.items():
         tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
@@ -64,11 +74,16 @@ def _converged(model: mujoco.MjModel) -> mujoco.MjModel:
     return model
 
 
+def trial_range(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
+    """The ends [nu] between which to draw random controls."""
+    low, high = model.actuator_ctrlrange.T
+    return np.where(low < high, low, -1), np.where(low < high, high, 1)
+
+
 def visited_states(model: mujoco.MjModel, count: int) -> list[State]:
     """States along a run with random controls, which falls into contacts and limits."""
     random, data, states = np.random.default_rng(0), mujoco.MjData(model), []
-    low, high = model.actuator_ctrlrange.T
-    low, high = np.where(low < high, low, -1), np.where(low < high, high, 1)
+    low, high = trial_range(model)
     data.qvel = random.normal(0, 0.3, model.nv)
     with quiet_mujoco():
         for _ in range(count):

@@ -96,7 +96,8 @@ class Background:
         law = Law(self._scorer.source, self._options, self._planner.settings)
         if law.planned is not law.plant:
             self._scorer.adopt(law.planned)
-        self._model, self._predictor = self._scorer.source, Predictor(law, self._options.delay)
+        self._model = self._scorer.source
+        self._predictor = Predictor(law, self._options.delay, self._scorer.engine.step)
         self._law, self._exchange.fallback = law, Fallback(law, self._options, self._period)
 
     def _wait_and_tick(self) -> None:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import mujoco
 import numpy as np
 
+from zoplan.physics.dynamics import is_carrier
+from zoplan.physics.engine import Step
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.control_space import RestingControls
@@ -25,8 +27,8 @@ _DIVERGED = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{n}")) for n in ("QPOS",
 class Predictor:
     """For a robot on which each command acts `delay` seconds after it is sent."""
 
-    def __init__(self, law: Law, delay: float) -> None:
-        self._law, self._delay = law, delay
+    def __init__(self, law: Law, delay: float, step: Step) -> None:
+        self._law, self._delay, self._step = law, delay, step
         self._model, self._timestep = copy.copy(law.plant), law.plant.opt.timestep
         self._data, self._resting = mujoco.MjData(self._model), RestingControls(law.plant)
         self._last: tuple[Observed, np.ndarray] | None = None
@@ -72,6 +74,8 @@ class Predictor:
         model, data, law = self._model, self._data, self._law
         begin, approach = data.time, [Measured(data.time, data.qpos.copy(), data.qvel.copy())]
         steps = max(0, math.ceil((until - begin) / self._timestep - 0.01))
+        if is_carrier(model):  # a function cannot take part of a step
+            steps = max(0, round((until - begin) / self._timestep))
         model.opt.timestep = dt = (until - begin) / steps if steps else self._timestep
         ctrl = sent[-1][1] if sent else self._resting(data.qpos)
         for step in range(steps):
@@ -82,7 +86,7 @@ class Predictor:
             elif sent:
                 ctrl = sent[max(0, bisect.bisect(sent, time, key=_TIME) - 1)][1]
             data.ctrl = ctrl
-            mujoco.mj_step(model, data)
+            self._step(model, data, 1)
             approach.append(Measured(begin + (step + 1) * dt, data.qpos.copy(), data.qvel.copy()))
         data.time = until
         return approach

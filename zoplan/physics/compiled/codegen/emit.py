@@ -216,6 +216,14 @@ class _Emitter:
     def _input(self, node: Node) -> str:
         return f"load double, ptr {self.element('double', '%inputs', node.args[0])}"
 
+    def _inputs(self, node: Node) -> str:
+        vector, address = (
+            f"<{self.lanes} x double>",
+            self.element("double", "%inputs", node.args[0]),
+        )
+        wide = self.temporary(f"load {vector}, ptr {address}, align 8")
+        return f"fptrunc {vector} {wide} to {self.types[Kind.LANES]}"
+
     def _claim(self, node: Node) -> str:
         return f"atomicrmw add ptr %sizes, i64 {self.lanes} monotonic"
 

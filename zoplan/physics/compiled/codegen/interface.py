@@ -5,7 +5,7 @@
 `sizes[0]` is a counter from which the threads of one call claim their blocks of samples.
 """
 
-from zoplan.physics.compiled.codegen.program import Kind, Node
+from zoplan.physics.compiled.codegen.program import Kind, Node, current
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, shared, widen
 
 
@@ -19,8 +19,17 @@ def uniform_input(index: Value) -> Symbol:
     return shared("input", Kind.UNIFORM, (index,))
 
 
+def lane_input(start: Value) -> Symbol:
+    """`inputs[start + lane]`."""
+    return shared("inputs", Kind.LANES, (start,))
+
+
 def claim_block() -> Symbol:
-    """The first sample of a block that no other thread will get."""
+    """The first sample of a block that no other thread will get.
+
+    Whatever depends only on it is computed here, once for the block.
+    """
+    current().block.gathers = True
     return Symbol("claim", Kind.INDEX)
 
 

@@ -53,6 +53,7 @@ class Block:
     parent: Block | None = None
     is_loop: bool = False
     is_open: bool = True
+    gathers: bool = False  # whether what depends on nothing deeper is computed here
     nodes: list[Node] = field(default_factory=list)
 
     def path(self) -> list[Block]:
@@ -64,7 +65,7 @@ class Program:
     """Everything traced so far."""
 
     def __init__(self) -> None:
-        self.root = Block()
+        self.root = Block(gathers=True)
         self.block = self.root
         self.node_count = 0
         self.known: dict[tuple[Any, ...], Any] = {}

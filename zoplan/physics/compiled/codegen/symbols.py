@@ -74,8 +74,9 @@ def shared(op: str, kind: Kind, args: tuple[Value, ...], detail: Any = None) -> 
     key = (op, kind, detail, *((a.number,) if is_symbol(a) else a for a in args))
     node = program.known.get(key)
     if node is None or not node.block.is_open:
-        is_invariant = all(a.block is program.root for a in args if is_symbol(a))
-        node = Symbol(op, kind, args, detail, program.root if is_invariant else None)
+        homes = {a.block for a in args if is_symbol(a)} - {program.root} or {program.root}
+        home = homes.pop()
+        node = Symbol(op, kind, args, detail, home if home.gathers and not homes else None)
         program.known[key] = node
     return node
 

@@ -1,0 +1,127 @@
+"""Side by side with pytorch_mppi: the same dynamics, cost, samples and horizon.
+
+Each library gets the best of a grid of nine settings, found on seeds that are not reported.
+"""
+
+import functools
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import tyro
+from pytorch_mppi import MPPI
+from torch import Tensor
+
+import zoplan
+from benchmarks.common import print_table
+
+_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(100, 103)
+_NOISES = (0.25, 0.7, 2.0)  # in half ranges of the actions
+Act = Callable[[Tensor], Any]
+
+
+@dataclass(frozen=True)
+class Problem:
+    step: Callable[[Tensor, Tensor], Tensor]
+    cost: Callable[[Tensor, Tensor], Tensor]
+    start: list[float]
+    limit: list[float]
+    samples: int
+    steps: int
+
+
+def _swing(state: Tensor, action: Tensor) -> Tensor:
+    angle, speed = state.unbind(-1)
+    speed = (speed + _DT * (15 * angle.sin() + 3 * action[..., 0])).clamp(-8, 8)
+    return torch.stack([angle + _DT * speed, speed], dim=-1)
+
+
+def _swing_cost(state: Tensor, action: Tensor) -> Tensor:
+    angle = (state[..., 0] + math.pi) % (2 * math.pi) - math.pi
+    return angle.square() + 0.1 * state[..., 1].square() + 1e-3 * action[..., 0].square()
+
+
+def _problems() -> dict[str, Problem]:
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(*sizes) for sizes in ((9, 64), (64, 64), (64, 3))]
+    network = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
+    network.requires_grad_(False)
+
+    def fly(state: Tensor, action: Tensor) -> Tensor:
+        """A point mass in a field of force, which a network with random weights gives."""
+        speed = state[:, 3:] + _DT * (action + 5 * network(torch.cat([state, action], dim=1)))
+        return torch.cat([state[:, :3] + _DT * speed, speed], dim=1)
+
+    def fly_cost(state: Tensor, action: Tensor) -> Tensor:
+        squares = state.square()
+        return (
+            squares[..., :3].sum(-1)
+            + 0.05 * squares[..., 3:].sum(-1)
+            + 1e-3 * action.square().sum(-1)
+        )
+
+    return {
+        "pendulum, 100 x 15": Problem(_swing, _swing_cost, [math.pi, 0], [2], 100, 15),
+        "pendulum, 1,000 x 30": Problem(_swing, _swing_cost, [math.pi, 0], [2], 1000, 30),
+        "network, 500 x 20": Problem(fly, fly_cost, [2, -1, 1, 0, 0, 0], [3, 3, 3], 500, 20),
+    }
+
+
+def _theirs(problem: Problem, noise: float, lam: float, seed: int) -> Act:
+    torch.manual_seed(seed)
+    limit = torch.tensor(problem.limit).float()
+    sizes = (len(problem.start), (noise * limit).square().diag(), problem.samples, problem.steps)
+    return MPPI(problem.step, problem.cost, *sizes, lambda_=lam, u_max=limit).command
+
+
+def _ours(problem: Problem, noise: float, overdrive: float, seed: int) -> Act:
+    limit = np.array(problem.limit)
+    dynamics = zoplan.Dynamics(problem.step, len(problem.start), (-limit, limit), _DT)
+    task = zoplan.Task(dynamics, lambda traj, _: {"cost": problem.cost(traj.state, traj.ctrl)})
+    shape = (problem.samples, problem.steps * _DT)
+    return zoplan.Planner(task, "mppi", *shape, seed=seed, noise=noise, overdrive=overdrive).act
+
+
+def _episode(problem: Problem, make: Callable[[int], Act], seed: int) -> tuple[float, float]:
+    """The cost along the way, and the median seconds per tick."""
+    scatter = np.random.default_rng(seed).uniform(-0.5, 0.5, len(problem.start))
+    state, act, total, times = torch.tensor(problem.start + scatter).float(), make(seed), 0.0, []
+    for _ in range(_TICKS):
+        started = time.perf_counter()
+        action = act(state)
+        times.append(time.perf_counter() - started)
+        action = torch.as_tensor(action).float()
+        state = problem.step(state[None], action[None])[0]
+        total += float(problem.cost(state, action))
+    return total, float(np.median(times))
+
+
+def _best(problem: Problem, library: Callable[..., Act], others: tuple[float, ...]) -> Any:
+    grid = [functools.partial(library, problem, *p) for p in itertools.product(_NOISES, others)]
+    return min(grid, key=lambda make: sum(_episode(problem, make, s)[0] for s in _TUNING_SEEDS))
+
+
+def _rows(seeds: int) -> Iterator[list[str]]:
+    for name, problem in _problems().items():
+        makers = [_best(problem, _ours, (1, 2, 4)), _best(problem, _theirs, (0.03, 0.3, 3))]
+        runs = np.array(
+            [[_episode(problem, make, seed) for make in makers] for seed in range(seeds)]
+        )
+        costs = (f"{c.mean():.1f} ± {c.std(ddof=1) / seeds**0.5:.1f}" for c in runs[..., 0].T)
+        ticks = (f"{1000 * seconds:.2f}" for seconds in np.median(runs[..., 1], axis=0))
+        yield [name, *ticks, *costs, " / ".join(str(make.args[1:]) for make in makers)]
+
+
+def main(seeds: int = 20) -> None:
+    """The median tick in milliseconds, and the mean cost of an episode with its standard error."""
+    headings = [f"{what}, {who}" for what in ("ms", "cost") for who in ("zoplan", "pytorch_mppi")]
+    print_table(["problem, samples x steps", *headings, "settings"], _rows(seeds))
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -1,0 +1,1 @@
+"""`zoplan tune`: a search over a task's settings."""
