@@ -53,6 +53,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
     base, errors = traj.body("base"), velocity_errors(traj, params)
     # Summed over time, the errors leave out the sway of each step.
     ahead, aside, turned = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors)
+    knees = torch.stack([traj.body(foot.replace("foot", "calf")).pos[..., 2] for foot in TROT])
     return {
         "velocity": errors[0].square() + errors[1].square(),
         "progress": ahead + aside,
@@ -60,6 +61,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "height": (base.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(base.quat),
         "gait": costs.gait(traj, TROT, params["period"], params["lift"], ground=FOOT_RADIUS),
+        "knees": (0.12 - knees).clamp_min(0).square().sum(dim=0),
         "posture": costs.distance(traj.qpos[..., 7:], STANCE).square(),
     }
 
@@ -75,27 +77,31 @@ task = zoplan.Task(
     cost,
     params={
         "velocity": np.array([0.5, 0.0, 0.0]),  # forward and left in m/s, and turning in rad/s
-        "height": 0.3,
-        "period": 0.45,
+        "height": 0.32,
+        "period": 0.4,
         "lift": 0.07,
     },
     weights={
         "velocity": 2.0,
-        "progress": 200.0,
-        "heading": 100.0,
+        "progress": 800.0,
+        "heading": 300.0,
         "height": 300.0,
-        "upright": 40.0,
-        "gait": 100.0,
-        "posture": 0.2,
+        "upright": 80.0,
+        "gait": 60.0,
+        "knees": 1500.0,
+        "posture": 0.7,
     },
     control_dt=0.02,
     reward=reward,
     settings={
+        "sampler": "mppi",
         "samples": 224,
         "horizon": 0.36,
         "timestep": 0.01,
         "knots": 6,
-        "noise": 0.35,
+        "noise": 0.3,
+        "exploration": 0.8,
+        "options": {"mppi": {"lam": 0.2}},
         "contacts": "drop",  # of the legs with each other
         "controller": {"safe": "hold"},
     },

@@ -61,6 +61,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
         "speed": costs.distance(traj.qvel, 0.0).square(),
         "wide berth": (0.06 - post).clamp_min(0).square(),
         "collision": costs.Constraint(params["margin"] - torch.minimum(post, others)),
+        "folded wrist": costs.Constraint(0.76 - traj.qpos[..., 5]),  # the hand would hit the arm
         "joint limits": costs.Constraint(costs.joint_limits(traj, margin=0.08)),
         "speed limits": costs.Constraint(costs.velocity_limits(traj, SPEEDS)),
     }
@@ -75,11 +76,10 @@ task = zoplan.Task(
     cost,
     params={"goal": None, "period": 12.0, "margin": 0.01},
     weights={"posture": 0.001, "speed": 0.002, "wide berth": 20.0, "speed limits": 0.02},
-    control_dt=0.04,
+    control_dt=0.02,
     reward=reward,
     settings={
-        "samples": 144,
-        "iterations": 2,
+        "samples": 160,
         "horizon": 0.6,
         "timestep": 0.02,
         "knots": 4,

@@ -77,10 +77,9 @@ import sys, ray
 from ray.cluster_utils import Cluster
 from zoplan.app.cli import main
 head = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "include_dashboard": False}
-head |= {"object_store_memory": 10**8, "temp_dir": sys.argv[1]}
-cluster = Cluster(True, head_node_args=head)
+cluster = Cluster(True, head_node_args=head | {"object_store_memory": 10**8})
 try:
-    assert main([*sys.argv[2:], "--ray", cluster.address]) == 0
+    assert main([*sys.argv[1:], "--ray", cluster.address]) == 0
 finally:
     cluster.shutdown()
 """
@@ -90,7 +89,8 @@ def test_ray_gives_the_same_though_a_worker_is_killed(undisturbed, tmp_path):
     arguments = prepared(tmp_path)
     (tmp_path / "fatal").write_text("4")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short:  # for Ray's sockets
-        run_isolated("-c", ON_RAY, short, *arguments, folder=tmp_path, PYTHONPATH=str(ROOT))
+        places = {"RAY_TMPDIR": short, "HOME": short, "PYTHONPATH": str(ROOT)}
+        run_isolated("-c", ON_RAY, *arguments, folder=tmp_path, **places)
     assert not (tmp_path / "fatal").exists()
     assert (tmp_path / "tuned.toml").read_text() == (undisturbed[0] / "tuned.toml").read_text()
 
