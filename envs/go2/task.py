@@ -3,6 +3,7 @@
 Try it with `zoplan run envs/go2`. It needs `pip install ".[examples]"`.
 """
 
+import math
 from typing import Any
 
 import mujoco
@@ -16,7 +17,10 @@ from zoplan import costs
 TROT = {"FL_foot": 0.0, "RR_foot": 0.0, "FR_foot": 0.5, "RL_foot": 0.5}
 STANCE = np.tile([0.0, 0.85, -1.6], 4)  # hip, thigh and calf of each leg
 REACH = np.tile([0.4, 0.7, 0.7], 4)  # how far a setpoint may be from there
-FOOT_RADIUS = 0.022
+FOOT_RADIUS, LEG_LENGTH, KNEE_PER_LIFT = 0.022, 0.3, 6.0
+LEAD = 0.02  # seconds by which the servos lag their setpoints
+LEGS = ("FL_foot", "FR_foot", "RL_foot", "RR_foot")  # in the order of the motors
+HIPS = ((0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14))
 
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/go2_description/urdf/go2.urdf", floating_base=True
@@ -49,6 +53,20 @@ def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[
     return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
 
 
+def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    """Setpoints [T, 12] that roughly trot at the commanded velocity, on a robot that never tips."""
+    (forward, left, turning), period = params["velocity"], params["period"]
+    time = traj.time[0, :, None] + LEAD
+    phase = ((time / period - time.new_tensor([TROT[leg] for leg in LEGS])) % 1).float()
+    lift = params["lift"] * (2 * math.pi * phase).sin().clamp_min(0)
+    # Each foot swings ahead in the first half of its period, and pushes back in the second.
+    stride = (1 - (4 * phase - 2).abs()) * period / 4 / LEG_LENGTH
+    x, y = phase.new_tensor(HIPS).T
+    knee = -KNEE_PER_LIFT * lift
+    changes = [stride * (left + turning * x), -stride * (forward - turning * y) - knee / 2, knee]
+    return phase.new_tensor(STANCE) + torch.stack(changes, dim=-1).flatten(1)
+
+
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     base, errors = traj.body("base"), velocity_errors(traj, params)
     # Summed over time, the errors leave out the sway of each step.
@@ -62,7 +80,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "upright": costs.upright(base.quat),
         "gait": costs.gait(traj, TROT, params["period"], params["lift"], ground=FOOT_RADIUS),
         "knees": (0.12 - knees).clamp_min(0).square().sum(dim=0),
-        "posture": costs.distance(traj.qpos[..., 7:], STANCE).square(),
+        "rhythm": (traj.ctrl - trot(traj, params)).square().sum(dim=-1),
     }
 
 
@@ -89,7 +107,7 @@ task = zoplan.Task(
         "upright": 80.0,
         "gait": 60.0,
         "knees": 1500.0,
-        "posture": 0.7,
+        "rhythm": 5.0,
     },
     control_dt=0.02,
     reward=reward,
@@ -99,7 +117,7 @@ task = zoplan.Task(
         "horizon": 0.36,
         "timestep": 0.01,
         "knots": 6,
-        "noise": 0.3,
+        "noise": 0.18,
         "exploration": 0.8,
         "options": {"mppi": {"lam": 0.2}},
         "contacts": "drop",  # of the legs with each other
