@@ -1,4 +1,4 @@
-"""The compiled back end's error in qvel after one step, against `mj_step`."""
+"""A back end's error in qvel after one step, against `mj_step`."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -31,19 +31,24 @@ def moved_away(model: mujoco.MjModel, state: zoplan.State, metres: float) -> zop
     return dataclasses.replace(state, qpos=qpos)
 
 
-def _rows(tasks: tuple[str, ...], ticks: int) -> Iterator[list[str]]:
+def _rows(tasks: tuple[str, ...], ticks: int, backend: str) -> Iterator[list[str]]:
     for name in tasks:
         model, states = episode_states(name, ticks)
         far = [moved_away(model, state, 1000.0) for state in states]
-        row = [name.split("-")[0]]
+        row, simulator = [name.split("-")[0]], zoplan.Simulator(model, backend, threads=1)
         for visited in (states, far) if travels(model) else (states,):
-            row += [f"{e:.1e}" for e in np.quantile(step_errors(model, visited), [0.5, 0.99])]
+            errors = step_errors(model, visited, simulator)
+            row += [f"{error:.1e}" for error in np.quantile(errors, [0.5, 0.99])]
         yield row + [""] * (5 - len(row))
 
 
-def main(tasks: tuple[str, ...] = DOMAIN_TASKS, ticks: int = 1000) -> None:
+def main(
+    tasks: tuple[str, ...] = DOMAIN_TASKS, ticks: int = 1000, backend: str = "compiled"
+) -> None:
     """Print the errors along an episode, and along the same episode 1 km from the origin."""
-    print_table(("model", "median", "p99", "median at 1 km", "p99 at 1 km"), _rows(tasks, ticks))
+    print_table(
+        ("model", "median", "p99", "median at 1 km", "p99 at 1 km"), _rows(tasks, ticks, backend)
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Side by side with pytorch_mppi: the same dynamics, cost, samples and horizon.
 
-Each library gets the best of a grid of nine settings, found on seeds that are not reported.
+Each library gets the best of three noises and three temperatures, on seeds that are not reported.
 """
 
 import functools
@@ -20,7 +20,7 @@ from torch import Tensor
 import zoplan
 from benchmarks.common import print_table
 
-_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(100, 103)
+_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(100, 106)
 _NOISES = (0.25, 0.7, 2.0)  # in half ranges of the actions
 Act = Callable[[Tensor], Any]
 
@@ -79,12 +79,13 @@ def _theirs(problem: Problem, noise: float, lam: float, seed: int) -> Act:
     return MPPI(problem.step, problem.cost, *sizes, lambda_=lam, u_max=limit).command
 
 
-def _ours(problem: Problem, noise: float, overdrive: float, seed: int) -> Act:
+def _ours(problem: Problem, noise: float, lam: float, seed: int) -> Act:
     limit = np.array(problem.limit)
     dynamics = zoplan.Dynamics(problem.step, len(problem.start), (-limit, limit), _DT)
     task = zoplan.Task(dynamics, lambda traj, _: {"cost": problem.cost(traj.state, traj.ctrl)})
     shape = (problem.samples, problem.steps * _DT)
-    return zoplan.Planner(task, "mppi", *shape, seed=seed, noise=noise, overdrive=overdrive).act
+    sampler = zoplan.samplers.MPPI(lam=lam, exploration=1.0)  # their noise never narrows either
+    return zoplan.Planner(task, sampler, *shape, seed=seed, noise=noise).act
 
 
 def _episode(problem: Problem, make: Callable[[int], Act], seed: int) -> tuple[float, float]:
@@ -108,7 +109,7 @@ def _best(problem: Problem, library: Callable[..., Act], others: tuple[float, ..
 
 def _rows(seeds: int) -> Iterator[list[str]]:
     for name, problem in _problems().items():
-        makers = [_best(problem, _ours, (1, 2, 4)), _best(problem, _theirs, (0.03, 0.3, 3))]
+        makers = [_best(problem, _ours, (0.03, 0.1, 0.3)), _best(problem, _theirs, (0.03, 0.3, 3))]
         runs = np.array(
             [[_episode(problem, make, seed) for make in makers] for seed in range(seeds)]
         )
