@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from zoplan.physics.simulator import Simulator
     from zoplan.physics.state import State
     from zoplan.physics.trajectories import Trajectories
+    from zoplan.planning.episodes.movement import Movement
+    from zoplan.planning.episodes.objective import Objective
+    from zoplan.planning.episodes.policy import Policy
+    from zoplan.planning.episodes.skill import Skill
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
     from zoplan.planning.realtime.command import Status
@@ -24,6 +28,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Controller",
     "Dynamics",
+    "Movement",
+    "Objective",
+    "Policy",
+    "Skill",
     "Plan",
     "Planner",
     "ProMP",
@@ -44,6 +52,10 @@ __all__ = [
 _MODULES = {
     "Controller": "planning.realtime.controller",
     "Dynamics": "physics.dynamics",
+    "Movement": "planning.episodes.movement",
+    "Objective": "planning.episodes.objective",
+    "Policy": "planning.episodes.policy",
+    "Skill": "planning.episodes.skill",
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "ProMP": "curves.promp",

@@ -74,7 +74,7 @@ class ProMP:
         size = knots * shown[0].shape[1]
         check_memory(32 * size**2, f"A covariance of {size:,} weights", "Use fewer knots.")
         curve = Gaussians(knots=knots, horizon=1.0, slides=False)
-        weights = np.array([_fitted(curve, np.linspace(0, 1, len(v))) @ v for v in shown])
+        weights = np.array([fitted(curve, np.linspace(0, 1, len(v))) @ v for v in shown])
         scatter = (weights - weights.mean(axis=0)).reshape(len(shown), -1)
         covariance = scatter.T @ scatter / max(1, len(shown) - 1) + std**2 * np.eye(size)
         return cls(duration, weights.mean(axis=0), covariance)
@@ -131,12 +131,12 @@ class ProMP:
 def as_knots(promp: ProMP, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     """The mean [knots, D] and the covariance of the curve's knots, over the curve's horizon."""
     times = curve.dense_times()
-    matrix = _fitted(curve, times) @ promp._curve.basis(times)
+    matrix = fitted(curve, times) @ promp._curve.basis(times)
     whole = np.kron(matrix, np.eye(promp.mean.shape[1]))
     return matrix @ promp.mean, whole @ promp.covariance @ whole.T
 
 
-def _fitted(curve: Curve, times: np.ndarray) -> np.ndarray:
+def fitted(curve: Curve, times: np.ndarray) -> np.ndarray:
     """From values at `times` to knots. A knot that they hardly reach follows its neighbour."""
     basis, differences = curve.basis(times), np.diff(np.eye(curve.knots), axis=0)
     penalty = _RIDGE * len(times) * differences.T @ differences

@@ -17,6 +17,7 @@ class Request:
 
     Where the controls are setpoints, `feedback` turns them and the qpos and qvel before each into
     the `ctrl` that trajectories show. On draws of the model, each begins at its row of `starts`.
+    Row d is on draw d, or if there are `picks` on draw `picks[d]`.
     """
 
     state: np.ndarray
@@ -25,10 +26,16 @@ class Request:
     channels: frozenset[Channel]
     feedback: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
     starts: np.ndarray | None = None
+    picks: np.ndarray | None = None
 
     def each_start(self) -> np.ndarray:
         """The flat state of each draw, [D, size]. Sample n takes row n % D."""
         return self.state[None] if self.starts is None else self.starts
+
+    def each_draw(self, draws: int) -> np.ndarray:
+        """Which of that many draws of the model each sample runs on, [N]."""
+        picks = np.arange(draws) if self.picks is None else self.picks
+        return np.resize(picks, self.controls.samples)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,9 @@ def state_channel(field: str) -> Channel:
     return Channel("state", 0, field)
 
 
+CONTROLS = state_channel("ctrl")  # recorded only where a network chooses them
+
+
 def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:
     """The number of a named or numbered object. Raises with the valid names."""
     count = getattr(model, _COUNTS[kind])
@@ -52,10 +55,11 @@ def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:
 def parse_channels(model: mujoco.MjModel, record: Iterable[str]) -> frozenset[Channel]:
     """The channels for names such as "qpos", "site.tip.pos" and "sensor.touch"."""
     names = (record,) if isinstance(record, str) else record
-    return frozenset(_parse(model, name) for name in names)
+    return frozenset(parse_channel(model, name) for name in names)
 
 
-def _parse(model: mujoco.MjModel, text: str) -> Channel:
+def parse_channel(model: mujoco.MjModel, text: str) -> Channel:
+    """The same for one name."""
     if text in STATE_FIELDS:
         return state_channel(text)
     kind, _, rest = str(text).partition(".")
@@ -70,8 +74,9 @@ def _parse(model: mujoco.MjModel, text: str) -> Channel:
 
 
 def state_part(model: mujoco.MjModel, channel: Channel) -> slice:
-    """Which entries of qpos, qvel or act a state channel holds."""
-    total = {"qpos": model.nq, "qvel": model.nv, "act": model.na}[channel.attribute]
+    """Which entries of qpos, qvel, act or ctrl a state channel holds."""
+    sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na, "ctrl": model.nu}
+    total = sizes[channel.attribute]
     if channel.kind == "state":
         return slice(0, total)
     starts = model.jnt_qposadr if channel.attribute == "qpos" else model.jnt_dofadr

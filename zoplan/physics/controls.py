@@ -1,10 +1,12 @@
 """A batch of control sequences, kept as knots for as long as nothing needs their values."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+
+from zoplan.physics.networks import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,15 @@ class Controls:
     """`basis` times `knots` [N, K, nu]. Without a basis, the knots are the controls.
 
     `limits`, (low, high) each [nu], must be those to which the model clamps its controls.
+
+    With a `network`, the knots are its weights [N, size, 1], and it chooses `length` controls.
     """
 
     knots: torch.Tensor
     basis: Basis | None = None
     limits: tuple[torch.Tensor, torch.Tensor] | None = None
+    network: Network | None = None
+    length: int = 0
 
     @property
     def samples(self) -> int:
@@ -43,11 +49,14 @@ class Controls:
     @property
     def steps(self) -> int:
         """T."""
+        if self.network is not None:
+            return self.length
         return self.knots.shape[1] if self.basis is None else len(self.basis.weights)
 
     @functools.cached_property
     def values(self) -> torch.Tensor:
-        """The controls, [N, T, nu]."""
+        """The controls, [N, T, nu], unless a network chooses them."""
+        assert self.network is None
         if self.basis is None:
             return self.knots
         weights = as_tensor(self.basis.weights, self.knots.device)
@@ -61,7 +70,17 @@ class Controls:
         """Each sample that many times in a row."""
         by_knot = self.knots.permute(1, 2, 0)
         copies = by_knot[..., None].expand(*by_knot.shape, times).flatten(2)
-        return Controls(copies.permute(2, 0, 1), self.basis, self.limits)
+        return replace(self, knots=copies.permute(2, 0, 1))
+
+    def between(self, first: int, last: int) -> "Controls":
+        """Only the steps from `first` up to `last`."""
+        if last - first == self.steps:
+            return self
+        if self.network is not None:
+            return replace(self, length=last - first)
+        if self.basis is None:
+            return replace(self, knots=self.knots[:, first:last])
+        return replace(self, basis=Basis(self.basis.weights[first:last]))
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """As `Basis.band`."""

@@ -1,5 +1,6 @@
 """Dynamics that are a torch function, and the back end that rolls them out."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from zoplan.errors import check_integer, check_number
 from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import Channel, state_channel
+from zoplan.physics.channels import CONTROLS, Channel, state_channel
 
 MAX_SIZE = 4096
 _NOWHERE = "the actions of zoplan.Dynamics"
@@ -93,23 +94,34 @@ class FunctionBackend:
         self._dynamics, self._device, self.dtype = dynamics, device, dynamics.dtype
         self._width = dynamics.state_size + 2 * len(_ranges(dynamics.bounds))
 
+    @functools.cached_property
+    def _model(self) -> mujoco.MjModel:
+        return carrier(self._dynamics)
+
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
         """The memory that one control of one sample takes, apart from the function's own."""
         return self.dtype.itemsize * self._width
 
     def rollout(self, request: Request) -> Result:
         """Simulate the batch."""
-        size, (samples, steps, nu) = self._dynamics.state_size, request.controls.values.shape
+        size, controls = self._dynamics.state_size, request.controls
+        samples, steps, network = controls.samples, controls.steps, controls.network
         # Copies, so that a function that works in place spoils nothing.
-        actions = request.controls.values.new_empty(steps, samples, nu, dtype=self.dtype)
-        actions.copy_(request.controls.values.transpose(0, 1))
+        actions = controls.knots.new_empty(steps, samples, self._model.nu, dtype=self.dtype)
+        if network is None:
+            actions.copy_(controls.values.transpose(0, 1))
         starts = actions.new_tensor(request.each_start()[:, 1 : 1 + size])
         state = starts.repeat(-(-samples // len(starts)), 1)[:samples]
         states = actions.new_empty(steps, samples, size)
         for action, record in zip(actions.unbind(), states.unbind(), strict=True):
+            if network is not None:
+                weights, seen = controls.knots[..., 0].numpy(), {"qpos": state[:, None].numpy()}
+                action = action.copy_(torch.tensor(network.controls(self._model, weights, seen)))
+                action = action.clone()
             record.copy_(state := self._advanced(state, action, request.substeps))
         failed = ~states.sum(dim=0).sum(dim=1).isfinite()
-        return Result({_STATE: states.transpose(0, 1)}, failed)
+        chosen = {CONTROLS: actions.transpose(0, 1)} if network else {}
+        return Result({_STATE: states.transpose(0, 1), **chosen}, failed)
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> Tensor:
         """There is nothing else to read."""

@@ -86,7 +86,7 @@ class Engine:
     def rollout(self, request: Request, dtype: torch.dtype | None = None) -> Trajectories:
         """Simulate the batch. The results are in `dtype`, by default the back end's own."""
         self.check_size(request.controls.samples, request.controls.steps, request.channels)
-        if self.variants is not None:
+        if self.variants is not None and request.starts is None:
             request = replace(request, starts=self.variants.starts(request.state))
         try:
             with self._lock:

@@ -33,6 +33,7 @@ class MujocoBackend:
         self._slices = state_slices(model)
         self._batch: mujoco.batch.Batch | None = None
         self._bound: set[str] = set()
+        self._draws: list[int] | None = None
         self.bytes_per_sample = 16 * mujoco.mj_stateSize(model, FULL_STATE)
 
     @functools.cached_property
@@ -47,24 +48,29 @@ class MujocoBackend:
     def rollout(self, request: Request) -> Result:
         """Simulate the batch."""
         model, channels = self._model, request.channels
-        ctrl = request.controls.values.to("cpu", torch.float64).numpy()
+        samples, steps = request.controls.samples, request.controls.steps
+        network = request.controls.network
+        seen = channels | frozenset(network.inputs if network else ())
         names = sorted({name for channel in channels for name in fields_for(channel)})
-        stage = self._stage(channels)
-        in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE
-        batch = self._batch_for(len(ctrl), set() if in_one_call else set(names))
+        live_names = {name for channel in seen for name in fields_for(channel)}
+        stage = self._stage(seen)
+        in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE and not network
+        batch = self._batch_for(samples, set() if in_one_call else live_names, request)
         starts = request.each_start()
         for draw, start in enumerate(starts):
             batch.state[draw :: len(starts)] = start
         batch.warning[:] = 0
-        failed = np.zeros(len(ctrl), bool)
-        fields = {n: np.zeros((*ctrl.shape[:2], *getattr(self._data, n).shape)) for n in names}
+        failed = np.zeros(samples, bool)
+        fields = {n: np.zeros((samples, steps, *getattr(self._data, n).shape)) for n in names}
         with quiet_mujoco():
             if in_one_call:
+                ctrl = request.controls.values.to("cpu", torch.float64).numpy()
                 with contextlib.suppress(mujoco.batch.SimulationError):
-                    batch.rollout(ctrl.shape[1], ctrl, record=names, out=dict(fields))
+                    batch.rollout(steps, ctrl, record=names, out=dict(fields))
                 failed |= batch.status != 0
             else:
-                self._step_by_step(batch, ctrl, request.substeps, stage, fields, failed)
+                live = {name: batch.bind(name) for name in (*live_names, "ctrl")}
+                self._step_by_step(batch, request, stage, live, fields, failed)
         failed |= batch.warning[..., 1].any(axis=1)
         # MuJoCo only notices a bad state when it starts the next step.
         failed |= ~(np.abs(np.hstack([batch.qpos, batch.qvel])) < mujoco.mjMAXVAL).all(axis=1)
@@ -101,7 +107,9 @@ class MujocoBackend:
             return _STAGE.mjSTAGE_ACC
         return _STAGE.mjSTAGE_NONE if all(c.is_state for c in channels) else _STAGE.mjSTAGE_VEL
 
-    def _batch_for(self, samples: int, bound: set[str]) -> mujoco.batch.Batch:
+    def _batch_for(
+        self, samples: int, bound: set[str], request: Request | None = None
+    ) -> mujoco.batch.Batch:
         # A bound field is copied out after every call for good, so a new set needs a new batch.
         if self._batch is None or self._batch.nsim != samples or bound != self._bound:
             model = self._model
@@ -109,28 +117,37 @@ class MujocoBackend:
             keeps_state = mujoco.mjtEnableBit.mjENBL_SLEEP | mujoco.mjtEnableBit.mjENBL_IPC
             persistent = bool(model.opt.enableflags & keeps_state or model.flex_ipc.any())
             self._batch = mujoco.batch.Batch(model, samples, self._threads, persistent)
-            self._bound = bound
-            if variants := self._variants:
-                self._batch.set_models([variants.models[n % len(variants)] for n in range(samples)])
+            self._bound, self._draws = bound, None
         elif self._batch.persistent:
             self._batch.reset(stage=_STAGE.mjSTAGE_NONE)
+        if (variants := self._variants) and request and variants.models_differ:
+            draws = request.each_draw(len(variants)).tolist()
+            if draws != self._draws:
+                self._batch.set_models([variants.models[draw] for draw in draws])
+                self._draws = draws
         return self._batch
 
-    @staticmethod
     def _step_by_step(
+        self,
         batch: mujoco.batch.Batch,
-        ctrl: np.ndarray,
-        substeps: int,
+        request: Request,
         stage: mujoco.mjtStage,
+        live: dict[str, np.ndarray],
         fields: dict[str, np.ndarray],
         failed: np.ndarray,
     ) -> None:
         """`Batch.rollout` would record derived fields of the state before each step."""
-        live = {name: batch.bind(name) for name in (*fields, "ctrl")}
-        for step in range(ctrl.shape[1]):
-            live["ctrl"][:] = ctrl[:, step]
+        controls, network = request.controls, request.controls.network
+        given = (controls.knots[..., 0] if network else controls.values).to("cpu", torch.float64)
+        numbers, now = given.numpy(), {name: values[:, None] for name, values in live.items()}
+        if network:
             with contextlib.suppress(mujoco.batch.SimulationError):
-                batch.step(nstep=substeps, stage=stage)
+                batch.forward(stage=stage)
+        for step in range(controls.steps):
+            ctrl = network.controls(self._model, numbers, now) if network else numbers[:, step]
+            live["ctrl"][:] = ctrl
+            with contextlib.suppress(mujoco.batch.SimulationError):
+                batch.step(nstep=request.substeps, stage=stage)
             failed |= batch.status != 0
             for name, values in fields.items():
                 values[:, step] = live[name]

@@ -10,7 +10,7 @@ import torch
 
 from zoplan.errors import unknown
 from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import ATTRIBUTES, Channel, state_channel, state_part
+from zoplan.physics.channels import ATTRIBUTES, CONTROLS, Channel, state_channel, state_part
 from zoplan.physics.controls import Controls
 from zoplan.physics.dynamics import is_carrier
 from zoplan.resources import check_memory
@@ -49,6 +49,8 @@ class Trajectories:
     def ctrl(self) -> torch.Tensor:
         """The controls, [N, T, nu]."""
         request = self._request
+        if request.controls.network is not None:
+            return self._get(CONTROLS)
         values = request.controls.values.to(self._dtype)
         if request.feedback is None:
             return values
@@ -158,6 +160,25 @@ def stand_in(one: Trajectories, request: Request) -> Trajectories:
 
     result = Result({}, one.failed.repeat(samples))
     return Trajectories(one.model, request, result, one._dtype, compute, one._find)
+
+
+def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
+    """Stretches of time in a row, which together answer the request `whole`."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+
+    def compute(channel: Channel) -> torch.Tensor:
+        # With the samples innermost, as the kernel has them.
+        return torch.cat([part._get(channel).movedim(0, -1) for part in parts]).movedim(-1, 0)
+
+    result = Result({}, torch.stack([part.failed for part in parts]).any(dim=0))
+    return Trajectories(first.model, whole, result, first._dtype, compute, first._find)
+
+
+def read(trajectories: Trajectories, channel: Channel) -> torch.Tensor:
+    """One channel, [N, T, ...]."""
+    return trajectories._get(channel)
 
 
 def every_nth(fine: Trajectories, count: int) -> Trajectories:

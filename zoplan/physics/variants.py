@@ -10,7 +10,6 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import check_choice, check_integer, check_number
-from zoplan.physics.state import state_slices
 from zoplan.resources import check_memory
 
 MAX_DRAWS = 256
@@ -43,6 +42,7 @@ class Variants:
         offsets: Of the start's position and velocity, [D, 2, nv].
     """
 
+    nominal: mujoco.MjModel
     models: tuple[mujoco.MjModel, ...]
     masses: np.ndarray
     gains: np.ndarray
@@ -51,15 +51,26 @@ class Variants:
     def __len__(self) -> int:
         return len(self.models)
 
+    @property
+    def models_differ(self) -> bool:
+        """Whether more than the start is drawn."""
+        return self.models[0] is not self.nominal
+
     def starts(self, state: np.ndarray) -> np.ndarray:
         """Each draw's own version of a flat state, [D, size]."""
-        starts, model = np.tile(state, (len(self), 1)), self.models[0]
-        if self.offsets.any():
-            parts = state_slices(model)
-            starts[:, parts["qvel"]] += self.offsets[:, 1]
-            for start, shift in zip(starts, self.offsets[:, 0], strict=True):
-                mujoco.mj_integratePos(model, start[parts["qpos"]], shift, 1.0)
-        return starts
+        return self.disturbed(np.tile(state, (len(self), 1)), slice(None))
+
+    def disturbed(self, states: np.ndarray, picks: np.ndarray | slice) -> np.ndarray:
+        """Add the offsets of the draws `picks` to flat states [D, size], in place."""
+        shifts, pushes = self.offsets[picks].swapaxes(0, 1)
+        nq, nv = self.nominal.nq, self.nominal.nv
+        states[:, 1 + nq : 1 + nq + nv] += pushes
+        if nq == nv:
+            states[:, 1 : 1 + nq] += shifts
+        elif shifts.any():
+            for state, shift in zip(states, shifts, strict=True):
+                mujoco.mj_integratePos(self.nominal, state[1 : 1 + nq], shift, 1.0)
+        return states
 
 
 @dataclass(frozen=True)
@@ -82,12 +93,19 @@ class Variation:
         """The draws for a model, if anything varies. The same seed gives the same factors."""
         if not self.amounts:
             return None
-        check_memory(self.draws * model.nbuffer, f"{self.draws} draws of this model", "Use fewer.")
-        drawn = self._values(model)
-        _check_scalable(model, drawn["gain"])
-        models = (_scaled(model, {k: v[d] for k, v in drawn.items()}) for d in range(self.draws))
+        drawn, models = self._values(model), (model,) * self.draws
+        if self.changes_model:
+            check_memory(self.draws * model.nbuffer, f"{self.draws} draws of the model", "Use fewer.")
+            _check_scalable(model, drawn["gain"])
+            each = ({kind: values[d] for kind, values in drawn.items()} for d in range(self.draws))
+            models = tuple(_scaled(model, factors) for factors in each)
         offsets = np.stack([drawn[kind] for kind in _NOISES], axis=1)
-        return Variants(tuple(models), drawn["mass"], drawn["gain"], offsets)
+        return Variants(model, models, drawn["mass"], drawn["gain"], offsets)
+
+    @property
+    def changes_model(self) -> bool:
+        """Whether more than the state varies."""
+        return any(key.partition(".")[0] not in _NOISES for key in self.amounts)
 
     def _values(self, model: mujoco.MjModel) -> dict[str, np.ndarray]:
         """Factors or offsets by kind, [D, count]. A joint has one for each degree of freedom."""
@@ -109,7 +127,7 @@ class Variation:
             # A Latin hypercube: however few the draws, each value's range is covered evenly.
             ranks = random.random((self.draws, columns)).argsort(axis=0)
             shares = (ranks + 0.5) / self.draws
-            if kind in _NOISES:
+            if kind in _NOISES and not np.ndim(amount):
                 values[kind][:, chosen] = amount * ndtri(shares)
             else:
                 low, high = amount if np.ndim(amount) else (1 - amount, 1 + amount)
@@ -122,12 +140,16 @@ def _check_amount(key: str, amount: Any) -> None:
     check_choice("kind in vary", kind, _OWNERS)
     if isinstance(amount, Mapping):
         raise ValueError(f'In a settings file, write "{kind}.NAME" in quotes.')
-    if kind in _NOISES:
+    is_pair = isinstance(amount, tuple | list)
+    if kind in _NOISES and not is_pair:
         check_number(f"The deviation of {key!r}", amount, 0, ends="[)")
-    elif not isinstance(amount, tuple | list):
+    elif not is_pair:
         check_number(f"The spread of {key!r}, unless it is a pair of factors,", amount, 0, 1, "[)")
     elif len(amount) != 2:
-        raise ValueError(f"{key!r} needs a spread, or two factors (low, high), not {amount!r}.")
+        raise ValueError(f"{key!r} needs a spread, or a pair (low, high), not {amount!r}.")
+    elif kind in _NOISES:
+        check_number(f"The low offset of {key!r}", amount[0])
+        check_number(f"The high offset of {key!r}", amount[1], amount[0], ends="[)")
     else:
         check_number(f"The low factor of {key!r}", amount[0], 0, ends="[)")
         check_number(f"The high factor of {key!r}", amount[1], max(1e-9, amount[0]), math.inf, "[)")

@@ -1,5 +1,6 @@
 """One tick: sample control curves, roll them out, keep the best."""
 
+import functools
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -18,13 +19,16 @@ from zoplan.planning.calibration import affordable_samples
 from zoplan.planning.control_space import RestingControls
 from zoplan.planning.course import Course
 from zoplan.planning.decoder import Decoder
+from zoplan.planning.episodes.prior import check_prior, prior_knots
+from zoplan.planning.episodes.skill import Skill
 from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings, resolve
 from zoplan.planning.tally import tally
+from zoplan.planning.torch_threads import TorchThreads
 from zoplan.samplers.base import Sampler
-from zoplan.tasks.task import Task, for_planning
+from zoplan.tasks.task import Task, check_task, for_planning
 
 
 class Planner:
@@ -93,8 +97,7 @@ class Planner:
         options: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
-        if not isinstance(task, Task):
-            raise TypeError(f"task must be a zoplan.Task, such as load_task() gives, not {task!r}.")
+        check_task(task)
         self._task = task
         chosen = resolve(task.settings, given)
         if chosen.get("samples") == "auto":
@@ -107,7 +110,7 @@ class Planner:
             )
         self._settings = Settings(**chosen)
         self._scorer = Scorer(task, self._settings)
-        self._prior: ProMP | None = None
+        self._prior: ProMP | Skill | None = None
         self._time = 0.0
         self._search: PlanSearch | None = None
         # What the sampler would refuse at the first tick is better refused now.
@@ -128,17 +131,17 @@ class Planner:
         """The name of the back end in use."""
         return self._scorer.engine.backend.name
 
-    def reset(self, model: mujoco.MjModel | None = None, *, start: ProMP | None = None) -> None:
+    def reset(self, model: mujoco.MjModel | None = None, *, start: ProMP | Skill | None = None) -> None:
         """Forget the plan and restart the seed.
 
         Args:
             model: The plant's model, whose values are adopted, all but its time step.
             start: The search starts from this distribution over the controls, or with `kp` and
-                `kd` over the references. By default it starts at rest.
+                `kd` over the references. Or it starts from the beginning of a learnt skill. By
+                default it starts at rest.
         """
-        nu = self._task.model.nu
-        if start is not None and (not isinstance(start, ProMP) or start.mean.shape[1] != nu):
-            raise ValueError(f"start must be a zoplan.ProMP of {nu} coordinates, one per control.")
+        if start is not None:
+            check_prior(start, self._task.model)
         if model is not None:
             self._scorer.adopt(model)
         self._prior, self._search = start, None
@@ -170,7 +173,7 @@ class Planner:
         self._search = None if restart else self._search
         # A function's rollouts are torch's own work. Else its idle workers would take their cores.
         threads = 1 if self._task.dynamics is None else self._settings.threads
-        with _TorchThreads(threads), torch.inference_mode():
+        with TorchThreads(threads), torch.inference_mode():
             search = self._caught_up(start)
             for done in range(1, self._settings.iterations + 1):
                 scores = scorer.score(start, search.ask())
@@ -219,28 +222,13 @@ class Planner:
             present[1] = qvel[servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"
         decoder = Decoder(scorer.space, servo, scorer.dt, scorer.steps, overshoots, settings.device)
-        return PlanSearch(settings, decoder, present, self._prior)
+        prior = functools.partial(prior_knots, self._prior, scorer, state) if self._prior else None
+        return PlanSearch(settings, decoder, present, prior)
 
 
 def _copy(
-    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: ProMP | None
+    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: ProMP | Skill | None
 ) -> Planner:
     planner = Planner(task, **settings)
     planner.reset(model, start=prior)
     return planner
-
-
-class _TorchThreads:
-    """That many threads for torch, or with None as many as it has."""
-
-    def __init__(self, count: int | None) -> None:
-        self._found = torch.get_num_threads()
-        self._count = count or self._found
-
-    def __enter__(self) -> None:
-        if self._count != self._found:
-            torch.set_num_threads(self._count)
-
-    def __exit__(self, *error: object) -> None:
-        if self._count != self._found:
-            torch.set_num_threads(self._found)

@@ -1,16 +1,17 @@
 """From controls to costs: rolls them out on the planning model, recording what the cost reads."""
 
-import contextlib
 import copy
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import mujoco
 import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.errors import UnsupportedModelError, check_choice
+from zoplan.errors import check_choice
 from zoplan.physics.backend import Request
 from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
@@ -18,11 +19,11 @@ from zoplan.physics.dynamics import FunctionBackend
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
 from zoplan.physics.models import ModelWatch
-from zoplan.physics.stand_ins import replace_contacts
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
+from zoplan.planning.planning_model import planning_model
 from zoplan.planning.risk import combined, rank_weights
-from zoplan.planning.servo import Servo, make_servo, with_servo
+from zoplan.planning.servo import Servo
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
 from zoplan.tasks.task import Task, Term, cost_terms, total_cost
@@ -51,7 +52,7 @@ class Scorer:
             raise ValueError("The model has no actuators, so there is nothing to plan.")
         function = None
         if task.dynamics is not None:
-            _check_for_dynamics(settings)
+            check_for_dynamics(settings.vary, settings.timestep, settings.kp)
             function = FunctionBackend(task.dynamics, settings.device)
         self._timestep = settings.timestep or task.model.opt.timestep
         self.substeps = max(1, round(task.control_dt / self._timestep))
@@ -122,16 +123,8 @@ class Scorer:
         return Scores(total_cost(terms, failed), terms, seconds)
 
     def _planning_model(self, source: mujoco.MjModel) -> tuple[mujoco.MjModel, Servo | None]:
-        kp, kd = self._settings.kp, self._settings.kd
-        servo = None if kp is None else make_servo(source, kp, kd)
-        model = copy.copy(source) if servo is None else with_servo(source, servo)
-        model.opt.timestep = self._timestep
-        # Actions are clipped to their ranges, so the rollouts must clip as well.
-        model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
-        model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
-        with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
-            replace_contacts(model, self._settings.contacts)
-        return model, servo
+        settings = self._settings
+        return planning_model(source, self._timestep, settings.kp, settings.kd, settings.contacts)
 
     def _probe(self, request: Request) -> frozenset[Channel]:
         """Find what the cost reads, by showing it one MuJoCo rollout in place of all."""
@@ -143,8 +136,9 @@ class Scorer:
         return channels_read(trajectories)
 
 
-def _check_for_dynamics(settings: Settings) -> None:
-    if settings.timestep is not None or settings.kp is not None:
+def check_for_dynamics(vary: Mapping[str, Any], *of_robots: object) -> None:
+    """Refuse what only a MuJoCo model has. Each of `of_robots` must be None."""
+    if any(setting is not None for setting in of_robots):
         raise ValueError("timestep, kp and kd are for MuJoCo models, and not for Dynamics.")
-    for key in settings.vary:
+    for key in vary:
         check_choice("kind in vary, for the state of Dynamics,", key, ["qpos"])

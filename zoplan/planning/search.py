@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
-from zoplan.curves.promp import ProMP, as_knots
 from zoplan.physics.controls import Controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
 from zoplan.samplers.base import ask_after
+
+Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
 
 
 class PlanSearch:
@@ -24,11 +26,11 @@ class PlanSearch:
 
     Args:
         present: The position and velocity to start from, in the units of the controls, [2, nu].
-        prior: Where the search starts, if not by holding that position.
+        prior: Gives the knots to start from and their covariance. Else that position is held.
     """
 
     def __init__(
-        self, settings: Settings, decoder: Decoder, present: np.ndarray, prior: ProMP | None
+        self, settings: Settings, decoder: Decoder, present: np.ndarray, prior: Prior | None
     ) -> None:
         self.decoder, self.sampler = decoder, settings.new_sampler()
         self.curve = settings.new_curve(decoder.steps * decoder.dt)
@@ -40,7 +42,8 @@ class PlanSearch:
             )
         mean, covariance = np.tile(present[0], (knots, 1)), None
         if prior is not None:
-            mean, covariance = as_knots(prior, self.curve)
+            mean, covariance = prior(self.curve)
+        if covariance is not None:
             covariance = covariance / np.outer(*[np.tile(space.scale, knots)] * 2)
         low, high = (
             decoder.tensor(settings.overdrive * np.tile(space.normalise(end), knots))

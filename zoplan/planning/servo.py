@@ -8,6 +8,7 @@ import mujoco
 import numpy as np
 from torch import Tensor
 
+from zoplan.errors import check_choice, check_number
 from zoplan.physics.controls import as_tensor
 from zoplan.planning.control_space import ControlSpace, control_space
 
@@ -49,6 +50,18 @@ class Servo:
         table = as_tensor(np.array([self.qpos_index, self.qvel_index, *numbers]), setpoint.device)
         (at, dof), (kp, kd, per_ctrl, low, high) = table[:2].long(), table[2:]
         return ((kp * (setpoint - qpos[..., at]) - kd * qvel[..., dof]) / per_ctrl).clamp(low, high)
+
+
+def check_gains(kp: Any, kd: Any, curve: str) -> None:
+    """Refuse what is wrong with them for any model."""
+    if (kp is None) != (kd is None):
+        raise ValueError("Give both kp and kd, or neither.")
+    if kp is None:
+        return
+    check_choice("curve for kp and kd", curve, ["promp"])
+    for name, gains, ends in (("kp", kp, "()"), ("kd", kd, "[)")):
+        for gain in np.ravel(gains).tolist():
+            check_number(name, gain, 0, ends=ends)
 
 
 def make_servo(model: mujoco.MjModel, kp: Any, kd: Any) -> Servo:

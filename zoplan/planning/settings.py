@@ -15,6 +15,7 @@ from zoplan.errors import check_choice, check_integer, check_number, check_optio
 from zoplan.physics.stand_ins import CONTACTS
 from zoplan.physics.variants import Variation
 from zoplan.planning.risk import RISKS
+from zoplan.planning.servo import check_gains
 from zoplan.samplers import CASMORE, Sampler
 from zoplan.samplers.names import SAMPLERS, make_sampler
 from zoplan.samplers.search import MAX_SEED
@@ -59,7 +60,7 @@ class Settings:
         check_integer("samples", self.samples, 2)
         check_choice("contacts", self.contacts, CONTACTS)
         check_number("horizon", self.horizon, 0)
-        self._check_tracking()
+        check_gains(self.kp, self.kd, self.curve or "promp")
         if self.curve is None:
             is_promp = self.kp is not None or isinstance(make_sampler(self.sampler), CASMORE)
             vars(self)["curve"] = "promp" if is_promp else "linear"
@@ -83,16 +84,6 @@ class Settings:
         for name, options in self.options.items():
             make_sampler(name, options)
         self.new_sampler()
-
-    def _check_tracking(self) -> None:
-        if (self.kp is None) != (self.kd is None):
-            raise ValueError("Give both kp and kd, or neither.")
-        if self.kp is None:
-            return
-        check_choice("curve for kp and kd", self.curve or "promp", ["promp"])
-        for name, ends in (("kp", "()"), ("kd", "[)")):
-            for gain in np.ravel(getattr(self, name)).tolist():
-                check_number(name, gain, 0, ends=ends)
 
     @property
     def rollouts(self) -> int:
@@ -123,7 +114,8 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
     """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
     common = dict(defaults)
     special = common.pop("for_sampler", {})
-    common.pop("controller", None)
+    for others in ("controller", "episode"):
+        common.pop(others, None)
     for name in special:
         check_choice("sampler in for_sampler", name, SAMPLERS)
     sampler = merge(common, given).get("sampler", Settings.sampler)

@@ -52,15 +52,15 @@ class Flow:
             points = torch.addmm(points, features, weights, alpha=-1)
         return points
 
-    def gradient(self, trace: Trace, by_latent: Tensor) -> Tensor:
-        """A loss's gradient by the weights, from that by the result of `inverse`."""
+    def gradient(self, trace: Trace, by_latent: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradients by the weights and by the points of `inverse`, from that by its result."""
         rows, size = [], by_latent.shape[1]
         for (probes, weights), (along, features) in zip(self._layers, trace[::-1], strict=True):
             rows.append(features.T @ by_latent)
             by_features = by_latent @ weights.T
             by_latent = by_latent - by_features[:, :size]
             by_latent.addmm_(along * by_features[:, size:], probes.T, alpha=-2)
-        return torch.stack(rows).neg_()
+        return torch.stack(rows).neg_(), by_latent
 
     def recentre(self, step: Tensor) -> Tensor:
         """Make a latent point [size] the origin, without changing the map. Returns its image."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_integer, check_number, check_optional
+from zoplan.errors import check_flag, check_integer, check_number, check_optional
 from zoplan.samplers import flow
 from zoplan.samplers.adam import adam_direction
 from zoplan.samplers.base import Sampler
@@ -36,6 +36,7 @@ class GNNES(Sampler):
         history: The generations that are trained on. By default as many as hold 160 samples.
         tempering: The power to which the importance weights are raised. At 1, which the paper has,
             a few samples carry nearly all the weight.
+        keep_mode: Whether training leaves the mean in place. Switch it off only to see why it does.
     """
 
     inner: Sampler = field(default_factory=XNES)
@@ -45,6 +46,7 @@ class GNNES(Sampler):
     clip_ratio: float = 0.05
     history: int | None = None
     tempering: float = 0.1
+    keep_mode: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,6 +58,7 @@ class GNNES(Sampler):
                 check_integer(name, getattr(self, name), least, 100_000)
         check_optional("learning_rate", self.learning_rate, 0)
         check_number("tempering", self.tempering, 0, 1, "(]")
+        check_flag("keep_mode", self.keep_mode)
         check_number("clip_ratio", self.clip_ratio, 0, 1)
 
     def default_population(self, size: int) -> int:
@@ -76,6 +79,7 @@ class GNNES(Sampler):
         self.latent.covariance()  # raises now if it has none
         self._form = Full(search)
         self._epochs = self.choose(self.epochs, 500, 2)
+        self._rate = self.choose(self.learning_rate, 1e-4, 0.01)
         trained_on = min(search.population, self.choose(None, search.population, _LOOP_BATCH))
         utilities = log_weights(trained_on, trained_on / 2 + 1, self.mean).clamp_min_(0)
         self._utilities = utilities - utilities.mean()
@@ -104,7 +108,9 @@ class GNNES(Sampler):
         latent.candidates = centre + bent.inverse(self.search.inward(candidates - self.mean))
         latent.tell(costs)
         self.mean = self.clip(self.mean + self.search.outward(bent.recentre(latent.mean - centre)))
-        self.weights = self._train(bent)
+        self.weights, drift = self._train(bent)
+        if not self.keep_mode:
+            self.mean = self.clip(self.mean + self.search.outward(drift))
 
     def _whitener(self) -> Tensor:
         """Rows times this are standard normal under the latent Gaussian."""
@@ -133,31 +139,39 @@ class GNNES(Sampler):
         """
         size, hidden = self._probes.shape[1:]
         length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
-        rates = self._trainable * (self.choose(self.learning_rate, 1e-4, 0.01) * width / length)
+        rates = self._trainable * (self._rate * width / length)
         rates[:, size:] *= _BEND_RATE * size / hidden * (length / width).minimum(1 / length)
         return rates
 
-    def _train(self, bent: flow.Flow) -> Tensor:
-        """New weights, which raise the good samples' density and lower the bad ones', a little."""
+    def _train(self, bent: flow.Flow) -> tuple[Tensor, Tensor]:
+        """New weights, which raise the good samples' density and lower the bad ones', a little.
+
+        Unless the mode is kept, the flow has a bias too, which is returned with them.
+        """
         steps = self.search.inward(torch.cat([drawn[0] for drawn in self.past]) - self.mean)
         white = self._whitener()
         before = (bent.inverse(steps) @ white).square_().sum(1) / -2
         gains, rates = self._gains(before + white.diagonal().log().sum()), self._rates(white)
         limits, precision = gains + gains.abs() * self.clip_ratio, white @ white.T
         moments = bent.weights.new_zeros(2, *bent.weights.shape)
-        best, best_weights = -math.inf, bent.weights.clone()
+        drift, drift_moments = steps.new_zeros(steps.shape[1]), steps.new_zeros(2, steps.shape[1])
+        best, best_weights = -math.inf, (bent.weights.clone(), drift)
         for epoch in range(self._epochs + 1):
             trace: flow.Trace = []
-            latent = bent.inverse(steps, trace)
+            latent = bent.inverse(steps if self.keep_mode else steps - drift, trace)
             pulls = latent @ precision
             terms = ((pulls * latent).sum(1) / -2).sub_(before).exp_().mul_(gains)
             # PPO's pessimistic clip, which keeps a gradient where a change has done harm.
             if not (objective := float(terms.minimum(limits).sum())) > best:
                 break
-            best, best_weights = objective, bent.weights.clone()
+            best, best_weights = objective, (bent.weights.clone(), drift)
             if epoch < self._epochs:
-                gradient = bent.gradient(trace, pulls.mul_(terms.mul_(terms < limits)[:, None]))
+                pulls.mul_(terms.mul_(terms < limits)[:, None])
+                gradient, by_steps = bent.gradient(trace, pulls)
                 bent.weights.addcmul_(adam_direction(gradient, moments, epoch + 1), rates, value=-1)
+                if not self.keep_mode:
+                    direction = adam_direction(by_steps.sum(0), drift_moments, epoch + 1)
+                    drift = drift + direction * (self._rate / white.norm())
         return best_weights
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:

@@ -32,6 +32,8 @@ class Result:
         nit: In how many batches.
         restarts: How often the search began anew.
         success: Whether the target was reached. Without one, whether some value was finite.
+        mean: Where the run that found `x` ended, [d]. If f is noisy, `x` is just the luckiest
+            point, and this is the better answer.
     """
 
     x: Tensor
@@ -40,6 +42,7 @@ class Result:
     nit: int
     restarts: int
     success: bool
+    mean: Tensor
 
 
 def minimize(
@@ -83,7 +86,8 @@ def minimize(
     check_optional("target", target, ends="[)")
     check_flag("restarts", restarts)
     goal, stall = -math.inf if target is None else target, _Stall(first)
-    evaluated = batches = runs = 0
+    evaluated = batches = runs = best_run = 0
+    mean = best_x
     with progress_bar("minimize", budget, progress) as advance:
         while evaluated < budget and best > goal:
             points = fold.inside(optimiser.ask()[: budget - evaluated])
@@ -92,7 +96,8 @@ def minimize(
             advance(len(points))
             lowest, row = values.min(0)
             if float(lowest) < best:
-                best_x, best = points[int(row)].clone(), float(lowest)
+                best_x, best, best_run = points[int(row)].clone(), float(lowest), runs
+            mean = optimiser.mean if runs == best_run else mean
             if evaluated == budget or best <= goal:
                 break
             optimiser.tell(values)
@@ -103,7 +108,7 @@ def minimize(
                 _restart(optimiser, first, runs, budget - evaluated)
                 stall = _Stall(optimiser.search)
     success = best < math.inf if target is None else best <= target
-    return Result(best_x, best, evaluated, batches, runs, success)
+    return Result(best_x, best, evaluated, batches, runs, success, fold.inside(mean[None])[0])
 
 
 def _evaluate(f: Callable[[Tensor], Any], points: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ class Task:
         terminal: `terminal(state, params)` gives the cost to go [N] from the last states [N, nx].
             It becomes the term "terminal".
         settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
-            further ones by sampler name, and under "controller" those of `Controller`.
+            further ones by sampler name, under "controller" those of `Controller`, and under
+            "episode" those of `Objective`.
     """
 
     def __init__(
@@ -64,6 +65,12 @@ class Task:
         self.control_dt = self.model.opt.timestep if control_dt is None else control_dt
         check_number("control_dt", self.control_dt, 0)
         self.settings = dict(settings or {})
+
+
+def check_task(task: object) -> None:
+    """Refuse anything else."""
+    if not isinstance(task, Task):
+        raise TypeError(f"task must be a zoplan.Task, such as load_task() gives, not {task!r}.")
 
 
 def for_planning(task: Task) -> Task:

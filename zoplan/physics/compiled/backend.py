@@ -13,7 +13,14 @@ import numpy as np
 import torch
 
 from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import STATE_FIELDS, Channel, channel_shape, state_channel, state_part
+from zoplan.physics.channels import (
+    CONTROLS,
+    STATE_FIELDS,
+    Channel,
+    channel_shape,
+    state_channel,
+    state_part,
+)
 from zoplan.physics.compiled import cache
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.description import Description
@@ -21,6 +28,7 @@ from zoplan.physics.compiled.kernel import Kernel, compile_kernel
 from zoplan.physics.compiled.support import check_channels, check_model
 from zoplan.physics.compiled.verify import verify
 from zoplan.physics.mujoco_backend import MujocoBackend
+from zoplan.physics.networks import Network
 from zoplan.physics.variants import Variants
 
 _KEPT_IN_MEMORY = 32
@@ -45,14 +53,11 @@ class CompiledBackend:
         check_model(model)
         self._model, self._threads = model, threads
         self._description, self._target = Description(model, variants), host_target()
-        self._kernels: dict[frozenset[Channel], Kernel] = {}
+        self._kernels: dict[tuple[frozenset[Channel], Network | None], Kernel] = {}
         self._widths: dict[frozenset[Channel], int] = {}
         self._variants = variants
-        self._references = (
-            [MujocoBackend(m, threads) for m in variants.models]
-            if variants
-            else [MujocoBackend(model, threads)]
-        )
+        models = variants.models if variants and variants.models_differ else (model,)
+        self._references = [MujocoBackend(each, threads) for each in models]
         self.bytes_per_sample = 4 * (1 + model.nv)
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
@@ -64,14 +69,16 @@ class CompiledBackend:
 
     def rollout(self, request: Request) -> Result:
         """Simulate the batch. The first request for a set of channels may have to compile."""
-        if request.channels not in self._kernels:
-            self._kernels[request.channels] = self._find_kernel(sorted(request.channels))
-        kernel = self._kernels[request.channels]
-        return kernel.run(request, self._description, self._threads)[0]
+        key = (request.channels, request.controls.network)
+        if key not in self._kernels:
+            self._kernels[key] = self._find_kernel(sorted(request.channels), key[1])
+        return self._kernels[key].run(request, self._description, self._threads)[0]
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """MuJoCo derives the channel from the samples' states, which spares a compilation."""
         fields = {f: state_channel(f) for f in STATE_FIELDS if f != "act" or self._model.na}
+        if request.controls.network:
+            fields["ctrl"] = CONTROLS
         if missing := set(fields.values()) - set(result.recorded):
             again = self.rollout(replace(request, channels=frozenset(fields.values()))).recorded
             result.recorded.update({c: again[c] for c in missing})
@@ -82,30 +89,32 @@ class CompiledBackend:
             return torch.from_numpy(values[..., state_part(self._model, channel)])
         dt = request.substeps * self._model.opt.timestep
         states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
-        states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
+        if "ctrl" not in states:
+            states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
         derived = np.empty((samples, steps, *channel_shape(self._model, channel)))
-        for draw, reference in enumerate(self._references[:samples]):
-            rows = slice(draw, None, len(self._references))
+        draws = request.each_draw(len(self._references)) % len(self._references)
+        for draw in np.unique(draws):
+            rows, reference = draws == draw, self._references[draw]
             own = {name: values[rows] for name, values in states.items()}
             derived[rows] = reference.derive(request.state, own, channel)
         return torch.from_numpy(derived)
 
-    def _find_kernel(self, channels: list[Channel]) -> Kernel:
-        check_channels(self._model, channels)
-        parts = (self._description.digest(), channels, self._target, mujoco.__version__)
+    def _find_kernel(self, channels: list[Channel], network: Network | None) -> Kernel:
+        check_channels(self._model, [*channels, *(network.inputs if network else ())])
+        parts = (self._description.digest(), channels, network, self._target, mujoco.__version__)
         key = hashlib.sha256(repr((*parts, _compiler_version())).encode()).hexdigest()
         with _LOCK:
-            _LOADED[key] = kernel = _LOADED.pop(key, None) or self._load(key, channels)
+            _LOADED[key] = kernel = _LOADED.pop(key, None) or self._load(key, channels, network)
             if len(_LOADED) > _KEPT_IN_MEMORY:
                 _LOADED.popitem(last=False)
         return kernel
 
-    def _load(self, key: str, channels: list[Channel]) -> Kernel:
+    def _load(self, key: str, channels: list[Channel], network: Network | None) -> Kernel:
         m, target = self._description, self._target
         if code := cache.load(key):
             return Kernel(m, channels, target, code)
-        code = compile_kernel(m, channels, target)
+        code = compile_kernel(m, channels, target, network)
         kernel = Kernel(m, channels, target, code)
-        verify(self._model, self._variants, kernel, m, channels)
+        verify(self._model, self._variants, kernel, m, channels, network)
         cache.store(key, code)
         return kernel

@@ -24,15 +24,16 @@ class Draws:
     rows: dict[str, np.ndarray]
     values: np.ndarray
 
-    def table(self, changes: np.ndarray, lanes: int) -> np.ndarray:
-        """`values` and then the `changes` of the start [D, k], as [rows + k, D + lanes].
+    def table(self, changes: np.ndarray, picks: np.ndarray | None, lanes: int) -> np.ndarray:
+        """The picked `values` and then the `changes` of the start [D, k], as [rows + k, D + lanes].
 
         The draws repeat, so that a block can begin with any.
         """
-        return np.vstack([self.values, changes.T])[:, _repeating(len(changes), lanes)]
+        values = self.values if picks is None else self.values[:, picks]
+        return np.vstack([values, changes.T])[:, _repeating(len(changes), lanes)]
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def _repeating(draws: int, lanes: int) -> np.ndarray:
     return np.arange(draws + lanes) % draws
 

@@ -17,14 +17,17 @@ from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
 from zoplan.physics.compiled.codegen.team import run_together
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.rollout import trace_rollout
+from zoplan.physics.networks import Network
 
 _HEADER_BYTES = 8
 _NO_DRAWS = np.empty((0, 0))
 
 
-def compile_kernel(m: Description, channels: list[Channel], target: Target) -> bytes:
+def compile_kernel(
+    m: Description, channels: list[Channel], target: Target, network: Network | None = None
+) -> bytes:
     """The size of a thread's scratch memory, followed by the object code."""
-    source = emit(trace_rollout(m, channels), target.lanes)
+    source = emit(trace_rollout(m, channels, network), target.lanes)
     return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
 
 
@@ -65,8 +68,8 @@ class Kernel:
         output = knots.new_empty((header + self._width * steps) * row)  # torch aligns to 64 bytes
         draws, table = 0, _NO_DRAWS
         if m.draws is not None and request.starts is not None:
-            changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv]
-            draws, table = len(changes), m.draws.table(changes, self._lanes)
+            changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv + m.na]
+            draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
         sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
         sizes.extend((draws, table.shape[1], *knots.stride()))
         sizes.frombytes(first_knots.tobytes())

@@ -1,8 +1,8 @@
 """The whole kernel: claim a block of samples, step it to the horizon, record on the way.
 
 Its inputs are the flat state, the model's placements, and the weights of the knots [T, band]. Its
-source holds the knots, from which it evaluates the control curves as it goes. With draws of the
-model, the inputs end in their table.
+source holds the knots, from which it evaluates the control curves as it goes, or else the weights
+of a network. With draws of the model, the inputs end in their table.
 
 Its output is a table of float32 with the samples along each row. Row 0 is above zero
 for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
@@ -22,13 +22,15 @@ from zoplan.physics.compiled.actuation import clamped_controls
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import Program, tracing
-from zoplan.physics.compiled.codegen.symbols import Value, leave_if, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import Symbol, Value, leave_if, loop, select, when
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.forward import Motion, Scene
 from zoplan.physics.compiled.integrators import step
 from zoplan.physics.compiled.kinematics import configuration
+from zoplan.physics.compiled.network import load_weights, network_controls
 from zoplan.physics.compiled.observation import Observation
 from zoplan.physics.compiled.sensors import channel_value
+from zoplan.physics.networks import Network
 
 
 class Size(enum.IntEnum):
@@ -47,7 +49,9 @@ class Size(enum.IntEnum):
     CONTROL_STRIDE = enum.auto()
 
 
-def trace_rollout(description: Description, channels: Sequence[Channel]) -> Program:
+def trace_rollout(
+    description: Description, channels: Sequence[Channel], network: Network | None = None
+) -> Program:
     """The program for one model and what it records."""
     with tracing() as program:
         count = description.state_size + len(description.placements)
@@ -59,7 +63,7 @@ def trace_rollout(description: Description, channels: Sequence[Channel]) -> Prog
             first = interface.claim_block()
             leave_if(first >= samples)
             own, start = _drawn(m, motion, first)
-            _roll_block(own, scene, start, channels, first)
+            _roll_block(own, scene, start, channels, first, network)
     return program
 
 
@@ -83,15 +87,24 @@ def _drawn(m: Description, start: Motion, first: Value) -> tuple[Description, Mo
     )
     table = m.state_size + len(m.placements) + steps * band + (first - first // draws * draws)
     count = len(m.draws.values)
-    values = sp.vector(interface.lane_input(table + i * row) for i in range(count + m.nq + m.nv))
-    shift, push = np.split(values[count:], [m.nq])
-    return m.with_draws(values), replace(start, change=start.change + shift, qvel=start.qvel + push)
+    rows = range(count + m.nq + m.nv + m.na)
+    values = sp.vector(interface.lane_input(table + i * row) for i in rows)
+    shift, push, charge = np.split(values[count:], [m.nq, m.nq + m.nv])
+    own = replace(start, change=start.change + shift, qvel=start.qvel + push)
+    return m.with_draws(values), replace(own, act=start.act + charge)
 
 
 def _roll_block(
-    m: Description, scene: Scene, start: Motion, channels: Sequence[Channel], first: Value
+    m: Description,
+    scene: Scene,
+    start: Motion,
+    channels: Sequence[Channel],
+    first: Value,
+    network: Network | None,
 ) -> None:
     steps, substeps, row = map(interface.size, (Size.STEPS, Size.SUBSTEPS, Size.ROW_LENGTH))
+    if network:
+        weights = load_weights(network, _lanes(first), interface.size(Size.KNOT_STRIDE))
     state, held = Variable(start), Variable(sp.zeros(m.nu))
     failed: Variable[Value] = Variable(0.0)
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
@@ -108,7 +121,12 @@ def _roll_block(
                 interface.prefetch("output", at + row)
         leave_if(begun >= steps)
         with when(is_boundary):
-            held.set(clamped_controls(m, _read_controls(m, first, begun)))
+            if network:
+                # Its own observation, since what the other has computed ended with that branch.
+                now = Observation(m, scene, motion, held.get())
+                held.set(clamped_controls(m, network_controls(network, weights, now)))
+            else:
+                held.set(clamped_controls(m, _read_controls(m, first, begun)))
         ctrl = held.get()
         motion = step(m, scene, motion, ctrl)
         state.set(motion)
@@ -117,11 +135,17 @@ def _roll_block(
         interface.write_output(entry * row + first, value)
 
 
+def _lanes(first: Value) -> Symbol:
+    """Where each lane's sample begins in the source."""
+    last, stride = interface.size(Size.SAMPLES) - 1, interface.size(Size.SAMPLE_STRIDE)
+    return interface.lane_offsets(first, last, stride)
+
+
 def _read_controls(m: Description, first: Value, time: Value) -> np.ndarray:
     band, by_sample, by_knot, by_control = map(
         interface.size, (Size.BAND, Size.SAMPLE_STRIDE, Size.KNOT_STRIDE, Size.CONTROL_STRIDE)
     )
-    lanes = interface.lane_offsets(first, interface.size(Size.SAMPLES) - 1, by_sample)
+    lanes = _lanes(first)
     first_knot, ctrl = interface.size(len(Size) + time), Variable(sp.zeros(m.nu))
     with loop(band) as k:
         weight = interface.uniform_input(m.state_size + len(m.placements) + time * band + k)

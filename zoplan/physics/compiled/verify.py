@@ -16,6 +16,7 @@ from zoplan.physics.controls import Controls
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.mujoco_fields import needs_forces
+from zoplan.physics.networks import Network
 from zoplan.physics.state import State, StatePacker
 from zoplan.physics.variants import Variants
 
@@ -33,26 +34,32 @@ def verify(
     kernel: Kernel,
     m: Description,
     channels: list[Channel],
+    network: Network | None = None,
 ) -> None:
     """Compare one step from each of several states. Raises `UnsupportedModelError`."""
     model, draws = _converged(model), len(variants) if variants else 1
-    variants = variants and replace(variants, models=tuple(map(_converged, variants.models)))
+    if variants and variants.models_differ:
+        variants = replace(variants, models=tuple(map(_converged, variants.models)))
     reference, packer = MujocoBackend(model, 1, variants), StatePacker(model)
     qvel = state_channel("qvel")
     errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
     for turn, state in enumerate(visited_states(model, _STATES)):
-        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32).repeat(draws, 1, 1))
-        flat, row = packer.pack(state), turn % draws
-        starts = variants.starts(flat) if variants else None
-        request = Request(flat, controls, 1, frozenset(errors), starts=starts)
+        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32)[None, None])
+        if network:
+            weights = np.random.default_rng(turn).normal(0, 0.1, (1, network.size, 1))
+            controls = Controls(torch.tensor(weights).float(), network=network, length=1)
+            state = replace(state, ctrl=None)
+        flat, picks = packer.pack(state), np.array([turn % draws])
+        starts = variants.disturbed(flat[None].copy(), picks) if variants else None
+        request = Request(flat, controls, 1, frozenset(errors), starts=starts, picks=picks)
         truth = reference.rollout(request)
-        if truth.failed[row]:
+        if truth.failed[0]:
             continue
         result, final_qvel = kernel.run(request, m, 1)
         for channel, value in {qvel: final_qvel, **result.recorded}.items():
-            expected = truth.recorded[channel][row].numpy().ravel()
+            expected = truth.recorded[channel][0].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
-            error = np.abs(value[row].numpy().ravel() - expected).max(initial=0.0)
+            error = np.abs(value[0].numpy().ravel() - expected).max(initial=0.0)
             errors[channel].append(error / scale)
     for channel, found in errors.items():
         tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE

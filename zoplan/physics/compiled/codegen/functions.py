@@ -19,6 +19,7 @@ from zoplan.physics.compiled.codegen.symbols import (
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(7)]
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(9)]
+_TANH_ABOVE, _TANH_BELOW = (135135.0, 17325.0, 378.0, 1.0), (135135.0, 62370.0, 3150.0, 28.0)
 _PI_HIGH = float(np.float32(math.pi))
 _POWER_BITS = 20
 
@@ -70,3 +71,11 @@ def angle_of(opposite: Value, adjacent: Value) -> Value:
     ratio = opposite / (adjacent + sqrt(opposite * opposite + adjacent * adjacent))
     ratio = ratio / (1.0 + sqrt(1.0 + ratio * ratio))
     return 4.0 * ratio * polynomial(_ARCTANGENT, ratio * ratio)
+
+
+def tanh(x: Value) -> Value:
+    """Lambert's continued fraction at a third of `x`, and the rule for a triple argument."""
+    third = clip(x, -9.0, 9.0) / 3.0
+    square = third * third
+    t = third * polynomial(_TANH_ABOVE, square) / polynomial(_TANH_BELOW, square)
+    return t * (3.0 + t * t) / (1.0 + 3.0 * t * t)

@@ -1,0 +1,104 @@
+"""Hüttenrauch and Neumann: CAS-MORE beside CMA-ES on noisy robot skills."""
+
+import functools
+import runpy
+
+import lab
+import numpy as np
+import torch
+from lab import Job, Lab, Run
+
+import zoplan
+from zoplan.samplers import CASMORE, CMAES
+
+POPULATION, EPISODES = 64, 100
+SIGMAS = lab.grid(sigma=(0.1, 0.3, 1.0))
+GENERATIONS = {"hole_reacher": 500, "table_tennis": 300, "beer_pong": 300, "hopper_jump": 300}
+GRIDS = {"cas-more": SIGMAS, "cma-es": SIGMAS}
+
+
+def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
+    env = runpy.run_path(str(lab.ENVS / name / "task.py"))
+    env["task"].params["dense"] = dense
+    objective = zoplan.Objective(env["task"], vary=None if noisy else {}, threads=1, seed=job.seed)
+    sigma = torch.full_like(objective.x0, job.setting["sigma"])
+    if name == "beer_pong":
+        sigma[6::7] = 0  # turning the hand does nothing to the ball
+    careful = CASMORE(mean_bound=0.05, covariance_bound=0.005, normalisation="standard")
+    sampler = careful if job.method == "cas-more" else CMAES()
+    sampler.reset(objective.x0, sigma, POPULATION, seed=job.seed)
+    curve = lab.search(sampler, objective, job.count(GENERATIONS[name]))
+    episodes = objective.replay(objective.skill(sampler.mean), job.count(EPISODES, 1))
+    figures = {"success": 100 * float(env["succeeded"](episodes).float().mean())}
+    if name == "hole_reacher":
+        _, height, collided = env["course"](episodes)
+        figures["collisions"] = 100 * float(collided[:, -1].float().mean())
+        figures["depth"] = -float(height[:, -1].mean())
+    return Run(-float(objective.score(episodes).mean()), curve, figures)
+
+
+def hole_reacher(bench: Lab) -> None:
+    rows, panels = [], {}
+    for dense in (False, True):
+        for noisy in (True, False):
+            title = f"{'dense' if dense else 'sparse'}, {'noisy' if noisy else 'exact'}"
+            run = functools.partial(learn, "hole_reacher", dense=dense, noisy=noisy)
+            panels[title] = lab.curves(outcomes := bench.compare(run, GRIDS))
+            for method, o in outcomes.items():
+                shares = (lab.spread(o.of(figure)) for figure in ("success", "collisions"))
+                numbers = (lab.spread(values, 2) for values in (o.of(), o.of("depth")))
+                rows.append([title, method, o.chosen, *shares, *numbers])
+    headings = ["task", "sampler", "tuned", "% in the hole", "% collided", "return", "depth, m"]
+    bench.table("cas_more_hole_reacher", headings, rows)
+    bench.plot("cas_more_hole_reacher", panels)
+
+
+def _skill(bench: Lab, name: str) -> None:
+    outcomes = bench.compare(functools.partial(learn, name), GRIDS)
+    rows = [
+        [method, o.chosen, lab.spread(o.of("success")), lab.spread(o.of(), 2)]
+        for method, o in outcomes.items()
+    ]
+    bench.table(f"cas_more_{name}", ["sampler", "tuned", "% success", "return"], rows)
+    bench.plot(f"cas_more_{name}", {name.replace("_", " "): lab.curves(outcomes)})
+
+
+def table_tennis(bench: Lab) -> None:
+    _skill(bench, "table_tennis")
+
+
+def beer_pong(bench: Lab) -> None:
+    _skill(bench, "beer_pong")
+
+
+def hopper_jump(bench: Lab) -> None:
+    _skill(bench, "hopper_jump")
+
+
+def descend(job: Job) -> Run:
+    """Its score is minus the evaluations to 1e-8 on the 15-D Rosenbrock function."""
+    sampler = CASMORE(size_rate=float(job.method == "with adaptation"), **job.setting)
+    sampler.reset(np.random.default_rng(job.seed).normal(size=15), 1.0, seed=job.seed)
+    population, curve = sampler.search.population, []
+    generations = job.count(12_000 // population)
+    while len(curve) < generations and min(curve, default=1) > 1e-8:
+        sampler.tell(lab.rosenbrock(sampler.ask()))
+        curve.append(float(lab.rosenbrock(sampler.mean[None])))
+    padded = curve + [1e-8] * (generations - len(curve))
+    return Run(-population * len(curve), padded, {"solved": curve[-1] <= 1e-8})
+
+
+def rosenbrock(bench: Lab) -> None:
+    bounds = lab.grid(mean_bound=(0.2, 0.5), covariance_bound=(0.007, 0.022, 0.07))
+    outcomes = bench.compare(descend, {"with adaptation": bounds, "without": bounds})
+    rows = [
+        [method, o.chosen, f"{o.of('solved').sum()} of {len(o.runs)}", f"{-np.median(o.of()):,.0f}"]
+        for method, o in outcomes.items()
+    ]
+    bench.table("cas_more_rosenbrock", ["step size", "tuned", "solved", "median evaluations"], rows)
+    draw = lab.curves(outcomes, yscale="log", ylabel="value at the mean")
+    bench.plot("cas_more_rosenbrock", {"Rosenbrock, 15-D": draw})
+
+
+if __name__ == "__main__":
+    lab.main(rosenbrock, hole_reacher, table_tennis, beer_pong, hopper_jump)

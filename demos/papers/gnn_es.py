@@ -1,0 +1,104 @@
+"""The paper "Improving Evolutionary Strategies with Generative Neural Networks"."""
+
+import functools
+from typing import Any
+
+import lab
+import numpy as np
+import torch
+from lab import Job, Lab, Run
+from matplotlib.axes import Axes
+
+import zoplan
+from zoplan.samplers import GNNES, XNES, Sampler
+
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "gnn-xnes": {},
+    "no history": {"history": 1},
+    "no mode preservation": {"keep_mode": False},
+}
+GENERATIONS = {"swimmer": 60, "double_pendulum": 150}
+
+
+def _sampler(method: str) -> Sampler:
+    """The paper takes 500 steps of 1e-4 in each generation. These go as far in less time."""
+    return XNES() if method == "xnes" else GNNES(epochs=20, learning_rate=0.0025, **ABLATIONS[method])
+
+
+def sample_valley(job: Job) -> Run:
+    """The score is the share of the samples' width that a parabola explains, and a line does not."""
+    sampler = _sampler(job.method)
+    sampler.reset([-1.0, 1.0], 1.0, 40, seed=job.seed)
+    lab.search(sampler, lab.rosenbrock, job.count(12))
+    points = torch.cat([sampler.ask() for _ in range(25)]).numpy()
+    centred = points - points.mean(axis=0)
+    along, across = np.linalg.svd(centred, full_matrices=False).U.T
+    left = np.polynomial.Polynomial.fit(along, across, 2)(along) - across
+    return Run(100 * (1 - left.var() / across.var()), points)
+
+
+def density(bench: Lab) -> None:
+    outcomes = {method: bench.repeat(sample_valley, method, {}) for method in ("gnn-xnes", "xnes")}
+    rows = [[method, lab.spread(o.of(), 1)] for method, o in outcomes.items()]
+    bench.table("gnn_density", ["sampler", "% of the width that is bend"], rows)
+
+    def draw(outcome: lab.Outcome, axes: Axes) -> None:
+        x, y = torch.meshgrid(torch.linspace(-2, 2, 200), torch.linspace(-1, 3, 200), indexing="xy")
+        heights = lab.rosenbrock(torch.stack([x, y], -1).view(-1, 2)).log1p().view_as(x)
+        axes.contour(x, y, heights, colors="lightgrey", zorder=0)
+        axes.scatter(*np.transpose(outcome.runs[0].curve), s=3)
+        axes.set(xlim=(-2, 2), ylim=(-1, 3))
+
+    bench.plot("gnn_density", {m: functools.partial(draw, o) for m, o in outcomes.items()})
+
+
+def descend(job: Job) -> Run:
+    """The score is the evaluations to reach 1e-5 on the Rosenbrock function, with restarts."""
+    size = job.setting["size"]
+    start, budget = np.random.default_rng(job.seed).uniform(-4, 4, size), job.count(4000 * size, 20)
+    arguments = (start, 2.0, _sampler(job.method), budget, 1e-5, job.seed)
+    return Run(zoplan.minimize(lab.rosenbrock, *arguments, progress=False).nfev)
+
+
+def ablations(bench: Lab) -> None:
+    counts = {
+        size: {m: bench.repeat(descend, m, {"size": size}).of() for m in ("xnes", *ABLATIONS)}
+        for size in (2, 5)
+    }
+    rows = [
+        [size, method, f"{np.median(values):,.0f}", lab.spread(values)]
+        for size, by_method in counts.items()
+        for method, values in by_method.items()
+    ]
+    bench.table("gnn_ablations", ["d", "sampler", "median evaluations", "mean"], rows)
+
+    def draw(size: int, axes: Axes) -> None:
+        for method, values in counts[size].items():
+            axes.ecdf(values, label=method)
+        axes.set(xlabel="evaluations", ylabel="share of seeds solved")
+        axes.legend()
+
+    bench.plot("gnn_ablations", {f"Rosenbrock, {d}-D": functools.partial(draw, d) for d in counts})
+
+
+def learn(name: str, job: Job) -> Run:
+    objective = zoplan.Objective(zoplan.load_task(lab.ENVS / name), threads=1, seed=job.seed)
+    sampler = _sampler(job.method)
+    sampler.reset(objective.x0, job.setting["sigma"], seed=job.seed)
+    curve = lab.search(sampler, objective, job.count(GENERATIONS[name]))
+    return Run(lab.policy_return(objective, sampler.mean, job), curve, {"area": np.mean(curve)})
+
+
+def policies(bench: Lab) -> None:
+    rows, panels, sigmas = [], {}, lab.grid(sigma=(1.0, 0.3))
+    for name in GENERATIONS:
+        run, title = functools.partial(learn, name), name.replace("_", " ")
+        panels[title] = lab.curves(outcomes := bench.compare(run, {"gnn-xnes": sigmas, "xnes": sigmas}))
+        for method, o in outcomes.items():
+            rows.append([title, method, o.chosen, lab.spread(o.of()), lab.spread(o.of("area"))])
+    bench.table("gnn_policies", ["task", "sampler", "tuned", "return", "on the way"], rows)
+    bench.plot("gnn_policies", panels)
+
+
+if __name__ == "__main__":
+    lab.main(density, ablations, policies)

@@ -1,0 +1,94 @@
+"""Braun, Lange and Toussaint: CMA-ES searches that repel each other."""
+
+import functools
+
+import lab
+import mujoco
+import numpy as np
+import torch
+from lab import Job, Lab, Run
+from matplotlib.axes import Axes
+
+import zoplan
+from zoplan.samplers import CMAES, SVCMAES
+
+METHODS = ("sv-cma-es", "parallel CMA-ES", "cma-es")
+# The paper's bandwidth, then the generations and the episodes for each candidate.
+PROBLEMS = {"mountain_car": (30.0, 200, 4), "hopper": (3.33, 200, 1)}
+
+
+def learn(name: str, job: Job) -> Run:
+    bandwidth, generations, draws = PROBLEMS[name]
+    task, elites = zoplan.load_task(lab.ENVS / name), job.setting["elites"]
+    objective = zoplan.Objective(task, draws=draws, threads=1, seed=job.seed)
+    sampler = CMAES(elite_fraction=elites)
+    if job.method != "cma-es":
+        repulsion = float(job.method == "sv-cma-es")
+        sampler = SVCMAES(
+            elite_fraction=elites,
+            repulsion=repulsion,
+            bandwidth=bandwidth,
+            anneal=generations,
+            free_leader=False,
+        )
+    sampler.reset(torch.zeros(len(objective.x0)), job.setting["sigma"], 64, seed=job.seed)
+    curve = lab.search(sampler, objective, job.count(generations))
+    values = objective(sampler.means.repeat_interleave(8, dim=0)).view(-1, 8).mean(dim=1)
+    return Run(lab.policy_return(objective, sampler.means[values.argmin()], job), curve)
+
+
+def _policies(bench: Lab, name: str, grid: list[lab.Setting], solved: float) -> None:
+    outcomes = bench.compare(functools.partial(learn, name), dict.fromkeys(METHODS, grid))
+    rows = [
+        [method, o.chosen, lab.spread(o.of(), 1), f"{(o.of() > solved).sum()} of {len(o.runs)}"]
+        for method, o in outcomes.items()
+    ]
+    bench.table(f"sv_{name}", ["sampler", "tuned", "return", f"seeds over {solved:,}"], rows)
+    bench.plot(f"sv_{name}", {name.replace("_", " "): lab.curves(outcomes)})
+
+
+def mountain_car(bench: Lab) -> None:
+    _policies(bench, "mountain_car", lab.grid(sigma=(0.68, 0.3), elites=(2 / 16, 8 / 16)), 90)
+
+
+def hopper(bench: Lab) -> None:
+    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)), 1500)
+
+
+def drive(job: Job) -> Run:
+    """The share of five episodes of 10 s that end at the goal."""
+    task, setting, arrived = zoplan.load_task(lab.ENVS / "dead_end"), dict(job.setting), []
+    shared = {"noise": setting.pop("noise"), "options": {job.method: setting}, "threads": 1}
+    for episode in range(job.count(5, 1)):
+        seed, data, path = 5 * job.seed + episode, mujoco.MjData(task.model), []
+        planner = zoplan.Planner(task, job.method, seed=seed, **shared)
+        data.qpos = np.random.default_rng(seed).uniform(-0.3, 0.3, 2)
+        for _ in range(job.count(100)):
+            data.ctrl = planner.act(data)
+            mujoco.mj_step(task.model, data, 5)
+            path.append(data.qpos.copy())
+        arrived.append(np.linalg.norm(data.qpos - task.model.site("goal").pos[:2]) < 0.3)
+    return Run(100 * float(np.mean(arrived)), path)
+
+
+def dead_end(bench: Lab) -> None:
+    noises = (0.25, 0.5, 1.0)
+    grids = {
+        "sv-cma-es": lab.grid(noise=noises, repulsion=(0.3, 3, 30)),
+        "mppi": lab.grid(noise=noises, lam=(0.03, 0.1, 0.3)),
+    }
+    outcomes = bench.compare(drive, grids, tuning_seeds=3)
+    rows = [[method, o.chosen, lab.spread(o.of())] for method, o in outcomes.items()]
+    bench.table("sv_dead_end", ["sampler", "tuned", "% at the goal"], rows)
+
+    def draw(outcome: lab.Outcome, axes: Axes) -> None:
+        axes.plot([0.5, 2, 2, 0.5], [0.6, 0.6, -0.6, -0.6], color="grey", linewidth=8)
+        for run in outcome.runs:
+            axes.plot(*np.transpose(run.curve))
+        axes.set(aspect="equal", xlim=(-1, 4), ylim=(-2, 2))
+
+    bench.plot("sv_dead_end", {m: functools.partial(draw, o) for m, o in outcomes.items()})
+
+
+if __name__ == "__main__":
+    lab.main(mountain_car, hopper, dead_end)

@@ -1,0 +1,22 @@
+"""Reach a goal when the straight way leads into a pocket."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+import zoplan
+
+
+def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    distance = (traj.body("robot").pos - traj.site("goal").pos).square().sum(-1).sqrt()
+    return {"distance": distance, "arrival": distance[:, -1], "effort": zoplan.costs.effort(traj)}
+
+
+task = zoplan.Task(
+    Path(__file__).with_name("model.xml"),
+    cost,
+    weights={"arrival": 50.0, "effort": 0.01},
+    control_dt=0.1,
+    settings={"sampler": "sv-cma-es", "samples": 128, "horizon": 4.0, "knots": 6},
+)

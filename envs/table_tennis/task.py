@@ -1,0 +1,63 @@
+"""Return a ball to the last 10 cm of the table. The reward is Appendix E.2 of CAS-MORE's paper."""
+
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import torch
+from torch import Tensor
+
+import zoplan
+
+TOP, HALF_LENGTH, HALF_WIDTH, RADIUS = 0.77, 1.35, 0.7625, 0.025
+GOAL, ZONE = (-1.3, 0.0, TOP), -1.25
+
+
+def scene() -> mujoco.MjModel:
+    spec = mujoco.MjSpec.from_file(str(Path(__file__).with_name("model.xml")))
+    bat = spec.body("hand").add_geom(name="bat", type=mujoco.mjtGeom.mjGEOM_CYLINDER, mass=0.15)
+    bat.size, bat.pos, bat.quat = (0.075, 0.015, 0), (0, 0, 0.16), (1, 0, 1, 0)
+    bat.contype, bat.conaffinity, bat.rgba = 0, 0, (0.8, 0.1, 0.1, 1)
+    spec.add_key(qpos=[0, 0, 0, 1.5, 0, 0, 1.5, 0, 0, 0], qvel=[0] * 7 + [2.5, 2, 0.5])
+    return spec.compile()
+
+
+def rally(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether the ball was hit, whether it then landed on the table, and at which x. Each is [N]."""
+    x, y, z = traj.body("ball").pos.unbind(-1)
+    sideways = traj.qvel[..., 7:9]  # which only the bat can change first
+    was_hit = (sideways - sideways[:, :1]).abs().sum(-1) > 0.05
+    is_down = was_hit & (z < TOP + RADIUS) & (traj.qvel[..., 9] < 0)
+    came_down, when = is_down.max(dim=1, keepdim=True)
+    x, y, z = (values.gather(1, when) for values in (x, y, z))
+    on_table = came_down & (x.abs() < HALF_LENGTH) & (y.abs() < HALF_WIDTH) & (z > TOP - RADIUS)
+    return was_hit.any(dim=1), on_table[:, 0], x[:, 0]
+
+
+def succeeded(traj: zoplan.Trajectories) -> Tensor:
+    _, on_table, x = rally(traj)
+    return on_table & (x < ZONE)
+
+
+def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    ball, (was_hit, on_table, x) = traj.body("ball").pos, rally(traj)
+    near_bat, near_goal = (
+        1 / (1 + (ball - other).square().sum(-1).amin(dim=1).sqrt())
+        for other in (traj.geom("bat").pos, ball.new_tensor(GOAL))
+    )
+    landed = torch.where(
+        x < ZONE, 5 * near_bat + 10 * x.abs(), 2 * near_bat + 3 / (1 + (x - GOAL[0]).abs())
+    )
+    missed = torch.where(was_hit, 0.5 * near_bat + near_goal, 0.2 * near_bat)
+    return {"task": -torch.where(on_table, landed, missed), "effort": zoplan.costs.effort(traj)}
+
+
+stroke = zoplan.Movement(
+    knots=2, duration=1.0, kp=(300, 500, 100, 150, 10, 10, 3), kd=(20, 25, 6, 6, 0.6, 0.6, 0.2)
+)
+task = zoplan.Task(
+    scene(),
+    cost,
+    weights={"effort": 1e-3},
+    settings={"episode": {"form": stroke, "duration": 2.0, "vary": {"qvel.ball x": (-0.01, 0.01)}}},
+)

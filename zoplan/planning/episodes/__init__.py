@@ -1,0 +1,1 @@
+"""Whole episodes as an objective: open-loop movements, and policies."""

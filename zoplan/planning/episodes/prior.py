@@ -1,0 +1,59 @@
+"""Where a planner's search starts."""
+
+import mujoco
+import numpy as np
+
+from zoplan.curves.curve import Curve
+from zoplan.curves.promp import ProMP, as_knots, fitted
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.state import FULL_STATE
+from zoplan.planning.episodes.movement import MovementDriver
+from zoplan.planning.episodes.skill import Skill, driver_of
+from zoplan.planning.scoring import Scorer
+
+
+def check_prior(prior: object, model: mujoco.MjModel) -> None:
+    """Refuse anything but a ProMP or a skill that fits the model."""
+    if isinstance(prior, Skill):
+        fits = (prior._model.nq, prior._model.nu) == (model.nq, model.nu)
+    else:
+        fits = isinstance(prior, ProMP) and prior.mean.shape[1] == model.nu
+    if not fits:
+        raise ValueError(
+            f"start must be a zoplan.ProMP of {model.nu} coordinates, one per control, or a"
+            " zoplan.Skill of this robot."
+        )
+
+
+def prior_knots(
+    prior: ProMP | Skill, scorer: Scorer, state: np.ndarray, curve: Curve
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The curve's knots [K, nu] from a flat state, and their covariance if there is one."""
+    if isinstance(prior, ProMP):
+        return as_knots(prior, curve)
+    driver, times = driver_of(prior), curve.dense_times()
+    if isinstance(driver, MovementDriver) and (driver.servo is None) == (scorer.servo is None):
+        curves = driver.values if driver.servo is None else driver.references
+        return fitted(curve, times) @ curves(prior.x, times), None
+    ctrl, qpos = _performed(prior, scorer, state, curve.horizon)
+    values = ctrl if scorer.servo is None else qpos[:, scorer.servo.qpos_index]
+    return fitted(curve, times) @ values[(times / scorer.source.opt.timestep).astype(int)], None
+
+
+def _performed(
+    skill: Skill, scorer: Scorer, state: np.ndarray, seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The controls at each physics step, and the positions before them."""
+    model, driver = scorer.source, driver_of(skill)
+    data, timestep = mujoco.MjData(model), model.opt.timestep
+    every = 1 if isinstance(driver, MovementDriver) else max(1, round(driver.dt / timestep))
+    mujoco.mj_setState(model, data, state, FULL_STATE)
+    ctrl, qpos = [], []
+    with quiet_mujoco():
+        for step in range(int(seconds / timestep) + 1):
+            if step % every == 0:
+                data.ctrl = skill.action(step * timestep, data)
+            ctrl.append(data.ctrl.copy())
+            qpos.append(data.qpos.copy())
+            scorer.engine.step(model, data, 1)
+    return np.array(ctrl), np.array(qpos)

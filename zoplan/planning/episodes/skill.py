@@ -1,0 +1,111 @@
+"""What a search of episodes has learnt, and its file."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zoplan.errors import check_number
+from zoplan.physics.state import FULL_STATE, State, StatePacker
+from zoplan.planning.episodes.drivers import SCALINGS, Driver, make_driver
+from zoplan.planning.episodes.movement import Movement
+from zoplan.planning.episodes.policy import Policy
+from zoplan.tasks.task import Task
+from zoplan.text import marked_encoding
+
+FORMAT, VERSION = "zoplan skill", 1
+_FORMS: dict[str, Any] = {"movement": Movement, "policy": Policy}
+_MAX_BYTES = 64 * 2**20
+
+
+class Skill:
+    """A movement or a policy with its parameters. `Objective.skill` and `Skill.load` make one."""
+
+    def __init__(self, driver: Driver, x: Any, model: mujoco.MjModel) -> None:
+        values = np.array(x.tolist() if hasattr(x, "tolist") else x, float)
+        if values.shape != (driver.size,) or not np.isfinite(values).all():
+            raise ValueError(
+                f"A skill needs {driver.size} finite parameters. These have the shape"
+                f" {list(values.shape)}, and {np.count_nonzero(~np.isfinite(values))} are not."
+            )
+        values.flags.writeable = False
+        self._driver, self._x, self._model = driver, values, model
+        self._packer = StatePacker(model)
+
+    @property
+    def form(self) -> Movement | Policy:
+        """What the parameters describe."""
+        return self._driver.form
+
+    @property
+    def x(self) -> np.ndarray:
+        """The parameters, [d]."""
+        return self._x
+
+    def action(self, time: float, state: State | mujoco.MjData) -> np.ndarray:
+        """The control [nu], `time` seconds after the skill's start.
+
+        Ask a policy once per control period, and a movement with `kp` at every step of the servos.
+        """
+        check_number("time", float(time))
+        flat = self._packer.pack(state)
+        if not isinstance(state, mujoco.MjData):
+            mujoco.mj_setState(self._model, state := mujoco.MjData(self._model), flat, FULL_STATE)
+        return self._driver.action(self._x, float(time), state)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON. A file that is there already is replaced whole, or not at all."""
+        driver, path = self._driver, Path(path)
+        kind = next(name for name, form in _FORMS.items() if isinstance(self.form, form))
+        content = {"format": FORMAT, "version": VERSION, kind: dataclasses.asdict(self.form)}
+        content |= {name: getattr(driver, name) for name in ("dt", *SCALINGS[type(self.form)])}
+        text = json.dumps(content | {"x": self._x}, default=lambda array: array.tolist())
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            (new := Path(folder, "skill")).write_text(text + "\n", "utf-8")
+            new.replace(path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], task: Task) -> Skill:
+        """Read a file that `save` wrote, for the robot of `task`."""
+        with Path(path).open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+        try:
+            if len(content) > _MAX_BYTES:
+                raise ValueError("A skill may be at most 64 MiB.")
+            text = content.decode(marked_encoding(content) or "utf-8").rstrip("\x1a")
+            return cls(*_parsed(json.loads(text), task.model), task.model)
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            reason = f"It lacks {error}." if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} cannot be read as a skill. {reason}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Skill, (self._driver, self._x, self._model)
+
+
+def _parsed(content: Any, model: mujoco.MjModel) -> tuple[Driver, Any]:
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f'It lacks "format": "{FORMAT}".')
+    if content["version"] != VERSION:
+        raise ValueError(f"It has version {content['version']!r}, and this zoplan reads {VERSION}.")
+    kind = "policy" if "policy" in content else "movement"
+    form = _FORMS[kind](**content[kind])
+    check_number("dt", content["dt"], 0)
+    if isinstance(form, Movement):
+        check_number("duration", form.duration, 0)
+    saved = {name: np.array(content[name], float) for name in SCALINGS[type(form)]}
+    for name, values in saved.items():
+        if not np.isfinite(values).all() or (name == "deviation" and (values <= 0).any()):
+            raise ValueError(f"Its {name} is not valid: {values}.")
+    return make_driver(form, model, content["dt"], model.qpos0, saved), content["x"]
+
+
+def driver_of(skill: Skill) -> Driver:
+    """What turns its parameters into controls."""
+    return skill._driver

@@ -1,0 +1,27 @@
+"""The copy of a model that searches roll out."""
+
+import contextlib
+import copy
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zoplan.errors import UnsupportedModelError
+from zoplan.physics.stand_ins import replace_contacts
+from zoplan.planning.servo import Servo, make_servo, with_servo
+
+
+def planning_model(
+    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, contacts: str
+) -> tuple[mujoco.MjModel, Servo | None]:
+    """With gains, its controls are the setpoints of the servo that is returned too."""
+    servo = None if kp is None else make_servo(source, kp, kd)
+    model = copy.copy(source) if servo is None else with_servo(source, servo)
+    model.opt.timestep = timestep
+    # Actions are clipped to their ranges, so the rollouts must clip as well.
+    model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
+    model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+    with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
+        replace_contacts(model, contacts)
+    return model, servo
