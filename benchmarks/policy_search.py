@@ -14,7 +14,12 @@ def _rate(backend: str, hidden: tuple[int, ...], population: int, generations: i
     """Steps per second of the whole search, once its kernel exists."""
     task, policy = zoplan.load_task("cheetah-run"), zoplan.Policy(hidden=hidden)
     objective = zoplan.Objective(
-        task, policy, _STEPS * task.control_dt, vary={"qvel": 0.1}, measure="reward", backend=backend
+        task,
+        policy,
+        _STEPS * task.control_dt,
+        vary={"qvel": 0.1},
+        measure="reward",
+        backend=backend,
     )
     objective(objective.x0.expand(population, -1))
     started = time.perf_counter()

@@ -22,7 +22,9 @@ GENERATIONS = {"swimmer": 60, "double_pendulum": 150}
 
 def _sampler(method: str) -> Sampler:
     """The paper takes 500 steps of 1e-4 in each generation. These go as far in less time."""
-    return XNES() if method == "xnes" else GNNES(epochs=20, learning_rate=0.0025, **ABLATIONS[method])
+    return (
+        XNES() if method == "xnes" else GNNES(epochs=20, learning_rate=0.0025, **ABLATIONS[method])
+    )
 
 
 def sample_valley(job: Job) -> Run:
@@ -93,7 +95,9 @@ def policies(bench: Lab) -> None:
     rows, panels, sigmas = [], {}, lab.grid(sigma=(1.0, 0.3))
     for name in GENERATIONS:
         run, title = functools.partial(learn, name), name.replace("_", " ")
-        panels[title] = lab.curves(outcomes := bench.compare(run, {"gnn-xnes": sigmas, "xnes": sigmas}))
+        panels[title] = lab.curves(
+            outcomes := bench.compare(run, {"gnn-xnes": sigmas, "xnes": sigmas})
+        )
         for method, o in outcomes.items():
             rows.append([title, method, o.chosen, lab.spread(o.of()), lab.spread(o.of("area"))])
     bench.table("gnn_policies", ["task", "sampler", "tuned", "return", "on the way"], rows)

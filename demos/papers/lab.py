@@ -67,7 +67,9 @@ class Lab:
     def repeat(
         self, run: Callable[[Job], Run], method: str, setting: Setting, seeds: int = 10
     ) -> Outcome:
-        jobs = [Job(method, setting, seed, self.quick) for seed in range(1 if self.quick else seeds)]
+        jobs = [
+            Job(method, setting, seed, self.quick) for seed in range(1 if self.quick else seeds)
+        ]
         return Outcome(setting, list(self.map(run, jobs)))
 
     def compare(
@@ -161,7 +163,9 @@ def suite_return(env: Any, skill: zoplan.Skill, steps: int) -> float:
 def main(*experiments: Callable[[Lab], None]) -> None:
     by_name = {experiment.__name__: experiment for experiment in experiments}
 
-    def run(only: tuple[str, ...] = (), quick: bool = False, output: Path = Path("results")) -> None:
+    def run(
+        only: tuple[str, ...] = (), quick: bool = False, output: Path = Path("results")
+    ) -> None:
         """Write the plots and the tables.
 
         Args:
@@ -177,7 +181,9 @@ def main(*experiments: Callable[[Lab], None]) -> None:
             if quick:
                 by_name[name](Lab(quick, output, map))
                 continue
-            with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+            with multiprocessing.get_context("spawn").Pool(
+                None, torch.set_num_threads, [1]
+            ) as pool:
                 by_name[name](Lab(quick, output, pool.imap))
             print(f"{name} took {time.perf_counter() - started:.0f} s.\n", flush=True)
 

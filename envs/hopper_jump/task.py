@@ -43,7 +43,8 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "least distance": 2 * distance.amin(dim=1),
         "healthy": -(last > 0.9).float(),
         "on the box": -5.0 * succeeded(traj),
-        "speed on it": (10 * traj.joint("x").qvel[:, -1, 0].square()).clamp_max(1) * standing[:, -1],
+        "speed on it": (10 * traj.joint("x").qvel[:, -1, 0].square()).clamp_max(1)
+        * standing[:, -1],
         "effort": zoplan.costs.effort(traj),
     }
 

@@ -213,7 +213,9 @@ def test_the_flow_is_a_bijection_that_keeps_volume_and_mode(bent):
 def test_the_flows_gradient_is_autograds(bent):
     network, points = flow.Flow(*bent[:2]), bent[2]
     weights, trace = network.weights.clone().requires_grad_(), []
-    flow.Flow(bent[0], weights).inverse(free := points.clone().requires_grad_()).sin().sum().backward()
+    flow.Flow(bent[0], weights).inverse(
+        free := points.clone().requires_grad_()
+    ).sin().sum().backward()
     by_weights, by_points = network.gradient(trace, network.inverse(points, trace).cos())
     assert torch.allclose(by_weights, weights.grad) and torch.allclose(by_points, free.grad)
 

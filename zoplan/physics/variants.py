@@ -95,7 +95,9 @@ class Variation:
             return None
         drawn, models = self._values(model), (model,) * self.draws
         if self.changes_model:
-            check_memory(self.draws * model.nbuffer, f"{self.draws} draws of the model", "Use fewer.")
+            check_memory(
+                self.draws * model.nbuffer, f"{self.draws} draws of the model", "Use fewer."
+            )
             _check_scalable(model, drawn["gain"])
             each = ({kind: values[d] for kind, values in drawn.items()} for d in range(self.draws))
             models = tuple(_scaled(model, factors) for factors in each)

@@ -131,7 +131,9 @@ class Planner:
         """The name of the back end in use."""
         return self._scorer.engine.backend.name
 
-    def reset(self, model: mujoco.MjModel | None = None, *, start: ProMP | Skill | None = None) -> None:
+    def reset(
+        self, model: mujoco.MjModel | None = None, *, start: ProMP | Skill | None = None
+    ) -> None:
         """Forget the plan and restart the seed.
 
         Args:

@@ -170,7 +170,9 @@ class Objective:
         options, dynamics = self._options, self._task.dynamics
         model, servo = driven_model(driver.form, self._model, contacts)
         variation, function = options.variation(seed), dynamics and FunctionBackend(dynamics, "cpu")
-        engine = Engine(model, "auto" if function else backend, options.threads, variation, function)
+        engine = Engine(
+            model, "auto" if function else backend, options.threads, variation, function
+        )
         events = parse_events(options.events, model, driver.dt, self._steps, variation)
         random = np.random.default_rng(seed)
         return Arena(engine, servo, self._start, self._substeps, events, random)
@@ -198,7 +200,9 @@ class Objective:
         if self._moments is None or not isinstance(driver, PolicyDriver):
             return
         some = slice(None, None, max(1, self._steps // _STATES_SEEN))
-        parts = [read(episodes, c)[:, some].flatten(2).permute(2, 1, 0) for c in driver.network.inputs]
+        parts = [
+            read(episodes, c)[:, some].flatten(2).permute(2, 1, 0) for c in driver.network.inputs
+        ]
         seen = torch.cat(parts)
         seen = seen[..., ~episodes.failed] if episodes.failed.any() else seen
         self._moments = moments = self._moments.including(seen.flatten(1))
