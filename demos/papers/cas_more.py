@@ -12,9 +12,11 @@ import zoplan
 from zoplan.samplers import CASMORE, CMAES
 
 POPULATION, EPISODES = 64, 100
-SIGMAS = lab.grid(sigma=(0.1, 0.3, 1.0))
-GENERATIONS = {"hole_reacher": 500, "table_tennis": 300, "beer_pong": 300, "hopper_jump": 300}
-GRIDS = {"cas-more": SIGMAS, "cma-es": SIGMAS}
+GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 300, "hopper_jump": 250}
+
+
+def grids(*sigmas: float) -> dict[str, list[lab.Setting]]:
+    return dict.fromkeys(("cas-more", "cma-es"), lab.grid(sigma=sigmas))
 
 
 def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
@@ -43,7 +45,7 @@ def hole_reacher(bench: Lab) -> None:
         for noisy in (True, False):
             title = f"{'dense' if dense else 'sparse'}, {'noisy' if noisy else 'exact'}"
             run = functools.partial(learn, "hole_reacher", dense=dense, noisy=noisy)
-            panels[title] = lab.curves(outcomes := bench.compare(run, GRIDS))
+            panels[title] = lab.curves(outcomes := bench.compare(run, grids(0.1, 0.2, 0.4)))
             for method, o in outcomes.items():
                 shares = (lab.spread(o.of(figure)) for figure in ("success", "collisions"))
                 numbers = (lab.spread(values, 2) for values in (o.of(), o.of("depth")))
@@ -53,8 +55,8 @@ def hole_reacher(bench: Lab) -> None:
     bench.plot("cas_more_hole_reacher", panels)
 
 
-def _skill(bench: Lab, name: str) -> None:
-    outcomes = bench.compare(functools.partial(learn, name), GRIDS)
+def _skill(bench: Lab, name: str, *sigmas: float) -> None:
+    outcomes = bench.compare(functools.partial(learn, name), grids(*sigmas), tuning_seeds=3)
     rows = [
         [method, o.chosen, lab.spread(o.of("success")), lab.spread(o.of(), 2)]
         for method, o in outcomes.items()
@@ -64,15 +66,15 @@ def _skill(bench: Lab, name: str) -> None:
 
 
 def table_tennis(bench: Lab) -> None:
-    _skill(bench, "table_tennis")
+    _skill(bench, "table_tennis", 0.15, 0.3, 0.6)
 
 
 def beer_pong(bench: Lab) -> None:
-    _skill(bench, "beer_pong")
+    _skill(bench, "beer_pong", 0.5, 1.0, 2.0)
 
 
 def hopper_jump(bench: Lab) -> None:
-    _skill(bench, "hopper_jump")
+    _skill(bench, "hopper_jump", 0.5, 1.0, 2.0)
 
 
 def descend(job: Job) -> Run:

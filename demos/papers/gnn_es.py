@@ -28,7 +28,7 @@ def _sampler(method: str) -> Sampler:
 
 
 def sample_valley(job: Job) -> Run:
-    """The score is the share of the samples' width that a parabola explains, and a line does not."""
+    """The score is the share of the samples' width that a parabola explains, but no line."""
     sampler = _sampler(job.method)
     sampler.reset([-1.0, 1.0], 1.0, 40, seed=job.seed)
     lab.search(sampler, lab.rosenbrock, job.count(12))

@@ -1,8 +1,10 @@
 """What the papers' scripts share: seeds, fair tuning, worker processes, tables and plots."""
 
 import itertools
+import logging
 import multiprocessing
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -147,7 +149,9 @@ def policy_return(objective: zoplan.Objective, x: torch.Tensor, job: Job) -> flo
 
 def suite_episodes(name: str, seed: int) -> Iterator[Any]:
     """dm_control's environment, at the start of one episode after another."""
-    from dm_control import suite
+    logging.disable(logging.WARNING)  # it complains of its own models, and of a missing display
+    with warnings.catch_warnings(action="ignore"):
+        from dm_control import suite
 
     env = suite.load(*name.split("-"), task_kwargs={"random": seed})
     while env.reset():

@@ -9,7 +9,8 @@ from torch import Tensor
 
 import zoplan
 
-CUP, CUP_RADIUS, CUP_RIM, TABLE = (0.0, -1.7, 0.86), 0.05, 0.96, 0.83
+# The middle of the cup's mouth. A point further down would lead a search into its outer wall.
+CUP, CUP_RADIUS, TABLE = (0.0, -1.7, 0.96), 0.05, 0.83
 RELEASE = 0.875
 
 
@@ -19,7 +20,7 @@ def scene() -> mujoco.MjModel:
     data = mujoco.MjData(spec.compile())
     data.qpos[:7] = 0, 1.35, 0, 1.18, 0, -0.786, -1.59
     mujoco.mj_kinematics(data.model, data)
-    spec.add_key(qpos=[*data.qpos[:7], *data.site("palm").xpos])
+    spec.add_key(qpos=[*data.qpos[:7], *data.site("wam palm").xpos])
     return spec.compile()
 
 
@@ -32,7 +33,7 @@ def throw(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor]:
     first, last, cup = ball[torch.arange(len(ball)), when], ball[:, -1], ball.new_tensor(CUP)
     beside_cup = (first - cup)[:, :2].norm(dim=1) > CUP_RADIUS + 0.04
     on_table = touched & beside_cup & ((first[:, 2] - TABLE).abs() < 0.025)
-    in_cup = ((last - cup)[:, :2].norm(dim=1) < CUP_RADIUS) & (last[:, 2] < CUP_RIM)
+    in_cup = ((last - cup)[:, :2].norm(dim=1) < CUP_RADIUS) & (last[:, 2] < CUP[2])
     return on_table, in_cup & (last[:, 2] > TABLE)
 
 

@@ -52,7 +52,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
 task = zoplan.Task(
     scene(),
     cost,
-    weights={"effort": 1e-3},
+    weights={"effort": 1e-4},
     control_dt=0.008,
     settings={
         "episode": {

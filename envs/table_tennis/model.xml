@@ -11,7 +11,7 @@
     <geom name="floor" type="plane" size="4 3 0.1" rgba="0.3 0.3 0.3 1"/>
     <geom name="table" type="box" pos="0 0 0.72" size="1.35 0.7625 0.05" rgba="0.1 0.3 0.6 1"/>
     <geom name="net" type="box" pos="0 0 0.846" size="0.01 0.9 0.076" rgba="1 1 1 0.6"/>
-    <frame pos="2.1 0 2" euler="0 180 0"><attach model="wam" body="base" prefix=""/></frame>
+    <frame pos="2.1 0 2" euler="0 180 0"><attach model="wam" body="base" prefix="wam "/></frame>
     <body name="ball" pos="-0.2 -0.8 1.85">
       <joint name="ball x" type="slide" axis="1 0 0"/>
       <joint name="ball y" type="slide" axis="0 1 0"/>

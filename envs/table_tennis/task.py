@@ -15,7 +15,7 @@ GOAL, ZONE = (-1.3, 0.0, TOP), -1.25
 
 def scene() -> mujoco.MjModel:
     spec = mujoco.MjSpec.from_file(str(Path(__file__).with_name("model.xml")))
-    bat = spec.body("hand").add_geom(name="bat", type=mujoco.mjtGeom.mjGEOM_CYLINDER, mass=0.15)
+    bat = spec.body("wam hand").add_geom(name="bat", type=mujoco.mjtGeom.mjGEOM_CYLINDER, mass=0.15)
     bat.size, bat.pos, bat.quat = (0.075, 0.015, 0), (0, 0, 0.16), (1, 0, 1, 0)
     bat.contype, bat.conaffinity, bat.rgba = 0, 0, (0.8, 0.1, 0.1, 1)
     spec.add_key(qpos=[0, 0, 0, 1.5, 0, 0, 1.5, 0, 0, 0], qvel=[0] * 7 + [2.5, 2, 0.5])
@@ -23,7 +23,7 @@ def scene() -> mujoco.MjModel:
 
 
 def rally(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether the ball was hit, whether it then landed on the table, and at which x. Each is [N]."""
+    """Whether the ball was hit, whether it then landed on the table, and at which x. Each [N]."""
     x, y, z = traj.body("ball").pos.unbind(-1)
     sideways = traj.qvel[..., 7:9]  # which only the bat can change first
     was_hit = (sideways - sideways[:, :1]).abs().sum(-1) > 0.05

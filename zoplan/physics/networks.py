@@ -1,7 +1,7 @@
 """Small networks that close the loop inside a rollout, with other weights in every sample."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import mujoco
@@ -10,7 +10,7 @@ import numpy as np
 from zoplan.physics.channels import Channel
 from zoplan.physics.mujoco_fields import read_channel
 
-ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+ACTIVATIONS: dict[str, Callable[..., np.ndarray]] = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,8 @@ class WarpBackend:
         ctrl, channels, model = request.controls.values, request.channels, self._model
         shape = Shape(
             ctrl.device if ctrl.is_cuda else torch.device("cpu"),
-            *ctrl.shape[:2],
+            ctrl.shape[0],
+            ctrl.shape[1],
             request.substeps,
             _fields(channels),
             needs_poses=not all(channel.is_state for channel in channels),

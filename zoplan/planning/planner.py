@@ -161,7 +161,7 @@ class Planner:
         if self._task.dynamics is not None and not isinstance(state, State | mujoco.MjData):
             now = 0.0 if self._search is None else self._time + self._scorer.dt
             state = State(time=now, qpos=state)
-        return self._tick(self._scorer.engine.packer.pack(state))  # type: ignore[arg-type]
+        return self._tick(self._scorer.engine.packer.pack(state))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""

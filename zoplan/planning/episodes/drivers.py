@@ -20,8 +20,8 @@ def driven_model(
     form: Movement | Policy, source: mujoco.MjModel, contacts: str = "exact"
 ) -> tuple[mujoco.MjModel, Servo | None]:
     """The model to roll out, and the servo in it."""
-    gains = (form.kp, form.kd) if isinstance(form, Movement) else (None, None)
-    return planning_model(source, source.opt.timestep, *gains, contacts)
+    kp, kd = (form.kp, form.kd) if isinstance(form, Movement) else (None, None)
+    return planning_model(source, source.opt.timestep, kp, kd, contacts)
 
 
 def make_driver(

@@ -106,13 +106,17 @@ class MovementDriver:
     def _curve(self) -> Curve:
         shape: Any = {"horizon": self.form.duration, "slides": False}
         if self.form.curve == "promp":
-            return Gaussians(knots=self.form.knots + 2, **shape)
+            return Gaussians(knots=self.form.knots + 3, **shape)
         return Spline(knots=self.form.knots, degree=DEGREES[self.form.curve], **shape)
 
     @functools.cached_property
     def _from_rest(self) -> np.ndarray | None:
-        """A ProMP's knots from its free ones: the first two cancel its start's value and slope."""
+        """A ProMP's knots from its free ones, which are evenly spaced up to its end.
+
+        Two before those cancel the start's value and slope. One beyond the end repeats the last.
+        """
         if not isinstance(self._curve, Gaussians):
             return None
-        rows = self._curve.start_rows()
-        return np.vstack([-np.linalg.solve(rows[:, :2], rows[:, 2:]), np.eye(self.form.knots)])
+        rows, free = self._curve.start_rows(), np.eye(self.form.knots)
+        later = np.vstack([free, free[-1]])
+        return np.vstack([-np.linalg.solve(rows[:, :2], rows[:, 2:] @ later), later])

@@ -169,7 +169,8 @@ class Objective:
     def _new_arena(self, driver: Driver, backend: str, contacts: str, seed: int) -> Arena:
         options, dynamics = self._options, self._task.dynamics
         model, servo = driven_model(driver.form, self._model, contacts)
-        variation, function = options.variation(seed), dynamics and FunctionBackend(dynamics, "cpu")
+        variation = options.variation(seed)
+        function = FunctionBackend(dynamics, "cpu") if dynamics else None
         engine = Engine(
             model, "auto" if function else backend, options.threads, variation, function
         )

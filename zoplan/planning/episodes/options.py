@@ -66,7 +66,7 @@ class Options:
 
 def episode_options(task: Task, given: Mapping[str, Any]) -> Options:
     """What the task's planner has, then its settings under "episode", then `given`."""
-    chosen = {name: task.settings[name] for name in ("vary", "contacts") if name in task.settings}
+    chosen = {name: value for name, value in task.settings.items() if name in ("vary", "contacts")}
     for layer in (task.settings.get("episode", {}), given):
         for name, value in layer.items():
             check_choice("episode setting", name, (f.name for f in dataclasses.fields(Options)))
