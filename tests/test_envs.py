@@ -1,5 +1,8 @@
+import runpy
+
 import mujoco
 import numpy as np
+import pytest
 
 import zoplan
 from tests.planning.realtime.rig import Rig
@@ -27,3 +30,56 @@ def test_the_go2_walks_as_told():
         mujoco.mj_step(task.model, data, 10)
         assert data.qpos[2] > 0.2
     assert np.linalg.norm(data.qpos[:2] - (1.2, -0.6)) < 0.3
+
+
+def test_the_mountain_car_follows_the_classic_equations():
+    objective = zoplan.Objective(
+        zoplan.load_task(ROOT / "envs/mountain_car"),
+        zoplan.Movement(curve="zero", knots=1),
+        5.0,
+        start=zoplan.State(qpos=[3 * -0.5 + np.pi / 2]),
+        vary={},
+    )
+    x, speed = -0.5, 0.0
+    for angle in objective.replay(objective.skill([0.7])).qpos[0, :, 0]:
+        speed += 0.0015 * 0.7 - 0.0025 * np.cos(3 * x)
+        x += speed
+        assert (angle - np.pi / 2) / 3 == pytest.approx(x, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "reward"),
+    [
+        ([90, 0, 0, 0, 0], np.exp(-np.hypot(2, 5.1))),  # upright
+        ([90, -90, 0, -90, 0], 2.0),  # at the bottom
+        ([90, -90, -60, -30, 0], None),  # in the wall
+        ([90, 170, 170, 0, 0], None),  # through itself
+    ],
+)
+def test_the_hole_reachers_reward(degrees, reward):
+    env = runpy.run_path(str(ROOT / "envs/hole_reacher/task.py"))
+    start = zoplan.State(qpos=[*np.radians(degrees), -0.01])
+    objective = zoplan.Objective(env["task"], start=start, vary={})
+    episode = objective.replay(objective.skill(objective.x0))
+    assert bool(env["course"](episode)[2][0, -1]) == (reward is None)
+    assert reward is None or -objective.score(episode) == pytest.approx(reward, 1e-4)
+
+
+def test_a_stroke_is_learnt_that_returns_the_ball_in_mujoco():
+    env = runpy.run_path(str(ROOT / "envs/table_tennis/task.py"))
+    objective = zoplan.Objective(env["task"], vary={}, backend="compiled")
+    found = zoplan.minimize(objective, objective.x0, 0.3, budget=6400, target=-17.8, population=32)
+    episode = objective.replay(objective.skill(found.x))
+    x, _, z = episode.body("ball").pos[0].T
+    bounces = x[1:-1][(z[1:-1] < z[2:]) & (z[1:-1] < z[:-2]) & ((z[1:-1] - 0.78).abs() < 0.03)]
+    assert env["succeeded"](episode) and bounces[0] > 0 and -1.35 < bounces[1] < -1.24
+
+
+@pytest.mark.parametrize("paper", ["blr_cem_mppi", "cas_more", "gnn_es", "sges", "sv_cma_es"])
+def test_a_papers_script_writes_its_plots_and_tables(paper, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(folder := ROOT / "demos/papers")
+    monkeypatch.setattr("sys.argv", [paper, "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(folder / f"{paper}.py"), run_name="__main__")
+    plots, tables = (sorted(tmp_path.glob(pattern)) for pattern in ("*.png", "*.md"))
+    assert plots and [path.stem for path in plots] == [path.stem for path in tables]
+    assert not any("nan" in path.read_text() for path in tables)

@@ -12,7 +12,7 @@ import zoplan
 from zoplan.samplers import CASMORE, CMAES
 
 POPULATION, EPISODES = 64, 100
-GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 300, "hopper_jump": 250}
+GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 600, "hopper_jump": 250}
 
 
 def grids(*sigmas: float) -> dict[str, list[lab.Setting]]:

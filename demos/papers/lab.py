@@ -149,9 +149,9 @@ def policy_return(objective: zoplan.Objective, x: torch.Tensor, job: Job) -> flo
 
 def suite_episodes(name: str, seed: int) -> Iterator[Any]:
     """dm_control's environment, at the start of one episode after another."""
-    logging.disable(logging.WARNING)  # it complains of its own models, and of a missing display
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):  # of a missing display
         from dm_control import suite
+    logging.getLogger("absl").setLevel(logging.ERROR)  # of deprecations in its own models
 
     env = suite.load(*name.split("-"), task_kwargs={"random": seed})
     while env.reset():

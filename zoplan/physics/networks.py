@@ -10,7 +10,10 @@ import numpy as np
 from zoplan.physics.channels import Channel
 from zoplan.physics.mujoco_fields import read_channel
 
-ACTIVATIONS: dict[str, Callable[..., np.ndarray]] = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+ACTIVATIONS: dict[str, Callable[..., np.ndarray]] = {
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+}
 
 
 @dataclass(frozen=True)

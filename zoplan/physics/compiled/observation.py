@@ -69,7 +69,8 @@ class Observation:
     def _subtree_centre(self, root: int) -> np.ndarray:
         """Seen from the origin of the root's inertial frame."""
         origin, shares = self.kin.frame("inertial", root), self._mass_shares(root).items()
-        return sum(share * self.kin.frame("inertial", b).pos_from(origin) for b, share in shares)
+        parts = (share * self.kin.frame("inertial", b).pos_from(origin) for b, share in shares)
+        return sum(parts, np.zeros(3, object))
 
     def _mass_shares(self, root: int) -> dict[int, Value]:
         bodies = [root]
