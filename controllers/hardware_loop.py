@@ -35,7 +35,14 @@ class SimulatedRobot:
         self._data.ctrl = ctrl
 
 
-def main(task: str, /, seconds: float = math.inf, rate: float = 1000.0, delay: float = 0.0) -> None:
+def main(
+    task: str,
+    /,
+    seconds: float = math.inf,
+    rate: float = 1000.0,
+    delay: float = 0.0,
+    record: str | None = None,
+) -> None:
     """Control a robot.
 
     Args:
@@ -43,11 +50,12 @@ def main(task: str, /, seconds: float = math.inf, rate: float = 1000.0, delay: f
         seconds: When to stop.
         rate: Commands per second.
         delay: Seconds from a command until the robot acts on it.
+        record: A new MCAP file, for `zoplan replay`.
     """
     logging.basicConfig(level=logging.INFO)
     planner = zoplan.Planner(zoplan.load_task(task))
     # This compiles, so it comes before the robot is switched on.
-    with zoplan.Controller(planner, delay=delay, process=True) as controller:
+    with zoplan.Controller(planner, delay=delay, process=True, record=record) as controller:
         robot = SimulatedRobot(planner.task.model)
         while not controller.observe(robot.read()):  # no command before the pose is known
             time.sleep(1 / rate)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from zoplan.planning.planner import Planner
     from zoplan.planning.realtime.command import Status
     from zoplan.planning.realtime.controller import Controller
+    from zoplan.recording.reader import load_recording
     from zoplan.robots.urdf import load_urdf
     from zoplan.samplers.minimize import minimize
     from zoplan.tasks.loading import load_task
@@ -42,6 +43,7 @@ __all__ = [
     "Trajectories",
     "UnsupportedModelError",
     "costs",
+    "load_recording",
     "load_task",
     "load_urdf",
     "minimize",
@@ -65,6 +67,7 @@ _MODULES = {
     "Task": "tasks.task",
     "Trajectories": "physics.trajectories",
     "UnsupportedModelError": "errors",
+    "load_recording": "recording.reader",
     "load_task": "tasks.loading",
     "load_urdf": "robots.urdf",
     "minimize": "samplers.minimize",

@@ -56,20 +56,104 @@ def list_tasks() -> None:
     print("\n".join(TASK_NAMES))
 
 
-def run(task: str, /, planner: Flags, steps: int = 1000, json: bool = False) -> None:
+def run(
+    task: str,
+    /,
+    planner: Flags,
+    steps: int = 1000,
+    json: bool = False,
+    video: Path | None = None,
+    report: Path | None = None,
+    record: Path | None = None,
+) -> None:
     """Drive one episode, then print its return, the tick times and the back end.
 
     Args:
         task: A name from `zoplan list`, or the path of a task.py or of its folder.
         steps: Control ticks in the episode.
         json: Print one JSON object instead.
+        video: Write an .mp4 or a .gif. It needs no display.
+        report: Write one HTML page with the return, cost terms, controls, states and tick times.
+        record: Write a new MCAP file, for `zoplan replay`.
     """
-    from zoplan.app.display import print_episode, print_json, progress
-    from zoplan.app.episode import run_episode
+    from zoplan.app.outputs import prepared
 
-    with progress(task, steps) as advance:
-        summary = run_episode(task, planner.setup(), steps, advance)
-    (print_json if json else print_episode)(summary)
+    with prepared(video, report, record) as outputs:
+        from zoplan.app.display import print_episode, print_json, progress
+        from zoplan.app.episode import run_episode
+
+        with progress(task, steps) as advance:
+            summary = run_episode(task, planner.setup(), steps, advance, record=outputs.record)
+        (print_json if json else print_episode)(summary)
+        if outputs.record is not None:
+            outputs.write(outputs.record)
+
+
+def view(
+    task: str,
+    /,
+    planner: Flags,
+    port: int = 0,
+    output: Path = Path("settings.toml"),
+    record: Path | None = None,
+) -> None:
+    """Watch and tune a planner in the browser, until Ctrl-C. Only this machine can connect.
+
+    Args:
+        task: A name from `zoplan list`, or the path of a task.py or of its folder.
+        port: On the loopback interface. With 0, the first free one from 8080.
+        output: Where Save writes the settings. If that exists, a number is added to its name.
+        record: Write a new MCAP file, for `zoplan replay`.
+    """
+    from zoplan.app.outputs import check_new_file, check_writable
+    from zoplan.errors import check_integer
+
+    check_integer("--port", port, 0, 65535)
+    if output != Path("settings.toml"):  # one who only looks may do so from any folder
+        check_writable(output, "--output")
+    if record is not None:
+        check_new_file(record, "--record")
+    from zoplan.app.viewer.session import run_view
+
+    run_view(task, planner.setup(), port, output, record)
+
+
+def replay(
+    recording: Path,
+    /,
+    video: Path | None = None,
+    report: Path | None = None,
+    view: bool = False,
+    port: int = 0,
+    task: str | None = None,
+    json: bool = False,
+) -> None:
+    """Summarise a recording, also one that a crash has cut off, and show it again.
+
+    Args:
+        recording: From `run --record`, `view --record` or `Controller(record=...)`.
+        video: Write an .mp4 or a .gif.
+        report: Write one HTML page.
+        view: Play it in the browser, until Ctrl-C.
+        port: For that, on the loopback interface. With 0, the first free one from 8080.
+        task: Take the model from this task, for a recording from another version of MuJoCo.
+        json: Print one JSON object instead.
+    """
+    from zoplan.app.display import print_facts, print_json
+    from zoplan.app.outputs import model_of, prepared
+    from zoplan.app.summary import facts, figures
+    from zoplan.errors import check_integer
+    from zoplan.recording.reader import load_recording
+
+    check_integer("--port", port, 0, 65535)
+    loaded = load_recording(recording)
+    with prepared(video, report) as outputs:
+        print_json(figures(loaded)) if json else print_facts(facts(loaded))
+        outputs.write(recording, task)
+    if view:
+        from zoplan.app.viewer.playback import play
+
+        play(loaded, model_of(loaded, task), port)
 
 
 def bench(
@@ -138,13 +222,11 @@ def tune(
     """
     from zoplan.app.config import as_text
     from zoplan.app.display import print_json, print_tuning, progress
+    from zoplan.app.outputs import check_new_file
     from zoplan.app.tuning.search import Effort, tune
 
     effort = Effort(candidates, population, search, seeds, check_seeds, steps)
-    if os.path.lexists(output):
-        raise FileExistsError(f"{output} exists. Remove it, or choose another --output.")
-    if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise PermissionError(f"{output.parent} is no folder that --output can be written in.")
+    check_new_file(output, "--output")
     with progress("tune", effort.episodes) as advance:
         winner, result = tune(task, planner.setup(), effort, tick_ms, retime, workers, ray, advance)
     output.write_text(as_text(winner), "utf-8")
@@ -152,7 +234,7 @@ def tune(
 
 
 def doctor(
-    model: str,
+    model: str | None = None,
     /,
     period: float | None = None,
     horizon: float | None = None,
@@ -162,7 +244,7 @@ def doctor(
     package_dirs: tuple[Path, ...] = (),
     json: bool = False,
 ) -> None:
-    """Print which back end a model gets and why, its accuracy, its speed, and the samples that fit.
+    """Check the installation, or else a model: its back end, accuracy, speed and samples.
 
     Args:
         model: An MJCF or URDF file, a name from `zoplan list`, or a task.py or its folder.
@@ -174,7 +256,17 @@ def doctor(
         package_dirs: Where the packages of a URDF's meshes are.
         json: Print one JSON object instead.
     """
-    from zoplan.app.display import print_findings, print_json, print_robot
+    from zoplan.app.display import print_checks, print_findings, print_json, print_robot
+
+    if model is None:
+        from zoplan.app.installation import FAILED, check_installation
+
+        if (period, horizon, contacts, threads) != (None,) * 4 or floating_base or package_dirs:
+            raise ValueError("Those flags need a model. Without one, only --json is taken.")
+        (print_json if json else print_checks)(checks := check_installation())
+        if any(check["verdict"] == FAILED for check in checks.values()):
+            sys.exit(1)
+        return
     from zoplan.app.doctor import compare_with_pinocchio, examine
     from zoplan.robots.urdf import load_urdf
 
@@ -195,9 +287,10 @@ def doctor(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    commands: list[Any] = [run, view, replay, bench, tune, doctor]
     try:
         tyro.extras.subcommand_cli_from_dict(
-            {"list": list_tasks, "run": run, "bench": bench, "tune": tune, "doctor": doctor},
+            {"list": list_tasks} | {f.__name__: f for f in commands},
             prog="zoplan",
             description="Sampling-based model-predictive control on compiled MuJoCo rollouts.",
             args=arguments,

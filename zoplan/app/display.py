@@ -1,7 +1,6 @@
 """What the commands show in a terminal. Users' names stay plain text, and are never markup."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -13,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from zoplan.progress import progress_bar
+from zoplan.recording.format import with_nulls
 
 
 @contextmanager
@@ -24,15 +24,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
 
 def print_json(value: Any) -> None:
     """Strict JSON, with null for a number that is not finite."""
-
-    def finite(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: finite(entry) for key, entry in item.items()}
-        if isinstance(item, list):
-            return [finite(entry) for entry in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    print(json.dumps(finite(value)))
+    print(json.dumps(with_nulls(value)))
 
 
 def print_episode(summary: dict[str, Any]) -> None:
@@ -118,3 +110,14 @@ def print_robot(found: dict[str, Any]) -> None:
             f"Pinocchio: {'agrees' if check['agrees'] else 'DISAGREES'}. Relative difference in"
             f" gravity torques {check['gravity']:.0e}, in mass matrices {check['mass']:.0e}"
         )
+
+
+def print_facts(facts: dict[str, Any]) -> None:
+    """One on each line."""
+    print("\n".join(f"{name}: {value}" for name, value in facts.items()))
+
+
+def print_checks(checks: dict[str, dict[str, str]]) -> None:
+    """What the doctor has found in the installation."""
+    for name, check in checks.items():
+        print(f"{check['verdict']:8}{name}: {check['detail']}")

@@ -1,17 +1,22 @@
 """One episode of a planner driving a plant in lock step."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import torch
 
-from zoplan.app.plants import make_plant
+from zoplan.app.plants import Plant, follow, make_plant
 from zoplan.errors import check_choice, check_integer, check_number
-from zoplan.planning.planner import Planner
+from zoplan.physics.state import StatePacker
+from zoplan.planning.plan import Plan
+from zoplan.planning.planner import Planner, record_settings
 from zoplan.planning.settings import merge
+from zoplan.recording.recorder import Recorder
 from zoplan.tasks.loading import load_task
 from zoplan.tasks.task import Task
 
@@ -59,17 +64,53 @@ def run_episode(
     steps: int,
     on_tick: Callable[[], None] = lambda: None,
     task: Task | None = None,
+    record: Path | None = None,
 ) -> dict[str, Any]:
     """Run an episode, whose start the planner's seed also chooses, and summarise it."""
     check_integer("steps", steps, 1, MAX_STEPS)
     planner = make_planner(name, setup, task)
-    task, settings = planner.task, planner.settings
-    plant = make_plant(name, task, settings.seed, steps)
+    plant = make_plant(name, planner.task, planner.settings.seed, steps)
     started = perf_counter()
     planner.reset(plant.model)
     planner.plan(plant.data)  # compiles, as one would before switching a robot on
     planner.reset()
     startup = perf_counter() - started
+    with recording(record, name, plant, planner.task) as recorder:
+        summary = _drive(name, planner, plant, steps, on_tick, recorder) | {"startup_s": startup}
+        if recorder is not None:
+            recorder.state(StatePacker(plant.model).flatten(plant.data))
+            recorder.result(plant.data.time, summary, plant.rewards().tolist())
+    return summary
+
+
+def recording(
+    path: Path | None, name: str, plant: Plant, task: Task
+) -> contextlib.AbstractContextManager[Recorder | None]:
+    """A recorder for a plant in lock step, if there is a path."""
+    if path is None:
+        return contextlib.nullcontext()
+    return Recorder(path, name, plant.model, task.control_dt, is_lossless=True)
+
+
+def record_tick(recorder: Recorder, planner: Planner, plan: Plan, action: np.ndarray) -> None:
+    """The state that the plan was made from, and all that came of it."""
+    record_settings(recorder, plan.time, planner)
+    recorder.state(plan._course.start)
+    recorder.plan(plan.time, plan)
+    recorder.command(plan.time, action)
+    if recorder.wants_prediction(plan.time):
+        recorder.prediction(plan.time, plan.times, plan.qpos)
+
+
+def _drive(
+    name: str,
+    planner: Planner,
+    plant: Plant,
+    steps: int,
+    on_tick: Callable[[], None],
+    recorder: Recorder | None,
+) -> dict[str, Any]:
+    task, settings = planner.task, planner.settings
     milliseconds, in_rollouts, failed = np.empty(steps), 0.0, 0
     for tick in range(steps):
         started = perf_counter()
@@ -78,10 +119,9 @@ def run_episode(
         milliseconds[tick] = 1000 * (perf_counter() - started)
         in_rollouts += 1000 * plan.rollout_seconds
         failed += plan.failed
-        if settings.kp is None:
-            plant.step(action)
-        else:
-            plant.track(plan)
+        if recorder is not None:
+            record_tick(recorder, planner, plan, action)
+        follow(plant, plan, action, settings.kp is not None)
         on_tick()
     return {
         "task": name,
@@ -103,5 +143,4 @@ def run_episode(
         "overruns": int((milliseconds > 1000 * task.control_dt).sum()),
         "rollout_share": in_rollouts / float(milliseconds.sum()),
         "failed_samples": failed,
-        "startup_s": startup,
     }

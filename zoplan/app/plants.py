@@ -1,19 +1,22 @@
 """The simulated robots that `zoplan run` drives: unmodified dm_control or MuJoCo."""
 
+import collections
 import copy
 import logging
+import math
 import warnings
 from typing import Protocol
 
 import mujoco
 import numpy as np
 
+from zoplan.costs import Constraint
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.state import State, initial_data
 from zoplan.physics.trajectories import every_nth
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
-from zoplan.tasks.task import TERMINAL, Task, cost_terms
+from zoplan.tasks.task import Task
 
 
 class Plant(Protocol):
@@ -31,18 +34,32 @@ class Plant(Protocol):
     def episode_return(self) -> float:
         """The return so far."""
 
+    def rewards(self) -> np.ndarray:
+        """What each tick has added to it. A term of the whole episode counts at the last."""
 
-def make_plant(name: str, task: Task, seed: int, steps: int) -> Plant:
-    """dm_control's environment for one of its tasks, and plain MuJoCo for any other."""
+
+def make_plant(name: str, task: Task, seed: int, steps: int | None) -> Plant:
+    """dm_control's environment for one of its tasks, and plain MuJoCo for any other.
+
+    Without a number of `steps` it runs for ever, and keeps nothing of its past.
+    """
     if task.dynamics is not None:
         raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
-    return SuitePlant(name, task, seed, steps) if name in TASK_NAMES else MujocoPlant(task)
+    return SuitePlant(name, task, seed, steps) if name in TASK_NAMES else MujocoPlant(task, steps)
+
+
+def follow(plant: Plant, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
+    """One control period, with the plan's first `action` or else with its PD law."""
+    if is_tracked:
+        plant.track(plan)
+    else:
+        plant.step(action)
 
 
 class SuitePlant:
     """A dm_control environment. The return is the sum of its own rewards."""
 
-    def __init__(self, name: str, task: Task, seed: int, steps: int) -> None:
+    def __init__(self, name: str, task: Task, seed: int, steps: int | None) -> None:
         # dm_control complains of a missing display, and of deprecations in its own models.
         logger = logging.getLogger("absl")
         level = logger.level
@@ -51,18 +68,19 @@ class SuitePlant:
             with warnings.catch_warnings(action="ignore"):
                 from dm_control import suite
 
-                arguments = {"random": seed % 2**32, "time_limit": (steps + 1) * task.control_dt}
+                seconds = math.inf if steps is None else (steps + 1) * task.control_dt
+                arguments = {"random": seed % 2**32, "time_limit": seconds}
                 self.env = suite.load(*name.split("-"), task_kwargs=arguments)
                 self.env.reset()
         finally:
             logging.getLogger("absl").setLevel(level)
         self.model, self.data = self.env.physics.model.ptr, self.env.physics.data.ptr
-        self._return = 0.0
+        self._rewards = collections.deque[float](maxlen=0 if steps is None else None)
         self._substeps = round(task.control_dt / self.model.opt.timestep)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
-        self._return += float(self.env.step(action).reward)
+        self._rewards.append(float(self.env.step(action).reward))
 
     def track(self, plan: Plan) -> None:
         """As `step`, through the parts that dm_control's own step is made of."""
@@ -71,22 +89,26 @@ class SuitePlant:
             task.before_step(plan.action(plan.time, self.data), physics)
             physics.step()
         task.after_step(physics)
-        self._return += float(task.get_reward(physics))
+        self._rewards.append(float(task.get_reward(physics)))
 
     def episode_return(self) -> float:
         """The return so far."""
-        return self._return
+        return sum(self._rewards)
+
+    def rewards(self) -> np.ndarray:
+        """Of each tick."""
+        return np.array(self._rewards)
 
 
 class MujocoPlant:
     """The task's model, from its first keyframe if it has one."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, steps: int | None) -> None:
         self._task, self.model = task, copy.copy(task.model)
         self.data = initial_data(self.model)
         self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
         self._start = State.from_data(self.data)
-        self._actions: list[np.ndarray] = []
+        self._actions = collections.deque[np.ndarray](maxlen=0 if steps is None else None)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
@@ -97,20 +119,28 @@ class MujocoPlant:
     def track(self, plan: Plan) -> None:
         """Apply the plan's PD law at every physics step of one control period."""
         for _ in range(self._substeps):
-            self._actions.append(plan.action(plan.time, self.data))
-            self.data.ctrl[:] = self._actions[-1]
+            self.data.ctrl[:] = action = plan.action(plan.time, self.data)
+            self._actions.append(action)
             mujoco.mj_step(self.model, self.data)
 
     def episode_return(self) -> float:
-        """The task's reward, or minus its cost, over the whole episode as one trajectory."""
+        """The return so far."""
+        return float(self.rewards().sum())
+
+    def rewards(self) -> np.ndarray:
+        """The task's reward, or minus its cost, with the whole episode as one trajectory."""
         task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
         steps = simulator.rollout(self._start, np.array(self._actions)[None])
         episode = every_nth(steps, self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
+        rewards, terms = np.zeros(episode.shape[1]), []
         if task.reward is not None:
-            return float(task.reward(episode, dict(task.params)).sum())
-        terms = cost_terms(task, episode)
-        if task.terminal is not None:  # an estimate of what comes after the episode
-            del terms[TERMINAL]
-        return -sum(float(t.total) * t.weight for t in terms.values() if not t.is_constraint)
+            terms.append(task.reward(episode, dict(task.params)))
+        else:  # without the terminal value, which estimates what comes after the episode
+            for name, term in task.cost(episode, dict(task.params)).items():
+                if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
+                    terms.append(-weight * term)
+        for term in terms:
+            rewards[-term.numel() :] += term.detach().double().numpy().ravel()
+        return rewards

@@ -27,6 +27,7 @@ from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings, resolve
 from zoplan.planning.tally import tally
 from zoplan.planning.torch_threads import TorchThreads
+from zoplan.recording.recorder import Recorder
 from zoplan.samplers.base import Sampler
 from zoplan.tasks.task import Task, check_task, for_planning
 
@@ -226,6 +227,15 @@ class Planner:
         decoder = Decoder(scorer.space, servo, scorer.dt, scorer.steps, overshoots, settings.device)
         prior = functools.partial(prior_knots, self._prior, scorer, state) if self._prior else None
         return PlanSearch(settings, decoder, present, prior)
+
+
+def record_settings(
+    recorder: Recorder, time: float, planner: Planner, controller: Mapping[str, Any] | None = None
+) -> None:
+    """Note what the planner's next tick will go by."""
+    settings, task = vars(planner.settings), planner.task
+    settings = settings if controller is None else settings | {"controller": controller}
+    recorder.settings(time, settings=settings, weights=task.weights, params=task.params)
 
 
 def _copy(

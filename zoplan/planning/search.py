@@ -106,6 +106,12 @@ class PlanSearch:
         self.best = self._knots.index_select(2, rows)[..., 0]
         return rows
 
+    def sampled(self, count: int) -> np.ndarray:
+        """The controls of some of the last candidates, [count, T, nu]."""
+        with torch.inference_mode():
+            some = self._knots[..., 1 :: max(1, self._knots.shape[-1] // count)][..., :count]
+            return self.decoder.controls(self.curve, some).values.cpu().numpy()
+
     def _free_part(self) -> Tensor:
         return self.decoder.tensor(_free_part(self.curve))
 

@@ -21,7 +21,7 @@ from zoplan_ros.messages import Layout, StateAssembler
 from zoplan_ros.nodes import fixed_parameter, is_number, positive_parameter, run, task_parameter
 
 _OF_THE_PLANNER = ("sampler", "samples", "horizon", "threads", "backend", "seed")
-_OF_THE_CONTROLLER = ("delay", "safe", "state_timeout", "plan_timeout", "rate_limit")
+_OF_THE_CONTROLLER = ("delay", "safe", "state_timeout", "plan_timeout", "rate_limit", "record")
 _DIAGNOSTICS_SECONDS = 0.5
 
 

@@ -7,8 +7,9 @@ import contextlib
 import hashlib
 import os
 import sys
-import tempfile
 from pathlib import Path
+
+from zoplan.files import replacing
 
 FOLDER_VARIABLE = "ZOPLAN_CACHE_DIR"
 _CHECKSUM_BYTES = 32
@@ -45,10 +46,8 @@ def store(key: str, content: bytes) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         folder = cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            draft = Path(scratch, "draft")
+        with replacing(folder / f"{key}.kernel") as draft:
             draft.write_bytes(_checksum(key, content) + content)
-            draft.replace(folder / f"{key}.kernel")
         entries = sorted(folder.glob("*.kernel"), key=lambda path: path.stat().st_mtime)
         for path in entries[:-_MAX_ENTRIES]:
             path.unlink()

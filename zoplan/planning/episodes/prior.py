@@ -7,8 +7,10 @@ from zoplan.curves.curve import Curve
 from zoplan.curves.promp import ProMP, as_knots, fitted
 from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
-from zoplan.planning.episodes.movement import MovementDriver
+from zoplan.planning.episodes.drivers import make_driver
+from zoplan.planning.episodes.movement import MAX_KNOTS, Movement, MovementDriver
 from zoplan.planning.episodes.skill import Skill, driver_of
+from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer
 
 
@@ -23,6 +25,14 @@ def check_prior(prior: object, model: mujoco.MjModel) -> None:
             f"start must be a zoplan.ProMP of {model.nu} coordinates, one per control, or a"
             " zoplan.Skill of this robot."
         )
+
+
+def skill_of(plan: Plan, model: mujoco.MjModel) -> Skill:
+    """The plan's controls as a movement, from which another planner can start."""
+    dt, ctrl = plan._course.decoder.dt, plan.ctrl[:MAX_KNOTS]
+    form = Movement(curve="zero", knots=len(ctrl), duration=dt * len(ctrl))
+    driver = make_driver(form, model, dt, model.qpos0)
+    return Skill(driver, ((ctrl - driver.centre) / driver.scale).ravel(), model)
 
 
 def prior_knots(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import check_number
+from zoplan.files import replacing
 from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.episodes.drivers import SCALINGS, Driver, make_driver
 from zoplan.planning.episodes.movement import Movement
@@ -67,9 +67,8 @@ class Skill:
         content = {"format": FORMAT, "version": VERSION, kind: dataclasses.asdict(self.form)}
         content |= {name: getattr(driver, name) for name in ("dt", *SCALINGS[type(self.form)])}
         text = json.dumps(content | {"x": self._x}, default=lambda array: array.tolist())
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            (new := Path(folder, "skill")).write_text(text + "\n", "utf-8")
-            new.replace(path)
+        with replacing(path) as draft:
+            draft.write_text(text + "\n", "utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], task: Task) -> Skill:

@@ -12,18 +12,18 @@ import time
 import traceback
 
 from zoplan.physics.compiled.codegen.team import dismiss_idle_teams
-from zoplan.planning.planner import Planner
+from zoplan.planning.planner import Planner, record_settings
 from zoplan.planning.realtime.command import Status
 from zoplan.planning.realtime.exchange import Exchange, Observed
 from zoplan.planning.realtime.journal import Journal
 from zoplan.planning.realtime.law import Law
 from zoplan.planning.realtime.options import Options
 from zoplan.planning.realtime.predictor import Predictor
-from zoplan.planning.realtime.priority import give_way
 from zoplan.planning.realtime.remote import PlannerDied, PlannerFailed, RemoteWorker
 from zoplan.planning.realtime.safety import Fallback
 from zoplan.planning.realtime.schedule import Schedule, in_force
 from zoplan.planning.realtime.worker import Job, LocalWorker, Worker
+from zoplan.processes import give_way
 
 _POLL_SECONDS = 0.05
 _RESTART_SECONDS = 1.0
@@ -139,12 +139,20 @@ class Background:
         kept = [s for s in usable if s.start > now or s is in_force(usable, now)]
         start, effect = (slot, slot + options.delay) if options.predict else (seen, seen)
         state, approach = self._predictor.predict(observed, effect, tuple(exchange.sent), kept)
-        wants_course = self._law.feedback is not None
+        recorder = exchange.recorder
+        predicts = recorder is not None and recorder.wants_prediction(effect)
+        if recorder is not None:
+            record_settings(recorder, effect, self._planner, vars(options))
+        wants_course = self._law.feedback is not None or predicts
         job = Job(state, not kept, _BUDGET * self._period, options.plan_timeout, wants_course)
         outcome = self._worker.plan(job, self._model)
         is_overrun = time.monotonic() - self._ticked > self._period
         exchange.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)
         exchange.outcome = outcome
+        if recorder is not None:
+            recorder.plan(effect, outcome)
+            if predicts and outcome.course is not None:
+                recorder.prediction(effect, *outcome.course[:2])
         if outcome.all_failed:
             raise PlannerFailed("Every sample diverged, or had a cost that was not finite.")
         tables = self._law.tables(outcome, start, approach)

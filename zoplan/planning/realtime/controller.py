@@ -3,6 +3,7 @@
 import atexit
 import logging
 import math
+import os
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from zoplan.planning.realtime.intake import Intake
 from zoplan.planning.realtime.journal import Journal
 from zoplan.planning.realtime.options import Options, choose_options
 from zoplan.planning.realtime.outlet import Outlet
+from zoplan.recording.recorder import Recorder
 from zoplan.robots.robot import Robot
 
 _START_SECONDS, _CLOSE_SECONDS = 30.0, 5.0
@@ -47,6 +49,7 @@ class Controller:
             "inverse-dynamics" of the predicted trajectory replace the plan's torques ("none").
         predict: Whether to plan from the state predicted for when the plan takes effect (True).
         process: Whether the planner runs in a process of its own, not in a thread (False).
+        record: A new MCAP file, for the states, commands, plans and settings (none).
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Controller:
         feedforward: str | None = None,
         predict: bool | None = None,
         process: bool | None = None,
+        record: str | os.PathLike[str] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "planner")}
         if not isinstance(planner, Planner):
@@ -72,6 +76,10 @@ class Controller:
         self._options = options = choose_options(planner, given)
         self._exchange = exchange = Exchange()
         self._background = Background(planner, options, exchange)
+        if options.record is not None:
+            model = planner._scorer.source
+            name = model.names[: model.names.index(0)].decode(errors="replace")
+            exchange.recorder = Recorder(options.record, name, model, planner.task.control_dt)
         self._journal = journal = Journal()
         self._intake = Intake(planner.task.model, options, exchange, journal)
         self._outlet = Outlet(options, planner.task.control_dt, exchange, journal)
@@ -128,6 +136,8 @@ class Controller:
         if not self._background.stop(_CLOSE_SECONDS):
             message = "The cost hangs, and a thread cannot be killed. process=True would end it."
             self._journal.note("close", message, logging.ERROR)
+        if self._exchange.recorder is not None:
+            self._exchange.recorder.close()
         self._journal.close()
         dismiss_idle_teams()
 

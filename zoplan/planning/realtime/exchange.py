@@ -15,6 +15,7 @@ from zoplan.planning.realtime.law import Measured
 from zoplan.planning.realtime.safety import Fallback
 from zoplan.planning.realtime.schedule import Schedule
 from zoplan.planning.realtime.worker import Outcome
+from zoplan.recording.recorder import Recorder
 
 _KEPT_COMMANDS, _KEPT_LATENCIES = 8192, 50
 
@@ -33,6 +34,7 @@ class Observed:
 class Exchange:
     """Times are on the user's clock."""
 
+    recorder: Recorder | None = None
     # Written by `observe`.
     observed: Observed | None = None
     # Written by `command`. A latency runs until the first command that could use the plan.

@@ -36,6 +36,8 @@ class Intake:
         exchange.observed = Observed(exchange.epoch, joints, flat, state.act is not None)
         if joints.time >= exchange.wake_at and exchange.bell.empty():
             exchange.bell.put(None)
+        if exchange.recorder is not None:
+            exchange.recorder.state(flat)
         return True
 
     def _fault(self, joints: Measured, flat: np.ndarray) -> str | None:

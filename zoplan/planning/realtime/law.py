@@ -104,7 +104,7 @@ class Law:
         """A schedule's values and course. `approach` leads up to the plan's first state."""
         values, steps = outcome.values, np.arange(len(outcome.values))
         middles = start + outcome.dt * (steps + 0.5)
-        if outcome.course is None:
+        if outcome.course is None or self.feedback is None:
             return Table(middles, values), None
         times, qpos, qvel = (
             np.concatenate([np.array(before), after])

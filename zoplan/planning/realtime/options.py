@@ -1,6 +1,7 @@
 """The controller's settings, checked once."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,7 @@ class Options:
     feedforward: str = "none"
     predict: bool = True
     process: bool = False
+    record: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         check_number("delay", self.delay, 0, MAX_SECONDS, "[]")
@@ -41,6 +43,8 @@ class Options:
             raise ValueError(f"feedforward needs robot=load_urdf(...), not {self.robot!r}.")
         check_flag("predict", self.predict)
         check_flag("process", self.process)
+        if not isinstance(self.record, str | os.PathLike | None):
+            raise ValueError(f"record must be the path of a new file, not {self.record!r}.")
 
 
 def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:

@@ -55,6 +55,8 @@ class Outlet:
         self._last = law.limited(ctrl, self._last, elapsed)
         if exchange.time is not None:
             exchange.sent.append((exchange.time, self._last))
+        if exchange.recorder is not None:
+            exchange.recorder.command(time, self._last, status)
         self.reason = reason
         return Command(self._last.copy(), status, reason, self.plan_age)
 

@@ -15,10 +15,10 @@ import mujoco
 
 from zoplan.planning.planner import Planner
 from zoplan.planning.realtime.worker import Job, LocalWorker, Outcome
+from zoplan.processes import python_command
 from zoplan.tasks.loading import pickled
 
 HUNG_SECONDS = 10.0
-_PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as m; m.serve()"
 
 
 class PlannerDied(Exception):
@@ -54,7 +54,7 @@ class RemoteWorker:
                 self._connection = Connection(ours.detach())
                 # In a group of its own, Ctrl-C reaches it only through `close`.
                 self._process = subprocess.Popen(
-                    [sys.executable, "-c", _PROGRAM, str(theirs.fileno()), *sys.path],
+                    python_command(__name__, theirs.fileno()),
                     stdin=subprocess.PIPE,
                     pass_fds=[theirs.fileno()],
                     process_group=0,

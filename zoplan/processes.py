@@ -1,4 +1,4 @@
-"""Lets the loop that sends commands interrupt the planner."""
+"""Helper processes and threads: how they start, and how they keep out of a control loop's way."""
 
 import ctypes
 import os
@@ -8,6 +8,15 @@ import sys
 
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # which libc only lately wraps
 _LONG_SLICE_NS, _NICER = 100_000_000, 5
+
+
+def python_command(module: str, argument: object) -> list[str]:
+    """Calls the module's `serve` with `sys.argv[1]` set, and finds modules where this process does.
+
+    Unlike `multiprocessing`, it does not run the user's main script again.
+    """
+    program = f"import sys; sys.path[:] = sys.argv[2:]; import {module} as m; m.serve()"
+    return [sys.executable, "-c", program, str(argument), *map(str, sys.path)]
 
 
 def give_way() -> None:

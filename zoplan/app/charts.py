@@ -1,0 +1,57 @@
+"""Charts as SVG, in which a user's names stay text."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+ACTUAL, PREDICTED = "#1f5fa8", "#e8890c"
+_POINTS, _COLUMNS, _PANEL_INCHES = 1000, 3, (3.5, 1.7)
+_STYLE = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 8,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 9,
+}
+Panel = tuple[str, Callable[[Axes], object]]
+
+
+def chart(panels: Sequence[Panel]) -> str:
+    """A grid of titled panels, as one `<svg>` element."""
+    columns = min(_COLUMNS, len(panels))
+    rows, text = math.ceil(len(panels) / columns), io.StringIO()
+    width, height = _COLUMNS * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] * (1 + (rows == 1) / 4)
+    # The browser draws the text, so it is no loss if matplotlib's own font lacks a letter.
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):  # type: ignore[arg-type]
+        figure = Figure(figsize=(width, height))
+        margins = {"left": 0.06, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.4 / height}
+        grid = figure.add_gridspec(rows, columns, hspace=0.5, wspace=0.22, **margins)
+        for number, (title, draw) in enumerate(panels):
+            axes = figure.add_subplot(grid[divmod(number, columns)])
+            axes.set_title("".join(c if c.isprintable() else " " for c in title))
+            draw(axes)
+        figure.savefig(
+            text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
+    return text.getvalue()[text.getvalue().index("<svg") :]
+
+
+def series(times: np.ndarray, values: np.ndarray, axes: Axes) -> None:
+    """A line. Of a long one, the lowest and highest point of each stretch keep its spikes."""
+    stretch = len(values) // _POINTS
+    if stretch > 1:
+        whole = values[: len(values) // stretch * stretch].reshape(-1, stretch)
+        extremes = np.sort([whole.argmin(axis=1), whole.argmax(axis=1)], axis=0)
+        rows = np.append((extremes + stretch * np.arange(len(whole))).T, len(values) - 1)
+        times, values = times[rows], values[rows]
+    breaks = np.flatnonzero(np.diff(times) < 0) + 1  # where the clock began anew
+    axes.plot(*np.insert([times, values], breaks, np.nan, axis=1), color=ACTUAL, linewidth=0.9)

@@ -1,0 +1,120 @@
+"""The buttons and sliders, made from the task itself.
+
+A user's name is only ever drawn with `TextUnformatted`, since a widget's label has a syntax.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from mujoco.studio.dear_imgui import dear_imgui as imgui
+
+from zoplan.app.viewer.feed import Feed
+from zoplan.app.viewer.messages import Frame
+
+WIDTH = 300
+_MOST_ENTRIES, _WEIGHT_RANGE, _PARAM_RANGE = 32, 30, 3
+_EXACT = int(imgui.SliderFlags.NoRoundToFormat)
+_HINT = "Drag a goal to move it, or the robot to push it. Ctrl-click a slider to type a value."
+
+
+class Panel:
+    """A slider's range follows from the first value that it had."""
+
+    def __init__(self, feed: Feed) -> None:
+        self._feed, self._first = feed, dict[tuple[str, str], Any]()
+
+    def build(self) -> None:
+        """Submit one frame's widgets."""
+        feed, frame = self._feed, self._feed.frame
+        imgui.PushTextWrapPos(0)
+        imgui.PushItemWidth(-1)
+        if imgui.Button(
+            "Resume###pause" if frame.is_paused else "Pause###pause", imgui.Vec2(88, 0)
+        ):
+            feed.request("pause", not frame.is_paused)
+        for action in ("Reset", "Save") if feed.scene.samplers else ("Reset",):
+            imgui.SameLine()
+            if imgui.Button(action, imgui.Vec2(88, 0)):
+                feed.request(action.lower())
+        if feed.scene.samplers:
+            self._build_tuning(frame)
+        else:
+            changed, seconds = imgui.SliderFloat(
+                "##at", frame.position, 0, feed.scene.length, "%.2f s"
+            )
+            if changed:
+                feed.request("seek", seconds)
+        imgui.Separator()
+        for line in filter(None, (feed.scene.name, frame.status, frame.notice)):
+            imgui.TextUnformatted(shown(line))
+        if feed.scene.samplers:
+            imgui.TextDisabled(_HINT)
+        imgui.PopItemWidth()
+        imgui.PopTextWrapPos()
+
+    def _build_tuning(self, frame: Frame) -> None:
+        feed, names = self._feed, self._feed.scene.samplers
+        if imgui.BeginCombo("##sampler", shown(frame.sampler), imgui.ComboFlags.HeightLarge):
+            for name in names:
+                if imgui.Selectable(name, name == frame.sampler):
+                    feed.request("set_sampler", name)
+            imgui.EndCombo()
+        for name, value in _listed("Parameters", frame.params):
+            if (edited := self._param(name, value)) is not None:
+                feed.request("set_param", name, edited)
+        for name, value in _listed("Weights", frame.weights):
+            first = self._first.setdefault(("weight", name), value) or 1.0
+            flags = _EXACT | int(imgui.SliderFlags.Logarithmic)
+            low, high = sorted((first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
+            changed, value = imgui.SliderFloat("##weight", value, low, high, "%.3g", flags)
+            if changed:
+                feed.request("set_weight", name, value)
+        places = {(goal.kind, goal.name): goal.position for goal in frame.goals}
+        for (kind, name), place in _listed(
+            "Goals", {k: p for k, p in places.items() if k[0] != "param"}
+        ):
+            speed = 0.002 * feed.scene.model.stat.extent
+            changed, moved = imgui.DragFloatN("##goal", place.tolist(), speed)
+            if changed:
+                feed.request("move_goal", kind, name, np.array(moved))
+
+    def _param(self, name: str, value: Any) -> Any:
+        """The new value, if it was changed."""
+        entries = np.array(value, object)
+        is_numeric = all(isinstance(entry, int | float) for entry in entries.flat)
+        if not is_numeric or not 0 < entries.size <= _MOST_ENTRIES:
+            imgui.TextUnformatted(shown(f"  {value}"[:80]))
+            return None
+        first = np.nan_to_num(
+            self._first.setdefault(("param", name), np.array(value, float)), 0, 0, 0
+        )
+        high = min(1e9, _PARAM_RANGE * float(np.abs(first).max())) or 1.0
+        low, has_changed = 0.0 if entries.ndim == 0 and first > 0 else -high, False
+        for index, entry in enumerate(entries.flat):
+            label = f"##{index}"
+            if isinstance(entry, bool):
+                changed, entry = imgui.Checkbox(label, entry)
+            elif isinstance(entry, int) and entries.ndim == 0 and abs(entry) <= 1e9:
+                changed, entry = imgui.SliderInt(label, entry, int(low), int(high))
+            else:
+                changed, entry = imgui.SliderFloat(label, entry, low, high, "%.4g", _EXACT)
+            if changed:
+                entries.flat[index], has_changed = entry, True
+        return entries.tolist() if has_changed else None
+
+
+def shown(text: object) -> str:
+    """On one line, and without what cannot be drawn."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def _listed(title: str, table: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Each entry under its name, with a scope of its own for its widgets."""
+    if table:
+        imgui.SeparatorText(title)
+    for number, (key, value) in enumerate(table.items()):
+        imgui.TextUnformatted(shown(key[-1] if isinstance(key, tuple) else key))
+        imgui.PushID(f"{title}{number}")
+        yield key, value
+        imgui.PopID()

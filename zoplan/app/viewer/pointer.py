@@ -1,0 +1,99 @@
+"""Dragging in the scene: a goal is moved, and the robot is pulled. Elsewhere the camera turns."""
+
+from typing import Any
+
+import mujoco
+import numpy as np
+from mujoco.studio import ux
+from mujoco.studio.dear_imgui import dear_imgui as imgui
+
+from zoplan.app.viewer.feed import Feed
+from zoplan.app.viewer.messages import Goal, Push
+
+_TRANSLATE = mujoco.mjtPertBit.mjPERT_TRANSLATE.value
+_LEAST_GRIP = 0.015  # radians, so that a small goal can be hit
+
+
+class Pointer:
+    """What is held moves in a plane through the point where it was gripped."""
+
+    def __init__(self, viewer: Any, feed: Feed) -> None:
+        self._viewer, self._feed = viewer, feed
+        self._held: Goal | Push | None = None
+        self._grip = self._normal = self._sent = np.zeros(3)
+
+    def update(self) -> None:
+        """Once per frame, after the panels."""
+        io = imgui.GetIO()
+        if self._held is not None and not imgui.IsMouseDown(imgui.MouseButton.Left):
+            self._release()
+        if not imgui.IsMousePosValid() or min(io.DisplaySize.x, io.DisplaySize.y) <= 0:
+            return
+        x, y = io.MousePos.x / io.DisplaySize.x, io.MousePos.y / io.DisplaySize.y
+        viewer, aspect = self._viewer, io.DisplaySize.x / io.DisplaySize.y
+        camera = ux.view_camera(viewer.model, viewer.data, viewer.camera, aspect)
+        origin, ray = np.array(camera.pos, float), _ray(camera, x, y, aspect)
+        if self._held is not None:
+            imgui.SetNextFrameWantCaptureMouse(True)
+            self._drag(self._held, origin, ray)
+            return
+        is_pressed = imgui.IsMouseClicked(imgui.MouseButton.Left)
+        is_busy = imgui.IsAnyMouseDown() and not is_pressed
+        if is_busy or imgui.IsWindowHovered(imgui.HoveredFlags.AnyWindow):
+            return
+        goal = next((g for g in self._feed.frame.goals if _is_hit(g, origin, ray)), None)
+        picked = ux.Pick(viewer.model, viewer.data, camera, x, y, aspect, viewer.vis_options)
+        if goal is None and (picked.body <= 0 or not viewer.model.body_weldid[picked.body]):
+            return
+        imgui.SetNextFrameWantCaptureMouse(True)  # or the browser would turn the camera
+        imgui.SetMouseCursor(imgui.MouseCursor.Hand)
+        if is_pressed and goal is not None:
+            # Along the two axes that face the camera, so a planar task's goal stays in its plane.
+            self._held, self._normal = goal, np.eye(3)[np.abs(camera.forward).argmax()]
+            self._grip = self._sent = goal.position
+        elif is_pressed:
+            self._normal, self._grip = np.array(camera.forward, float), np.array(picked.point)
+            self._held = self._push_at(picked.body, self._grip)
+
+    def _push_at(self, body: int, point: np.ndarray) -> Push:
+        viewer, perturb, data = self._viewer, self._viewer.perturb, self._viewer.data
+        perturb.select = body
+        perturb.localpos = data.xmat[body].reshape(3, 3).T @ (point - data.xpos[body])
+        ux.InitPerturb(viewer.model, data, viewer.camera, perturb, _TRANSLATE)
+        return Push(body, perturb.localpos.copy(), point, perturb.localmass)
+
+    def _drag(self, held: Goal | Push, origin: np.ndarray, ray: np.ndarray) -> None:
+        viewer = self._viewer
+        if isinstance(held, Push):  # at the body's depth, wherever that has got to
+            frame = viewer.data.xmat[held.body].reshape(3, 3)
+            self._grip = viewer.data.xpos[held.body] + frame @ held.point
+        slope = ray @ self._normal
+        distance = (self._grip - origin) @ self._normal / slope if abs(slope) > 0.05 else 0
+        if distance <= 0:
+            return
+        place = origin + distance * ray
+        if isinstance(held, Push):
+            viewer.perturb.refselpos = place
+            self._feed.request("push", held._replace(target=place))
+        elif imgui.IsMouseDragging(imgui.MouseButton.Left) and not np.allclose(place, self._sent):
+            self._sent = place
+            self._feed.request("move_goal", held.kind, held.name, place)
+
+    def _release(self) -> None:
+        if isinstance(self._held, Push):
+            self._feed.request("push", None)
+        self._held, self._viewer.perturb.active, self._viewer.perturb.select = None, 0, 0
+
+
+def _ray(camera: mujoco.MjvGLCamera, x: float, y: float, aspect: float) -> np.ndarray:
+    """The direction through a point of the screen, whose corners are 0 and 1."""
+    half = (camera.frustum_top - camera.frustum_bottom) / 2 / camera.frustum_near
+    forward, up = np.array(camera.forward, float), np.array(camera.up, float)
+    ray = forward + half * ((2 * x - 1) * aspect * np.cross(forward, up) + (1 - 2 * y) * up)
+    return ray / np.linalg.norm(ray)
+
+
+def _is_hit(goal: Goal, origin: np.ndarray, ray: np.ndarray) -> bool:
+    depth = (goal.position - origin) @ ray
+    miss = np.linalg.norm(origin + depth * ray - goal.position)
+    return bool(depth > 0 and miss < max(goal.radius, _LEAST_GRIP * depth))

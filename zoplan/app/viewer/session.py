@@ -1,0 +1,201 @@
+"""`zoplan view`: a planner drives its plant at the speed of the clock, and obeys the window."""
+
+import collections
+import itertools
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.app.config import as_text
+from zoplan.app.episode import Setup, make_planner, record_tick, recording
+from zoplan.app.plants import follow, make_plant
+from zoplan.app.viewer import goals
+from zoplan.app.viewer.link import Link
+from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.state import FULL_STATE, StatePacker
+from zoplan.planning.episodes.prior import skill_of
+from zoplan.planning.planner import Planner
+from zoplan.planning.settings import merge
+from zoplan.recording.recorder import Recorder, plain
+from zoplan.samplers.names import SAMPLERS
+
+_SAMPLES_SHOWN, _KEPT_TICKS, _PAUSED_SECONDS = 7, 1000, 0.05
+
+
+def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | None) -> None:
+    """Until Ctrl-C. If the ticks are too long, the plant waits and runs slower than the clock."""
+    session = Session(name, setup, output)
+    task, plant = session.planner.task, session.plant
+    scene = Scene(name, task.control_dt, plant.model, tuple(SAMPLERS))
+    with Link(scene, session, port) as link, recording(record, name, plant, task) as recorder:
+        due = time.monotonic()
+        while True:
+            link.serve(due)
+            if not session.is_paused:
+                session.tick(recorder)
+            wait = _PAUSED_SECONDS if session.is_paused else task.control_dt
+            due = max(due + wait, time.monotonic())
+
+
+class Session:
+    """Every public method but `tick` is an action that the window may request."""
+
+    def __init__(self, name: str, setup: Setup, output: Path) -> None:
+        self._setup, self._output = setup, output
+        self.planner = planner = make_planner(name, setup)
+        self.plant = plant = make_plant(name, planner.task, planner.settings.seed, None)
+        planner.reset(plant.model)
+        self._plan = planner.plan(plant.data)
+        self._packer, self._goals = StatePacker(plant.model), goals.model_goals(plant.model)
+        self._start = self._packer.pack(plant.data)
+        self._ticks = collections.deque[Tick](maxlen=_KEPT_TICKS)
+        self._push: Push | None = None
+        self._sent: tuple[object, object] = (None, None)
+        self._notice, self._has_failed, self.is_paused = "", False, False
+
+    def tick(self, recorder: Recorder | None) -> None:
+        """Plan and step. After an error it pauses, until something is changed."""
+        planner, plant = self.planner, self.plant
+        try:
+            self._plan = plan = planner.plan(plant.data)
+            action = plan.action(plan.time)
+            if recorder is not None:
+                record_tick(recorder, planner, plan, action)
+            self._apply_push()
+            with quiet_mujoco():
+                follow(plant, plan, action, planner.settings.kp is not None)
+        except Exception as error:  # a slider can give a cost any value
+            self._notice, self._has_failed = f"{type(error).__name__}: {error}", True
+            self.is_paused = True
+            return
+        finally:
+            plant.data.xfrc_applied = 0  # a planner cannot know of a push
+        self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms)))
+
+    def frame(self) -> Frame:
+        """How things stand now."""
+        planner, plant, task = self.planner, self.plant, self.planner.task
+        settings, params = planner.settings, plain(task.params)
+        ticks = [self._ticks.popleft() for _ in range(len(self._ticks))]
+        size = f"{settings.rollouts * settings.iterations:,} futures of {settings.horizon:g} s"
+        return Frame(
+            self._packer.flatten(plant.data),
+            self.is_paused,
+            ticks,
+            self._futures(),
+            goals.goals_now(plant.model, plant.data, self._goals, params),
+            {name: float(task.weights.get(name, 1.0)) for name in self._plan.terms},
+            params,
+            next((n for n in SAMPLERS if n == settings.sampler), type(settings.sampler).__name__),
+            f"{size}, {planner.backend}, {self._plan.failed} failed",
+            self._notice,
+        )
+
+    def set_weight(self, name: str, value: float) -> None:
+        """The next plan goes by it."""
+        self.planner.task.weights[name] = value
+        self._retry()
+
+    def set_param(self, name: str, value: Any) -> None:
+        """It keeps the type that the task gave it."""
+        params = self.planner.task.params
+        if isinstance(old := params[name], torch.Tensor):
+            value = old.new_tensor(value)
+        elif isinstance(old, np.ndarray | np.generic):
+            value = np.array(value, old.dtype)[()]
+        params[name] = tuple(value) if isinstance(old, tuple) else value
+        self._retry()
+
+    def move_goal(self, kind: str, name: str, position: np.ndarray) -> None:
+        """In the plant and in the planner, which keeps its plan."""
+        model = self.plant.model
+        if kind == "param":
+            self.set_param(name, position.tolist())
+        elif kind == "body" and (mocap := model.body(name).mocapid[0]) >= 0:
+            self.plant.data.mocap_pos[mocap] = position
+        else:
+            for edited in (model, self.planner.task.model):
+                goals.move_element(edited, kind, name, position)
+
+    def push(self, push: Push | None) -> None:
+        """It acts until it is replaced."""
+        self._push = push
+
+    def set_sampler(self, name: str) -> None:
+        """A new planner carries on from the present plan. If it fails, the old one stays."""
+        setup = self._setup.with_settings(sampler=name)
+        try:
+            planner = Planner(self.planner.task, **merge(setup.settings))
+            planner.reset(self.plant.model, start=skill_of(self._plan, self.plant.model))
+            self._plan = planner.plan(self.plant.data)
+        except ValueError as error:
+            self._notice = str(error)
+            return
+        self.planner, self._setup, self._notice = planner, setup, ""
+
+    def pause(self, is_paused: bool) -> None:
+        """Or go on."""
+        self.is_paused = is_paused
+
+    def reset(self) -> None:
+        """Back to the episode's start. The sliders and goals stay."""
+        model, data = self.plant.model, self.plant.data
+        mocap = data.mocap_pos.copy()
+        mujoco.mj_setState(model, data, self._start, FULL_STATE)
+        data.mocap_pos = mocap
+        mujoco.mj_forward(model, data)
+        self.planner.reset()
+        self._retry()
+
+    def save(self) -> None:
+        """Write a settings file for `--config`, under a name that is still free."""
+        task, output = self.planner.task, self._output
+        params = {name: plain(value) for name, value in task.params.items()}
+        kept = {name: value for name, value in params.items() if _is_numeric(value)}
+        weights = {name: float(value) for name, value in task.weights.items()}
+        text = as_text(Setup(self._setup.settings, weights, {**self._setup.params, **kept}))
+        for number in itertools.count(1):
+            path = output if number == 1 else output.with_stem(f"{output.stem}-{number}")
+            try:
+                with path.open("x", encoding="utf-8") as file:
+                    file.write(text)
+            except FileExistsError:
+                continue
+            except OSError as error:
+                self._notice = f"Not saved: {error}"
+            else:
+                self._notice = f"Saved {path}"
+            return
+
+    def _retry(self) -> None:
+        if self._has_failed:
+            self._notice, self._has_failed, self.is_paused = "", False, False
+
+    def _apply_push(self) -> None:
+        if (push := self._push) is not None:
+            spring = mujoco.MjvPerturb()
+            spring.select, spring.active = push.body, mujoco.mjtPertBit.mjPERT_TRANSLATE.value
+            spring.localpos, spring.refselpos, spring.localmass = push[1:]
+            mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
+
+    def _futures(self) -> Futures | None:
+        """If there is a new plan. The window rolls them out itself."""
+        course, search = self._plan._course, self.planner._search
+        if self._sent[0] is course or search is None or self._plan.cost == math.inf:
+            return None
+        model = None if course.model is self._sent[1] else course.model
+        self._sent, steps = (course, course.model), course.decoder.steps
+        controls = np.concatenate([course.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
+        return Futures(course.start, controls, course.decoder.dt, model)
+
+
+def _is_numeric(value: Any) -> bool:
+    return (
+        all(map(_is_numeric, value)) if isinstance(value, list) else isinstance(value, int | float)
+    )

@@ -1,0 +1,75 @@
+"""The paths that the plan and some samples would take, as lines in the scene."""
+
+import itertools
+import time
+
+import mujoco
+import numpy as np
+
+from zoplan.app.viewer.messages import Futures
+from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.state import FULL_STATE
+
+_BEST, _SAMPLED = (1.0, 0.1, 0.6, 1.0), (0.2, 0.9, 1.0, 1.0)
+_MOST_BODIES, _SEGMENTS = 4, 12
+_SHARE = 0.08  # of a core, at most. A large model's traces are then renewed less often
+_THICKNESS = 0.0022  # of the camera's distance, for the plan
+
+
+class Traces:
+    """Rolls the futures out on MuJoCo, and follows the ends of the robot's limbs."""
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        moves = np.flatnonzero(model.body_weldid[model.geom_bodyid] > 0)
+        last_geoms = dict(zip(model.body_weldid[model.geom_bodyid[moves]], moves, strict=True))
+        parents = set(model.body_weldid[model.body_parentid[list(last_geoms)]])
+        self._geoms = [g for body, g in last_geoms.items() if body not in parents][:_MOST_BODIES]
+        self._shown: Futures | None = None
+        self._data: mujoco.MjData | None = None
+        self._lines: list[mujoco.MjvGeom] = []
+        self._due = 0.0
+
+    def lines(self, futures: Futures, model: mujoco.MjModel, scale: float) -> list[mujoco.MjvGeom]:
+        """For the newest futures that there was time for."""
+        if futures is not self._shown and time.monotonic() >= self._due:
+            began, self._shown, self._lines = time.thread_time(), futures, []
+            for number, controls in enumerate(futures.controls):
+                colour, width = (_SAMPLED, 0.4 * _THICKNESS) if number else (_BEST, _THICKNESS)
+                for path in self._paths(futures, controls, model).swapaxes(0, 1):
+                    ends = itertools.pairwise(path)
+                    self._lines += [_line(a, b, width * scale, colour) for a, b in ends]
+            self._due = time.monotonic() + (time.thread_time() - began) * (1 / _SHARE - 1)
+        return self._lines
+
+    def _paths(self, futures: Futures, controls: np.ndarray, model: mujoco.MjModel) -> np.ndarray:
+        """[points, geoms, 3], up to where a sample diverges."""
+        if self._data is None or self._data.model is not model:
+            self._data = mujoco.MjData(model)
+        data, substeps, points = self._data, round(futures.dt / model.opt.timestep), []
+        mujoco.mj_setState(model, data, futures.start, FULL_STATE)
+        with quiet_mujoco():
+            for stretch in [controls[:0], *np.array_split(controls, min(_SEGMENTS, len(controls)))]:
+                before = data.time
+                for data.ctrl in stretch:
+                    mujoco.mj_step(model, data, substeps)
+                if data.time < before + (len(stretch) - 0.5) * futures.dt:  # MuJoCo has reset it
+                    break
+                mujoco.mj_kinematics(model, data)
+                points.append(data.geom_xpos[self._geoms])
+        return np.array(points)
+
+
+def marker(
+    kind: mujoco.mjtGeom, size: float, place: np.ndarray, rgba: tuple[float, ...]
+) -> mujoco.MjvGeom:
+    """A shape for the scene."""
+    geom = mujoco.MjvGeom()
+    mujoco.mjv_initGeom(geom, kind, np.full(3, size), place, np.eye(3).ravel(), np.float32(rgba))
+    geom.emission = 0.6
+    return geom
+
+
+def _line(a: np.ndarray, b: np.ndarray, width: float, rgba: tuple[float, ...]) -> mujoco.MjvGeom:
+    geom = marker(mujoco.mjtGeom.mjGEOM_CYLINDER, width, a, rgba)
+    mujoco.mjv_connector(geom, mujoco.mjtGeom.mjGEOM_CYLINDER, width, a, b)
+    return geom

@@ -1,0 +1,105 @@
+"""The process that serves the browser: MuJoCo Studio's web viewer, with one plugin."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+
+import mujoco
+from mujoco.studio import launch_thread, messages, plugin, ux, viewer_protocol, web_viewer
+from mujoco.studio.dear_imgui import dear_imgui as imgui
+
+from zoplan.app.camera import overview
+from zoplan.app.viewer import panel, plots
+from zoplan.app.viewer.feed import FRAME_SECONDS, Feed
+from zoplan.app.viewer.goals import hide_elements
+from zoplan.app.viewer.messages import Frame
+from zoplan.app.viewer.pointer import Pointer
+from zoplan.app.viewer.traces import Traces, marker
+from zoplan.physics.state import FULL_STATE
+from zoplan.processes import give_way
+
+_GOAL = (0.2, 1.0, 0.3, 0.8)
+_PINNED = sum(
+    map(
+        int,
+        (imgui.WindowFlags.NoMove, imgui.WindowFlags.NoResize, imgui.WindowFlags.NoSavedSettings),
+    )
+)
+
+
+class Tuner(plugin.ViewerPlugin):
+    """Draws the traces and the goals, with the sliders on the left and the plots on the right."""
+
+    def __init__(self, feed: Feed) -> None:
+        self._feed, self._traces, self._due = feed, Traces(feed.scene.model), 0.0
+        self._panel, self._plots = panel.Panel(feed), plots.Plots(feed)
+
+    @messages.handler
+    def on_init(self, _: plugin.ViewerInitEvent) -> None:
+        """Aim the camera."""
+        viewer, frame = self.viewer, self._feed.frame
+        mujoco.mj_setState(viewer.model, viewer.data, frame.state, FULL_STATE)
+        mujoco.mj_forward(viewer.model, viewer.data)
+        viewer.camera = overview(viewer.model, viewer.data, (g.position for g in frame.goals))
+        viewer.camera.distance *= 1.25  # the panels hide the sides
+        if viewer.camera.type == mujoco.mjtCamera.mjCAMERA_TRACKING:
+            viewer.camera_index = ux.TRACKING_CAMERA_IDX
+        viewer.show_status_bar, self._pointer = False, Pointer(viewer, self._feed)
+        ux.setup_theme(ux.GuiTheme.LIGHT)
+
+    @messages.handler
+    def on_update(self, _: messages.UpdateEvent) -> None:
+        """Studio would draw 60 frames a second, with time that the planner may need."""
+        time.sleep(max(0.0, self._due - time.monotonic()))
+        self._due, feed, viewer = time.monotonic() + FRAME_SECONDS, self._feed, self.viewer
+        viewer.get_drop_file()  # another model would not fit the task, so none may pile up
+        ball = mujoco.mjtGeom.mjGEOM_SPHERE
+        geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in feed.frame.goals]
+        if feed.futures is not None:
+            geoms += self._traces.lines(*feed.futures, viewer.camera.distance)
+        viewer.extra_geoms = geoms
+
+    @messages.handler
+    def on_build_gui(self, _: messages.BuildGuiEvent) -> None:
+        """Submit the widgets."""
+        right = imgui.GetIO().DisplaySize.x - plots.WIDTH
+        _pinned("zoplan", 0, panel.WIDTH, self._panel.build)
+        _pinned("Ticks and cost terms", right, plots.WIDTH, self._plots.build)
+        if self._feed.scene.samplers:
+            self._pointer.update()
+
+
+def _pinned(title: str, x: float, width: float, build: Callable[[], None]) -> None:
+    imgui.SetNextWindowPos(imgui.Vec2(x, 0))
+    imgui.SetNextWindowSize(imgui.Vec2(width, imgui.GetIO().DisplaySize.y))
+    if imgui.Begin(title, None, _PINNED)[0]:
+        build()
+    imgui.End()
+
+
+def serve() -> None:
+    """Until the planner's process closes the connection."""
+    give_way()
+    connection = Connection(int(sys.argv[1]))
+    scene, first, port = connection.recv()
+    hide_elements(scene.model, first.goals)
+    feed, (endpoint, sim) = Feed(connection, scene, first), launch_thread.make_thread_endpoints()
+    config = viewer_protocol.ViewerConfig("zoplan", http_port=port, private=True, open_browser=True)
+    try:
+        viewer = web_viewer.WebViewer(config, endpoint, model=scene.model, plugins=[Tuner(feed)])
+    except RuntimeError as error:  # such as a port that is taken
+        connection.send(str(error))
+        return
+    connection.send(None)
+
+    def show(frame: Frame) -> None:
+        sim.send_to_viewer(messages.StateSnapshot(state=frame.state, state_sig=FULL_STATE))
+
+    def follow() -> None:
+        feed.follow(show)
+        sim.send_to_viewer(messages.ExitEvent())
+
+    threading.Thread(target=follow, daemon=True).start()
+    viewer_protocol.run_viewer_loop(viewer)

@@ -1,0 +1,31 @@
+"""The file: MCAP without chunks, so that all before a cut stays readable, and messages in JSON.
+
+The metadata record "zoplan" has the `version`, and the `header` as JSON. The attachment
+"model.mjb" is the model, which only the MuJoCo that the header names can read.
+"""
+
+import math
+from typing import Any
+
+VERSION, METADATA, MODEL = 1, "zoplan", "model.mjb"
+_NUMBER, _TEXT, _TABLE = {"type": ["number", "null"]}, {"type": "string"}, {"type": "object"}
+_VECTOR = {"type": "array", "items": _NUMBER}
+STATE_PARTS = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
+# Every message also has its `time`. A number that is not finite is written as null.
+TOPICS: dict[str, dict[str, Any]] = {
+    "/state": dict.fromkeys(STATE_PARTS, _VECTOR),
+    "/command": {"ctrl": _VECTOR, "status": _TEXT},
+    "/plan": {"seconds": _NUMBER, "cost": _NUMBER, "failed": _NUMBER, "terms": _TABLE},
+    "/prediction": {"times": _VECTOR, "qpos": {"type": "array", "items": _VECTOR}},
+    "/settings": dict.fromkeys(("settings", "weights", "params"), _TABLE),
+    "/result": {"summary": _TABLE, "rewards": _VECTOR},
+}
+
+
+def with_nulls(item: Any) -> Any:
+    """Ready for strict JSON, with None for each number that is not finite."""
+    if isinstance(item, dict):
+        return {key: with_nulls(entry) for key, entry in item.items()}
+    if isinstance(item, list):
+        return [with_nulls(entry) for entry in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item

@@ -1,0 +1,169 @@
+"""Reading a recording, whole or up to where it was cut off."""
+
+import array
+import collections
+import json
+import math
+import os
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import mujoco
+import numpy as np
+from mcap import records
+from mcap.exceptions import McapError
+from mcap.stream_reader import StreamReader
+
+from zoplan.recording.format import METADATA, MODEL, STATE_PARTS, TOPICS, VERSION
+
+MAX_BYTES = 2 * 2**30
+_COLUMNS = {
+    "/state": ("time", *STATE_PARTS),
+    "/command": ("time", "ctrl"),
+    "/plan": ("time", "seconds", "cost", "failed"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The tables map names to arrays, with one row for each message.
+
+    Attributes:
+        header: The `task`, `control_dt`, names for `qpos` and `ctrl`, and the versions.
+        states: `time`, `qpos` and `qvel`, and `act`, `mocap_pos` and `mocap_quat` if it has them.
+        commands: `time`, `ctrl` and `status`.
+        plans: `time`, `seconds`, `cost` and `failed`.
+        terms: Each plan's weighted cost terms.
+        predictions: For some plans their `time`, and the `qpos` that they expected at `times`.
+        settings: The `settings`, `weights` and `params`, with the `time` of each change.
+        result: Of a finished `zoplan run`, its `summary` and each tick's `rewards`.
+        is_complete: Whether the file has its end.
+        dropped: How many messages are missing before its last.
+    """
+
+    header: Mapping[str, Any]
+    states: Mapping[str, np.ndarray]
+    commands: Mapping[str, np.ndarray]
+    plans: Mapping[str, np.ndarray]
+    terms: Mapping[str, np.ndarray]
+    predictions: list[dict[str, Any]]
+    settings: list[dict[str, Any]]
+    result: Mapping[str, Any] | None
+    is_complete: bool
+    dropped: int
+    _model: bytes = field(repr=False)
+
+    def model(self) -> mujoco.MjModel:
+        """The robot, which only the version of MuJoCo that recorded it can read."""
+        if not self._model:
+            raise ValueError("The recording holds no model.")
+        if (version := self.header["mujoco"]) != mujoco.__version__:
+            raise ValueError(f"The recording's model needs MuJoCo {version}.")
+        return mujoco.MjModel.from_binary_path(MODEL, {MODEL: self._model})
+
+
+def load_recording(path: str | os.PathLike[str]) -> Recording:
+    """Read a file from `zoplan run --record` or `Controller(record=...)`, also after a crash."""
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
+                raise ValueError("It may be at most 2 GiB. `mcap filter` can cut out a part.")
+            return _read(_records(file, size))
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            reason = f"It lacks {error}." if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} cannot be read as a recording. {reason}") from None
+
+
+def _records(file: BinaryIO, size: int) -> Iterator[records.McapRecord]:
+    try:
+        yield from StreamReader(file, record_size_limit=size).records
+    except (McapError, struct.error, UnicodeDecodeError):
+        return  # it is cut off here
+
+
+def _read(found: Iterator[records.McapRecord]) -> Recording:
+    header, model, topics, is_complete = None, b"", {}, False
+    tables, numbers = _Tables(), array.array("q")
+    for record in found:
+        if isinstance(record, records.Message) and topics.get(record.channel_id) in TOPICS:
+            try:
+                message = json.loads(record.data)
+            except ValueError:  # half written, or zeroed by a loss of power
+                continue
+            tables.add(topics[record.channel_id], message)
+            numbers.append(record.sequence)
+        elif isinstance(record, records.Channel):
+            topics[record.id] = record.topic
+        elif isinstance(record, records.Attachment) and record.name == MODEL:
+            model = record.data
+        elif isinstance(record, records.Metadata) and record.name == METADATA:
+            if (version := record.metadata["version"]) != str(VERSION):
+                raise ValueError(
+                    f"It has format version {version}, and this zoplan reads {VERSION}."
+                )
+            header = json.loads(record.metadata["header"])
+        is_complete |= isinstance(record, records.Footer)
+    if header is None:
+        raise ValueError("It is no MCAP file that zoplan wrote.")
+    states = tables.arrays("/state", qpos=len(header["qpos"]))
+    commands = tables.arrays("/command", ctrl=len(header["ctrl"]))
+    return Recording(
+        header,
+        states,
+        commands | {"status": np.array(tables.statuses, object)},
+        tables.arrays("/plan"),
+        {name: np.array(values) for name, values in tables.terms.items()},
+        tables.others["/prediction"],
+        tables.others["/settings"],
+        next(iter(tables.others["/result"]), None),
+        is_complete,
+        max(numbers, default=-1) + 1 - len(numbers),
+        model,
+    )
+
+
+class _Tables:
+    """Packed as they are read, since Python's own floats would take four times the memory."""
+
+    def __init__(self) -> None:
+        self._columns = {topic: {"time": array.array("d")} for topic in _COLUMNS}
+        self._texts: dict[str, str] = {}
+        self.statuses: list[str] = []
+        self.terms: dict[str, array.array[float]] = {}
+        self.others = collections.defaultdict[str, list[dict[str, Any]]](list)
+
+    def add(self, topic: str, message: dict[str, Any]) -> None:
+        if topic not in _COLUMNS:
+            self.others[topic].append(message)
+            return
+        columns = self._columns[topic]
+        if topic == "/command":
+            self.statuses.append(self._texts.setdefault(message["status"], message["status"]))
+        elif topic == "/plan":  # a cost may return other terms from one tick to the next
+            for name in message["terms"]:
+                if name not in self.terms:
+                    self.terms[name] = array.array("d", [math.nan] * len(columns["time"]))
+            for name, values in self.terms.items():
+                values.extend(_floats(message["terms"].get(name)))
+        for name in _COLUMNS[topic]:
+            if name in message:
+                columns.setdefault(name, array.array("d")).extend(_floats(message[name]))
+
+    def arrays(self, topic: str, **widths: int) -> dict[str, np.ndarray]:
+        """`widths` are those of the columns that must exist even without any message."""
+        rows = len(self._columns[topic]["time"])
+        scalars = {n for n in _COLUMNS[topic] if TOPICS[topic].get(n, {}).get("type") != "array"}
+        empty = {n: np.empty(0) for n in scalars} | {n: np.empty((0, w)) for n, w in widths.items()}
+        return empty | {
+            name: np.frombuffer(values).reshape((rows,) if name in scalars else (rows, -1))
+            for name, values in self._columns[topic].items()
+            if rows
+        }
+
+
+def _floats(value: Any) -> list[float]:
+    values = value if isinstance(value, list) else [value]
+    return [math.nan if entry is None else entry for entry in values] if None in values else values

@@ -1,0 +1,184 @@
+"""Collects the messages of a run. Adding one never waits: a process encodes and writes them."""
+
+import collections
+import contextlib
+import itertools
+import logging
+import math
+import os
+import pickle
+import subprocess
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import mujoco
+import numpy as np
+
+import zoplan
+from zoplan.physics.state import state_slices
+from zoplan.processes import python_command
+from zoplan.recording.format import STATE_PARTS
+
+MAX_WAITING, MAX_MODEL_BYTES = 100_000, 256 * 2**20
+_SEND_SECONDS, _BATCH, _CLOSE_SECONDS = 0.01, 32, 10.0
+_MAX_ENTRIES, _PREDICTED_POINTS = 256, 16
+_LOG = logging.getLogger("zoplan")
+
+
+class Recorder:
+    """Writes a new file, until it is closed. Any thread may add messages.
+
+    Args:
+        period: The control period.
+        is_lossless: Whether to wait for a disk that falls behind, instead of dropping messages.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        name: str,
+        model: mujoco.MjModel,
+        period: float,
+        is_lossless: bool = False,
+    ) -> None:
+        self._path, self._is_lossless = Path(path).expanduser(), is_lossless
+        self._parts = {n: part for n, part in state_slices(model).items() if n in STATE_PARTS}
+        self._waiting = collections.deque[tuple[int, str, dict[str, Any]]](maxlen=MAX_WAITING)
+        self._numbers, self._closing = itertools.count(), threading.Event()
+        self._settings: dict[str, Any] = {}
+        self._predicted = (math.inf, math.inf)
+        if os.path.lexists(self._path):
+            raise FileExistsError(f"{self._path} exists. A recording never replaces a file.")
+        with self._path.open("xb") as file:
+            # In a session of its own, no signal to this program's group reaches it.
+            self._process = subprocess.Popen(
+                python_command("zoplan.recording.scribe", file.fileno()),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=[file.fileno()],
+                start_new_session=True,
+            )
+        assert self._process.stdin and self._process.stdout
+        self._pipe, self._replies = self._process.stdin, self._process.stdout
+        with contextlib.suppress(BrokenPipeError):
+            self._send((_header(name, model, period), _binary(model)))
+        if (reply := self._replies.readline()) != b"\n":
+            self._end_process()
+            raise OSError(f"{self._path} cannot be written. {reply.decode(errors='replace')}")
+        self._thread = threading.Thread(target=self._feed, name="zoplan-recorder", daemon=True)
+        self._thread.start()
+
+    def state(self, flat: np.ndarray) -> None:
+        """A state in MuJoCo's flat form."""
+        parts = {name: flat[part].tolist() for name, part in self._parts.items()}
+        self._add("/state", flat.item(0), parts)
+
+    def command(self, time: float, ctrl: np.ndarray, status: str = "ok") -> None:
+        """What was sent to the robot."""
+        self._add("/command", time, {"ctrl": ctrl.tolist(), "status": str(status)})
+
+    def plan(self, time: float, plan: Any) -> None:
+        """The `seconds`, `cost`, `failed` and `terms` of a tick."""
+        figures = {name: getattr(plan, name) for name in ("seconds", "cost", "failed")}
+        self._add("/plan", time, figures | {"terms": plain(plan.terms)})
+
+    def wants_prediction(self, time: float) -> bool:
+        """They cost a simulation each, so one is taken when half of the last has passed."""
+        return not self._predicted[0] <= time < self._predicted[1]
+
+    def prediction(self, time: float, times: np.ndarray, qpos: np.ndarray) -> None:
+        """The positions [T, nq] that the plan from `time` expects."""
+        self._predicted = (time, (time + times[-1]) / 2)
+        some = np.unique(np.linspace(0, len(times) - 1, _PREDICTED_POINTS).round().astype(int))
+        self._add("/prediction", time, {"times": times[some].tolist(), "qpos": qpos[some].tolist()})
+
+    def settings(self, time: float, **tables: Mapping[str, Any]) -> None:
+        """The `settings`, `weights` and `params`, if any has changed."""
+        if (now := plain(tables)) != self._settings:
+            self._settings = now
+            self._add("/settings", time, dict(now))
+
+    def result(self, time: float, summary: Mapping[str, Any], rewards: Sequence[float]) -> None:
+        """How an episode ended."""
+        self._add("/result", time, {"summary": plain(summary), "rewards": list(rewards)})
+
+    def close(self) -> None:
+        """Write what is left, and end the file."""
+        self._closing.set()
+        self._thread.join(None if self._is_lossless else _CLOSE_SECONDS)
+        if self._thread.is_alive():  # the disk hangs
+            self._process.kill()
+            self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _add(self, topic: str, time: float, message: dict[str, Any]) -> None:
+        message["time"] = time
+        self._waiting.append((next(self._numbers), topic, message))
+        while (
+            self._is_lossless and len(self._waiting) > MAX_WAITING / 2 and self._thread.is_alive()
+        ):
+            self._closing.wait(_SEND_SECONDS)
+
+    def _send(self, item: object) -> None:
+        self._pipe.write(pickle.dumps(item))
+        self._pipe.flush()
+
+    def _feed(self) -> None:
+        """In small batches, since a command may have to wait for the GIL while one is pickled."""
+        is_last = False
+        with contextlib.suppress(BrokenPipeError):
+            while not is_last:
+                is_last = self._closing.wait(_SEND_SECONDS)
+                while count := min(_BATCH, len(self._waiting)):
+                    self._send([self._waiting.popleft() for _ in range(count)])
+        if reason := self._end_process():
+            _LOG.error("The recording %s ends early: %s", self._path, reason)
+        self._waiting = collections.deque(maxlen=0)
+
+    def _end_process(self) -> str:
+        """Returns why it failed, if it did."""
+        with contextlib.suppress(BrokenPipeError):
+            self._pipe.close()
+        with self._replies:
+            reason = self._replies.read().decode(errors="replace").strip()
+        status = self._process.wait()
+        return reason or f"its writer ended with {status}." if status else ""
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it. Anything else, or anything large, becomes the name of its type."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if hasattr(value, "tolist") and math.prod(getattr(value, "shape", ())) <= _MAX_ENTRIES:
+        return plain(value.tolist())
+    if isinstance(value, Mapping) and len(value) <= _MAX_ENTRIES:
+        return {str(key): plain(entry) for key, entry in dict(value).items()}
+    if isinstance(value, list | tuple) and len(value) <= _MAX_ENTRIES:
+        return [plain(entry) for entry in value]
+    return f"({type(value).__name__})"
+
+
+def _header(name: str, model: mujoco.MjModel, period: float) -> dict[str, Any]:
+    positions = []
+    for joint, size in enumerate(np.diff([*model.jnt_qposadr, model.nq])):
+        label = model.joint(joint).name or f"joint {joint}"
+        parts = ("x", "y", "z", "qw", "qx", "qy", "qz")[-size:]
+        positions += [label] if size == 1 else [f"{label} {part}" for part in parts]
+    is_named = model.nu == model.nactuator
+    controls = [(is_named and model.actuator(i).name) or f"control {i}" for i in range(model.nu)]
+    versions = {"zoplan": zoplan.__version__, "mujoco": mujoco.__version__}
+    return {"task": name, "control_dt": period, "qpos": positions, "ctrl": controls, **versions}
+
+
+def _binary(model: mujoco.MjModel) -> bytes:
+    if (size := mujoco.mj_sizeModel(model)) > MAX_MODEL_BYTES:
+        return b""
+    mujoco.mj_saveModel(model, None, content := np.empty(size, np.uint8))
+    return content.tobytes()
