@@ -10,8 +10,8 @@ import zoplan
 from zoplan.samplers import CEM
 
 TEMPERATURES, MOMENTA = (0.0, 0.1, 0.3, 1.0, 3.0), (0.0, 0.4)
-SWEEPS = {"momentum": (0.0, 0.1, 0.3, 0.5, 0.7, 0.9), "temperature": (0.0, 0.01, 0.03, 0.1, 0.3)}
-POPULATION, STEPS, TARGET = 256, 500, 100
+SWEEPS = {"momentum": (0.0, 0.1, 0.3, 0.5, 0.7, 0.9), "temperature": (0.0, 0.03, 0.1, 0.2, 0.3)}
+POPULATION, STEPS, TARGET = 512, 500, 100
 
 
 def chains(job: Job) -> Run:

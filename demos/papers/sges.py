@@ -10,7 +10,7 @@ import zoplan
 from zoplan.samplers import ES, SGES, Sampler
 
 STEPS = 1000
-GRID = lab.grid(sigma=(0.03, 0.1, 0.3), rate=(0.1, 0.3, 1.0))
+GRID = lab.grid(sigma=(0.03, 0.1, 0.3), rate=(0.3, 1.0, 3.0))
 
 
 def _sampler(job: Job, objective: zoplan.Objective, pairs: int, subspace: int) -> Sampler:

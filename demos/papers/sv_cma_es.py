@@ -14,7 +14,7 @@ from zoplan.samplers import CMAES, SVCMAES
 
 METHODS = ("sv-cma-es", "parallel CMA-ES", "cma-es")
 # The paper's bandwidth, then the generations and the episodes for each candidate.
-PROBLEMS = {"mountain_car": (30.0, 200, 4), "hopper": (3.33, 200, 1)}
+PROBLEMS = {"mountain_car": (30.0, 200, 4), "hopper": (3.33, 400, 1)}
 
 
 def learn(name: str, job: Job) -> Run:
@@ -52,18 +52,18 @@ def mountain_car(bench: Lab) -> None:
 
 
 def hopper(bench: Lab) -> None:
-    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)), 1500)
+    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2, 0.68), elites=(5 / 16,)), 1500)
 
 
 def drive(job: Job) -> Run:
-    """The share of five episodes of 10 s that end at the goal."""
+    """The share of five episodes of 8 s that end at the goal."""
     task, setting, arrived = zoplan.load_task(lab.ENVS / "dead_end"), dict(job.setting), []
     shared = {"noise": setting.pop("noise"), "options": {job.method: setting}, "threads": 1}
     for episode in range(job.count(5, 1)):
         seed, data, path = 5 * job.seed + episode, mujoco.MjData(task.model), []
         planner = zoplan.Planner(task, job.method, seed=seed, **shared)
         data.qpos = np.random.default_rng(seed).uniform(-0.3, 0.3, 2)
-        for _ in range(job.count(100)):
+        for _ in range(job.count(80)):
             data.ctrl = planner.act(data)
             mujoco.mj_step(task.model, data, 5)
             path.append(data.qpos.copy())
@@ -72,17 +72,16 @@ def drive(job: Job) -> Run:
 
 
 def dead_end(bench: Lab) -> None:
-    noises = (0.25, 0.5, 1.0)
     grids = {
-        "sv-cma-es": lab.grid(noise=noises, repulsion=(0.3, 3, 30)),
-        "mppi": lab.grid(noise=noises, lam=(0.03, 0.1, 0.3)),
+        "sv-cma-es": lab.grid(noise=(0.5, 1, 2), repulsion=(3, 10, 30)),
+        "mppi": lab.grid(noise=(1, 3, 9), lam=(0.03, 0.1, 0.3)),
     }
     outcomes = bench.compare(drive, grids, tuning_seeds=3)
     rows = [[method, o.chosen, lab.spread(o.of())] for method, o in outcomes.items()]
     bench.table("sv_dead_end", ["sampler", "tuned", "% at the goal"], rows)
 
     def draw(outcome: lab.Outcome, axes: Axes) -> None:
-        axes.plot([0.5, 2, 2, 0.5], [0.6, 0.6, -0.6, -0.6], color="grey", linewidth=8)
+        axes.plot([0.5, 2, 2, 0.5], [1.2, 1.2, -1.2, -1.2], color="grey", linewidth=8)
         for run in outcome.runs:
             axes.plot(*np.transpose(run.curve))
         axes.set(aspect="equal", xlim=(-1, 4), ylim=(-2, 2))

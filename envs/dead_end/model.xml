@@ -4,9 +4,9 @@
   <worldbody>
     <light pos="0 0 5" directional="true"/>
     <!-- A pocket that opens towards the start. The goal is just behind its far wall. -->
-    <geom fromto="0.5 0.6 0 2 0.6 0"/>
-    <geom fromto="0.5 -0.6 0 2 -0.6 0"/>
-    <geom fromto="2 -0.6 0 2 0.6 0"/>
+    <geom fromto="0.5 1.2 0 2 1.2 0"/>
+    <geom fromto="0.5 -1.2 0 2 -1.2 0"/>
+    <geom fromto="2 -1.2 0 2 1.2 0"/>
     <site name="goal" pos="3 0 0" size="0.1" rgba="0 0.8 0 0.5"/>
     <body name="robot">
       <joint name="x" type="slide" axis="1 0 0" damping="2"/>

@@ -18,5 +18,13 @@ task = zoplan.Task(
     cost,
     weights={"arrival": 50.0, "effort": 0.01},
     control_dt=0.1,
-    settings={"sampler": "sv-cma-es", "samples": 128, "horizon": 4.0, "knots": 6},
+    settings={
+        "sampler": "sv-cma-es",
+        "samples": 128,
+        "iterations": 3,
+        "horizon": 5.0,
+        "knots": 6,
+        "noise": 1.0,
+        "options": {"sv-cma-es": {"particles": 8, "repulsion": 10.0}, "mppi": {"exploration": 1.0}},
+    },
 )

@@ -1,7 +1,9 @@
 import pytest
+import torch
 
 from tests.app.test_cli import run_json
 from tests.models import ARM
+from zoplan.app import installation
 from zoplan.app.cli import main
 
 BOXES = ARM.replace('name="ball" size=".08"', 'name="ball" type="box" size=".08 .08 .08"').replace(
@@ -50,3 +52,21 @@ def test_a_model_without_actuators(tmp_path, capsys):
 def test_bad_input(arguments, message, capsys):
     assert main(["doctor", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_installation_is_sound(capsys):
+    assert main(["doctor", "--json"]) == 0
+    checks = json.loads(capsys.readouterr().out)
+    assert {checks[name]["verdict"] for name in ("versions", "compiler", "cache")} == {"ok"}
+    assert (checks["CUDA"]["verdict"] == "ok") == torch.cuda.is_available()
+
+
+def test_versions_that_do_not_belong_together_and_a_missing_extra(capsys, monkeypatch):
+    real, changed = installation._version, {"mujoco": "3.3.0", "ray": None}
+    monkeypatch.setattr(installation, "_version", lambda name: changed.get(name, real(name)))
+    monkeypatch.setattr(installation, "_rendering", lambda: 1 / 0)
+    with pytest.raises(SystemExit, match="1"):
+        main(["doctor"])
+    output = capsys.readouterr().out
+    assert "zoplan needs mujoco>=4.2, and has 3.3.0" in output and "dm-control needs" in output
+    assert 'pip install "zoplan[cluster]"' in output and "FAILED  rendering" in output

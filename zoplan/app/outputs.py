@@ -18,7 +18,7 @@ from zoplan.tasks.suite import TASK_NAMES
 
 @dataclass(frozen=True)
 class Outputs:
-    """A video and a report are made from a recording, which is temporary unless it was asked for."""
+    """A video and a report are made from a recording, which is temporary unless asked for."""
 
     video: Path | None
     report: Path | None

@@ -95,6 +95,8 @@ def _ticks(recording: Recording, zero: float) -> list[Panel]:
         axes.hist(
             ticks, np.linspace(0, 1.05 * max(period, ticks.max()), 80), color=ACTUAL, log=True
         )
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
         axes.axvline(period, color="red")
 
     def course(axes: Axes) -> None:

@@ -42,7 +42,7 @@ def facts(recording: Recording) -> dict[str, str]:
         "length": "{seconds:.2f} s, with {states:,} states and {plans:,} plans".format(**found),
         "commands": ", ".join(counts) or "none",
         "ticks": ticks.format(**found) if found["plans"] else "none",
-        "overruns": f"{found['overruns']:,} ticks over the {1000 * found['control_dt']:g} ms period",
+        "overruns": f"{found['overruns']:,} ticks over {1000 * found['control_dt']:g} ms",
         "failed samples": f"{found['failed_samples']:,}",
         "file": ("complete" if found["complete"] else "cut off")
         + (f", with {found['dropped']:,} messages dropped" if found["dropped"] else ""),

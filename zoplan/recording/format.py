@@ -1,13 +1,14 @@
 """The file: MCAP without chunks, so that all before a cut stays readable, and messages in JSON.
 
 The metadata record "zoplan" has the `version`, and the `header` as JSON. The attachment
-"model.mjb" is the model, which only the MuJoCo that the header names can read.
+"model.mjb.gz" is the model, which only the MuJoCo that the header names can read.
 """
 
 import math
 from typing import Any
 
-VERSION, METADATA, MODEL = 1, "zoplan", "model.mjb"
+MAX_MODEL_BYTES = 256 * 2**20
+VERSION, METADATA, MODEL = 1, "zoplan", "model.mjb.gz"
 _NUMBER, _TEXT, _TABLE = {"type": ["number", "null"]}, {"type": "string"}, {"type": "object"}
 _VECTOR = {"type": "array", "items": _NUMBER}
 STATE_PARTS = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")

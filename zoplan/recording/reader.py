@@ -6,6 +6,7 @@ import json
 import math
 import os
 import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,9 +18,10 @@ from mcap import records
 from mcap.exceptions import McapError
 from mcap.stream_reader import StreamReader
 
-from zoplan.recording.format import METADATA, MODEL, STATE_PARTS, TOPICS, VERSION
+from zoplan.recording.format import MAX_MODEL_BYTES, METADATA, MODEL, STATE_PARTS, TOPICS, VERSION
 
 MAX_BYTES = 2 * 2**30
+_GZIP = 16 + zlib.MAX_WBITS
 _COLUMNS = {
     "/state": ("time", *STATE_PARTS),
     "/command": ("time", "ctrl"),
@@ -62,7 +64,11 @@ class Recording:
             raise ValueError("The recording holds no model.")
         if (version := self.header["mujoco"]) != mujoco.__version__:
             raise ValueError(f"The recording's model needs MuJoCo {version}.")
-        return mujoco.MjModel.from_binary_path(MODEL, {MODEL: self._model})
+        try:
+            content = zlib.decompressobj(wbits=_GZIP).decompress(self._model, MAX_MODEL_BYTES)
+        except zlib.error:
+            raise ValueError("The recording's model is damaged.") from None
+        return mujoco.MjModel.from_binary_path("model.mjb", {"model.mjb": content})
 
 
 def load_recording(path: str | os.PathLike[str]) -> Recording:

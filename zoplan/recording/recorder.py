@@ -19,9 +19,9 @@ import numpy as np
 import zoplan
 from zoplan.physics.state import state_slices
 from zoplan.processes import python_command
-from zoplan.recording.format import STATE_PARTS
+from zoplan.recording.format import MAX_MODEL_BYTES, STATE_PARTS
 
-MAX_WAITING, MAX_MODEL_BYTES = 100_000, 256 * 2**20
+MAX_WAITING = 100_000
 _SEND_SECONDS, _BATCH, _CLOSE_SECONDS = 0.01, 32, 10.0
 _MAX_ENTRIES, _PREDICTED_POINTS = 256, 16
 _LOG = logging.getLogger("zoplan")

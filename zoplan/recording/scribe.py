@@ -1,6 +1,7 @@
 """The process that writes a recording. It outlives a program that is killed, and ends the file."""
 
 import contextlib
+import gzip
 import json
 import os
 import pickle
@@ -39,7 +40,7 @@ def _write(items: Iterator[Any], file: BinaryIO) -> None:
     writer.start()
     writer.add_metadata(METADATA, {"version": str(VERSION), "header": json.dumps(header)})
     if model:
-        writer.add_attachment(0, 0, MODEL, "application/octet-stream", model)
+        writer.add_attachment(0, 0, MODEL, "application/gzip", gzip.compress(model, 1))
     channels = {topic: _channel(writer, topic) for topic in TOPICS}
     writer.flush()
     print(flush=True)

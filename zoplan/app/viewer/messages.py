@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Goal(NamedTuple):
-    """A place that can be dragged. Its `kind` is "param", or the model's "body", "geom" or "site"."""
+    """A place that can be dragged. Its `kind` is "param", "body", "geom" or "site"."""
 
     kind: str
     name: str

@@ -15,7 +15,7 @@ from zoplan.app.viewer.messages import Frame
 WIDTH = 300
 _MOST_ENTRIES, _WEIGHT_RANGE, _PARAM_RANGE = 32, 30, 3
 _EXACT = int(imgui.SliderFlags.NoRoundToFormat)
-_HINT = "Drag a goal to move it, or the robot to push it. Ctrl-click a slider to type a value."
+_HINT = "Drag a goal to move it, or the robot to push it.\nCtrl-click a slider to type a value."
 
 
 class Panel:

@@ -26,23 +26,28 @@ class Traces:
         self._geoms = [g for body, g in last_geoms.items() if body not in parents][:_MOST_BODIES]
         self._shown: Futures | None = None
         self._data: mujoco.MjData | None = None
-        self._lines: list[mujoco.MjvGeom] = []
+        self._lines: list[tuple[float, mujoco.MjvGeom]] = []
         self._due = 0.0
 
-    def lines(self, futures: Futures, model: mujoco.MjModel, scale: float) -> list[mujoco.MjvGeom]:
-        """For the newest futures that there was time for."""
+    def lines(
+        self, futures: Futures, model: mujoco.MjModel, now: float, scale: float
+    ) -> list[mujoco.MjvGeom]:
+        """What is still to come of the newest futures that there was time for."""
         if futures is not self._shown and time.monotonic() >= self._due:
             began, self._shown, self._lines = time.thread_time(), futures, []
             for number, controls in enumerate(futures.controls):
                 colour, width = (_SAMPLED, 0.4 * _THICKNESS) if number else (_BEST, _THICKNESS)
-                for path in self._paths(futures, controls, model).swapaxes(0, 1):
-                    ends = itertools.pairwise(path)
-                    self._lines += [_line(a, b, width * scale, colour) for a, b in ends]
+                points = self._points(futures, controls, model)
+                for (_, starts), (reached, ends) in itertools.pairwise(points):
+                    pairs = zip(starts, ends, strict=True)
+                    self._lines += [(reached, _line(a, b, width * scale, colour)) for a, b in pairs]
             self._due = time.monotonic() + (time.thread_time() - began) * (1 / _SHARE - 1)
-        return self._lines
+        return [line for reached, line in self._lines if reached > now]
 
-    def _paths(self, futures: Futures, controls: np.ndarray, model: mujoco.MjModel) -> np.ndarray:
-        """[points, geoms, 3], up to where a sample diverges."""
+    def _points(
+        self, futures: Futures, controls: np.ndarray, model: mujoco.MjModel
+    ) -> list[tuple[float, np.ndarray]]:
+        """Times with the geoms' places, up to where a sample diverges."""
         if self._data is None or self._data.model is not model:
             self._data = mujoco.MjData(model)
         data, substeps, points = self._data, round(futures.dt / model.opt.timestep), []
@@ -55,8 +60,8 @@ class Traces:
                 if data.time < before + (len(stretch) - 0.5) * futures.dt:  # MuJoCo has reset it
                     break
                 mujoco.mj_kinematics(model, data)
-                points.append(data.geom_xpos[self._geoms])
-        return np.array(points)
+                points.append((data.time, data.geom_xpos[self._geoms]))
+        return points
 
 
 def marker(

@@ -58,7 +58,7 @@ class Tuner(plugin.ViewerPlugin):
         ball = mujoco.mjtGeom.mjGEOM_SPHERE
         geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in feed.frame.goals]
         if feed.futures is not None:
-            geoms += self._traces.lines(*feed.futures, viewer.camera.distance)
+            geoms += self._traces.lines(*feed.futures, viewer.data.time, viewer.camera.distance)
         viewer.extra_geoms = geoms
 
     @messages.handler
@@ -73,7 +73,7 @@ class Tuner(plugin.ViewerPlugin):
 
 def _pinned(title: str, x: float, width: float, build: Callable[[], None]) -> None:
     imgui.SetNextWindowPos(imgui.Vec2(x, 0))
-    imgui.SetNextWindowSize(imgui.Vec2(width, imgui.GetIO().DisplaySize.y))
+    imgui.SetNextWindowSize(imgui.Vec2(width, imgui.GetIO().DisplaySize.y - ux.status_bar_height()))
     if imgui.Begin(title, None, _PINNED)[0]:
         build()
     imgui.End()

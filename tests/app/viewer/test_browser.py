@@ -1,0 +1,88 @@
+"""`zoplan view` as a user meets it. What it does is read from its recording."""
+
+import io
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import zoplan
+from tests.browser import CHROMIUM, connect, new_page, serving
+from tests.planning.realtime.rig import until
+
+SCRIPT = "<script>window.hacked=1<\\/script>##"
+TASK = f'''
+import mujoco, zoplan
+model = mujoco.MjModel.from_xml_string("""
+<mujoco><option timestep="0.05" gravity="0 0 0"/><worldbody>
+  <body><joint type="slide" axis="1 0 0" range="-9 9" damping="5"/><geom size=".3" mass="1"/></body>
+  <body name="goal" mocap="true"/></worldbody>
+  <actuator><general site="s" ctrlrange="-1 1"/></actuator><worldbody><site name="s" size=".001"/></worldbody>
+</mujoco>""")
+cost = lambda traj, params: {{{SCRIPT!r}: (traj.ctrl[..., 0] - params["level"]).square()}}
+task = zoplan.Task(model, cost, {{"level": -0.3}}, settings={{"horizon": 0.1, "knots": 3, "samples": 256}})
+'''  # noqa: E501
+SAVE, LEVEL_HIGH, MIDDLE = (232, 42), (250, 136), (500, 234)
+
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed.")
+
+
+def drag(page, start, end, is_done):
+    """Slowly, since the viewer must first learn what the pointer is over."""
+    for nudge in (2, 1, 0):
+        page.mouse.move(start[0] + nudge, start[1])
+        page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 200)))")
+    page.mouse.down()
+    page.wait_for_timeout(300)
+    page.mouse.move(*end, steps=2)
+    until(lambda: page.wait_for_timeout(100) or is_done())
+    page.mouse.up()
+
+
+def pixels(page):
+    return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")).astype(int)
+
+
+def test_tuning_in_the_browser(tmp_path):
+    (folder := tmp_path / "<script>window.hacked=1").mkdir()
+    (folder / "task.py").write_text(TASK)
+
+    def recorded():
+        return zoplan.load_recording(tmp_path / "run.mcap")
+
+    with (
+        serving("view", folder, "--record", "run.mcap", "--threads", 1, folder=tmp_path) as (
+            _,
+            port,
+        ),
+        new_page() as page,
+    ):
+        sockets = Path("/proc/net/tcp").read_text() + Path("/proc/net/tcp6").read_text()
+        listening = [row.split()[1] for row in sockets.splitlines() if " 0A " in row]
+        assert [a for a in listening if a.endswith(f":{port:04X}")] == [f"0100007F:{port:04X}"]
+        connect(page, port)
+
+        drag(page, LEVEL_HIGH, LEVEL_HIGH, lambda: len(recorded().settings) > 1)
+        change = recorded().settings[1]
+        until(lambda: recorded().commands["time"][-1] >= change["time"])
+        commands, level = recorded().commands, change["params"]["level"]
+        row = commands["time"].tolist().index(change["time"])
+        before, after = commands["ctrl"][row - 1 : row + 1, 0]
+        assert level > 0.5 and before == pytest.approx(-0.3, abs=0.1) and after > 0.1
+
+        screen = pixels(page)
+        has_ink = (screen[168:185, :290].sum(axis=2) < 400).any(axis=0)  # the term's name
+        assert np.ptp(np.flatnonzero(has_ink)) > 5.5 * len(SCRIPT)
+        assert page.evaluate("window.hacked") is None
+
+        drag(page, MIDDLE, (560, 200), lambda: recorded().states["mocap_pos"][-1].any())
+        assert recorded().states["qpos"][-1] == 0
+        drag(page, (480, 260), (330, 260), lambda: recorded().states["qpos"][-1] < -0.02)
+
+        page.mouse.click(*SAVE, delay=300)
+        until(lambda: page.wait_for_timeout(100) or (tmp_path / "settings.toml").exists())
+    assert tomllib.loads((tmp_path / "settings.toml").read_text())["params"] == {"level": level}
+    assert recorded().is_complete
+    assert {path.name for path in tmp_path.iterdir()} == {folder.name, "run.mcap", "settings.toml"}
