@@ -1,5 +1,6 @@
 """`Controller` against a plant on the wall clock: its timing, and the return that it keeps."""
 
+import tempfile
 import time
 from typing import Any
 
@@ -24,7 +25,9 @@ def _microseconds(seconds: Any) -> list[str]:
     return [f"{1e6 * value:,.0f}" for value in np.nanquantile(seconds, [0.5, 0.99, 1])]
 
 
-def timing(tasks: tuple[str, ...] = ("walker-walk",), seconds: float = 20.0) -> None:
+def timing(
+    tasks: tuple[str, ...] = ("walker-walk",), seconds: float = 20.0, record: bool = False
+) -> None:
     """How long `command` takes, and how late the 1 kHz loop's cycles begin."""
     plant = RemotePlant()
 
@@ -34,7 +37,13 @@ def timing(tasks: tuple[str, ...] = ("walker-walk",), seconds: float = 20.0) -> 
             plant.drive(lambda now, state: None)
             return [name, "none", "", "", "", *_microseconds(plant.lateness), ""]
         durations = []
-        with zoplan.Controller(zoplan.Planner(zoplan.load_task(name)), process=process) as own:
+        planner = zoplan.Planner(zoplan.load_task(name))
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            zoplan.Controller(
+                planner, process=process, record=f"{folder}/a.mcap" if record else None
+            ) as own,
+        ):
 
             def cycle(now: float, state: zoplan.State | None) -> np.ndarray:
                 if state is not None:

@@ -3,8 +3,11 @@
 import multiprocessing
 import os
 import resource
+import subprocess
+import sys
 import tempfile
 import time
+import timeit
 
 import numpy as np
 import tyro
@@ -31,9 +34,16 @@ def _row(name: str) -> list[str]:
     return [name.split("-")[0], f"{cold:.1f}", f"{memory:.0f}", f"{warm:.3f}"]
 
 
+def _quick_command(argument: str) -> list[str]:
+    command = [sys.executable, "-m", "zoplan", argument]
+    times = timeit.repeat(lambda: subprocess.check_output(command), number=1, repeat=9)
+    return [f"zoplan {argument}", f"{np.median(times):.2f}"]
+
+
 def main(tasks: tuple[str, ...] = ("cheetah-run", "quadruped-run", "humanoid-run")) -> None:
     """Print both times. Compiling includes the check against `mj_step`."""
     print_table(("model", "compile, s", "peak MiB", "from the cache, s"), map(_row, tasks))
+    print_table(("command", "median s"), map(_quick_command, ("--help", "list")))
 
 
 if __name__ == "__main__":

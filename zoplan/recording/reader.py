@@ -86,15 +86,15 @@ def load_recording(path: str | os.PathLike[str]) -> Recording:
 def _records(file: BinaryIO, size: int) -> Iterator[records.McapRecord]:
     try:
         yield from StreamReader(file, record_size_limit=size).records
-    except (McapError, struct.error, UnicodeDecodeError):
-        return  # it is cut off here
+    except (McapError, struct.error, ValueError, OverflowError, MemoryError):
+        return  # it is cut off here, and a length that follows may be anything
 
 
 def _read(found: Iterator[records.McapRecord]) -> Recording:
-    header, model, topics, is_complete = None, b"", {}, False
+    header, model, topics, is_complete = None, b"", dict[int, str](), False
     tables, numbers = _Tables(), array.array("q")
     for record in found:
-        if isinstance(record, records.Message) and topics.get(record.channel_id) in TOPICS:
+        if isinstance(record, records.Message) and topics.get(record.channel_id, "") in TOPICS:
             try:
                 message = json.loads(record.data)
             except ValueError:  # half written, or zeroed by a loss of power

@@ -166,7 +166,7 @@ def plain(value: Any) -> Any:
 
 
 def _header(name: str, model: mujoco.MjModel, period: float) -> dict[str, Any]:
-    positions = []
+    positions: list[str] = []
     for joint, size in enumerate(np.diff([*model.jnt_qposadr, model.nq])):
         label = model.joint(joint).name or f"joint {joint}"
         parts = ("x", "y", "z", "qw", "qx", "qy", "qz")[-size:]

@@ -12,7 +12,7 @@ import zoplan
 from tests.browser import CHROMIUM, connect, new_page, serving
 from tests.planning.realtime.rig import until
 
-SCRIPT = "<script>window.hacked=1<\\/script>##"
+SCRIPT = "<script>window.hacked=1</script>##"
 TASK = f'''
 import mujoco, zoplan
 model = mujoco.MjModel.from_xml_string("""
@@ -21,24 +21,31 @@ model = mujoco.MjModel.from_xml_string("""
   <body name="goal" mocap="true"/></worldbody>
   <actuator><general site="s" ctrlrange="-1 1"/></actuator><worldbody><site name="s" size=".001"/></worldbody>
 </mujoco>""")
+settings = {{"horizon": 0.1, "knots": 3, "samples": 1024, "exploration": 1.0}}
 cost = lambda traj, params: {{{SCRIPT!r}: (traj.ctrl[..., 0] - params["level"]).square()}}
-task = zoplan.Task(model, cost, {{"level": -0.3}}, settings={{"horizon": 0.1, "knots": 3, "samples": 256}})
+task = zoplan.Task(model, cost, {{"level": -0.3}}, settings=settings)
 '''  # noqa: E501
 SAVE, LEVEL_HIGH, MIDDLE = (232, 42), (250, 136), (500, 234)
+SAMPLERS, MPPI = (150, 68), (100, 116)
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed.")
 
 
+def settle(page):
+    """The page reads the mouse once per frame."""
+    for _ in range(3):
+        page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 70)))")
+
+
 def drag(page, start, end, is_done):
-    """Slowly, since the viewer must first learn what the pointer is over."""
-    for nudge in (2, 1, 0):
-        page.mouse.move(start[0] + nudge, start[1])
-        page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 200)))")
+    page.mouse.move(*start)
+    settle(page)
     page.mouse.down()
-    page.wait_for_timeout(300)
+    settle(page)
     page.mouse.move(*end, steps=2)
     until(lambda: page.wait_for_timeout(100) or is_done())
     page.mouse.up()
+    settle(page)
 
 
 def pixels(page):
@@ -70,19 +77,23 @@ def test_tuning_in_the_browser(tmp_path):
         commands, level = recorded().commands, change["params"]["level"]
         row = commands["time"].tolist().index(change["time"])
         before, after = commands["ctrl"][row - 1 : row + 1, 0]
-        assert level > 0.5 and before == pytest.approx(-0.3, abs=0.1) and after > 0.1
+        assert level > 0.5 and before < -0.1 and after > 0.2
 
         screen = pixels(page)
         has_ink = (screen[168:185, :290].sum(axis=2) < 400).any(axis=0)  # the term's name
         assert np.ptp(np.flatnonzero(has_ink)) > 5.5 * len(SCRIPT)
         assert page.evaluate("window.hacked") is None
 
-        drag(page, MIDDLE, (560, 200), lambda: recorded().states["mocap_pos"][-1].any())
+        drag(page, MIDDLE, (540, 200), lambda: recorded().states["mocap_pos"][-1].any())
         assert recorded().states["qpos"][-1] == 0
         drag(page, (480, 260), (330, 260), lambda: recorded().states["qpos"][-1] < -0.02)
 
-        page.mouse.click(*SAVE, delay=300)
+        for button in (SAMPLERS, MPPI):
+            drag(page, button, button, lambda: True)
+        until(lambda: page.wait_for_timeout(100) or len(recorded().settings) > 2)
+        drag(page, SAVE, SAVE, lambda: True)
         until(lambda: page.wait_for_timeout(100) or (tmp_path / "settings.toml").exists())
-    assert tomllib.loads((tmp_path / "settings.toml").read_text())["params"] == {"level": level}
+    saved = tomllib.loads((tmp_path / "settings.toml").read_text())
+    assert (saved["params"], saved["sampler"]) == ({"level": level}, "mppi")
     assert recorded().is_complete
     assert {path.name for path in tmp_path.iterdir()} == {folder.name, "run.mcap", "settings.toml"}

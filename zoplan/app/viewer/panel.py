@@ -3,6 +3,7 @@
 A user's name is only ever drawn with `TextUnformatted`, since a widget's label has a syntax.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -67,7 +68,9 @@ class Panel:
             first = self._first.setdefault(("weight", name), value) or 1.0
             flags = _EXACT | int(imgui.SliderFlags.Logarithmic)
             low, high = sorted((first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
-            changed, value = imgui.SliderFloat("##weight", value, low, high, "%.3g", flags)
+            # The slider takes what its format cannot show for zero.
+            digits = max(1, 1 - math.floor(math.log10(abs(first) / _WEIGHT_RANGE)))
+            changed, value = imgui.SliderFloat("##weight", value, low, high, f"%.{digits}f", flags)
             if changed:
                 feed.request("set_weight", name, value)
         places = {(goal.kind, goal.name): goal.position for goal in frame.goals}
@@ -86,9 +89,8 @@ class Panel:
         if not is_numeric or not 0 < entries.size <= _MOST_ENTRIES:
             imgui.TextUnformatted(shown(f"  {value}"[:80]))
             return None
-        first = np.nan_to_num(
-            self._first.setdefault(("param", name), np.array(value, float)), 0, 0, 0
-        )
+        finite = np.nan_to_num(np.array(value, float), posinf=0, neginf=0)
+        first = self._first.setdefault(("param", name), finite)
         high = min(1e9, _PARAM_RANGE * float(np.abs(first).max())) or 1.0
         low, has_changed = 0.0 if entries.ndim == 0 and first > 0 else -high, False
         for index, entry in enumerate(entries.flat):

@@ -22,15 +22,14 @@ class Pointer:
         self._held: Goal | Push | None = None
         self._grip = self._normal = self._sent = np.zeros(3)
 
-    def update(self) -> None:
-        """Once per frame, after the panels."""
-        io = imgui.GetIO()
+    def update(self, width: float, height: float) -> None:
+        """Once per frame, after the panels, for a scene of that many pixels."""
         if self._held is not None and not imgui.IsMouseDown(imgui.MouseButton.Left):
             self._release()
-        if not imgui.IsMousePosValid() or min(io.DisplaySize.x, io.DisplaySize.y) <= 0:
+        if not imgui.IsMousePosValid() or min(width, height) <= 0:
             return
-        x, y = io.MousePos.x / io.DisplaySize.x, io.MousePos.y / io.DisplaySize.y
-        viewer, aspect = self._viewer, io.DisplaySize.x / io.DisplaySize.y
+        x, y = imgui.GetMousePos().x / width, imgui.GetMousePos().y / height
+        viewer, aspect = self._viewer, width / height
         camera = ux.view_camera(viewer.model, viewer.data, viewer.camera, aspect)
         origin, ray = np.array(camera.pos, float), _ray(camera, x, y, aspect)
         if self._held is not None:

@@ -69,7 +69,9 @@ def marker(
 ) -> mujoco.MjvGeom:
     """A shape for the scene."""
     geom = mujoco.MjvGeom()
-    mujoco.mjv_initGeom(geom, kind, np.full(3, size), place, np.eye(3).ravel(), np.float32(rgba))
+    mujoco.mjv_initGeom(
+        geom, kind, np.full(3, size), place, np.eye(3).ravel(), np.array(rgba, np.float32)
+    )
     geom.emission = 0.6
     return geom
 

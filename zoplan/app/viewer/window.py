@@ -46,7 +46,7 @@ class Tuner(plugin.ViewerPlugin):
         viewer.camera.distance *= 1.25  # the panels hide the sides
         if viewer.camera.type == mujoco.mjtCamera.mjCAMERA_TRACKING:
             viewer.camera_index = ux.TRACKING_CAMERA_IDX
-        viewer.show_status_bar, self._pointer = False, Pointer(viewer, self._feed)
+        self._pointer = Pointer(viewer, self._feed)
         ux.setup_theme(ux.GuiTheme.LIGHT)
 
     @messages.handler
@@ -64,16 +64,18 @@ class Tuner(plugin.ViewerPlugin):
     @messages.handler
     def on_build_gui(self, _: messages.BuildGuiEvent) -> None:
         """Submit the widgets."""
-        right = imgui.GetIO().DisplaySize.x - plots.WIDTH
-        _pinned("zoplan", 0, panel.WIDTH, self._panel.build)
-        _pinned("Ticks and cost terms", right, plots.WIDTH, self._plots.build)
+        screen, status_bar = imgui.GetIO().DisplaySize, self.viewer.status_bar_window
+        width, height = screen.x, screen.y - (status_bar[3] if status_bar else 0)
+        _pinned("zoplan", 0, imgui.Vec2(panel.WIDTH, height), self._panel.build)
+        size = imgui.Vec2(plots.WIDTH, height)
+        _pinned("Ticks and cost terms", width - plots.WIDTH, size, self._plots.build)
         if self._feed.scene.samplers:
-            self._pointer.update()
+            self._pointer.update(width, height)
 
 
-def _pinned(title: str, x: float, width: float, build: Callable[[], None]) -> None:
+def _pinned(title: str, x: float, size: imgui.Vec2, build: Callable[[], None]) -> None:
     imgui.SetNextWindowPos(imgui.Vec2(x, 0))
-    imgui.SetNextWindowSize(imgui.Vec2(width, imgui.GetIO().DisplaySize.y - ux.status_bar_height()))
+    imgui.SetNextWindowSize(size)
     if imgui.Begin(title, None, _PINNED)[0]:
         build()
     imgui.End()
