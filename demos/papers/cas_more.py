@@ -12,7 +12,7 @@ import zoplan
 from zoplan.samplers import CASMORE, CMAES
 
 POPULATION, EPISODES = 64, 100
-GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 600, "hopper_jump": 250}
+GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 400, "hopper_jump": 250}
 
 
 def grids(*sigmas: float) -> dict[str, list[lab.Setting]]:
@@ -70,7 +70,7 @@ def table_tennis(bench: Lab) -> None:
 
 
 def beer_pong(bench: Lab) -> None:
-    _skill(bench, "beer_pong", 0.5, 1.0, 2.0)
+    _skill(bench, "beer_pong", 0.25, 0.5, 1.0)
 
 
 def hopper_jump(bench: Lab) -> None:

@@ -9,8 +9,8 @@
     <light pos="0 -1 4"/>
     <geom name="floor" type="plane" size="3 4 0.1" rgba="0.3 0.3 0.3 1"/>
     <!-- The force sets in smoothly, so a bounce hardly depends on where in a time step it begins. -->
-    <geom name="table" type="box" pos="0 -1.65 0.415" size="0.6 0.75 0.415" rgba="0.6 0.45 0.3 1"
-          solref="-16000 -50" solimp="0.001 0.95 0.06 0.5 1"/>
+    <geom name="table" type="box" pos="0 -1.575 0.415" size="0.6 0.825 0.415" rgba="0.6 0.45 0.3 1"
+          solref="-16000 -80" solimp="0.001 0.95 0.06 0.5 1"/>
     <body name="cup" pos="0 -1.7 0.84">
       <geom type="cylinder" pos="0 0 -0.03" size="0.055 0.03" rgba="0.8 0.1 0.1 1"/>
       <geom class="cup" pos="0.0550 0 0.06" euler="0 0 0"/>
