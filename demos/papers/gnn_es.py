@@ -17,6 +17,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no history": {"history": 1},
     "no mode preservation": {"keep_mode": False},
 }
+EAGER = "gnn-xnes, bend_rate 1"
 GENERATIONS = {"swimmer": 60, "double_pendulum": 150}
 
 
@@ -29,20 +30,27 @@ def _sampler(method: str) -> Sampler:
 
 def sample_valley(job: Job) -> Run:
     """The score is the share of the samples' width that a parabola explains, but no line."""
-    sampler = _sampler(job.method)
-    sampler.reset([-1.0, 1.0], 1.0, 40, seed=job.seed)
-    lab.search(sampler, lab.rosenbrock, job.count(12))
+    eager = GNNES(epochs=20, learning_rate=0.02, bend_rate=1.0, clip_ratio=0.3)
+    sampler = eager if job.method == EAGER else _sampler(job.method)
+    sampler.reset([-1.0, 1.0], 1.0, 100, seed=job.seed)
+    lab.search(sampler, lab.rosenbrock, job.count(10))
     points = torch.cat([sampler.ask() for _ in range(25)]).numpy()
     centred = points - points.mean(axis=0)
     along, across = np.linalg.svd(centred, full_matrices=False).U.T
     left = np.polynomial.Polynomial.fit(along, across, 2)(along) - across
-    return Run(100 * (1 - left.var() / across.var()), points)
+    median = float(lab.rosenbrock(torch.tensor(points)).median())
+    return Run(100 * (1 - left.var() / across.var()), points, {"value": median})
 
 
 def density(bench: Lab) -> None:
-    outcomes = {method: bench.repeat(sample_valley, method, {}) for method in ("gnn-xnes", "xnes")}
-    rows = [[method, lab.spread(o.of(), 1)] for method, o in outcomes.items()]
-    bench.table("gnn_density", ["sampler", "% of the width that is bend"], rows)
+    outcomes = {
+        method: bench.repeat(sample_valley, method, {}) for method in (EAGER, "gnn-xnes", "xnes")
+    }
+    rows = [
+        [method, lab.spread(o.of(), 1), lab.spread(o.of("value"), 2)]
+        for method, o in outcomes.items()
+    ]
+    bench.table("gnn_density", ["sampler", "% of the width that is bend", "median value"], rows)
 
     def draw(outcome: lab.Outcome, axes: Axes) -> None:
         x, y = torch.meshgrid(torch.linspace(-2, 2, 200), torch.linspace(-1, 3, 200), indexing="xy")
@@ -92,7 +100,7 @@ def learn(name: str, job: Job) -> Run:
 
 
 def policies(bench: Lab) -> None:
-    rows, panels, sigmas = [], {}, lab.grid(sigma=(1.0, 0.3))
+    rows, panels, sigmas = [], {}, lab.grid(sigma=(1.0, 0.3, 0.1))
     for name in GENERATIONS:
         run, title = functools.partial(learn, name), name.replace("_", " ")
         panels[title] = lab.curves(

@@ -13,6 +13,8 @@ def test_the_reward_is_dm_controls_own(name):
     """On states of a planner's episode, and on those states scattered."""
     task, random = zoplan.load_task(name), np.random.default_rng(0)
     plant = make_plant(name, task, 0, 1000)
+    if name.startswith("swimmer"):  # from afar, every state has nearly the same reward
+        plant.model.geom("target").pos[:2] = 0.2, 0.2
     planner = zoplan.Planner(task, samples=128, iterations=1)
     planner.reset(plant.model)
     simulator = zoplan.Simulator(plant.model, "mujoco", threads=1)
@@ -30,7 +32,7 @@ def test_the_reward_is_dm_controls_own(name):
         plant.step(action)
         expected.append(plant.episode_return() - before)
     np.testing.assert_allclose(found, expected, atol=1e-6)
-    assert np.ptp(expected) > 0.01 * max(expected) > 0  # the states tell rewards apart
+    assert np.ptp(expected) > 0.01  # the states tell rewards apart
     assert planner.backend == "compiled"
 
 

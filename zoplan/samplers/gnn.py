@@ -17,7 +17,6 @@ from zoplan.samplers.ranking import by_rank, is_informative, log_weights
 from zoplan.samplers.xnes import XNES
 
 _LOOP_BATCH, _HISTORY_SAMPLES = 128, 160
-_BEND_RATE = 0.01  # relative to the shear's: a few samples say much less about curvature
 
 
 @dataclass(kw_only=True, eq=False)
@@ -31,6 +30,8 @@ class GNNES(Sampler):
             when its objective stops rising.
         learning_rate: About how far a step moves a sample, in units of the Gaussian's least width:
             1e-4, or 0.01 in the loop.
+        bend_rate: The flow's curvature learns this much slower than its linear part, since a few
+            samples say little about it. With a hundred samples, 1 serves better.
         hidden: Units in each of the three layers: 128, or 16 in the loop.
         clip_ratio: Training gains nothing by changing a sample's density by more than this share.
         history: The generations that are trained on. By default as many as hold 160 samples.
@@ -42,6 +43,7 @@ class GNNES(Sampler):
     inner: Sampler = field(default_factory=XNES)
     epochs: int | None = None
     learning_rate: float | None = None
+    bend_rate: float = 0.01
     hidden: int | None = None
     clip_ratio: float = 0.05
     history: int | None = None
@@ -57,6 +59,7 @@ class GNNES(Sampler):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), least, 100_000)
         check_optional("learning_rate", self.learning_rate, 0)
+        check_number("bend_rate", self.bend_rate, 0, ends="[)")
         check_number("tempering", self.tempering, 0, 1, "(]")
         check_flag("keep_mode", self.keep_mode)
         check_number("clip_ratio", self.clip_ratio, 0, 1)
@@ -140,7 +143,7 @@ class GNNES(Sampler):
         size, hidden = self._probes.shape[1:]
         length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
         rates = self._trainable * (self._rate * width / length)
-        rates[:, size:] *= _BEND_RATE * size / hidden * (length / width).minimum(1 / length)
+        rates[:, size:] *= self.bend_rate * size / hidden * (length / width).minimum(1 / length)
         return rates
 
     def _train(self, bent: flow.Flow) -> tuple[Tensor, Tensor]:

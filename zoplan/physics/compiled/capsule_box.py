@@ -12,7 +12,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip, sign
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, when
-from zoplan.physics.compiled.solids import ball_against, box_surface, may_reach
+from zoplan.physics.compiled.solids import ball_against, box_surface, may_reach, outside_box
 from zoplan.physics.compiled.touches import FAR, Shape, Touches, only_if
 
 # A capsule that lies over an edge has its nearest point on that edge, up to rounding.
@@ -37,8 +37,7 @@ def _nearest(start: np.ndarray, axis: np.ndarray, half: Value, size: np.ndarray)
     """The squared distance has a slope that is linear between the crossings of the box's planes."""
 
     def slope(along: Value) -> Value:
-        point = start + axis * along
-        return axis @ (point - sp.vector(map(clip, point, -size, size)))
+        return axis @ outside_box(start + axis * along, size)
 
     low, high = (-half, slope(-half)), (half, slope(half))
     for k in range(3):
@@ -61,7 +60,7 @@ def _beyond(point: np.ndarray, size: np.ndarray) -> np.ndarray:
 def _deciding_point(point: np.ndarray, axis: np.ndarray, size: np.ndarray) -> np.ndarray:
     """MuJoCo takes an edge for its corner if the capsule's endless line passes it beyond that."""
     beyond = _beyond(point, size)
-    across, outside = axis * beyond, point - sp.vector(map(clip, point, -size, size))
+    across, outside = axis * beyond, outside_box(point, size)
     passing = point - axis * (outside @ across / maximum(sp.TINY, across @ across))
     is_edge = abs(sum(beyond) - 2.0) < 0.5
     return sp.vector(

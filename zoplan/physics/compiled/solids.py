@@ -74,15 +74,19 @@ def _either(outside: np.ndarray, depth: Value, way_out: np.ndarray) -> _Surface:
     return select(is_outside, sp.norm(outside), -depth), normal
 
 
+def outside_box(point: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The way to a point from the nearest one of a box."""
+    return point - sp.vector(map(clip, point, -size, size))
+
+
 def box_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     """A point inside leaves by the nearest face."""
-    nearest = sp.vector(clip(x, -half, half) for x, half in zip(point, size, strict=True))
     depth, way_out = size[0] - abs(point[0]), sp.vector([sign(point[0]), 0, 0])
     for k in (1, 2):
         other = size[k] - abs(point[k])
         way_out = sp.where(other < depth, sp.snap(np.eye(3)[k]) * sign(point[k]), way_out)
         depth = minimum(other, depth)
-    return _either(point - nearest, depth, way_out)
+    return _either(outside_box(point, size), depth, way_out)
 
 
 def cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:

@@ -16,16 +16,20 @@ def _ball_from_target(traj: Trajectories) -> Tensor:
     return traj.body("ball").pos[..., ::2] - traj.site("target").pos[..., ::2]
 
 
-def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    across, up = _ball_from_target(traj).abs_().unbind(-1)
+def _is_caught(traj: Trajectories, gap: Tensor) -> Tensor:
+    across, up = gap.abs().unbind(-1)
     room = traj.model.site("target").size - traj.model.geom("ball").size[0]
     return across.lt_(float(room[0])) * up.lt_(float(room[2]))
+
+
+def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
+    return _is_caught(traj, _ball_from_target(traj))
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     gap = _ball_from_target(traj)
     return {
-        "missing": 1 - _reward(traj, params),
+        "missing": 1 - _is_caught(traj, gap),
         "distance": length(gap),
         # The ball can only come in from above.
         "below": gap[..., 1].amax(dim=1).neg_().clamp_min_(0),
