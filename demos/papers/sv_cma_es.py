@@ -56,18 +56,18 @@ def hopper(bench: Lab) -> None:
 
 
 def drive(job: Job) -> Run:
-    """The share of five episodes of 8 s that end at the goal."""
+    """The share of ten episodes of 5 s that end behind the pocket."""
     task, setting, arrived = zoplan.load_task(lab.ENVS / "dead_end"), dict(job.setting), []
     shared = {"noise": setting.pop("noise"), "options": {job.method: setting}, "threads": 1}
-    for episode in range(job.count(5, 1)):
-        seed, data, path = 5 * job.seed + episode, mujoco.MjData(task.model), []
+    for episode in range(job.count(10, 1)):
+        seed, data, path = 10 * job.seed + episode, mujoco.MjData(task.model), []
         planner = zoplan.Planner(task, job.method, seed=seed, **shared)
         data.qpos = np.random.default_rng(seed).uniform(-0.3, 0.3, 2)
-        for _ in range(job.count(80)):
+        for _ in range(job.count(50)):
             data.ctrl = planner.act(data)
             mujoco.mj_step(task.model, data, 5)
             path.append(data.qpos.copy())
-        arrived.append(np.linalg.norm(data.qpos - task.model.site("goal").pos[:2]) < 0.3)
+        arrived.append(data.qpos[0] > 2.1)
     return Run(100 * float(np.mean(arrived)), path)
 
 
@@ -78,7 +78,7 @@ def dead_end(bench: Lab) -> None:
     }
     outcomes = bench.compare(drive, grids, tuning_seeds=3)
     rows = [[method, o.chosen, lab.spread(o.of())] for method, o in outcomes.items()]
-    bench.table("sv_dead_end", ["sampler", "tuned", "% at the goal"], rows)
+    bench.table("sv_dead_end", ["sampler", "tuned", "% round the pocket"], rows)
 
     def draw(outcome: lab.Outcome, axes: Axes) -> None:
         axes.plot([0.5, 2, 2, 0.5], [1.2, 1.2, -1.2, -1.2], color="grey", linewidth=8)

@@ -24,7 +24,7 @@ task = zoplan.Task(
         "iterations": 3,
         "horizon": 5.0,
         "knots": 6,
-        "noise": 1.0,
-        "options": {"sv-cma-es": {"particles": 8, "repulsion": 10.0}, "mppi": {"exploration": 1.0}},
+        "noise": 0.5,
+        "options": {"sv-cma-es": {"particles": 8, "repulsion": 30.0}, "mppi": {"exploration": 1.0}},
     },
 )

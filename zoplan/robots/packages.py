@@ -17,6 +17,8 @@ def resolve(name: str, folder: Path, package_dirs: Sequence[Path]) -> Path:
         package, _, rest = text.partition("://")[2].lstrip("/").partition("/")
         roots = list(_package_roots(package, folder, package_dirs))
         hint = f"Add the folder of the package {package!r}, or its parent, to package_dirs."
+        if package == "example-robot-data" and not any(root.is_dir() for root in roots):
+            hint += ' To install it, run `pip install "zoplan[examples]"`.'
     else:
         rest, roots = text.removeprefix("file://"), [folder, *package_dirs, folder.parent]
         hint = f"A relative path starts at {folder}, or at one of package_dirs."
