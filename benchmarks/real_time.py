@@ -10,7 +10,8 @@ import tyro
 import zoplan
 from benchmarks.common import print_table
 from benchmarks.wall_clock import RemotePlant, Trial, controlled_by
-from zoplan.app.episode import Setup, run_episode
+from zoplan.app.episode import run_episode
+from zoplan.app.setups import Setup
 
 _TASKS = ("walker-walk", "cartpole-swingup")
 _CASES = {

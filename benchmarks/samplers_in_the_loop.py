@@ -6,7 +6,7 @@ import tyro
 
 from benchmarks.common import print_table
 from zoplan.app.bench import run_bench
-from zoplan.app.episode import Setup
+from zoplan.app.setups import Setup
 from zoplan.samplers.names import SAMPLERS
 
 

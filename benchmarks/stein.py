@@ -6,7 +6,7 @@ particles start. Those are our own.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -44,20 +44,19 @@ def _planning(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Density:
-    """Minus its logarithm, the paper's bandwidth and step size, and how far apart to start."""
+    """Minus its logarithm, the paper's step size, and how far apart to start."""
 
     energy: Callable[[Tensor], Tensor]
     size: int
-    bandwidth: float
     sigma: float
     spread: float
     mode_of: Callable[[Tensor], Tensor] | None = None
 
 
 DENSITIES = {
-    "mixture": Density(_mixture, 2, 0.889, 0.5, 3.0, lambda x: torch.cdist(x, _MODES).argmin(1)),
-    "double banana": Density(_banana, 2, 0.011, 0.5, 1.0, lambda x: x[:, 1] > x[:, 0] ** 2),
-    "motion planning": Density(_planning, 10, 0.01, 0.1, 0.5),
+    "mixture": Density(_mixture, 2, 0.5, 3.0, lambda x: torch.cdist(x, _MODES).argmin(1)),
+    "double banana": Density(_banana, 2, 0.5, 1.0, lambda x: x[:, 1] > x[:, 0] ** 2),
+    "motion planning": Density(_planning, 10, 0.1, 0.5),
 }
 
 
@@ -75,13 +74,15 @@ def true_samples(density: Density, steps: int) -> Tensor:
     return x
 
 
-def particles(density: Density, repulsion: float, iterations: int, seed: int) -> Tensor:
+def particles(
+    density: Density, bandwidth: float, repulsion: float, iterations: int, seed: int
+) -> Tensor:
     """The means after the paper's annealed run."""
     sampler = SVCMAES(
         particles=_PARTICLES,
         spread=density.spread / density.sigma,
         repulsion=repulsion,
-        bandwidth=density.bandwidth,
+        bandwidth=bandwidth,
         anneal=iterations,
         free_leader=False,
     )
@@ -105,10 +106,12 @@ def _rows(seeds: int) -> Iterator[list[str]]:
     for name, density in DENSITIES.items():
         truth = true_samples(density, 10_000)
         # As in the paper, the bandwidth is searched for. That is done on a seed of its own.
-        grid = [replace(density, bandwidth=h) for h in _BANDWIDTHS]
-        density = min(grid, key=lambda d: log_mmd(particles(d, 1, 1000, 1000), truth))
-        row = [name, f"{density.bandwidth:g}"]
-        stein, parallel = ([particles(density, g, 1000, s) for s in range(seeds)] for g in (1, 0))
+        errors = [log_mmd(particles(density, h, 1, 1000, 1000), truth) for h in _BANDWIDTHS]
+        bandwidth = _BANDWIDTHS[errors.index(min(errors))]
+        row = [name, f"{bandwidth:g}"]
+        stein, parallel = (
+            [particles(density, bandwidth, g, 1000, s) for s in range(seeds)] for g in (1, 0)
+        )
         for runs in (stein, parallel):
             values = [log_mmd(x, truth) for x in runs]
             row.append(f"{np.mean(values):.2f} ± {1.96 * np.std(values) / seeds**0.5:.2f}")

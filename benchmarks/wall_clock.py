@@ -38,7 +38,6 @@ class Truth:
     """What the plant went through, at each of its steps."""
 
     reward: float = 0.0
-    times: list[float] = field(default_factory=list)
     qpos: list[np.ndarray] = field(default_factory=list)
     qvel: list[np.ndarray] = field(default_factory=list)
     touched: set[tuple[int, ...]] = field(default_factory=set)
@@ -88,7 +87,6 @@ def _simulate(trial: Trial, orders: Connection, link: socket.socket) -> Truth:
             if (step + 1) % round(trial.restarts / dt) == 0:
                 data.qpos, data.qvel = first, 0
             continue
-        truth.times.append((step + 1) * dt)
         truth.qpos.append(data.qpos.copy())
         truth.qvel.append(data.qvel.copy())
         truth.touched.update(map(tuple, np.sort(data.contact.geom).tolist()))

@@ -4,7 +4,7 @@ import tyro
 
 from benchmarks.common import print_table
 from zoplan.app.bench import run_bench
-from zoplan.app.episode import Setup
+from zoplan.app.setups import Setup
 
 
 def _row(task: str, seeds: int) -> list[str]:

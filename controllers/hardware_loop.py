@@ -40,7 +40,7 @@ def main(
     /,
     seconds: float = math.inf,
     rate: float = 1000.0,
-    delay: float = 0.0,
+    delay: float | None = None,
     record: str | None = None,
 ) -> None:
     """Control a robot.
@@ -49,7 +49,7 @@ def main(
         task: The path of a task.py or of its folder.
         seconds: When to stop.
         rate: Commands per second.
-        delay: Seconds from a command until the robot acts on it.
+        delay: Seconds from a command until the robot acts on it. By default the task's, or 0.
         record: A new MCAP file, for `zoplan replay`.
     """
     logging.basicConfig(level=logging.INFO)

@@ -83,3 +83,11 @@ def test_a_papers_script_writes_its_plots_and_tables(paper, tmp_path, monkeypatc
     plots, tables = (sorted(tmp_path.glob(pattern)) for pattern in ("*.png", "*.md"))
     assert plots and [path.stem for path in plots] == [path.stem for path in tables]
     assert not any("nan" in path.read_text() for path in tables)
+
+
+@pytest.mark.parametrize("fault", [{"record": ROOT / "envs"}, {"safe_gains": "stiff"}])
+def test_a_controller_that_is_refused_leaves_the_planner_its_gravity(fault):
+    planner = zoplan.Planner(zoplan.load_task(ROOT / "envs/panda"))
+    with pytest.raises((FileExistsError, ValueError), match=r"exists|safe_gains"):
+        zoplan.Controller(planner, **fault)
+    assert not planner._scorer.source.body_gravcomp.any()

@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 _LISTED_CHOICES = 40
@@ -33,6 +33,16 @@ def check_choice(what: str, name: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if name not in choices:
         raise unknown(what, name, choices)
+
+
+def layered(what: str, names: Iterable[str], *layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings, of which later layers override earlier ones. None overrides nothing."""
+    names, chosen = list(names), {}
+    for name, value in (item for layer in layers for item in layer.items()):
+        check_choice(what, name, names)
+        if value is not None:
+            chosen[name] = value
+    return chosen
 
 
 def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> None:

@@ -3,8 +3,11 @@
 import ctypes
 import os
 import platform
+import socket
 import struct
+import subprocess
 import sys
+from multiprocessing.connection import Connection
 
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # which libc only lately wraps
 _LONG_SLICE_NS, _NICER = 100_000_000, 5
@@ -17,6 +20,18 @@ def python_command(module: str, argument: object) -> list[str]:
     """
     program = f"import sys; sys.path[:] = sys.argv[2:]; import {module} as m; m.serve()"
     return [sys.executable, "-c", program, str(argument), *map(str, sys.path)]
+
+
+def start_connected(module: str, stdin: int) -> tuple["subprocess.Popen[bytes]", Connection]:
+    """Its `serve` finds the connection's other end at the descriptor `sys.argv[1]`.
+
+    It has a process group of its own, so that Ctrl-C reaches it only through its owner.
+    """
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        command, passed = python_command(module, theirs.fileno()), [theirs.fileno()]
+        process = subprocess.Popen(command, stdin=stdin, pass_fds=passed, process_group=0)
+        return process, Connection(ours.detach())
 
 
 def give_way() -> None:

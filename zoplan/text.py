@@ -1,7 +1,9 @@
-"""Text files as people save them."""
+"""Text as people save it, and as it can be shown."""
 
 import codecs
+import os
 import re
+from pathlib import Path
 
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _MARKS = (
@@ -33,3 +35,18 @@ def decode_xml(content: bytes) -> str:
         if encoding.lower() == "utf-8":  # a legacy code page, most likely in a comment
             return content.decode("latin-1")
         raise ValueError(f"The file cannot be read as {encoding}: {error}.") from None
+
+
+def read_text(path: str | os.PathLike[str], most_mib: int) -> str:
+    """With plain line ends. What is in no marked encoding, nor UTF-8, becomes U+FFFD."""
+    with Path(path).expanduser().open("rb") as file:
+        content = file.read(most_mib * 2**20 + 1)
+    if len(content) > most_mib * 2**20:
+        raise ValueError(f"The file may be at most {most_mib} MiB.")
+    text = content.decode(marked_encoding(content) or "utf-8", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def printable(text: object) -> str:
+    """On one line, and without what cannot be drawn."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))

@@ -67,7 +67,8 @@ def descend(job: Job) -> Run:
     size = job.setting["size"]
     start, budget = np.random.default_rng(job.seed).uniform(-4, 4, size), job.count(4000 * size, 20)
     arguments = (start, 2.0, _sampler(job.method), budget, 1e-5, job.seed)
-    return Run(zoplan.minimize(lab.rosenbrock, *arguments, progress=False).nfev)
+    result = zoplan.minimize(lab.rosenbrock, *arguments, progress=False)
+    return Run(result.nfev if result.success else np.inf)
 
 
 def ablations(bench: Lab) -> None:

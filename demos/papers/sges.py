@@ -53,7 +53,9 @@ def swim(job: Job) -> Run:
 def policies(bench: Lab) -> None:
     rows, panels = [], {}
     for name, learn in (("cheetah", run), ("swimmer", swim)):
-        panels[name] = lab.curves(outcomes := bench.compare(learn, {"sges": GRID, "es": GRID}))
+        panels[name] = lab.curves(
+            outcomes := bench.compare(learn, {"sges": GRID, "es": GRID}, tuning_seeds=5)
+        )
         for method, o in outcomes.items():
             rows.append([name, method, o.chosen, f"{np.median(o.of()):.0f}", lab.spread(o.of())])
     bench.table("sges_policies", ["task", "sampler", "tuned", "median return", "mean"], rows)

@@ -9,7 +9,7 @@ import zoplan
 
 
 def miss(traj: zoplan.Trajectories) -> Tensor:
-    return (traj.body("ball").pos - traj.site("goal").pos).square().sum(dim=-1).sqrt()
+    return zoplan.costs.distance(traj.body("ball").pos, traj.site("goal").pos)
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:

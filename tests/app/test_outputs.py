@@ -91,3 +91,21 @@ def test_what_cannot_be_written_is_said_before_the_run(
     monkeypatch.setattr(rendering, "python_command", lambda *_: ["/bin/sh", "-c", "exit 1"])
     assert main(["run", "no-such-task", flag, str(tmp_path / name)]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_cost_that_only_fits_the_horizon_has_no_return_but_a_report(tmp_path, capsys):
+    (task := tmp_path / "task.py").write_text(
+        TASK.replace("- 0.2)", "- traj.qpos.new_ones(50))"), "utf-8"
+    )
+    assert main(["run", str(task), "--steps", "7", "--report", f"{tmp_path}/a.html"]) == 0
+    assert "`reward`" in capsys.readouterr().out and (tmp_path / "a.html").exists()
+    assert main(["bench", str(task), "--steps", "7", "--seeds", "1"]) == 2
+
+
+def test_after_ctrl_c_the_report_shows_the_ticks_so_far(tmp_path):
+    stop = "\ndef stop(traj, params):\n  if traj.time[0, 0] > 0.21: raise KeyboardInterrupt\n"
+    (task := tmp_path / "task.py").write_text(
+        f"{TASK}{stop}  return cost(traj, params)\ntask.cost = stop", "utf-8"
+    )
+    assert main(["run", str(task), "--report", f"{tmp_path}/a.html"]) == 130
+    assert "10 states and 10 plans" in (tmp_path / "a.html").read_text("utf-8")

@@ -12,7 +12,8 @@ import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.test_variants import EVERYTHING
-from zoplan.app.episode import Setup, run_episode
+from zoplan.app.episode import run_episode
+from zoplan.app.setups import Setup
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
 

@@ -11,7 +11,7 @@ from tests.physics.test_warp import needs_cuda
 from zoplan.costs import Constraint
 from zoplan.physics.trajectories import stand_in
 from zoplan.tasks.suite import TASK_NAMES
-from zoplan.tasks.task import cost_terms
+from zoplan.tasks.terms import cost_terms
 
 WAITING = {
     *("item", "tolist", "numpy", "cpu", "__array__", "__bool__", "__int__", "__float__"),

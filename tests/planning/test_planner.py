@@ -177,3 +177,15 @@ def test_torchs_global_state_is_left_as_found():
     drive(zoplan.Planner(slider_task()), 2)
     after = (torch.get_num_threads(), torch.get_rng_state().tolist(), torch.is_grad_enabled())
     assert after == found
+
+
+def test_a_sampler_object_gets_its_own_settings_and_not_its_parents():
+    task = slider_task()
+    task.settings["for_sampler"] = {"cma-es": {"samples": 20}, "sv-cma-es": {"samples": 40}}
+    assert zoplan.Planner(task, zoplan.samplers.SVCMAES()).settings.samples == 40
+
+
+def test_an_explicit_exploration_overrides_the_tasks_options():
+    (task := slider_task()).settings["options"] = {"cem": {"exploration": 0.9}}
+    assert zoplan.Planner(task, exploration=0.2).settings.new_sampler().exploration == 0.2
+    assert zoplan.Planner(task).settings.new_sampler().exploration == 0.9

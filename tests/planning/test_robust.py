@@ -9,7 +9,7 @@ import zoplan
 from tests.models import slider_task
 from tests.test_package import ROOT
 from zoplan.planning.risk import combined, rank_weights
-from zoplan.tasks.task import Term, total_cost
+from zoplan.tasks.terms import Term, total_cost
 
 
 @pytest.mark.parametrize(

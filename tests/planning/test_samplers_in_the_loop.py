@@ -7,7 +7,8 @@ import torch
 
 import zoplan
 from tests.models import ARM, drive, from_xml, slider, slider_task
-from zoplan.app.episode import Setup, run_episode
+from zoplan.app.episode import run_episode
+from zoplan.app.setups import Setup
 from zoplan.samplers.names import SAMPLERS
 
 

@@ -96,6 +96,15 @@ def test_a_writer_that_dies_is_logged(tmp_path, caplog):
     with Recorder(tmp_path / "a.mcap", "dead", slider(), 0.01) as recorder:
         recorder._process.kill()
         until(lambda: recorder.command(0.0, np.zeros(1)) or "ends early" in caplog.text)
+    with pytest.raises(OSError, match="ends early"):
+        with Recorder(tmp_path / "b.mcap", "dead", slider(), 0.01, is_lossless=True) as recorder:
+            recorder._process.kill()
+
+
+@pytest.mark.parametrize("key", [b'"status":"', b'"qpos":[0', b'"times":['])
+def test_a_damaged_message_is_left_out_and_counted(key, tmp_path):
+    (path := tmp_path / "a.mcap").write_bytes(STORED.read_bytes().replace(key, b'"x' + key[2:], 1))
+    assert zoplan.load_recording(path).dropped == 1
 
 
 def test_version_1_opens_whole_and_wherever_it_is_cut(tmp_path):

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.app.episode import MAX_STEPS, Setup, make_planner
+from zoplan.app.episode import MAX_STEPS
 from zoplan.app.jobs import Job, Runner, Summary, source_of
 from zoplan.app.ledger import key_of, resumable
 from zoplan.app.pools import open_pool
+from zoplan.app.setups import Setup, make_planner
 from zoplan.errors import check_integer
 from zoplan.resources import usable_cores
 

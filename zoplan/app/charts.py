@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zoplan.text import printable
+
 ACTUAL, PREDICTED = "#1f5fa8", "#e8890c"
 _POINTS, _COLUMNS, _PANEL_INCHES = 1000, 3, (3.5, 1.7)
 _STYLE = {
@@ -37,7 +39,7 @@ def chart(panels: Sequence[Panel]) -> str:
         grid = figure.add_gridspec(rows, columns, hspace=0.5, wspace=0.22, **margins)
         for number, (title, draw) in enumerate(panels):
             axes = figure.add_subplot(grid[divmod(number, columns)])
-            axes.set_title("".join(c if c.isprintable() else " " for c in title))
+            axes.set_title(printable(title))
             draw(axes)
         figure.savefig(
             text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

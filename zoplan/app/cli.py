@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -13,7 +14,7 @@ import tyro
 from zoplan.tasks.suite import TASK_NAMES
 
 if TYPE_CHECKING:
-    from zoplan.app.episode import Setup
+    from zoplan.app.setups import Setup
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class PlannerFlags:
     def setup(self) -> "Setup":
         """The settings file with these flags on top."""
         from zoplan.app.config import read_setup
-        from zoplan.app.episode import Setup
+        from zoplan.app.setups import Setup
 
         flags = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "config"}
         return (read_setup(self.config) if self.config else Setup()).with_settings(**flags)
@@ -288,6 +289,8 @@ def doctor(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     commands: list[Any] = [run, view, replay, bench, tune, doctor]
+    # Like Ctrl-C, so that helper processes end and drafts are removed.
+    usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         tyro.extras.subcommand_cli_from_dict(
             {"list": list_tasks} | {f.__name__: f for f in commands},
@@ -305,4 +308,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        signal.signal(signal.SIGTERM, usual)
     return 0

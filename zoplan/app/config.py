@@ -6,23 +6,19 @@ from typing import Any
 
 import tomli_w
 
-from zoplan.app.episode import Setup
+from zoplan.app.setups import Setup
 from zoplan.errors import check_choice
 from zoplan.planning.settings import SETTING_NAMES
-from zoplan.text import marked_encoding
+from zoplan.text import read_text
 
 FORMAT_VERSION = 1
-_MAX_BYTES = 2**20
+_MAX_MIB = 1
 
 
 def read_setup(path: Path) -> Setup:
     """The content of a settings file. Raises `ValueError`, naming the file, for a faulty one."""
-    with path.open("rb") as file:
-        content = file.read(_MAX_BYTES + 1)
     try:
-        if len(content) > _MAX_BYTES:
-            raise ValueError("A settings file may be at most 1 MiB.")
-        return _setup(_parse(content))
+        return _setup(_parse(read_text(path, _MAX_MIB)))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -34,10 +30,9 @@ def as_text(setup: Setup) -> str:
     return tomli_w.dumps({"version": FORMAT_VERSION} | {k: v for k, v in table.items() if v != {}})
 
 
-def _parse(content: bytes) -> dict[str, Any]:
-    text = content.decode(marked_encoding(content) or "utf-8", errors="replace")
+def _parse(text: str) -> dict[str, Any]:
     # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
-    table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    table = tomllib.loads(text)
     if "\N{REPLACEMENT CHARACTER}" in repr(table):
         raise ValueError("A name or value is in an unknown encoding. Save the file as UTF-8.")
     return table

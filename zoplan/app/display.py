@@ -40,6 +40,8 @@ def print_episode(summary: dict[str, Any]) -> None:
             **summary,
         )
     )
+    if "unscored" in summary:
+        print(summary["unscored"])
 
 
 def _futures(summary: dict[str, Any]) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from zoplan.errors import UnsupportedModelError, check_choice, check_optional
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.verify import trial_range, visited_states
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.stand_ins import CONTACTS, replace_contacts
 from zoplan.physics.state import State, data_at

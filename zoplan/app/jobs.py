@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import mujoco
 
 import zoplan
-from zoplan.app.episode import Setup, run_episode
+from zoplan.app.episode import run_episode
 from zoplan.app.ledger import Ledger, key_of
+from zoplan.app.setups import Setup
 from zoplan.tasks.loading import load_task, pickled, task_file
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import for_planning
@@ -62,9 +63,10 @@ def run_job(job: Job) -> Summary:
     """The episode's summary, or an "error" that it would have again."""
     task = None if job.source.content is None else pickle.loads(job.source.content)
     try:
-        return run_episode(job.source.name, job.setup, job.steps, task=task)
+        summary = run_episode(job.source.name, job.setup, job.steps, task=task)
     except ValueError as error:
         return {"error": str(error)}
+    return {"error": summary["unscored"]} if "unscored" in summary else summary
 
 
 class Pool(Protocol):

@@ -59,7 +59,14 @@ def prepared(
     with contextlib.ExitStack() as stack:
         if record is None and (video or report):
             record = Path(stack.enter_context(tempfile.TemporaryDirectory()), "run.mcap")
-        yield Outputs(video, report, record, renderer)
+        try:
+            yield Outputs(video, report, record, renderer)
+        except BaseException:
+            # A run that went wrong is the one whose report is most wanted.
+            if report is not None and record is not None and record.exists():
+                with contextlib.suppress(ValueError, OSError):
+                    Outputs(None, report, record, renderer).write(record)
+            raise
 
 
 def check_writable(path: Path, flag: str) -> None:

@@ -11,12 +11,18 @@ import mujoco
 import numpy as np
 
 from zoplan.costs import Constraint
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
 from zoplan.physics.state import State, initial_data
-from zoplan.physics.trajectories import every_nth
+from zoplan.physics.trajectories import Trajectories, every_nth
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
+from zoplan.tasks.terms import task_rewards
+
+
+class UnscoredError(ValueError):
+    """The task's reward or cost fails on a whole episode."""
 
 
 class Plant(Protocol):
@@ -50,10 +56,11 @@ def make_plant(name: str, task: Task, seed: int, steps: int | None) -> Plant:
 
 def follow(plant: Plant, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
     """One control period, with the plan's first `action` or else with its PD law."""
-    if is_tracked:
-        plant.track(plan)
-    else:
-        plant.step(action)
+    with quiet_mujoco():
+        if is_tracked:
+            plant.track(plan)
+        else:
+            plant.step(action)
 
 
 class SuitePlant:
@@ -134,13 +141,22 @@ class MujocoPlant:
         episode = every_nth(steps, self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
-        rewards, terms = np.zeros(episode.shape[1]), []
-        if task.reward is not None:
-            terms.append(task.reward(episode, dict(task.params)))
-        else:  # without the terminal value, which estimates what comes after the episode
-            for name, term in task.cost(episode, dict(task.params)).items():
-                if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
-                    terms.append(-weight * term)
-        for term in terms:
-            rewards[-term.numel() :] += term.detach().double().numpy().ravel()
-        return rewards
+        try:
+            return _rewards(task, episode)
+        except Exception as error:
+            raise UnscoredError(
+                f"There is no return, since the task fails on all {episode.shape[1]} steps as one"
+                f" trajectory ({type(error).__name__}: {error}). Give it a `reward` that takes any"
+                " number of steps."
+            ) from error
+
+
+def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
+    """Without the terminal value, which estimates what comes after the episode."""
+    if task.reward is not None:
+        return task_rewards(task, episode)[0].detach().double().numpy()
+    rewards = np.zeros(episode.shape[1])
+    for name, term in task.cost(episode, dict(task.params)).items():
+        if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
+            rewards[-term.numel() :] -= weight * term.detach().double().numpy().ravel()
+    return rewards

@@ -92,7 +92,8 @@ def _ticks(recording: Recording, zero: float) -> list[Panel]:
     ticks, period = 1000 * recording.plans["seconds"], 1000 * recording.header["control_dt"]
 
     def distribution(axes: Axes) -> None:
-        axes.hist(ticks, 80, (0, 1.05 * max(period, ticks.max())), color=ACTUAL, log=True)
+        ends = (0, 1.05 * max(period, ticks.max()))
+        axes.hist(ticks, bins=80, range=ends, color=ACTUAL, log=True)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
         axes.axvline(period, color="red")

@@ -1,4 +1,4 @@
-"""What a recording says in a few figures."""
+"""What a run comes to, in a few figures."""
 
 import collections
 import math
@@ -9,22 +9,24 @@ import numpy as np
 from zoplan.recording.reader import Recording
 
 
+def tick_figures(milliseconds: np.ndarray, period: float) -> dict[str, Any]:
+    """How the ticks compare with their period, which is in seconds."""
+    quantiles = np.quantile(milliseconds if len(milliseconds) else [math.nan], [0.5, 0.99, 1])
+    names = ("plan_ms_median", "plan_ms_p99", "plan_ms_max")
+    times = dict(zip(names, quantiles.tolist(), strict=True))
+    return {"control_dt": period, **times, "overruns": int((milliseconds > 1000 * period).sum())}
+
+
 def figures(recording: Recording) -> dict[str, Any]:
     """Under the names that `run --json` has. Only a finished run has a return."""
-    ticks, period = 1000 * recording.plans["seconds"], recording.header["control_dt"]
-    median, p99, longest = np.quantile(ticks, [0.5, 0.99, 1]) if len(ticks) else [math.nan] * 3
     return {
         "task": recording.header["task"],
-        "return": recording.result["summary"]["return"] if recording.result else None,
+        "return": recording.result["summary"].get("return") if recording.result else None,
         "seconds": float(np.diff(recording.states["time"]).clip(0).sum()),
         "states": len(recording.states["time"]),
         "commands": dict(collections.Counter(recording.commands["status"])),
-        "plans": len(ticks),
-        "control_dt": period,
-        "plan_ms_median": float(median),
-        "plan_ms_p99": float(p99),
-        "plan_ms_max": float(longest),
-        "overruns": int((ticks > 1000 * period).sum()),
+        "plans": len(recording.plans["time"]),
+        **tick_figures(1000 * recording.plans["seconds"], recording.header["control_dt"]),
         "failed_samples": int(np.nansum(recording.plans["failed"])),
         "complete": recording.is_complete,
         "dropped": recording.dropped,

@@ -11,9 +11,9 @@ import torch
 
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import Channel
-from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_fields import fields_for, needs_forces, read_channel
-from zoplan.physics.state import FULL_STATE, state_slices
+from zoplan.physics.quiet import quiet_mujoco
+from zoplan.physics.state import FULL_STATE, KEEPS_MORE, state_slices
 from zoplan.physics.variants import Variants
 
 _STAGE = mujoco.mjtStage
@@ -114,8 +114,8 @@ class MujocoBackend:
         if self._batch is None or self._batch.nsim != samples or bound != self._bound:
             model = self._model
             # These features keep state outside the state vector.
-            keeps_state = mujoco.mjtEnableBit.mjENBL_SLEEP | mujoco.mjtEnableBit.mjENBL_IPC
-            persistent = bool(model.opt.enableflags & keeps_state or model.flex_ipc.any())
+
+            persistent = bool(model.opt.enableflags & KEEPS_MORE or model.flex_ipc.any())
             self._batch = mujoco.batch.Batch(model, samples, self._threads, persistent)
             self._bound, self._draws = bound, None
         elif self._batch.persistent:

@@ -9,7 +9,7 @@ import numpy as np
 from zoplan.physics.compiled.narrowphase import has_collider
 from zoplan.physics.compiled.pairs import SWITCHED_OFF, candidate_pairs
 from zoplan.physics.compiled.support import check_size, name_of
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 
 CONTACTS = ("exact", "capsules", "drop")
 _GEOM = mujoco.mjtGeom
@@ -25,8 +25,11 @@ def replace_contacts(model: mujoco.MjModel, way: str) -> None:
         return
     check_size(model)
     pairs = [[pair.geom1, pair.geom2] for pair in candidate_pairs(model)]
-    if lacking := [geoms for geoms in pairs if not has_collider(*model.geom_type[geoms])]:
-        (_fit_capsules if way == "capsules" else _drop)(model, lacking)
+    lacking = [geoms for geoms in pairs if not has_collider(*model.geom_type[geoms])]
+    if lacking and way == "capsules":
+        _fit_capsules(model, lacking)
+    elif lacking:
+        _drop(model)
 
 
 def _fit_capsules(model: mujoco.MjModel, lacking: list[list[int]]) -> None:
@@ -83,7 +86,7 @@ def _warn_of_overlaps(pairs: str) -> None:
     )
 
 
-def _drop(model: mujoco.MjModel, lacking: list[list[int]]) -> None:
+def _drop(model: mujoco.MjModel) -> None:
     """Give each kind of geom a contact bit of its own, and an affinity for those that compile."""
     for i, geoms in enumerate(zip(model.pair_geom1, model.pair_geom2, strict=True)):
         if not has_collider(*model.geom_type[list(geoms)]):

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 _BITS = mujoco.mjtState
 FULL_STATE = int(_BITS.mjSTATE_INTEGRATION)
+# With these, MuJoCo keeps more from step to step than that state.
+KEEPS_MORE = mujoco.mjtEnableBit.mjENBL_SLEEP | mujoco.mjtEnableBit.mjENBL_IPC
 _COMPONENTS = {
     "time": _BITS.mjSTATE_TIME,
     "qpos": _BITS.mjSTATE_QPOS,

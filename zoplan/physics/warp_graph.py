@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import UnsupportedModelError
-from zoplan.physics.state import FULL_STATE
+from zoplan.physics.state import FULL_STATE, KEEPS_MORE
 from zoplan.physics.variants import FIELDS, Variants
 
 try:
@@ -30,7 +30,6 @@ except ImportError as error:
 _FAILURES = int(
     mjw.OverflowType.ALL & ~mjw.OverflowType.ITERATIONS & ~mjw.OverflowType.LS_ITERATIONS
 )
-_KEEPS_STATE = mujoco.mjtEnableBit.mjENBL_SLEEP | mujoco.mjtEnableBit.mjENBL_IPC
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class Graph:
 
     def _roll(self) -> None:
         model, data = self._model, self._data
-        if model.opt.enableflags & _KEEPS_STATE:
+        if model.opt.enableflags & KEEPS_MORE:
             mjw.reset_data(model, data)
         data.overflow.zero_()
         mjw.set_state(model, data, self._start, FULL_STATE)

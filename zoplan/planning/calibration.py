@@ -7,7 +7,7 @@ from typing import Protocol
 import mujoco
 
 from zoplan.physics.engine import Step
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, initial_data
 from zoplan.planning.plan import Plan
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from zoplan.curves.curve import Curve
 from zoplan.physics.engine import Step
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
 

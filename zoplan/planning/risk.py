@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from zoplan.tasks.task import Term, weighted_sum
+from zoplan.tasks.terms import Term, weighted_sum
 
 RISKS = ("mean", "worst", "cvar")
 
@@ -25,7 +25,7 @@ def combined(
     Whatever the risk, one draw is enough to fail a candidate, or to violate a constraint.
     """
     draws = len(weights)
-    costs = weighted_sum([term for term in terms.values() if not term.is_constraint], failed)
+    costs = weighted_sum(terms, failed)
     worst_first, order = costs.view(-1, draws).sort(dim=1, descending=True)
     shares = torch.empty_like(order, dtype=weights.dtype).scatter_(
         1, order, weights.expand_as(order)

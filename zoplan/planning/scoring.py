@@ -26,7 +26,8 @@ from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.servo import Servo
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
-from zoplan.tasks.task import Task, Term, cost_terms, total_cost
+from zoplan.tasks.task import Task
+from zoplan.tasks.terms import Term, cost_terms, total_cost
 
 _STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
 

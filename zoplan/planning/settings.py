@@ -120,8 +120,13 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
         check_choice("sampler in for_sampler", name, SAMPLERS)
     sampler = merge(common, given).get("sampler", Settings.sampler)
     if isinstance(sampler, Sampler):
-        sampler = next((n for n, kind in SAMPLERS.items() if isinstance(sampler, kind)), None)
-    return merge(common, special.get(str(sampler), {}), given)
+        names = (n for own in type(sampler).__mro__ for n, kind in SAMPLERS.items() if kind is own)
+        sampler = next(names, None)
+    of_task = merge(common, special.get(str(sampler), {}))
+    if given.get("exploration") is not None:  # the task's options must not override it
+        for options in of_task["options"].values():
+            options.pop("exploration", None)
+    return merge(of_task, given)
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from mcap.stream_reader import StreamReader
 from zoplan.recording.format import MAX_MODEL_BYTES, METADATA, MODEL, STATE_PARTS, TOPICS, VERSION
 
 MAX_BYTES = 2 * 2**30
+_OUT_OF_ORDER = 16  # messages, since several threads number and add them
 _GZIP = 16 + zlib.MAX_WBITS
 _COLUMNS = {
     "/state": ("time", *STATE_PARTS),
@@ -43,7 +44,7 @@ class Recording:
         settings: The `settings`, `weights` and `params`, with the `time` of each change.
         result: Of a finished `zoplan run`, its `summary` and each tick's `rewards`.
         is_complete: Whether the file has its end.
-        dropped: How many messages are missing before its last.
+        dropped: How many messages are missing or damaged before its last.
     """
 
     header: Mapping[str, Any]
@@ -95,12 +96,8 @@ def _read(found: Iterator[records.McapRecord]) -> Recording:
     tables, numbers = _Tables(), array.array("q")
     for record in found:
         if isinstance(record, records.Message) and topics.get(record.channel_id, "") in TOPICS:
-            try:
-                message = json.loads(record.data)
-            except ValueError:  # half written, or zeroed by a loss of power
-                continue
-            tables.add(topics[record.channel_id], message)
-            numbers.append(record.sequence)
+            if header is not None and tables.add(topics[record.channel_id], record.data, header):
+                numbers.append(record.sequence)
         elif isinstance(record, records.Channel):
             topics[record.id] = record.topic
         elif isinstance(record, records.Attachment) and record.name == MODEL:
@@ -126,7 +123,7 @@ def _read(found: Iterator[records.McapRecord]) -> Recording:
         tables.others["/settings"],
         next(iter(tables.others["/result"]), None),
         is_complete,
-        max(numbers, default=-1) + 1 - len(numbers),
+        max(numbers[-_OUT_OF_ORDER:], default=-1) + 1 - len(numbers),
         model,
     )
 
@@ -136,15 +133,40 @@ class _Tables:
 
     def __init__(self) -> None:
         self._columns = {topic: {"time": array.array("d")} for topic in _COLUMNS}
+        self._widths: dict[str, dict[str, int]] = {}
         self._texts: dict[str, str] = {}
         self.statuses: list[str] = []
         self.terms: dict[str, array.array[float]] = {}
         self.others = collections.defaultdict[str, list[dict[str, Any]]](list)
 
-    def add(self, topic: str, message: dict[str, Any]) -> None:
-        if topic not in _COLUMNS:
+    def add(self, topic: str, data: bytes, header: Mapping[str, Any]) -> bool:
+        """Whether the message is sound. One may be half written, or zeroed by a loss of power."""
+        try:
+            message = json.loads(data)
+            self._check(topic, message, header)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            return False
+        if topic in _COLUMNS:
+            self._pack(topic, message)
+        else:
             self.others[topic].append(message)
-            return
+        return True
+
+    def _check(self, topic: str, message: dict[str, Any], header: Mapping[str, Any]) -> None:
+        needed = {"time", "qpos", "qvel"} if topic == "/state" else {"time", *TOPICS[topic]}
+        if not needed <= message.keys() <= {"time", *TOPICS[topic]}:
+            raise KeyError(topic)
+        if topic in _COLUMNS:
+            widths = {
+                n: len(array.array("d", _floats(message.get(n, [])))) for n in _COLUMNS[topic]
+            }
+            named = all(widths[n] == len(header[n]) for n in ("qpos", "ctrl") if n in widths)
+            if not named or self._widths.setdefault(topic, widths) != widths:
+                raise ValueError(topic)
+        elif topic == "/prediction":
+            np.array(message["qpos"], float).reshape(len(message["times"]), len(header["qpos"]))
+
+    def _pack(self, topic: str, message: dict[str, Any]) -> None:
         columns = self._columns[topic]
         if topic == "/command":
             self.statuses.append(self._texts.setdefault(message["status"], message["status"]))

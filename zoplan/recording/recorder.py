@@ -32,7 +32,8 @@ class Recorder:
 
     Args:
         period: The control period.
-        is_lossless: Whether to wait for a disk that falls behind, instead of dropping messages.
+        is_lossless: Whether to wait for a disk that falls behind, and to raise on closing if it has
+            failed. Otherwise messages are dropped, and a failure is logged.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Recorder:
         self._waiting = collections.deque[tuple[int, str, dict[str, Any]]](maxlen=MAX_WAITING)
         self._numbers, self._closing = itertools.count(), threading.Event()
         self._settings: dict[str, Any] = {}
-        self._predicted = (math.inf, math.inf)
+        self._predicted, self._failure = (math.inf, math.inf), ""
         if os.path.lexists(self._path):
             raise FileExistsError(f"{self._path} exists. A recording never replaces a file.")
         with self._path.open("xb") as file:
@@ -111,6 +112,8 @@ class Recorder:
         if self._thread.is_alive():  # the disk hangs
             self._process.kill()
             self._thread.join()
+        if self._failure and self._is_lossless:
+            raise OSError(self._failure)
 
     def __enter__(self) -> Self:
         return self
@@ -139,7 +142,8 @@ class Recorder:
                 while count := min(_BATCH, len(self._waiting)):
                     self._send([self._waiting.popleft() for _ in range(count)])
         if reason := self._end_process():
-            _LOG.error("The recording %s ends early: %s", self._path, reason)
+            self._failure = f"The recording {self._path} ends early: {reason}"
+            _LOG.error("%s", self._failure)
         self._waiting = collections.deque(maxlen=0)
 
     def _end_process(self) -> str:

@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.joint_map import JointMap
 from zoplan.robots.pin import import_pinocchio
 from zoplan.robots.robot import Robot

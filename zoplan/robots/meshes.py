@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.packages import resolve
 
 MAX_BYTES = 256 * 2**20

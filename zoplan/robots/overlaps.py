@@ -5,7 +5,7 @@ from collections import Counter
 import mujoco
 import numpy as np
 
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 
 _POSES, _NEARLY_ALWAYS = 40, 0.9
 

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import mujoco
 
 from zoplan.errors import check_flag, some
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.document import link_of, read_document, root_link
 from zoplan.robots.inertias import restore_moments, set_inertials, take_inertials
 from zoplan.robots.mechanism import add_mechanism, limits

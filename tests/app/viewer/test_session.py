@@ -5,11 +5,13 @@ import socket
 import mujoco
 import numpy as np
 import pytest
+import torch
 
 from tests.test_package import ROOT
 from zoplan.app.cli import main
 from zoplan.app.config import read_setup
-from zoplan.app.episode import Setup, make_planner
+from zoplan.app.params import set_param
+from zoplan.app.setups import Setup, make_planner
 from zoplan.app.viewer.playback import Playback
 from zoplan.app.viewer.session import Session
 from zoplan.app.viewer.traces import Traces
@@ -70,6 +72,8 @@ def test_a_value_that_breaks_the_cost_pauses_until_it_is_mended(tmp_path):
     session.set_param("free_pitch", -1.0)
     frame = run(session, 1)
     assert frame.is_paused and "Error" in frame.notice
+    session.set_sampler("mppi")
+    assert session.frame().sampler == "cem"
     session.set_param("free_pitch", 0.2)
     assert not run(session, 1).is_paused
 
@@ -101,3 +105,18 @@ def test_a_port_that_is_taken(capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert main(["view", "cartpole-swingup", "--port", str(taken.getsockname()[1])]) == 2
     assert "already in use" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("old", "value", "expected"),
+    [
+        (torch.tensor([0, 0, 1]), [0.5, 0, 0.25], torch.tensor([0.5, 0, 0.25])),
+        (torch.tensor([0, 1]), [2.0, 3.0], torch.tensor([2, 3])),
+        (np.array([0, 1]), [0.5, 1], np.array([0.5, 1])),
+        ((0, 0), [1, 2], (1, 2)),
+        ([torch.zeros(1), torch.ones(1)], [[2], [3]], [torch.tensor([2.0]), torch.tensor([3.0])]),
+    ],
+)
+def test_a_param_keeps_its_form_and_loses_no_fraction(old, value, expected):
+    set_param(params := {0: old}, "0", value)
+    assert repr(params[0]) == repr(expected)

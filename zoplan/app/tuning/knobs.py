@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoplan.app.episode import Setup
+from zoplan.app.setups import Setup
 from zoplan.physics.state import initial_data
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from zoplan.app.bench import MAX_SEEDS, summarise
-from zoplan.app.episode import MAX_STEPS, Setup, make_planner
+from zoplan.app.episode import MAX_STEPS
 from zoplan.app.jobs import Job, Runner, Source, source_of
 from zoplan.app.ledger import resumable
 from zoplan.app.pools import open_pool
+from zoplan.app.setups import Setup, make_planner
 from zoplan.app.tuning.knobs import Knobs
 from zoplan.app.tuning.timing import FEWEST_SAMPLES, Timing
 from zoplan.errors import check_integer, check_optional

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.app.episode import Setup, make_planner, run_episode
+from zoplan.app.episode import run_episode
 from zoplan.app.jobs import Source
 from zoplan.app.ledger import Ledger, key_of
+from zoplan.app.setups import Setup, make_planner
 from zoplan.app.tuning.knobs import Knobs
 from zoplan.planning.calibration import affordable_samples
 from zoplan.resources import usable_cores

@@ -1,14 +1,12 @@
 """The planner's end of the connection to the window. The window asks, so sending never waits."""
 
 import importlib.util
-import socket
 import subprocess
 import time
-from multiprocessing.connection import Connection
 from typing import Protocol, Self
 
 from zoplan.app.viewer.messages import Frame, Request, Scene
-from zoplan.processes import python_command
+from zoplan.processes import start_connected
 
 _CLOSE_SECONDS, _MOST_REQUESTS = 3.0, 64
 
@@ -35,15 +33,10 @@ class Link:
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
         check_studio()
-        ours, theirs = socket.socketpair()
-        self._source, self._connection = source, Connection(ours.detach())
-        with theirs:  # in a group of its own, Ctrl-C reaches it only through `close`
-            self._process = subprocess.Popen(
-                python_command("zoplan.app.viewer.window", theirs.fileno()),
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                process_group=0,
-            )
+        self._source = source
+        self._process, self._connection = start_connected(
+            "zoplan.app.viewer.window", subprocess.DEVNULL
+        )
         try:
             self._connection.send((scene, source.frame(), port))
             if failure := self._receive():

@@ -12,6 +12,7 @@ from mujoco.studio.dear_imgui import dear_imgui as imgui
 
 from zoplan.app.viewer.feed import Feed
 from zoplan.app.viewer.messages import Frame
+from zoplan.text import printable
 
 WIDTH = 300
 _MOST_ENTRIES, _WEIGHT_RANGE, _PARAM_RANGE = 32, 30, 3
@@ -48,7 +49,7 @@ class Panel:
                 feed.request("seek", seconds)
         imgui.Separator()
         for line in filter(None, (feed.scene.name, frame.status, frame.notice)):
-            imgui.TextUnformatted(shown(line))
+            imgui.TextUnformatted(printable(line))
         if feed.scene.samplers:
             imgui.TextDisabled(_HINT)
         imgui.PopItemWidth()
@@ -56,7 +57,7 @@ class Panel:
 
     def _build_tuning(self, frame: Frame) -> None:
         feed, names = self._feed, self._feed.scene.samplers
-        if imgui.BeginCombo("##sampler", shown(frame.sampler), imgui.ComboFlags.HeightLarge):
+        if imgui.BeginCombo("##sampler", printable(frame.sampler), imgui.ComboFlags.HeightLarge):
             for name in names:
                 if imgui.Selectable(name, name == frame.sampler):
                     feed.request("set_sampler", name)
@@ -87,7 +88,7 @@ class Panel:
         entries = np.array(value, object)
         is_numeric = all(isinstance(entry, int | float) for entry in entries.flat)
         if not is_numeric or not 0 < entries.size <= _MOST_ENTRIES:
-            imgui.TextUnformatted(shown(f"  {value}"[:80]))
+            imgui.TextUnformatted(printable(f"  {value}"[:80]))
             return None
         finite = np.nan_to_num(np.array(value, float), posinf=0, neginf=0)
         first = self._first.setdefault(("param", name), finite)
@@ -106,17 +107,12 @@ class Panel:
         return entries.tolist() if has_changed else None
 
 
-def shown(text: object) -> str:
-    """On one line, and without what cannot be drawn."""
-    return "".join(letter if letter.isprintable() else " " for letter in str(text))
-
-
 def _listed(title: str, table: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:
     """Each entry under its name, with a scope of its own for its widgets."""
     if table:
         imgui.SeparatorText(title)
     for number, (key, value) in enumerate(table.items()):
-        imgui.TextUnformatted(shown(key[-1] if isinstance(key, tuple) else key))
+        imgui.TextUnformatted(printable(key[-1] if isinstance(key, tuple) else key))
         imgui.PushID(f"{title}{number}")
         yield key, value
         imgui.PopID()

@@ -8,7 +8,7 @@ from mujoco.studio.dear_imgui import dear_imgui as imgui
 from mujoco.studio.implot import implot
 
 from zoplan.app.viewer.feed import Feed
-from zoplan.app.viewer.panel import shown
+from zoplan.text import printable
 
 WIDTH = 300
 _HEIGHT, _POINTS, _RENEW_SECONDS = 90, 125, 0.1
@@ -54,7 +54,7 @@ class Plots:
         columns = [(f"tick: median {np.median(spent):.1f} of {deadline:g} ms", spent)]
         for name, last in ticks[-1].terms.items():
             values = [tick.terms.get(name, math.nan) for tick in ticks]
-            columns.append((f"{shown(name)}: {last:.4g}", values))
+            columns.append((f"{printable(name)}: {last:.4g}", values))
         for title, values in columns:
             finite = np.nan_to_num(values, nan=math.nan, posinf=math.nan, neginf=math.nan)
             self._series.append((title, np.fmax.reduceat(finite, starts).tolist()))

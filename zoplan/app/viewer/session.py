@@ -3,21 +3,24 @@
 import collections
 import itertools
 import math
+import os
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import mujoco
 import numpy as np
-import torch
 
 from zoplan.app.config import as_text
-from zoplan.app.episode import Setup, make_planner, record_tick, recording
+from zoplan.app.episode import record_tick, recording
+from zoplan.app.params import set_param
 from zoplan.app.plants import follow, make_plant
+from zoplan.app.setups import Setup, make_planner
 from zoplan.app.viewer import goals
 from zoplan.app.viewer.link import Link
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
-from zoplan.physics.models import quiet_mujoco
+from zoplan.files import replacing
 from zoplan.physics.state import FULL_STATE, StatePacker
 from zoplan.planning.episodes.prior import skill_of
 from zoplan.planning.planner import Planner
@@ -68,8 +71,7 @@ class Session:
             if recorder is not None:
                 record_tick(recorder, planner, plan, action)
             self._apply_push()
-            with quiet_mujoco():
-                follow(plant, plan, action, planner.settings.kp is not None)
+            follow(plant, plan, action, planner.settings.kp is not None)
         except Exception as error:  # a slider can give a cost any value
             self._notice, self._has_failed = f"{type(error).__name__}: {error}", True
             self.is_paused = True
@@ -104,12 +106,8 @@ class Session:
 
     def set_param(self, name: str, value: Any) -> None:
         """It keeps the type that the task gave it."""
-        params = self.planner.task.params
-        if isinstance(old := params[name], torch.Tensor):
-            value = old.new_tensor(value)
-        elif isinstance(old, np.ndarray | np.generic):
-            value = np.array(value, old.dtype)[()]
-        params[name] = tuple(value) if isinstance(old, tuple) else value
+        set_param(self.planner.task.params, name, value)
+        self._setup = replace(self._setup, params={**self._setup.params, name: value})
         self._retry()
 
     def move_goal(self, kind: str, name: str, position: np.ndarray) -> None:
@@ -134,8 +132,8 @@ class Session:
             planner = Planner(self.planner.task, **merge(setup.settings))
             planner.reset(self.plant.model, start=skill_of(self._plan, self.plant.model))
             self._plan = planner.plan(self.plant.data)
-        except ValueError as error:
-            self._notice = str(error)
+        except Exception as error:
+            self._notice = f"{type(error).__name__}: {error}"
             return
         self.planner, self._setup, self._notice = planner, setup, ""
 
@@ -155,23 +153,17 @@ class Session:
 
     def save(self) -> None:
         """Write a settings file for `--config`, under a name that is still free."""
-        task, output = self.planner.task, self._output
-        params = {name: plain(value) for name, value in task.params.items()}
-        kept = {name: value for name, value in params.items() if _is_numeric(value)}
-        weights = {name: float(value) for name, value in task.weights.items()}
-        text = as_text(Setup(self._setup.settings, weights, {**self._setup.params, **kept}))
-        for number in itertools.count(1):
-            path = output if number == 1 else output.with_stem(f"{output.stem}-{number}")
-            try:
-                with path.open("x", encoding="utf-8") as file:
-                    file.write(text)
-            except FileExistsError:
-                continue
-            except OSError as error:
-                self._notice = f"Not saved: {error}"
-            else:
-                self._notice = f"Saved {path}"
-            return
+        weights = self.planner.task.weights
+        named = {name: float(value) for name, value in weights.items() if isinstance(name, str)}
+        numbered = (self._output.with_stem(f"{self._output.stem}-{n}") for n in itertools.count(2))
+        path = next(p for p in itertools.chain([self._output], numbered) if not os.path.lexists(p))
+        try:
+            with replacing(path) as draft:
+                draft.write_text(as_text(replace(self._setup, weights=named)), "utf-8")
+        except OSError as error:
+            self._notice = f"{path} was not saved: {error.strerror}."
+        else:
+            self._notice = f"Saved {path}"
 
     def _retry(self) -> None:
         if self._has_failed:
@@ -193,9 +185,3 @@ class Session:
         self._sent, steps = (course, course.model), course.decoder.steps
         controls = np.concatenate([course.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
         return Futures(course.start, controls, course.decoder.dt, model)
-
-
-def _is_numeric(value: Any) -> bool:
-    return (
-        all(map(_is_numeric, value)) if isinstance(value, list) else isinstance(value, int | float)
-    )

@@ -19,7 +19,7 @@ from zoplan.physics.variants import Variants
 _FIELDS = {
     "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",
     "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0 gravcomp",
-    "jnt_": "type qposadr dofadr bodyid pos axis stiffness limited range margin solref solimp"
+    "jnt_": "type qposadr dofadr pos axis stiffness limited range margin solref solimp"
     " actfrclimited actfrcrange actgravcomp",
     "dof_": "parentid jntid armature damping invweight0 frictionloss solref solimp",
     "geom_": "type bodyid pos quat size dataid",

@@ -13,10 +13,10 @@ from zoplan.physics.channels import Channel, state_channel
 from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.controls import Controls
-from zoplan.physics.models import quiet_mujoco
 from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.mujoco_fields import needs_forces
 from zoplan.physics.networks import Network
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, StatePacker
 from zoplan.physics.variants import Variants
 

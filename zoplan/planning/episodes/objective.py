@@ -24,11 +24,13 @@ from zoplan.planning.episodes.events import parse_events
 from zoplan.planning.episodes.movement import Movement
 from zoplan.planning.episodes.options import episode_options
 from zoplan.planning.episodes.policy import Moments, Policy, PolicyDriver
+from zoplan.planning.episodes.prior import check_prior
 from zoplan.planning.episodes.skill import Skill, driver_of
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.torch_threads import TorchThreads
 from zoplan.resources import check_memory
-from zoplan.tasks.task import Task, Term, check_task, cost_terms, weighted_sum
+from zoplan.tasks.task import Task, check_task
+from zoplan.tasks.terms import Term, cost_terms, task_rewards, weighted_sum
 
 _INFEASIBLE = 1e9
 _STATES_SEEN = 100  # of each episode, for a policy's normalisation
@@ -143,6 +145,7 @@ class Objective:
                 f"The skill has {len(driver.scale)} controls every {driver.dt:g} s, and this task"
                 f" {self._model.nu} every {dt:g} s."
             )
+        check_prior(skill, self._model, "skill")
         arena = self._new_arena(driver, "mujoco", "exact", 2**32 + self._options.seed + seed)
         controls = driver.controls(torch.tensor(skill.x)[None], self._steps).repeated(episodes)
         return arena.play(controls, self._channels or frozenset(), episodes)
@@ -191,10 +194,7 @@ class Objective:
         task = self._task
         if self._options.measure == "cost" or task.reward is None:
             return cost_terms(task, episodes)
-        rewards = task.reward(episodes, dict(task.params))
-        if not isinstance(rewards, Tensor) or rewards.shape != episodes.shape:
-            raise ValueError(f"The reward must be a tensor of shape {list(episodes.shape)}.")
-        return {"reward": Term(rewards.sum(dim=1), -1.0)}
+        return {"reward": Term(task_rewards(task, episodes).sum(dim=1), -1.0)}
 
     def _learn_scaling(self, episodes: Trajectories) -> None:
         driver = self._driver
@@ -212,6 +212,6 @@ class Objective:
 
 def _values(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
     """Unlike a tick's ranking, they must be comparable from call to call."""
-    cost = weighted_sum([t for t in terms.values() if not t.is_constraint], failed).double()
-    excess = weighted_sum([t for t in terms.values() if t.is_constraint], failed).double()
-    return cost.where(excess == 0, cost + _INFEASIBLE * (1 + excess))
+    cost = weighted_sum(terms, failed).double()
+    excess = weighted_sum(terms, failed, of_constraints=True).double()
+    return cost.where(excess == 0, cost.clamp_min(0) + _INFEASIBLE * (1 + excess))

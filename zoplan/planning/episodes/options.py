@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from zoplan.errors import check_choice, check_flag, check_integer, check_number
+from zoplan.errors import check_choice, check_flag, check_integer, check_number, layered
 from zoplan.physics.stand_ins import CONTACTS
 from zoplan.physics.variants import MAX_DRAWS, Variation
 from zoplan.planning.episodes.movement import Movement
@@ -67,11 +67,8 @@ class Options:
 def episode_options(task: Task, given: Mapping[str, Any]) -> Options:
     """What the task's planner has, then its settings under "episode", then `given`."""
     chosen = {name: value for name, value in task.settings.items() if name in ("vary", "contacts")}
-    for layer in (task.settings.get("episode", {}), given):
-        for name, value in layer.items():
-            check_choice("episode setting", name, (f.name for f in dataclasses.fields(Options)))
-            chosen |= {} if value is None else {name: value}
-    options = Options(**chosen)
+    names, own = (f.name for f in dataclasses.fields(Options)), task.settings.get("episode", {})
+    options = Options(**layered("episode setting", names, chosen, own, given))
     if task.model.nu == 0:
         raise ValueError("The model has no actuators, so there is nothing to learn.")
     if options.measure == "reward" and task.reward is None:

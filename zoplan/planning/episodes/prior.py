@@ -5,7 +5,7 @@ import numpy as np
 
 from zoplan.curves.curve import Curve
 from zoplan.curves.promp import ProMP, as_knots, fitted
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.episodes.drivers import make_driver
 from zoplan.planning.episodes.movement import MAX_KNOTS, Movement, MovementDriver
@@ -14,16 +14,18 @@ from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer
 
 
-def check_prior(prior: object, model: mujoco.MjModel) -> None:
+def check_prior(prior: object, model: mujoco.MjModel, name: str = "start") -> None:
     """Refuse anything but a ProMP or a skill that fits the model."""
     if isinstance(prior, Skill):
-        fits = (prior._model.nq, prior._model.nu) == (model.nq, model.nu)
-    else:
-        fits = isinstance(prior, ProMP) and prior.mean.shape[1] == model.nu
-    if not fits:
+        if (prior._model.nq, prior._model.nu) != (model.nq, model.nu):
+            raise ValueError(
+                f"The {name} must be for this robot, with {model.nq} positions and {model.nu}"
+                f" controls. It is for one with {prior._model.nq} and {prior._model.nu}."
+            )
+    elif not isinstance(prior, ProMP) or prior.mean.shape[1] != model.nu:
         raise ValueError(
-            f"start must be a zoplan.ProMP of {model.nu} coordinates, one per control, or a"
-            " zoplan.Skill of this robot."
+            f"{name} must be a zoplan.ProMP of {model.nu} coordinates, one per control, or a"
+            " zoplan.Skill."
         )
 
 

@@ -18,11 +18,11 @@ from zoplan.planning.episodes.drivers import SCALINGS, Driver, make_driver
 from zoplan.planning.episodes.movement import Movement
 from zoplan.planning.episodes.policy import Policy
 from zoplan.tasks.task import Task
-from zoplan.text import marked_encoding
+from zoplan.text import read_text
 
 FORMAT, VERSION = "zoplan skill", 1
 _FORMS: dict[str, Any] = {"movement": Movement, "policy": Policy}
-_MAX_BYTES = 64 * 2**20
+_MAX_MIB = 64
 
 
 class Skill:
@@ -62,7 +62,7 @@ class Skill:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON. A file that is there already is replaced whole, or not at all."""
-        driver, path = self._driver, Path(path)
+        driver, path = self._driver, Path(path).expanduser()
         kind = next(name for name, form in _FORMS.items() if isinstance(self.form, form))
         content = {"format": FORMAT, "version": VERSION, kind: dataclasses.asdict(self.form)}
         content |= {name: getattr(driver, name) for name in ("dt", *SCALINGS[type(self.form)])}
@@ -73,13 +73,8 @@ class Skill:
     @classmethod
     def load(cls, path: str | os.PathLike[str], task: Task) -> Skill:
         """Read a file that `save` wrote, for the robot of `task`."""
-        with Path(path).open("rb") as file:
-            content = file.read(_MAX_BYTES + 1)
         try:
-            if len(content) > _MAX_BYTES:
-                raise ValueError("A skill may be at most 64 MiB.")
-            text = content.decode(marked_encoding(content) or "utf-8").rstrip("\x1a")
-            return cls(*_parsed(json.loads(text), task.model), task.model)
+            return cls(*_parsed(json.loads(read_text(path, _MAX_MIB)), task.model), task.model)
         except (ValueError, TypeError, KeyError, RecursionError) as error:
             reason = f"It lacks {error}." if isinstance(error, KeyError) else error
             raise ValueError(f"{path} cannot be read as a skill. {reason}") from None

@@ -40,8 +40,12 @@ class Background:
         self._period, self._scorer = planner.task.control_dt, planner._scorer
         self._worker: Worker = (RemoteWorker if options.process else LocalWorker)(planner)
         self._scorer.follow_edits()
-        self._found_model = self._scorer.source
-        self._adopt_model()
+        self.found_model = self._scorer.source
+        try:
+            self._adopt_model()
+        except BaseException:
+            self.restore_model()
+            raise
         self._stopping, self.prepared = threading.Event(), threading.Event()
         self._slot, self._epoch = -math.inf, 0  # when the newest plan takes over
         self._used: Observed | None = None
@@ -60,6 +64,11 @@ class Background:
         self._worker.close()
         self._thread.join(patience)
         return not self._thread.is_alive()
+
+    def restore_model(self) -> None:
+        """Give the user's planner its weight back, which feed-forward takes from it."""
+        if self._options.feedforward != "none":
+            self._scorer.adopt(self.found_model)
 
     def _run(self) -> None:
         give_way()
@@ -82,8 +91,7 @@ class Background:
                 line = f"{type(error).__name__}: {error}"
                 self._fail(Status.PLANNER_ERROR, line, traceback.format_exc())
                 self._stopping.wait(self._period)
-        if self._options.feedforward != "none":
-            self._scorer.adopt(self._found_model)
+        self.restore_model()
 
     def _fail(self, status: Status, reason: str, details: str = "") -> None:
         exchange = self._exchange

@@ -77,9 +77,13 @@ class Controller:
         self._exchange = exchange = Exchange()
         self._background = Background(planner, options, exchange)
         if options.record is not None:
-            model = planner._scorer.source
+            model, period = self._background.found_model, planner.task.control_dt
             name = model.names[: model.names.index(0)].decode(errors="replace")
-            exchange.recorder = Recorder(options.record, name, model, planner.task.control_dt)
+            try:
+                exchange.recorder = Recorder(options.record, name, model, period)
+            except BaseException:
+                self._background.restore_model()
+                raise
         self._journal = journal = Journal()
         self._intake = Intake(planner.task.model, options, exchange, journal)
         self._outlet = Outlet(options, planner.task.control_dt, exchange, journal)

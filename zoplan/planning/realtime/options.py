@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.errors import check_choice, check_flag, check_number
+from zoplan.errors import check_choice, check_flag, check_number, layered
 from zoplan.planning.planner import Planner
 from zoplan.robots.robot import Robot
 
@@ -55,11 +55,8 @@ def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
         "plan_timeout": min(MAX_SECONDS, max(min(0.5, horizon / 2), 5 * period)),
     }
     names = [field.name for field in dataclasses.fields(Options)]
-    for name, value in [*planner.task.settings.get("controller", {}).items(), *given.items()]:
-        check_choice("setting of the controller", name, names)
-        if value is not None:
-            chosen[name] = value
-    return Options(**chosen)  # type: ignore[arg-type]
+    of_task = planner.task.settings.get("controller", {})
+    return Options(**layered("setting of the controller", names, chosen, of_task, given))
 
 
 def per_control(name: str, value: Any, nu: int, low: float = 0.0, ends: str = "[)") -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from zoplan.physics.dynamics import is_carrier
 from zoplan.physics.engine import Step
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.control_space import RestingControls
 from zoplan.planning.realtime.exchange import Observed

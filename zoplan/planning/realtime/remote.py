@@ -3,7 +3,6 @@
 import contextlib
 import os
 import pickle
-import socket
 import subprocess
 import sys
 import threading
@@ -15,10 +14,10 @@ import mujoco
 
 from zoplan.planning.planner import Planner
 from zoplan.planning.realtime.worker import Job, LocalWorker, Outcome
-from zoplan.processes import python_command
+from zoplan.processes import start_connected
 from zoplan.tasks.loading import pickled
 
-HUNG_SECONDS = 10.0
+HUNG_SECONDS, _COMPILING_SECONDS = 10.0, 100.0
 
 
 class PlannerDied(Exception):
@@ -49,24 +48,15 @@ class RemoteWorker:
             self._kill()
             if self._is_closed:
                 raise PlannerDied("The controller is closed.")
-            ours, theirs = socket.socketpair()
-            with theirs:
-                self._connection = Connection(ours.detach())
-                # In a group of its own, Ctrl-C reaches it only through `close`.
-                self._process = subprocess.Popen(
-                    python_command(__name__, theirs.fileno()),
-                    stdin=subprocess.PIPE,
-                    pass_fds=[theirs.fileno()],
-                    process_group=0,
-                )
+            self._process, self._connection = start_connected(__name__, subprocess.PIPE)
         self._model = self._planner._scorer.source
-        self._ask(self._planner, None)
+        self._ask(self._planner, _COMPILING_SECONDS)
 
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick. One on a changed model may have to compile, so it is given time."""
         task, changed = self._planner.task, None if model is self._model else model
         question = (job, dict(task.params), dict(task.weights), changed)
-        outcome = self._ask(question, HUNG_SECONDS * (1 if changed is None else 10))
+        outcome = self._ask(question, HUNG_SECONDS if changed is None else _COMPILING_SECONDS)
         self._model = model
         return outcome
 
@@ -76,7 +66,7 @@ class RemoteWorker:
             self._is_closed = True
             self._kill()
 
-    def _ask(self, question: object, patience: float | None) -> Any:
+    def _ask(self, question: object, patience: float) -> Any:
         message, process = pickled(question), self._process
         assert process is not None
         try:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mujoco
 
-from zoplan.physics.models import quiet_mujoco
+from zoplan.physics.quiet import quiet_mujoco
 
 
 def load_model(domain: str, edit: Callable[[mujoco.MjSpec], None] | None = None) -> mujoco.MjModel:

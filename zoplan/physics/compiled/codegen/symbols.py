@@ -43,7 +43,6 @@ class Symbol(Node):
     __ge__ = _method(lambda a, b: _compare("le", b, a))
     __and__ = __rand__ = _method(lambda a, b: _pure("and", a, b) if is_symbol(b) else b and a)
     __or__ = __ror__ = _method(lambda a, b: _pure("or", a, b) if is_symbol(b) else b or a)
-    __xor__ = _method(lambda a, b: _pure("xor", a, b))
     __floordiv__ = _method(lambda a, b: _pure("quotient", a, b))
 
     def __neg__(self) -> Value:
