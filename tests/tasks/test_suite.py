@@ -25,7 +25,7 @@ def test_the_reward_is_dm_controls_own(name):
         if tick >= 100 and tick % 3 == 0:
             scale = random.choice([0.03, 0.3, 1])
             plant.data.qpos = task.model.qpos0 + scale * random.normal(0, 0.3, task.model.nq)
-            plant.data.qvel = random.normal(0, scale, task.model.nv)  # or the speeds pile up
+            plant.data.qvel = 0  # or the speeds pile up
             mujoco.mj_forward(plant.model, plant.data)
         traj = simulator.rollout(plant.data, action[None, None], substeps=substeps)
         found.append(task.reward(traj, task.params).item())

@@ -14,6 +14,7 @@ from PIL import Image
 from zoplan.app.camera import overview
 
 _SIZES = {".gif": (480, 272), ".mp4": (854, 480)}
+_POSES_FRAMED = 100
 _SHADOW_PIXELS = 1024  # the usual 4,096 take most of a software renderer's time
 _BALL = '<mujoco><worldbody><body><freejoint/><geom size="1"/></body></worldbody></mujoco>'
 
@@ -35,14 +36,21 @@ def _drawn(
     """Through the model's first camera, if it has one."""
     model.vis.global_.offwidth, model.vis.global_.offheight = width, height
     model.vis.quality.shadowsize = min(model.vis.quality.shadowsize, _SHADOW_PIXELS)
-    data, camera = mujoco.MjData(model), 0 if model.ncam else None
+    data, count = mujoco.MjData(model), len(frames["qpos"])
+
+    def pose(number: int) -> np.ndarray:
+        for name, values in frames.items():
+            getattr(data, name).flat = values[number]
+        mujoco.mj_fwdPosition(model, data)
+        return data.geom_xpos[model.body_weldid[model.geom_bodyid] > 0]
+
+    visited = [pose(number) for number in reversed(range(0, count, 1 + count // _POSES_FRAMED))]
+    if (camera := overview(model, data)).type != mujoco.mjtCamera.mjCAMERA_TRACKING:
+        camera = overview(model, data, visited)
     with mujoco.Renderer(model, height, width) as renderer:
-        for number in range(len(frames["qpos"])):
-            for name, values in frames.items():
-                getattr(data, name).flat = values[number]
-            mujoco.mj_fwdPosition(model, data)
-            camera = overview(model, data) if camera is None else camera
-            renderer.update_scene(data, camera)
+        for number in range(count):
+            pose(number)
+            renderer.update_scene(data, 0 if model.ncam else camera)
             yield renderer.render()
 
 
