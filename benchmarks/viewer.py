@@ -6,23 +6,43 @@ is idle. It still takes and decodes every frame. For the comparison, it and the 
 
 import contextlib
 import os
+import re
 import signal
+import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import tyro
+from playwright.sync_api import Page, sync_playwright
 
 import zoplan
 from benchmarks.common import print_table
-from tests.browser import connect, new_page, serving
+from tests.browser import CHROMIUM, FLAGS, connect, serving
 
 _DRAWS_NOTHING = """
 for (const name of Object.getOwnPropertyNames(WebGL2RenderingContext.prototype))
     if (/^(draw(Arrays|Elements|RangeElements)|clear$|clearBuffer|blit|generateMipmap)/.test(name))
         WebGL2RenderingContext.prototype[name] = () => {};
 """
+
+
+@contextlib.contextmanager
+def _page() -> Iterator[Page]:
+    """Playwright would start Chromium in a new session, where idle priority counts for nothing."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
+        own = ["--headless", "--remote-debugging-port=0", f"--user-data-dir={profile}"]
+        command = [str(CHROMIUM), *FLAGS, *own, "--window-size=1000,700", "about:blank"]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as chromium:
+            try:
+                found = (re.search(r"ws://\S+", line) for line in chromium.stderr or ())
+                address = next(filter(None, found))[0]
+                with sync_playwright() as playwright:
+                    yield playwright.chromium.connect_over_cdp(address).contexts[0].pages[0]
+            finally:
+                chromium.terminate()
 
 
 def _descendants(pid: int) -> list[int]:
@@ -40,7 +60,7 @@ def _row(task: str, rounds: int, seconds: float, path: Path) -> list[str]:
     def plans() -> int:
         return len(zoplan.load_recording(path).plans["time"])
 
-    with serving("view", task, "--record", path) as (planner, port), new_page(1000, 600) as page:
+    with serving("view", task, "--record", path) as (planner, port), _page() as page:
         page.add_init_script(_DRAWS_NOTHING)
         connect(page, port)
         own = [planner.pid, *_descendants(planner.pid)]

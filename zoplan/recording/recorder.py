@@ -53,13 +53,14 @@ class Recorder:
         if os.path.lexists(self._path):
             raise FileExistsError(f"{self._path} exists. A recording never replaces a file.")
         with self._path.open("xb") as file:
-            # In a session of its own, no signal to this program's group reaches it.
+            # In a group of its own, no signal to this program's group reaches it. A session of
+            # its own would undo `give_way`, since Linux may share the cores out by session.
             self._process = subprocess.Popen(
                 python_command("zoplan.recording.scribe", file.fileno()),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 pass_fds=[file.fileno()],
-                start_new_session=True,
+                process_group=0,
             )
         assert self._process.stdin and self._process.stdout
         self._pipe, self._replies = self._process.stdin, self._process.stdout
