@@ -1,54 +1,78 @@
-"""What the viewer costs the planner, with Chromium connected. It needs Linux.
+"""What the viewer costs the planner. It needs Linux and Chromium.
 
-The browser's own load does not count, so its WebGL calls draw nothing and it runs only when a core
-is idle. It still takes and decodes every frame. For the comparison, it and the viewer are stopped.
+The browser's own load does not count. So Chromium only opens the page, and a light client then
+repeats what it sent and takes every frame. For the comparison, the viewer's process is stopped.
 """
 
 import contextlib
 import os
-import re
 import signal
-import subprocess
+import struct
 import tempfile
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import tyro
-from playwright.sync_api import Page, sync_playwright
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import ClientConnection
+from websockets.sync.client import connect as open_socket
 
 import zoplan
 from benchmarks.common import print_table
-from tests.browser import CHROMIUM, FLAGS, connect, serving
+from tests.browser import connect, new_page, serving
 
-_DRAWS_NOTHING = """
-for (const name of Object.getOwnPropertyNames(WebGL2RenderingContext.prototype))
-    if (/^(draw(Arrays|Elements|RangeElements)|clear$|clearBuffer|blit|generateMipmap)/.test(name))
-        WebGL2RenderingContext.prototype[name] = () => {};
-"""
+_DRAW_FRAME = 4  # the seventh byte of a message with the panels
+
+
+def _greeting(port: int) -> list[bytes]:
+    """What Chromium sends to the panels' socket: its version, then the screen and the mouse."""
+    sent: list[bytes | str] = []
+    with new_page(1000, 600) as page:
+        page.on("websocket", lambda socket: socket.on("framesent", lambda data: sent.append(data)))
+        connect(page, port)
+    return [data for data in sent if isinstance(data, bytes)]
+
+
+def _answer(socket: ClientConnection, reply: Callable[[bytes], list[bytes | str]]) -> None:
+    with contextlib.suppress(ConnectionClosed):
+        for message in socket:
+            for each in reply(message) if isinstance(message, bytes) else ():
+                socket.send(each)
 
 
 @contextlib.contextmanager
-def _page() -> Iterator[Page]:
-    """Playwright would start Chromium in a new session, where idle priority counts for nothing."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        own = ["--headless", "--remote-debugging-port=0", f"--user-data-dir={profile}"]
-        command = [str(CHROMIUM), *FLAGS, *own, "--window-size=1000,700", "about:blank"]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as chromium:
-            try:
-                found = (re.search(r"ws://\S+", line) for line in chromium.stderr or ())
-                address = next(filter(None, found))[0]
-                with sync_playwright() as playwright:
-                    yield playwright.chromium.connect_over_cdp(address).contexts[0].pages[0]
-            finally:
-                chromium.terminate()
+def _watching(port: int) -> Iterator[list[int]]:
+    """Gives the numbers of the frames that have been drawn so far."""
+    greeting, frames = _greeting(port), []
+
+    def take_panels(message: bytes) -> list[bytes | str]:
+        if len(message) < 16 or message[6] != _DRAW_FRAME:
+            return []
+        frames.append(struct.unpack_from("<Q", message, 8)[0])
+        return [f"ui_ack={frames[-1]}", greeting[-1]]
+
+    time.sleep(1)  # until the viewer has seen the page go
+    state, panels = (
+        open_socket(
+            f"ws://127.0.0.1:{port}/{path}?sid=a", max_size=None, compression=None, proxy=None
+        )
+        for path in ("state", "ui")
+    )
+    with state, panels:
+        for message in (*greeting[:2], greeting[-1]):
+            panels.send(message)
+        for job in ((state, lambda _: ["state_ack"]), (panels, take_panels)):
+            threading.Thread(target=_answer, args=job, daemon=True).start()
+        yield frames
 
 
-def _descendants(pid: int) -> list[int]:
-    lists = Path(f"/proc/{pid}/task").glob("*/children")
-    children = [int(child) for path in lists for child in path.read_text().split()]
-    return [each for child in children for each in (child, *_descendants(child))]
+def _window_of(planner: int) -> int:
+    children = Path(f"/proc/{planner}/task/{planner}/children").read_text().split()
+    commands = {int(pid): Path(f"/proc/{pid}/cmdline").read_bytes() for pid in children}
+    return next(pid for pid, command in commands.items() if b"viewer.window" in command)
 
 
 def _cpu_seconds(pid: int) -> float:
@@ -57,43 +81,41 @@ def _cpu_seconds(pid: int) -> float:
 
 
 def _row(task: str, rounds: int, seconds: float, path: Path) -> list[str]:
-    def plans() -> int:
-        return len(zoplan.load_recording(path).plans["time"])
-
-    with serving("view", task, "--record", path) as (planner, port), _page() as page:
-        page.add_init_script(_DRAWS_NOTHING)
-        connect(page, port)
-        own = [planner.pid, *_descendants(planner.pid)]
-        (window,) = (p for p in own if b"viewer.window" in Path(f"/proc/{p}/cmdline").read_bytes())
-        browser = [pid for pid in _descendants(os.getpid()) if pid not in own]
-        for thread in (t for pid in browser for t in Path(f"/proc/{pid}/task").iterdir()):
-            with contextlib.suppress(ProcessLookupError):
-                os.sched_setscheduler(int(thread.name), os.SCHED_IDLE, os.sched_param(0))
-        time.sleep(seconds)
-        marks, used = [plans()], _cpu_seconds(window)
+    with serving("view", task, "--record", path) as (planner, port), _watching(port) as frames:
+        window = _window_of(planner.pid)
+        time.sleep(2)
+        sizes, used, drawn = [path.stat().st_size], _cpu_seconds(window), len(frames)
         for change in (signal.SIGSTOP, signal.SIGCONT) * rounds:
-            for pid in (window, *browser):
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(pid, change)
+            os.kill(window, change)
             time.sleep(seconds)
-            marks.append(plans())
+            sizes.append(path.stat().st_size)
         share = (_cpu_seconds(window) - used) / (rounds * seconds)
-    turns = np.split(1000 * zoplan.load_recording(path).plans["seconds"], marks)[1:-1]
+        rate = (len(frames) - drawn) / (rounds * seconds)
+    times = 1000 * zoplan.load_recording(path).plans["seconds"]
+    turns = np.split(times, [_plans_within(path, size) for size in sizes])[1:-1]
     alone, watched = (np.concatenate(turns[first::2]) for first in (0, 1))
     gain = np.median(watched) / np.median(alone) - 1
     ticks = (f"{np.median(each):.2f} / {np.quantile(each, 0.99):.1f}" for each in (alone, watched))
-    return [task, *ticks, f"{gain:+.1%}", f"{share:.0%}"]
+    return [task, *ticks, f"{gain:+.1%}", f"{rate:.0f}", f"{share:.0%}"]
+
+
+def _plans_within(path: Path, size: int) -> int:
+    """Counted afterwards, since reading the recording would itself slow the ticks."""
+    start = path.with_suffix(".start")
+    start.write_bytes(path.read_bytes()[:size])
+    return len(zoplan.load_recording(start).plans["time"])
 
 
 def main(
     tasks: tuple[str, ...] = ("cheetah-run", "cartpole-swingup", "humanoid-walk"),
-    rounds: int = 6,
-    seconds: float = 2.0,
+    rounds: int = 80,
+    seconds: float = 0.3,
 ) -> None:
     """The median and p99 of a tick in milliseconds, over turns with and without the viewer."""
+    headings = ["task", "alone", "watched", "median longer by", "frames/s", "viewer, of a core"]
     with tempfile.TemporaryDirectory() as folder:
         rows = (_row(t, rounds, seconds, Path(folder, f"{n}.mcap")) for n, t in enumerate(tasks))
-        print_table(["task", "alone", "watched", "median longer by", "viewer, of a core"], rows)
+        print_table(headings, rows)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import sys
 from playwright.sync_api import sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-FLAGS = [
+_FLAGS = [
     *("--no-sandbox", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"),
     "--disable-background-networking",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
@@ -20,7 +20,7 @@ FLAGS = [
 @contextlib.contextmanager
 def new_page(width=1000, height=500):
     with sync_playwright() as playwright:
-        with playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS) as browser:
+        with playwright.chromium.launch(executable_path=CHROMIUM, args=_FLAGS) as browser:
             yield browser.new_page(viewport={"width": width, "height": height})
 
 

@@ -23,6 +23,7 @@ class Feed:
         self._connection, self._lock, self.scene = connection, threading.Lock(), scene
         self.ticks = collections.deque[Tick](maxlen=_MOST_TICKS)
         self.futures: tuple[Futures, mujoco.MjModel] | None = None
+        self._news = threading.Event()
         self._take(first)
 
     def request(self, action: str, *arguments: Any) -> None:
@@ -35,10 +36,16 @@ class Feed:
         with contextlib.suppress(EOFError, OSError):
             while True:
                 due = time.monotonic() + FRAME_SECONDS
-                show(self.frame)
                 self.request("frame")
                 self._take(self._connection.recv())
+                show(self.frame)
+                self._news.set()
                 time.sleep(max(0.0, due - time.monotonic()))
+
+    def await_frame(self) -> None:
+        """Wait for a new frame, but not so long that a slow planner freezes the panels."""
+        self._news.wait(2 * FRAME_SECONDS)
+        self._news.clear()
 
     def _take(self, frame: Frame) -> None:
         self.frame, ticks, now = frame, self.ticks, frame.state[0]

@@ -1,5 +1,6 @@
 """The planner's end of the connection to the window. The window asks, so sending never waits."""
 
+import contextlib
 import importlib.util
 import subprocess
 import time
@@ -9,6 +10,7 @@ from zoplan.app.viewer.messages import Frame, Request, Scene
 from zoplan.processes import start_connected
 
 _CLOSE_SECONDS, _MOST_REQUESTS = 3.0, 64
+_DRAWING_SECONDS = 0.01  # about what the window needs for a frame
 
 
 class Source(Protocol):
@@ -33,7 +35,7 @@ class Link:
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
         check_studio()
-        self._source = source
+        self._source, self._owes_frame = source, False
         self._process, self._connection = start_connected(
             "zoplan.app.viewer.window", subprocess.DEVNULL
         )
@@ -47,14 +49,9 @@ class Link:
 
     def serve(self, until: float) -> None:
         """Carry out the window's requests, and sleep, until that time on the monotonic clock."""
-        overdue = 0
-        while overdue < _MOST_REQUESTS and self._connection.poll(max(0, until - time.monotonic())):
-            request = self._receive()
-            assert isinstance(request, Request)
-            answer = getattr(self._source, request.action)(*request.arguments)
-            if request.action == "frame":
-                self._connection.send(answer)
-            overdue += time.monotonic() > until
+        # The window draws when a frame arrives. During the next plan, that would cost a core.
+        self._carry_out(until - _DRAWING_SECONDS, may_send=True)
+        self._carry_out(until, may_send=False)
 
     def close(self) -> None:
         """The window ends when the connection does, also if this process is killed."""
@@ -70,6 +67,23 @@ class Link:
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def _carry_out(self, until: float, *, may_send: bool) -> None:
+        overdue = 0
+        while overdue < _MOST_REQUESTS:
+            if self._owes_frame and may_send:
+                self._owes_frame = False
+                with contextlib.suppress(ConnectionError):  # `_receive` reports it
+                    self._connection.send(self._source.frame())
+            if not self._connection.poll(max(0, until - time.monotonic())):
+                return
+            request = self._receive()
+            assert isinstance(request, Request)
+            if request.action == "frame":
+                self._owes_frame = True
+            else:
+                getattr(self._source, request.action)(*request.arguments)
+            overdue += time.monotonic() > until
 
     def _receive(self) -> object:
         try:

@@ -12,8 +12,9 @@ from zoplan.physics.state import FULL_STATE
 
 _BEST, _SAMPLED = (1.0, 0.1, 0.6, 1.0), (0.2, 0.9, 1.0, 1.0)
 _MOST_BODIES, _SEGMENTS = 4, 12
-_SHARE = 0.08  # of a core, at most. A large model's traces are then renewed less often
+_SHARE = 0.05  # of a core, at most. A large model's traces are then renewed less often
 _THICKNESS = 0.0022  # of the camera's distance, for the plan
+_UPRIGHT = np.eye(3).ravel()
 
 
 class Traces:
@@ -69,9 +70,7 @@ def marker(
 ) -> mujoco.MjvGeom:
     """A shape for the scene."""
     geom = mujoco.MjvGeom()
-    mujoco.mjv_initGeom(
-        geom, kind, np.full(3, size), place, np.eye(3).ravel(), np.array(rgba, np.float32)
-    )
+    mujoco.mjv_initGeom(geom, kind, np.array([size] * 3), place, _UPRIGHT, np.array(rgba, "f"))
     geom.emission = 0.6
     return geom
 

@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
@@ -12,7 +11,7 @@ from mujoco.studio.dear_imgui import dear_imgui as imgui
 
 from zoplan.app.camera import overview
 from zoplan.app.viewer import panel, plots
-from zoplan.app.viewer.feed import FRAME_SECONDS, Feed
+from zoplan.app.viewer.feed import Feed
 from zoplan.app.viewer.goals import hide_elements
 from zoplan.app.viewer.messages import Frame
 from zoplan.app.viewer.pointer import Pointer
@@ -33,7 +32,7 @@ class Tuner(plugin.ViewerPlugin):
     """Draws the traces and the goals, with the sliders on the left and the plots on the right."""
 
     def __init__(self, feed: Feed) -> None:
-        self._feed, self._traces, self._due = feed, Traces(feed.scene.model), 0.0
+        self._feed, self._traces = feed, Traces(feed.scene.model)
         self._panel, self._plots = panel.Panel(feed), plots.Plots(feed)
 
     @messages.handler
@@ -52,8 +51,8 @@ class Tuner(plugin.ViewerPlugin):
     @messages.handler
     def on_update(self, _: messages.UpdateEvent) -> None:
         """Studio would draw 60 frames a second, with time that the planner may need."""
-        time.sleep(max(0.0, self._due - time.monotonic()))
-        self._due, feed, viewer = time.monotonic() + FRAME_SECONDS, self._feed, self.viewer
+        feed, viewer = self._feed, self.viewer
+        feed.await_frame()
         viewer.get_drop_file()  # another model would not fit the task, so none may pile up
         ball = mujoco.mjtGeom.mjGEOM_SPHERE
         geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in feed.frame.goals]
