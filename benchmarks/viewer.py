@@ -96,7 +96,8 @@ def _row(task: str, rounds: int, seconds: float, path: Path) -> list[str]:
     alone, watched = (np.concatenate(turns[first::2]) for first in (0, 1))
     gain = np.median(watched) / np.median(alone) - 1
     ticks = (f"{np.median(each):.2f} / {np.quantile(each, 0.99):.1f}" for each in (alone, watched))
-    return [task, *ticks, f"{gain:+.1%}", f"{rate:.0f}", f"{share:.0%}"]
+    count = f"{len(watched) / len(alone) - 1:+.1%}"
+    return [task, *ticks, f"{gain:+.1%}", count, f"{rate:.0f}", f"{share:.0%}"]
 
 
 def _plans_within(path: Path, size: int) -> int:
@@ -108,11 +109,11 @@ def _plans_within(path: Path, size: int) -> int:
 
 def main(
     tasks: tuple[str, ...] = ("cheetah-run", "cartpole-swingup", "humanoid-walk"),
-    rounds: int = 80,
-    seconds: float = 0.3,
+    rounds: int = 20,
+    seconds: float = 2.0,
 ) -> None:
     """The median and p99 of a tick in milliseconds, over turns with and without the viewer."""
-    headings = ["task", "alone", "watched", "median longer by", "frames/s", "viewer, of a core"]
+    headings = ["task", "alone", "watched", "median", "ticks/s", "frames/s", "viewer, of a core"]
     with tempfile.TemporaryDirectory() as folder:
         rows = (_row(t, rounds, seconds, Path(folder, f"{n}.mcap")) for n, t in enumerate(tasks))
         print_table(headings, rows)

@@ -44,7 +44,7 @@ class Feed:
 
     def await_frame(self) -> None:
         """Wait for a new frame, but not so long that a slow planner freezes the panels."""
-        self._news.wait(2 * FRAME_SECONDS)
+        self._news.wait(3 * FRAME_SECONDS)
         self._news.clear()
 
     def _take(self, frame: Frame) -> None:

@@ -10,7 +10,8 @@ from zoplan.app.viewer.messages import Frame, Request, Scene
 from zoplan.processes import start_connected
 
 _CLOSE_SECONDS, _MOST_REQUESTS = 3.0, 64
-_DRAWING_SECONDS = 0.01  # about what the window needs for a frame
+_DRAWING_SECONDS, _HURRIED_FRAME_SECONDS = 0.012, 1 / 15
+MOST_LAG = 0.04  # seconds behind the clock, which the next ticks make up for
 
 
 class Source(Protocol):
@@ -35,7 +36,7 @@ class Link:
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
         check_studio()
-        self._source, self._owes_frame = source, False
+        self._source, self._owes_frame, self._sent = source, False, 0.0
         self._process, self._connection = start_connected(
             "zoplan.app.viewer.window", subprocess.DEVNULL
         )
@@ -48,10 +49,23 @@ class Link:
             raise
 
     def serve(self, until: float) -> None:
-        """Carry out the window's requests, and sleep, until that time on the monotonic clock."""
-        # The window draws when a frame arrives. During the next plan, that would cost a core.
-        self._carry_out(until - _DRAWING_SECONDS, may_send=True)
-        self._carry_out(until, may_send=False)
+        """Carry out the window's requests, and sleep, until that time on the monotonic clock.
+
+        It stays up to `MOST_LAG` longer while the window draws, since a plan made meanwhile would
+        lose a core. A caller that is this late already is not kept, and gets fewer frames.
+        """
+        overdue = 0
+        while overdue < _MOST_REQUESTS:
+            end = max(until, self._offer_frame(until + MOST_LAG))
+            if not self._connection.poll(max(0, end - time.monotonic())):
+                return
+            request = self._receive()
+            assert isinstance(request, Request)
+            if request.action == "frame":
+                self._owes_frame = True
+            else:
+                getattr(self._source, request.action)(*request.arguments)
+            overdue += time.monotonic() > end
 
     def close(self) -> None:
         """The window ends when the connection does, also if this process is killed."""
@@ -68,22 +82,15 @@ class Link:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _carry_out(self, until: float, *, may_send: bool) -> None:
-        overdue = 0
-        while overdue < _MOST_REQUESTS:
-            if self._owes_frame and may_send:
-                self._owes_frame = False
-                with contextlib.suppress(ConnectionError):  # `_receive` reports it
-                    self._connection.send(self._source.frame())
-            if not self._connection.poll(max(0, until - time.monotonic())):
-                return
-            request = self._receive()
-            assert isinstance(request, Request)
-            if request.action == "frame":
-                self._owes_frame = True
-            else:
-                getattr(self._source, request.action)(*request.arguments)
-            overdue += time.monotonic() > until
+    def _offer_frame(self, latest: float) -> float:
+        """Send one if it is wanted, and say until when the window needs the cores to draw it."""
+        now = time.monotonic()
+        can_wait = now + _DRAWING_SECONDS <= latest
+        if self._owes_frame and (can_wait or now >= self._sent + _HURRIED_FRAME_SECONDS):
+            self._owes_frame, self._sent = False, now
+            with contextlib.suppress(ConnectionError):  # `_receive` reports it
+                self._connection.send(self._source.frame())
+        return min(self._sent + _DRAWING_SECONDS, latest)
 
     def _receive(self) -> object:
         try:

@@ -18,7 +18,7 @@ from zoplan.app.params import set_param
 from zoplan.app.plants import follow, make_plant
 from zoplan.app.setups import Setup, make_planner
 from zoplan.app.viewer import goals
-from zoplan.app.viewer.link import Link
+from zoplan.app.viewer.link import MOST_LAG, Link
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
 from zoplan.files import replacing
 from zoplan.physics.state import FULL_STATE, StatePacker
@@ -43,7 +43,7 @@ def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | No
             if not session.is_paused:
                 session.tick(recorder)
             wait = _PAUSED_SECONDS if session.is_paused else task.control_dt
-            due = max(due + wait, time.monotonic())
+            due = max(due + wait, time.monotonic() - MOST_LAG)
 
 
 class Session:
