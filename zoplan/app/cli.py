@@ -5,9 +5,9 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, make_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Union
 
 import tyro
 
@@ -286,19 +286,29 @@ def doctor(
         sys.exit(1)
 
 
+def _dispatch(arguments: Sequence[str]) -> None:
+    """Given all the functions at once, tyro would import typeguard and start a third slower."""
+    functions: list[Any] = [run, view, replay, bench, tune, doctor]
+    commands = {"list": list_tasks} | {f.__name__: f for f in functions}
+    if arguments and (name := arguments[0]) in commands:
+        config = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
+        tyro.cli(commands[name], prog=f"zoplan {name}", args=arguments[1:], config=config)
+        return
+    # With no command, only their names and summaries are needed, for the help or the error.
+    titles: Any = tuple(
+        make_dataclass(name, [], namespace={"__doc__": (function.__doc__ or "").split("\n")[0]})
+        for name, function in commands.items()
+    )
+    description = "Sampling-based model-predictive control on compiled MuJoCo rollouts."
+    tyro.cli(Union[titles], prog="zoplan", description=description, args=arguments)  # noqa: UP007
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    commands: list[Any] = [run, view, replay, bench, tune, doctor]
     # Like Ctrl-C, so that helper processes end and drafts are removed.
     usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        tyro.extras.subcommand_cli_from_dict(
-            {"list": list_tasks} | {f.__name__: f for f in commands},
-            prog="zoplan",
-            description="Sampling-based model-predictive control on compiled MuJoCo rollouts.",
-            args=arguments,
-            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
-        )
+        _dispatch(sys.argv[1:] if arguments is None else arguments)
     except BrokenPipeError:
         return 1
     except (ValueError, OSError, ModuleNotFoundError) as error:
