@@ -1,6 +1,7 @@
 """Side by side with pytorch_mppi: the same dynamics, cost, samples and horizon.
 
-Each library gets the best of three noises and three temperatures, on seeds that are not reported.
+zoplan runs twice: with one action per step, which is what pytorch_mppi searches, and with its
+default curve. Each gets the best of three noises and three temperatures, on unreported seeds.
 """
 
 import functools
@@ -20,7 +21,7 @@ from torch import Tensor
 import zoplan
 from benchmarks.common import print_table
 
-_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(100, 106)
+_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(1_000_000, 1_000_024)
 _NOISES = (0.25, 0.7, 2.0)  # in half ranges of the actions
 Act = Callable[[Tensor], Any]
 
@@ -79,13 +80,13 @@ def _theirs(problem: Problem, noise: float, lam: float, seed: int) -> Act:
     return MPPI(problem.step, problem.cost, *sizes, lambda_=lam, u_max=limit).command
 
 
-def _ours(problem: Problem, noise: float, lam: float, seed: int) -> Act:
+def _ours(problem: Problem, noise: float, lam: float, seed: int, **curve: Any) -> Act:
     limit = np.array(problem.limit)
     dynamics = zoplan.Dynamics(problem.step, len(problem.start), (-limit, limit), _DT)
     task = zoplan.Task(dynamics, lambda traj, _: {"cost": problem.cost(traj.state, traj.ctrl)})
     shape = (problem.samples, problem.steps * _DT)
     sampler = zoplan.samplers.MPPI(lam=lam, exploration=1.0)  # their noise never narrows either
-    return zoplan.Planner(task, sampler, *shape, seed=seed, noise=noise).act
+    return zoplan.Planner(task, sampler, *shape, seed=seed, noise=noise, **curve).act
 
 
 def _episode(problem: Problem, make: Callable[[int], Act], seed: int) -> tuple[float, float]:
@@ -107,21 +108,29 @@ def _best(problem: Problem, library: Callable[..., Act], others: tuple[float, ..
     return min(grid, key=lambda make: sum(_episode(problem, make, s)[0] for s in _TUNING_SEEDS))
 
 
+def _mean(values: np.ndarray) -> str:
+    return f"{values.mean():.1f} ± {values.std(ddof=1) / len(values) ** 0.5:.1f}"
+
+
 def _rows(seeds: int) -> Iterator[list[str]]:
     for name, problem in _problems().items():
-        makers = [_best(problem, _ours, (0.03, 0.1, 0.3)), _best(problem, _theirs, (0.03, 0.3, 3))]
-        runs = np.array(
-            [[_episode(problem, make, seed) for make in makers] for seed in range(seeds)]
-        )
-        costs = (f"{c.mean():.1f} ± {c.std(ddof=1) / seeds**0.5:.1f}" for c in runs[..., 0].T)
-        ticks = (f"{1000 * seconds:.2f}" for seconds in np.median(runs[..., 1], axis=0))
-        yield [name, *ticks, *costs, " / ".join(str(make.args[1:]) for make in makers)]
+        per_step = functools.partial(_ours, curve="zero", knots=problem.steps)
+        makers = {
+            "pytorch_mppi": _best(problem, _theirs, (0.03, 0.3, 3)),
+            "zoplan, an action per step": _best(problem, per_step, (0.03, 0.1, 0.3)),
+            "zoplan, 8 knots": _best(problem, _ours, (0.03, 0.1, 0.3)),
+        }
+        runs = [[_episode(problem, make, s) for make in makers.values()] for s in range(seeds)]
+        costs, ticks = np.array(runs).T  # each [planners, seeds]
+        for (who, make), cost, tick in zip(makers.items(), costs, ticks, strict=True):
+            figures = f"{1000 * np.median(tick):.2f}", _mean(cost), _mean(cost - costs[0])
+            yield [name, who, *figures, str(make.args[1:])]
 
 
-def main(seeds: int = 20) -> None:
-    """The median tick in milliseconds, and the mean cost of an episode with its standard error."""
-    headings = [f"{what}, {who}" for what in ("ms", "cost") for who in ("zoplan", "pytorch_mppi")]
-    print_table(["problem, samples x steps", *headings, "settings"], _rows(seeds))
+def main(seeds: int = 200) -> None:
+    """The median tick, and an episode's mean cost and its difference from the same start."""
+    headings = ["problem, samples x steps", "planner", "ms", "cost", "difference", "noise, lambda"]
+    print_table(headings, _rows(seeds))
 
 
 if __name__ == "__main__":
