@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 import zoplan
-from zoplan.app.plants import make_plant
+from zoplan.app.running.plants import make_plant
 from zoplan.tasks.suite import TASK_NAMES
 
 DOMAIN_TASKS = tuple({name.split("-")[0]: name for name in TASK_NAMES}.values())

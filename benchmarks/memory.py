@@ -7,7 +7,7 @@ import tyro
 
 import zoplan
 from benchmarks.common import print_table
-from zoplan.app.plants import make_plant
+from zoplan.app.running.plants import make_plant
 
 
 def _rows(name: str, ticks: int, samples: int | None) -> Iterator[list[str]]:

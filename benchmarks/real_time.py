@@ -10,8 +10,8 @@ import tyro
 import zoplan
 from benchmarks.common import print_table
 from benchmarks.wall_clock import RemotePlant, Trial, controlled_by
-from zoplan.app.episode import run_episode
-from zoplan.app.setups import Setup
+from zoplan.app.running.episode import run_episode
+from zoplan.app.running.setups import Setup
 
 _TASKS = ("walker-walk", "cartpole-swingup")
 _CASES = {

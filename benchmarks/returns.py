@@ -7,9 +7,9 @@ import numpy as np
 import tyro
 
 from benchmarks.common import print_table
-from zoplan.app.bench import run_bench
-from zoplan.app.episode import run_episode
-from zoplan.app.setups import Setup
+from zoplan.app.experiments.bench import run_bench
+from zoplan.app.running.episode import run_episode
+from zoplan.app.running.setups import Setup
 from zoplan.tasks.suite import TASK_NAMES
 
 # From the result files of Hansen, Su and Wang (nicklashansen/tdmpc2): the last checkpoints' mean.

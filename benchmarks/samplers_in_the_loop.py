@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import tyro
 
 from benchmarks.common import print_table
-from zoplan.app.bench import run_bench
-from zoplan.app.setups import Setup
+from zoplan.app.experiments.bench import run_bench
+from zoplan.app.running.setups import Setup
 from zoplan.samplers.names import SAMPLERS
 
 

@@ -13,7 +13,7 @@ import mujoco
 import numpy as np
 
 import zoplan
-from zoplan.app.plants import SuitePlant, make_plant
+from zoplan.app.running.plants import SuitePlant, make_plant
 
 CYCLE = 0.001
 # Deviations of what the sensors report: positions in m or rad, and velocities per second.

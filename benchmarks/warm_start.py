@@ -3,8 +3,8 @@
 import tyro
 
 from benchmarks.common import print_table
-from zoplan.app.bench import run_bench
-from zoplan.app.setups import Setup
+from zoplan.app.experiments.bench import run_bench
+from zoplan.app.running.setups import Setup
 
 
 def _row(task: str, seeds: int) -> list[str]:

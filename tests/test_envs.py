@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import zoplan
-from tests.planning.realtime.rig import Rig
+from tests.realtime.rig import Rig
 from tests.test_package import ROOT
 
 

@@ -11,8 +11,8 @@ import zoplan
 from tests.test_package import ROOT, run_python
 from zoplan.physics.channels import state_channel
 from zoplan.physics.compiled.codegen.machine import Target
-from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kernel import compile_kernel
+from zoplan.physics.compiled.model.description import Description
 
 
 def test_the_wheel_of_the_sdist_runs_elsewhere_without_a_home_to_write_in(tmp_path):

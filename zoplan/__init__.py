@@ -11,17 +11,17 @@ if TYPE_CHECKING:
     from zoplan.physics.simulator import Simulator
     from zoplan.physics.state import State
     from zoplan.physics.trajectories import Trajectories
-    from zoplan.planning.episodes.movement import Movement
-    from zoplan.planning.episodes.objective import Objective
-    from zoplan.planning.episodes.policy import Policy
-    from zoplan.planning.episodes.skill import Skill
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
-    from zoplan.planning.realtime.command import Status
-    from zoplan.planning.realtime.controller import Controller
+    from zoplan.realtime.command import Status
+    from zoplan.realtime.controller import Controller
     from zoplan.recording.reader import load_recording
     from zoplan.robots.urdf import load_urdf
     from zoplan.samplers.minimize import minimize
+    from zoplan.skills.movement import Movement
+    from zoplan.skills.objective import Objective
+    from zoplan.skills.policy import Policy
+    from zoplan.skills.skill import Skill
     from zoplan.tasks.loading import load_task
     from zoplan.tasks.task import Task
 
@@ -52,18 +52,18 @@ __all__ = [
 
 # torch and MuJoCo take seconds to import, so each name loads its module on first use.
 _MODULES = {
-    "Controller": "planning.realtime.controller",
+    "Controller": "realtime.controller",
     "Dynamics": "physics.dynamics",
-    "Movement": "planning.episodes.movement",
-    "Objective": "planning.episodes.objective",
-    "Policy": "planning.episodes.policy",
-    "Skill": "planning.episodes.skill",
+    "Movement": "skills.movement",
+    "Objective": "skills.objective",
+    "Policy": "skills.policy",
+    "Skill": "skills.skill",
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "ProMP": "curves.promp",
     "Simulator": "physics.simulator",
     "State": "physics.state",
-    "Status": "planning.realtime.command",
+    "Status": "realtime.command",
     "Task": "tasks.task",
     "Trajectories": "physics.trajectories",
     "UnsupportedModelError": "errors",

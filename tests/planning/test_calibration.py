@@ -8,7 +8,7 @@ import pytest
 
 import zoplan
 from tests.models import drive, slider, slider_task
-from zoplan.planning.calibration import MOST_SAMPLES, affordable_samples
+from zoplan.planning.calibration import MOST_SAMPLES, calibrate
 
 
 def machine(per_sample, overhead=0.001, least=2):
@@ -30,7 +30,7 @@ def machine(per_sample, overhead=0.001, least=2):
 @pytest.mark.parametrize("per_sample", [1e-6, 7e-6, 5e-5, 2e-4])
 @pytest.mark.parametrize("period", [0.01, 0.04, 0.5])
 def test_the_slowest_tick_fits_and_little_is_wasted(per_sample, period):
-    samples = affordable_samples(machine(per_sample), slider(), period)
+    samples = calibrate(machine(per_sample), slider(), period).samples
     slowest = 0.001 + 2 * samples * per_sample
     assert slowest < 0.65 * period
     assert slowest > 0.35 * period or samples == MOST_SAMPLES
@@ -38,7 +38,7 @@ def test_the_slowest_tick_fits_and_little_is_wasted(per_sample, period):
 
 def test_a_period_that_cannot_be_met_gets_the_fewest_and_a_warning(caplog):
     with caplog.at_level(logging.WARNING, "zoplan"):
-        assert affordable_samples(machine(1e-3, least=17), slider(), 0.01) == 32
+        assert calibrate(machine(1e-3, least=17), slider(), 0.01) == (32, False)
     assert "Even 32 samples" in caplog.text
 
 

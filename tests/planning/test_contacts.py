@@ -9,7 +9,7 @@ import pytest
 
 import zoplan
 from tests.models import drive, from_xml, slider_task
-from zoplan.physics.stand_ins import replace_contacts
+from zoplan.physics.simplified_contacts import replace_contacts
 
 CORNERS = " ".join(f"{x} {y}.05 {z}.05" for x in (-0.2, 0.2) for y in "+-" for z in "+-")
 SHAPES = {"box": 'type="box" size=".2 .05 .05"', "mesh": 'type="mesh" mesh="bar"'}

@@ -6,7 +6,7 @@ import torch
 
 import zoplan
 from tests.models import slider_task
-from tests.planning.realtime.rig import until
+from tests.realtime.rig import until
 
 
 def step(state, action):

@@ -7,8 +7,8 @@ import torch
 
 import zoplan
 from tests.models import ARM, drive, from_xml, slider, slider_task
-from zoplan.app.episode import run_episode
-from zoplan.app.setups import Setup
+from zoplan.app.running.episode import run_episode
+from zoplan.app.running.setups import Setup
 from zoplan.samplers.names import SAMPLERS
 
 

@@ -13,7 +13,7 @@ from mcap.reader import make_reader
 
 import zoplan
 from tests.models import slider
-from tests.planning.realtime.rig import Rig, planner_for, until
+from tests.realtime.rig import Rig, planner_for, until
 from zoplan.app.cli import main
 from zoplan.recording import recorder as recorder_module
 from zoplan.recording.recorder import Recorder

@@ -224,15 +224,15 @@ def test_the_flow_bends_the_samples_along_a_parabola():
     def cost(x):
         return (x[:, 1] - x[:, 0] ** 2).square()
 
-    def median_cost(epochs):
+    def median_cost(generations):
         still = samplers.XNES(mean_rate=1e-9, covariance_rate=0)
-        gnn = samplers.GNNES(inner=still, epochs=epochs, learning_rate=3e-2, history=1)
-        gnn.reset([0.0, 0.0], [1.0, 0.2], 200)
-        for _ in range(80):
+        gnn = samplers.GNNES(inner=still, history=1)
+        gnn.reset([0.0, 0.0], [1.0, 0.2], 200, in_loop=True)
+        for _ in range(generations):
             gnn.tell(cost(gnn.ask()))
         return cost(gnn.ask()).median()
 
-    assert median_cost(10) < 0.5 * median_cost(0)
+    assert median_cost(600) < 0.5 * median_cost(0)
 
 
 @pytest.mark.parametrize("inner", [samplers.CEM(), samplers.CASMORE(), samplers.ES()], ids=repr)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import zoplan
-from zoplan.app.plants import make_plant
-from zoplan.physics.compiled.description import Description
+from zoplan.app.running.plants import make_plant
+from zoplan.physics.compiled.model.description import Description
 from zoplan.tasks.suite import TASK_NAMES
 
 

@@ -14,7 +14,7 @@ import tyro
 from zoplan.tasks.suite import TASK_NAMES
 
 if TYPE_CHECKING:
-    from zoplan.app.setups import Setup
+    from zoplan.app.running.setups import Setup
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class PlannerFlags:
 
     def setup(self) -> "Setup":
         """The settings file with these flags on top."""
-        from zoplan.app.config import read_setup
-        from zoplan.app.setups import Setup
+        from zoplan.app.running.config import read_setup
+        from zoplan.app.running.setups import Setup
 
         flags = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "config"}
         return (read_setup(self.config) if self.config else Setup()).with_settings(**flags)
@@ -77,11 +77,11 @@ def run(
         report: Write one HTML page with the return, cost terms, controls, states and tick times.
         record: Write a new MCAP file, for `zoplan replay`.
     """
-    from zoplan.app.outputs import prepared
+    from zoplan.app.running.outputs import prepared
 
     with prepared(video, report, record) as outputs:
         from zoplan.app.display import print_episode, print_json, progress
-        from zoplan.app.episode import run_episode
+        from zoplan.app.running.episode import run_episode
 
         with progress(task, steps) as advance:
             summary = run_episode(task, planner.setup(), steps, advance, record=outputs.record)
@@ -106,7 +106,7 @@ def view(
         output: Where Save writes the settings. If that exists, a number is added to its name.
         record: Write a new MCAP file, for `zoplan replay`.
     """
-    from zoplan.app.outputs import check_new_file, check_writable
+    from zoplan.app.running.outputs import check_new_file, check_writable
     from zoplan.errors import check_integer
 
     check_integer("--port", port, 0, 65535)
@@ -141,8 +141,8 @@ def replay(
         json: Print one JSON object instead.
     """
     from zoplan.app.display import print_facts, print_json
-    from zoplan.app.outputs import model_of, prepared
-    from zoplan.app.summary import facts, figures
+    from zoplan.app.media.summary import facts, figures
+    from zoplan.app.running.outputs import model_of, prepared
     from zoplan.errors import check_integer
     from zoplan.recording.reader import load_recording
 
@@ -178,8 +178,8 @@ def bench(
         ray: Use the Ray cluster at this address instead: auto, or HOST:PORT.
         json: Print JSON instead, with every episode.
     """
-    from zoplan.app.bench import run_bench
     from zoplan.app.display import print_bench, print_json, progress
+    from zoplan.app.experiments.bench import run_bench
 
     names = tasks or TASK_NAMES
     with progress("bench", len(names) * seeds) as advance:
@@ -221,15 +221,15 @@ def tune(
         retime: Measure this machine's speed again, instead of using what the cache has.
         json: Print one JSON object instead.
     """
-    from zoplan.app.config import as_text
     from zoplan.app.display import print_json, print_tuning, progress
-    from zoplan.app.outputs import check_new_file
-    from zoplan.app.tuning.search import Effort, tune
+    from zoplan.app.experiments.tuning.search import Budget, tune
+    from zoplan.app.running.config import as_text
+    from zoplan.app.running.outputs import check_new_file
 
-    effort = Effort(candidates, population, search, seeds, check_seeds, steps)
+    budget = Budget(candidates, population, search, seeds, check_seeds, steps)
     check_new_file(output, "--output")
-    with progress("tune", effort.episodes) as advance:
-        winner, result = tune(task, planner.setup(), effort, tick_ms, retime, workers, ray, advance)
+    with progress("tune", budget.episodes) as advance:
+        winner, result = tune(task, planner.setup(), budget, tick_ms, retime, workers, ray, advance)
     output.write_text(as_text(winner), "utf-8")
     (print_json if json else print_tuning)(result | {"output": str(output)})
 

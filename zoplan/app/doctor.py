@@ -13,8 +13,8 @@ from zoplan.errors import UnsupportedModelError, check_choice, check_optional
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.verify import trial_range, visited_states
 from zoplan.physics.quiet import quiet_mujoco
+from zoplan.physics.simplified_contacts import CONTACTS, replace_contacts
 from zoplan.physics.simulator import Simulator
-from zoplan.physics.stand_ins import CONTACTS, replace_contacts
 from zoplan.physics.state import State, data_at
 from zoplan.planning.planner import Planner
 from zoplan.resources import usable_cores
@@ -66,8 +66,8 @@ def examine(
         backend = "mujoco" if found["backend"] == "mujoco" else "auto"
         planner = Planner(task, None, "auto", horizon, backend, threads, contacts=contacts)
         found |= {"horizon": planner.settings.horizon, "samples": planner.settings.samples}
-        ticks = [planner.plan(state).seconds for state in states[:: _STATES // 10]]
-        if np.median(ticks) > task.control_dt:  # not even the fewest that the sampler takes
+        planner.plan(states[0])  # which finds out whether the cost's sensors compile
+        if not planner._fits_period:  # not even the fewest that the sampler takes
             found["samples"] = 0
         if planner.backend != found["backend"]:
             found |= {"backend": planner.backend, "reason": "See the warning about its cost."}

@@ -106,19 +106,19 @@ def _cache() -> Finding:
 
 
 def _rendering() -> Finding:
-    from zoplan.app.rendering import NO_RENDERER, find_renderer
+    from zoplan.app.media.video import NO_RENDERER, find_renderer
 
     return (OK, renderer) if (renderer := find_renderer()) else (MISSING, NO_RENDERER)
 
 
 def _mp4() -> Finding:
-    from zoplan.app.rendering import NO_FFMPEG
+    from zoplan.app.media.video import NO_FFMPEG
 
     return (OK, program) if (program := shutil.which("ffmpeg")) else (MISSING, NO_FFMPEG)
 
 
 def _viewer() -> Finding:
-    from zoplan.app.viewer.link import check_studio
+    from zoplan.app.viewer.planner_connection import check_studio
 
     try:
         check_studio()

@@ -11,13 +11,13 @@ import torch
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_integer
 from zoplan.physics.backend import Backend, Request, Result
+from zoplan.physics.backends.mujoco_backend import MujocoBackend
+from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
-from zoplan.physics.dynamics import FunctionBackend
-from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories
-from zoplan.physics.variants import Variation
+from zoplan.physics.variation import Variation
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
 BACKENDS = ("auto", "compiled", "mujoco", "warp")
@@ -100,7 +100,7 @@ class Engine:
 
     def _new_backend(self, name: str) -> Backend:
         if name == "warp":
-            from zoplan.physics.warp_backend import WarpBackend
+            from zoplan.physics.backends.warp_backend import WarpBackend
 
             return WarpBackend(self.model, self.variants)
         kind = CompiledBackend if name == "compiled" else MujocoBackend

@@ -15,10 +15,10 @@ from zoplan.physics.backend import Request
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
-from zoplan.physics.models import ModelWatch
+from zoplan.physics.model_watch import ModelWatch
 from zoplan.physics.state import FULL_STATE, State
 from zoplan.physics.trajectories import Trajectories
-from zoplan.physics.variants import Variation
+from zoplan.physics.variation import Variation
 
 
 class Simulator:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import mujoco
 
@@ -19,13 +19,20 @@ _LONG_TICK = 0.05  # from here on, time is in proportion to the samples
 _LOG = logging.getLogger("zoplan")
 
 
+class Calibration(NamedTuple):
+    """A number of samples, and whether a tick with them ends within the period."""
+
+    samples: int
+    fits: bool
+
+
 class _Plans(Protocol):
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
 
 
-def affordable_samples(
+def calibrate(
     make: Callable[[int], _Plans], model: mujoco.MjModel, period: float, step: Step = mujoco.mj_step
-) -> int:
+) -> Calibration:
     """The most samples for which the slowest tick of a trial run leaves a safe part of `period`.
 
     `make` gives a planner with a number of samples, and `step` moves the model on.
@@ -37,18 +44,19 @@ def affordable_samples(
         seconds = _slowest_tick(make(samples), states)
         estimate = max(fewest, _whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
         if seconds > _LONG_TICK and samples > fewest:
-            return estimate
+            return Calibration(estimate, seconds * estimate / samples <= period)
         fitting = max(fitting, samples) if seconds <= budget else fitting
         if estimate in (samples, fitting):
             break
         samples = min(estimate, 8 * samples)
-    if not fitting and seconds > period:
+    fits = fitting > 0 or seconds <= period
+    if not fits:
         _LOG.warning(
             "Even %d samples take %.3g ms, and the control period is %.3g ms. Try a shorter"
             " horizon or a coarser timestep.",
             *(samples, 1000 * seconds, 1000 * period),
         )
-    return fitting or fewest
+    return Calibration(fitting or fewest, fits)
 
 
 def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from zoplan.errors import check_number
 from zoplan.physics.state import State
-from zoplan.planning.course import Course
+from zoplan.planning.nominal_trajectory import NominalTrajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Plan:
     all_failed: bool
     seconds: float
     rollout_seconds: float
-    _course: Course = field(repr=False)
+    _nominal: NominalTrajectory = field(repr=False)
 
     def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
         """The control for a moment of simulation time, [nu]. The curve's ends are held.
@@ -45,24 +45,24 @@ class Plan:
         state that it predicted.
         """
         check_number("time", float(time))
-        return self._course.action(float(time) - self.time, state)
+        return self._nominal.action(float(time) - self.time, state)
 
     @property
     def times(self) -> np.ndarray:
         """When the predicted states are reached, [T]."""
-        return self._course.prediction["time"]
+        return self._nominal.prediction["time"]
 
     @property
     def ctrl(self) -> np.ndarray:
         """The controls that lead to them, [T, nu]."""
-        return self._course.prediction["ctrl"]
+        return self._nominal.prediction["ctrl"]
 
     @property
     def qpos(self) -> np.ndarray:
         """The predicted positions, [T, nq]."""
-        return self._course.prediction["qpos"]
+        return self._nominal.prediction["qpos"]
 
     @property
     def qvel(self) -> np.ndarray:
         """The predicted velocities, [T, nv]."""
-        return self._course.prediction["qvel"]
+        return self._nominal.prediction["qvel"]

@@ -12,20 +12,18 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from zoplan.curves.promp import ProMP
-from zoplan.physics.dynamics import FunctionBackend
+from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.state import State
-from zoplan.planning.calibration import affordable_samples
+from zoplan.planning.calibration import calibrate
 from zoplan.planning.control_space import RestingControls
-from zoplan.planning.course import Course
 from zoplan.planning.decoder import Decoder
-from zoplan.planning.episodes.prior import check_prior, prior_knots
-from zoplan.planning.episodes.skill import Skill
+from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.plan import Plan
+from zoplan.planning.prior import Prior, check_prior, prior_knots
 from zoplan.planning.scoring import Scorer
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings, resolve
-from zoplan.planning.tally import tally
+from zoplan.planning.tick_summary import summarise_tick
 from zoplan.planning.torch_threads import TorchThreads
 from zoplan.recording.recorder import Recorder
 from zoplan.samplers.base import Sampler
@@ -101,9 +99,10 @@ class Planner:
         check_task(task)
         self._task = task
         chosen = resolve(task.settings, given)
+        self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
             function = task.dynamics and FunctionBackend(task.dynamics, chosen.get("device", "cpu"))
-            chosen["samples"] = affordable_samples(
+            chosen["samples"], self._fits_period = calibrate(
                 lambda count: Planner(task, **{**chosen, "samples": count}),
                 task.model,
                 task.control_dt,
@@ -111,7 +110,7 @@ class Planner:
             )
         self._settings = Settings(**chosen)
         self._scorer = Scorer(task, self._settings)
-        self._prior: ProMP | Skill | None = None
+        self._prior: Prior | None = None
         self._time = 0.0
         self._search: PlanSearch | None = None
         # What the sampler would refuse at the first tick is better refused now.
@@ -132,9 +131,7 @@ class Planner:
         """The name of the back end in use."""
         return self._scorer.engine.backend.name
 
-    def reset(
-        self, model: mujoco.MjModel | None = None, *, start: ProMP | Skill | None = None
-    ) -> None:
+    def reset(self, model: mujoco.MjModel | None = None, *, start: Prior | None = None) -> None:
         """Forget the plan and restart the seed.
 
         Args:
@@ -185,7 +182,7 @@ class Planner:
                 rollout_seconds += scores.rollout_seconds
                 if (time.perf_counter() - started) * (done + 1) / done > budget:
                     break
-            cost, terms, knots, failed = tally(costs, scores, row, search.best)
+            cost, terms, knots, failed = summarise_tick(costs, scores, row, search.best)
         engine = scorer.engine
         violated = any(terms[name] for name, t in scores.terms.items() if t.is_constraint)
         if violated and cost < math.inf:  # it was ranked by something else
@@ -200,7 +197,7 @@ class Planner:
             all_failed=cost == math.inf,
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
-            _course=Course(
+            _nominal=NominalTrajectory(
                 engine.model, engine.packer, engine.step, start, search.decoder, search.curve, knots
             ),
         )
@@ -239,7 +236,7 @@ def record_settings(
 
 
 def _copy(
-    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: ProMP | Skill | None
+    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: Prior | None
 ) -> Planner:
     planner = Planner(task, **settings)
     planner.reset(model, start=prior)

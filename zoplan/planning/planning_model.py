@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import UnsupportedModelError
-from zoplan.physics.stand_ins import replace_contacts
+from zoplan.physics.simplified_contacts import replace_contacts
 from zoplan.planning.servo import Servo, make_servo, with_servo
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from zoplan.errors import check_choice
 from zoplan.physics.backend import Request
+from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
-from zoplan.physics.dynamics import FunctionBackend
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
-from zoplan.physics.models import ModelWatch
+from zoplan.physics.model_watch import ModelWatch
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
 from zoplan.planning.planning_model import planning_model

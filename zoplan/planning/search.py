@@ -13,7 +13,6 @@ from zoplan.curves.gaussians import Gaussians
 from zoplan.physics.controls import Controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
-from zoplan.samplers.base import ask_after
 
 Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
 
@@ -86,7 +85,7 @@ class PlanSearch:
 
     def ask(self) -> Controls:
         """The current plan first, and then the sampler's candidates."""
-        flat = ask_after(self.sampler, self.best.reshape(-1))
+        flat = self.sampler._ask_after(self.best.reshape(-1))
         self._knots = flat.view(*self.best.shape, -1)
         if self._start_part is not None:
             self._knots = (self._free_part() @ self._knots.flatten(1)).view_as(self._knots)

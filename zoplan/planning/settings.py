@@ -12,8 +12,8 @@ from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
 from zoplan.errors import check_choice, check_integer, check_number, check_optional
-from zoplan.physics.stand_ins import CONTACTS
-from zoplan.physics.variants import Variation
+from zoplan.physics.simplified_contacts import CONTACTS
+from zoplan.physics.variation import Variation
 from zoplan.planning.risk import RISKS
 from zoplan.planning.servo import check_gains
 from zoplan.samplers import CASMORE, Sampler

@@ -56,7 +56,7 @@ class Recorder:
             # In a group of its own, no signal to this program's group reaches it. A session of
             # its own would undo `give_way`, since Linux may share the cores out by session.
             self._process = subprocess.Popen(
-                python_command("zoplan.recording.scribe", file.fileno()),
+                python_command("zoplan.recording.writer_process", file.fileno()),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 pass_fds=[file.fileno()],

@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from zoplan.robots.document import numbers
+from zoplan.robots.urdf_xml import numbers
 
 _LEAST = 1e-12  # MuJoCo refuses a moving body with no mass or inertia at all
 _TENSOR = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")

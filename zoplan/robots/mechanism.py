@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 import mujoco
 
 from zoplan.errors import check_choice
-from zoplan.robots.document import numbers
+from zoplan.robots.urdf_xml import numbers
 
 _DRIVEN = ("revolute", "continuous", "prismatic")
 _STIFF = (0.999, 0.9999, 0.001, 0.5, 2.0)  # a mimic stands for gears, which do not give

@@ -12,13 +12,13 @@ import mujoco
 
 from zoplan.errors import check_flag, some
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.robots.document import link_of, read_document, root_link
 from zoplan.robots.inertias import restore_moments, set_inertials, take_inertials
 from zoplan.robots.mechanism import add_mechanism, limits
 from zoplan.robots.meshes import gather_meshes
 from zoplan.robots.overlaps import lasting_overlaps
 from zoplan.robots.packages import resolve
 from zoplan.robots.robot import Robot
+from zoplan.robots.urdf_xml import link_of, read_document, root_link
 
 AnyPath = str | os.PathLike[str]
 _BASE_JOINT = "root_joint"  # as Pinocchio calls it

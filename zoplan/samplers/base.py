@@ -85,6 +85,14 @@ class Sampler(abc.ABC):
         self.candidates = self._sample().clamp_(*limits)
         return self.candidates
 
+    def _ask_after(self, first: Tensor) -> Tensor:
+        """A point [d], and then the candidates of `ask`, as columns [d, 1 + population]."""
+        candidates = self.ask()
+        if candidates is not vars(self).get("_drawn"):
+            return torch.cat([first[:, None], candidates.T], dim=1)
+        self._padded[:, 0] = first
+        return self._padded
+
     def tell(self, costs: Any) -> None:
         """Learn from the cost of each candidate, [population]. NaN and infinities rank last."""
         candidates = getattr(self, "candidates", None)
@@ -170,8 +178,8 @@ class Sampler(abc.ABC):
         """Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
         size, count = std.shape[0], self.search.population
         # With a spare row in front, a planner can add its current plan and copy nothing else.
-        self._roomy = std.new_empty(size, 1 + count)
-        points = self._roomy.as_strided((count, size), (1, 1 + count), 1)
+        self._padded = std.new_empty(size, 1 + count)
+        points = self._padded.as_strided((count, size), (1, 1 + count), 1)
         self._drawn = torch.mul(self.noise(size, count).T, std, out=points).add_(self.mean)
         points[0] = self.mean
         return points
@@ -191,12 +199,3 @@ class Sampler(abc.ABC):
     @abc.abstractmethod
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         """Shift everything but `mean`."""
-
-
-def ask_after(sampler: Sampler, first: Tensor) -> Tensor:
-    """A point [d], and then the sampler's new candidates, as columns [d, 1 + population]."""
-    candidates = sampler.ask()
-    if candidates is not vars(sampler).get("_drawn"):
-        return torch.cat([first[:, None], candidates.T], dim=1)
-    sampler._roomy[:, 0] = first
-    return sampler._roomy

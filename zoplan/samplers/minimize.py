@@ -13,7 +13,7 @@ from zoplan.errors import check_flag, check_integer, check_optional
 from zoplan.progress import progress_bar
 from zoplan.resources import batch_limit
 from zoplan.samplers.base import Sampler
-from zoplan.samplers.folding import Fold
+from zoplan.samplers.bound_transform import BoundTransform
 from zoplan.samplers.names import make_sampler
 from zoplan.samplers.search import MAX_SEED, Search
 
@@ -79,7 +79,7 @@ def minimize(
     optimiser = make_sampler(sampler)
     optimiser.reset(x0, sigma, population, seed=seed, bounds=bounds, covariance=covariance)
     first, best_x, best = optimiser.search, optimiser.mean, math.inf
-    fold = Fold(first)
+    fold = BoundTransform(first)
     _begin(optimiser, first, fold.source(best_x), first.population, run=0)
     budget = _BUDGET_PER_DIMENSION * len(best_x) if budget is None else budget
     check_integer("budget", budget, 1)
@@ -152,7 +152,7 @@ def _restart(optimiser: Sampler, first: Search, run: int, remaining: int) -> Non
     population = optimiser.search.population
     if 2 * population <= min(remaining, batch_limit() // (64 * len(low))):
         population *= 2
-    _begin(optimiser, first, Fold(first).source(mean), population, run)
+    _begin(optimiser, first, BoundTransform(first).source(mean), population, run)
 
 
 def _begin(optimiser: Sampler, first: Search, mean: Tensor, population: int, run: int) -> None:

@@ -1,21 +1,29 @@
 """A sampler's state as plain data: dicts, lists, numbers, text and tensors."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import torch
 
-if TYPE_CHECKING:
-    from zoplan.samplers.base import Sampler
+from zoplan.samplers.search import Search
 
 FORMAT_VERSION = 1
 
 
-def state_of(sampler: Sampler) -> dict[str, Any]:
+class Savable(Protocol):
+    """A dataclass of hyper-parameters, whose `reset` takes the fields of its `search`."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def search(self) -> Search: ...
+
+    def reset(self, mean: Any, sigma: Any) -> None: ...
+
+
+def state_of(sampler: Savable) -> dict[str, Any]:
     """Its class, hyper-parameters, the arguments of `reset`, and its public attributes."""
     search = sampler.search
     return {
@@ -26,7 +34,7 @@ def state_of(sampler: Sampler) -> dict[str, Any]:
     }
 
 
-def restore(sampler: Sampler, state: Mapping[str, Any]) -> None:
+def restore(sampler: Savable, state: Mapping[str, Any]) -> None:
     """Raises `ValueError` for a state that does not fit, and then leaves the sampler as it was."""
     version = state.get("version") if isinstance(state, Mapping) else None
     if version != FORMAT_VERSION:
@@ -72,7 +80,7 @@ def _check_recipe(saved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
             )
 
 
-def _state_names(sampler: Sampler) -> list[str]:
+def _state_names(sampler: Savable) -> list[str]:
     options = {field.name for field in dataclasses.fields(sampler)}
     return [name for name in vars(sampler) if name not in options and not name.startswith("_")]
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 import zoplan
 from tests.browser import CHROMIUM, connect, new_page, serving
-from tests.planning.realtime.rig import until
+from tests.realtime.rig import until
 
 SCRIPT = "<script>window.hacked=1</script>##"
 TASK = f'''

@@ -9,9 +9,9 @@ import torch
 
 from tests.test_package import ROOT
 from zoplan.app.cli import main
-from zoplan.app.config import read_setup
-from zoplan.app.params import set_param
-from zoplan.app.setups import Setup, make_planner
+from zoplan.app.running.config import read_setup
+from zoplan.app.running.params import set_param
+from zoplan.app.running.setups import Setup, make_planner
 from zoplan.app.viewer.playback import Playback
 from zoplan.app.viewer.session import Session
 from zoplan.app.viewer.traces import Traces

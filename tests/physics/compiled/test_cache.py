@@ -3,7 +3,7 @@ import pytest
 
 import zoplan
 from tests.models import slider
-from zoplan.app.plants import make_plant
+from zoplan.app.running.plants import make_plant
 from zoplan.physics.compiled import backend, cache
 
 

@@ -8,7 +8,8 @@ import pytest
 
 import zoplan
 from tests.models import ARM, from_xml, slider
-from zoplan.physics.compiled import dynamics, support
+from zoplan.physics.compiled import support
+from zoplan.physics.compiled.smooth import rigid_body
 
 OPTION, END = '<option timestep="0.01"/>', "</mujoco>"
 LACKING = {
@@ -60,7 +61,7 @@ def test_a_model_that_is_too_large_is_refused_before_compiling():
 
 
 def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
-    monkeypatch.setattr(dynamics, "gravity", lambda m: np.array([1.0, 0, 0]))
+    monkeypatch.setattr(rigid_body, "gravity", lambda m: np.array([1.0, 0, 0]))
     simulator = zoplan.Simulator(slider(joint='damping="0.123"'), "compiled")
     with pytest.raises(zoplan.UnsupportedModelError, match="disagrees with MuJoCo"):
         simulator.rollout(zoplan.State(), np.zeros((1, 1, 1)))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from mujoco.studio.dear_imgui import dear_imgui as imgui
 
-from zoplan.app.viewer.feed import Feed
 from zoplan.app.viewer.messages import Frame
+from zoplan.app.viewer.window_connection import WindowConnection
 from zoplan.text import printable
 
 WIDTH = 300
@@ -23,48 +23,48 @@ _HINT = "Drag a goal to move it, or the robot to push it.\nCtrl-click a slider t
 class Panel:
     """A slider's range follows from the first value that it had."""
 
-    def __init__(self, feed: Feed) -> None:
-        self._feed, self._first = feed, dict[tuple[str, str], Any]()
+    def __init__(self, connection: WindowConnection) -> None:
+        self._connection, self._first = connection, dict[tuple[str, str], Any]()
 
     def build(self) -> None:
         """Submit one frame's widgets."""
-        feed, frame = self._feed, self._feed.frame
+        connection, frame = self._connection, self._connection.frame
         imgui.PushTextWrapPos(0)
         imgui.PushItemWidth(-1)
         if imgui.Button(
             "Resume###pause" if frame.is_paused else "Pause###pause", imgui.Vec2(88, 0)
         ):
-            feed.request("pause", not frame.is_paused)
-        for action in ("Reset", "Save") if feed.scene.samplers else ("Reset",):
+            connection.request("pause", not frame.is_paused)
+        for action in ("Reset", "Save") if connection.scene.samplers else ("Reset",):
             imgui.SameLine()
             if imgui.Button(action, imgui.Vec2(88, 0)):
-                feed.request(action.lower())
-        if feed.scene.samplers:
+                connection.request(action.lower())
+        if connection.scene.samplers:
             self._build_tuning(frame)
         else:
             changed, seconds = imgui.SliderFloat(
-                "##at", frame.position, 0, feed.scene.length, "%.2f s"
+                "##at", frame.position, 0, connection.scene.length, "%.2f s"
             )
             if changed:
-                feed.request("seek", seconds)
+                connection.request("seek", seconds)
         imgui.Separator()
-        for line in filter(None, (feed.scene.name, frame.status, frame.notice)):
+        for line in filter(None, (connection.scene.name, frame.status, frame.notice)):
             imgui.TextUnformatted(printable(line))
-        if feed.scene.samplers:
+        if connection.scene.samplers:
             imgui.TextDisabled(_HINT)
         imgui.PopItemWidth()
         imgui.PopTextWrapPos()
 
     def _build_tuning(self, frame: Frame) -> None:
-        feed, names = self._feed, self._feed.scene.samplers
+        connection, names = self._connection, self._connection.scene.samplers
         if imgui.BeginCombo("##sampler", printable(frame.sampler), imgui.ComboFlags.HeightLarge):
             for name in names:
                 if imgui.Selectable(name, name == frame.sampler):
-                    feed.request("set_sampler", name)
+                    connection.request("set_sampler", name)
             imgui.EndCombo()
         for name, value in _listed("Parameters", frame.params):
             if (edited := self._param(name, value)) is not None:
-                feed.request("set_param", name, edited)
+                connection.request("set_param", name, edited)
         for name, value in _listed("Weights", frame.weights):
             first = self._first.setdefault(("weight", name), value) or 1.0
             flags = _EXACT | int(imgui.SliderFlags.Logarithmic)
@@ -73,15 +73,15 @@ class Panel:
             digits = max(1, 1 - math.floor(math.log10(abs(first) / _WEIGHT_RANGE)))
             changed, value = imgui.SliderFloat("##weight", value, low, high, f"%.{digits}f", flags)
             if changed:
-                feed.request("set_weight", name, value)
+                connection.request("set_weight", name, value)
         places = {(goal.kind, goal.name): goal.position for goal in frame.goals}
         for (kind, name), place in _listed(
             "Goals", {k: p for k, p in places.items() if k[0] != "param"}
         ):
-            speed = 0.002 * feed.scene.model.stat.extent
+            speed = 0.002 * connection.scene.model.stat.extent
             changed, moved = imgui.DragFloatN("##goal", place.tolist(), speed)
             if changed:
-                feed.request("move_goal", kind, name, np.array(moved))
+                connection.request("move_goal", kind, name, np.array(moved))
 
     def _param(self, name: str, value: Any) -> Any:
         """The new value, if it was changed."""

@@ -5,9 +5,9 @@ import time
 import mujoco
 import numpy as np
 
-from zoplan.app.rendering import FRAMES_PER_SECOND, MAX_SECONDS, frame_rows
-from zoplan.app.viewer.link import Link
+from zoplan.app.media.video import FRAMES_PER_SECOND, MAX_SECONDS, frame_rows
 from zoplan.app.viewer.messages import Frame, Scene, Tick
+from zoplan.app.viewer.planner_connection import PlannerConnection
 from zoplan.physics.state import State, StatePacker
 from zoplan.recording.reader import Recording
 
@@ -18,7 +18,7 @@ def play(recording: Recording, model: mujoco.MjModel, port: int) -> None:
     """Until Ctrl-C."""
     playback, header = Playback(recording, model), recording.header
     scene = Scene(header["task"], header["control_dt"], model, length=playback.length)
-    with Link(scene, playback, port) as link:
+    with PlannerConnection(scene, playback, port) as link:
         while True:
             link.serve(time.monotonic() + 1)
 

@@ -7,7 +7,7 @@ import numpy as np
 from mujoco.studio.dear_imgui import dear_imgui as imgui
 from mujoco.studio.implot import implot
 
-from zoplan.app.viewer.feed import Feed
+from zoplan.app.viewer.window_connection import WindowConnection
 from zoplan.text import printable
 
 WIDTH = 300
@@ -20,8 +20,8 @@ _TIME_AXIS = _FIT | int(implot.AxisFlags.NoDecorations)
 class Plots:
     """Each point is the highest of a few ticks, so that no overrun is hidden."""
 
-    def __init__(self, feed: Feed) -> None:
-        self._feed, self._due = feed, 0.0
+    def __init__(self, connection: WindowConnection) -> None:
+        self._connection, self._due = connection, 0.0
         self._times: list[float] = []
         self._series: list[tuple[str, list[float]]] = []
 
@@ -30,7 +30,7 @@ class Plots:
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + _RENEW_SECONDS
             self._renew()
-        deadline, times = 1000 * self._feed.scene.period, self._times
+        deadline, times = 1000 * self._connection.scene.period, self._times
         for number, (title, values) in enumerate(self._series):
             imgui.TextUnformatted(title)
             if not implot.BeginPlot(f"##{number}", imgui.Vec2(-1, _HEIGHT), _FLAGS):
@@ -45,12 +45,15 @@ class Plots:
             implot.EndPlot()
 
     def _renew(self) -> None:
-        ticks, self._series = tuple(self._feed.ticks), []
+        ticks, self._series = tuple(self._connection.ticks), []
         if not ticks:
             return
         starts = np.arange(0, len(ticks), math.ceil(len(ticks) / _POINTS))
         self._times = [ticks[start].time for start in starts]
-        spent, deadline = [1000 * tick.seconds for tick in ticks], 1000 * self._feed.scene.period
+        spent, deadline = (
+            [1000 * tick.seconds for tick in ticks],
+            1000 * self._connection.scene.period,
+        )
         columns = [(f"tick: median {np.median(spent):.1f} of {deadline:g} ms", spent)]
         for name, last in ticks[-1].terms.items():
             values = [tick.terms.get(name, math.nan) for tick in ticks]

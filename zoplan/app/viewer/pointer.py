@@ -7,8 +7,8 @@ import numpy as np
 from mujoco.studio import ux
 from mujoco.studio.dear_imgui import dear_imgui as imgui
 
-from zoplan.app.viewer.feed import Feed
 from zoplan.app.viewer.messages import Goal, Push
+from zoplan.app.viewer.window_connection import WindowConnection
 
 _TRANSLATE = mujoco.mjtPertBit.mjPERT_TRANSLATE.value
 _LEAST_GRIP = 0.015  # radians, so that a small goal can be hit
@@ -17,8 +17,8 @@ _LEAST_GRIP = 0.015  # radians, so that a small goal can be hit
 class Pointer:
     """What is held moves in a plane through the point where it was gripped."""
 
-    def __init__(self, viewer: Any, feed: Feed) -> None:
-        self._viewer, self._feed = viewer, feed
+    def __init__(self, viewer: Any, connection: WindowConnection) -> None:
+        self._viewer, self._connection = viewer, connection
         self._held: Goal | Push | None = None
         self._grip = self._normal = self._sent = np.zeros(3)
 
@@ -40,7 +40,7 @@ class Pointer:
         is_busy = imgui.IsAnyMouseDown() and not is_pressed
         if is_busy or imgui.IsWindowHovered(imgui.HoveredFlags.AnyWindow):
             return
-        goal = next((g for g in self._feed.frame.goals if _is_hit(g, origin, ray)), None)
+        goal = next((g for g in self._connection.frame.goals if _is_hit(g, origin, ray)), None)
         picked = ux.Pick(viewer.model, viewer.data, camera, x, y, aspect, viewer.vis_options)
         if goal is None and (picked.body <= 0 or not viewer.model.body_weldid[picked.body]):
             return
@@ -73,14 +73,14 @@ class Pointer:
         place = origin + distance * ray
         if isinstance(held, Push):
             viewer.perturb.refselpos = place
-            self._feed.request("push", held._replace(target=place))
+            self._connection.request("push", held._replace(target=place))
         elif imgui.IsMouseDragging(imgui.MouseButton.Left) and not np.allclose(place, self._sent):
             self._sent = place
-            self._feed.request("move_goal", held.kind, held.name, place)
+            self._connection.request("move_goal", held.kind, held.name, place)
 
     def _release(self) -> None:
         if isinstance(self._held, Push):
-            self._feed.request("push", None)
+            self._connection.request("push", None)
         self._held, self._viewer.perturb.active, self._viewer.perturb.select = None, 0, 0
 
 

@@ -12,21 +12,21 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.app.config import as_text
-from zoplan.app.episode import record_tick, recording
-from zoplan.app.params import set_param
-from zoplan.app.plants import follow, make_plant
-from zoplan.app.setups import Setup, make_planner
+from zoplan.app.running.config import as_text
+from zoplan.app.running.episode import record_tick, recording
+from zoplan.app.running.params import set_param
+from zoplan.app.running.plants import follow, make_plant
+from zoplan.app.running.setups import Setup, make_planner
 from zoplan.app.viewer import goals
-from zoplan.app.viewer.link import MOST_LAG, Link
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
+from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
 from zoplan.physics.state import FULL_STATE, StatePacker
-from zoplan.planning.episodes.prior import skill_of
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
 from zoplan.recording.recorder import Recorder, plain
 from zoplan.samplers.names import SAMPLERS
+from zoplan.skills.skill import skill_of
 
 _SAMPLES_SHOWN, _KEPT_TICKS, _PAUSED_SECONDS = 7, 1000, 0.05
 
@@ -36,7 +36,10 @@ def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | No
     session = Session(name, setup, output)
     task, plant = session.planner.task, session.plant
     scene = Scene(name, task.control_dt, plant.model, tuple(SAMPLERS))
-    with Link(scene, session, port) as link, recording(record, name, plant, task) as recorder:
+    with (
+        PlannerConnection(scene, session, port) as link,
+        recording(record, name, plant, task) as recorder,
+    ):
         due = time.monotonic()
         while True:
             link.serve(due)
@@ -178,10 +181,10 @@ class Session:
 
     def _futures(self) -> Futures | None:
         """If there is a new plan. The window rolls them out itself."""
-        course, search = self._plan._course, self.planner._search
-        if self._sent[0] is course or search is None or self._plan.cost == math.inf:
+        nominal, search = self._plan._nominal, self.planner._search
+        if self._sent[0] is nominal or search is None or self._plan.cost == math.inf:
             return None
-        model = None if course.model is self._sent[1] else course.model
-        self._sent, steps = (course, course.model), course.decoder.steps
-        controls = np.concatenate([course.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
-        return Futures(course.start, controls, course.decoder.dt, model)
+        model = None if nominal.model is self._sent[1] else nominal.model
+        self._sent, steps = (nominal, nominal.model), nominal.decoder.steps
+        controls = np.concatenate([nominal.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
+        return Futures(nominal.start, controls, nominal.decoder.dt, model)

@@ -9,13 +9,13 @@ import mujoco
 from mujoco.studio import launch_thread, messages, plugin, ux, viewer_protocol, web_viewer
 from mujoco.studio.dear_imgui import dear_imgui as imgui
 
-from zoplan.app.camera import overview
+from zoplan.app.media.camera import overview
 from zoplan.app.viewer import panel, plots
-from zoplan.app.viewer.feed import Feed
 from zoplan.app.viewer.goals import hide_elements
 from zoplan.app.viewer.messages import Frame
 from zoplan.app.viewer.pointer import Pointer
 from zoplan.app.viewer.traces import Traces, marker
+from zoplan.app.viewer.window_connection import WindowConnection
 from zoplan.physics.state import FULL_STATE
 from zoplan.processes import give_way
 
@@ -31,33 +31,35 @@ _PINNED = sum(
 class Tuner(plugin.ViewerPlugin):
     """Draws the traces and the goals, with the sliders on the left and the plots on the right."""
 
-    def __init__(self, feed: Feed) -> None:
-        self._feed, self._traces = feed, Traces(feed.scene.model)
-        self._panel, self._plots = panel.Panel(feed), plots.Plots(feed)
+    def __init__(self, connection: WindowConnection) -> None:
+        self._connection, self._traces = connection, Traces(connection.scene.model)
+        self._panel, self._plots = panel.Panel(connection), plots.Plots(connection)
 
     @messages.handler
     def on_init(self, _: plugin.ViewerInitEvent) -> None:
         """Aim the camera."""
-        viewer, frame = self.viewer, self._feed.frame
+        viewer, frame = self.viewer, self._connection.frame
         mujoco.mj_setState(viewer.model, viewer.data, frame.state, FULL_STATE)
         mujoco.mj_forward(viewer.model, viewer.data)
         viewer.camera = overview(viewer.model, viewer.data, (g.position for g in frame.goals))
         viewer.camera.distance *= 1.25  # the panels hide the sides
         if viewer.camera.type == mujoco.mjtCamera.mjCAMERA_TRACKING:
             viewer.camera_index = ux.TRACKING_CAMERA_IDX
-        self._pointer = Pointer(viewer, self._feed)
+        self._pointer = Pointer(viewer, self._connection)
         ux.setup_theme(ux.GuiTheme.LIGHT)
 
     @messages.handler
     def on_update(self, _: messages.UpdateEvent) -> None:
         """Studio would draw 60 frames a second, with time that the planner may need."""
-        feed, viewer = self._feed, self.viewer
-        feed.await_frame()
+        connection, viewer = self._connection, self.viewer
+        connection.await_frame()
         viewer.get_drop_file()  # another model would not fit the task, so none may pile up
         ball = mujoco.mjtGeom.mjGEOM_SPHERE
-        geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in feed.frame.goals]
-        if feed.futures is not None:
-            geoms += self._traces.lines(*feed.futures, viewer.data.time, viewer.camera.distance)
+        geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in connection.frame.goals]
+        if connection.futures is not None:
+            geoms += self._traces.lines(
+                *connection.futures, viewer.data.time, viewer.camera.distance
+            )
         viewer.extra_geoms = geoms
 
     @messages.handler
@@ -68,7 +70,7 @@ class Tuner(plugin.ViewerPlugin):
         _pinned("zoplan", 0, imgui.Vec2(panel.WIDTH, height), self._panel.build)
         size = imgui.Vec2(plots.WIDTH, height)
         _pinned("Ticks and cost terms", width - plots.WIDTH, size, self._plots.build)
-        if self._feed.scene.samplers:
+        if self._connection.scene.samplers:
             self._pointer.update(width, height)
 
 
@@ -83,23 +85,28 @@ def _pinned(title: str, x: float, size: imgui.Vec2, build: Callable[[], None]) -
 def serve() -> None:
     """Until the planner's process closes the connection."""
     give_way()
-    connection = Connection(int(sys.argv[1]))
-    scene, first, port = connection.recv()
+    pipe = Connection(int(sys.argv[1]))
+    scene, first, port = pipe.recv()
     hide_elements(scene.model, first.goals)
-    feed, (endpoint, sim) = Feed(connection, scene, first), launch_thread.make_thread_endpoints()
+    connection, (endpoint, sim) = (
+        WindowConnection(pipe, scene, first),
+        launch_thread.make_thread_endpoints(),
+    )
     config = viewer_protocol.ViewerConfig("zoplan", http_port=port, private=True, open_browser=True)
     try:
-        viewer = web_viewer.WebViewer(config, endpoint, model=scene.model, plugins=[Tuner(feed)])
+        viewer = web_viewer.WebViewer(
+            config, endpoint, model=scene.model, plugins=[Tuner(connection)]
+        )
     except RuntimeError as error:  # such as a port that is taken
-        connection.send(str(error))
+        pipe.send(str(error))
         return
-    connection.send(None)
+    pipe.send(None)
 
     def show(frame: Frame) -> None:
         sim.send_to_viewer(messages.StateSnapshot(state=frame.state, state_sig=FULL_STATE))
 
     def follow() -> None:
-        feed.follow(show)
+        connection.follow(show)
         sim.send_to_viewer(messages.ExitEvent())
 
     threading.Thread(target=follow, daemon=True).start()

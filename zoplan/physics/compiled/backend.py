@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from zoplan.physics.backend import Request, Result
+from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.channels import (
     CONTROLS,
     STATE_FIELDS,
@@ -23,13 +24,12 @@ from zoplan.physics.channels import (
 )
 from zoplan.physics.compiled import cache
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kernel import Kernel, compile_kernel
-from zoplan.physics.compiled.support import check_channels, check_model
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.support import check_channels, checked_pairs
 from zoplan.physics.compiled.verify import verify
-from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.networks import Network
-from zoplan.physics.variants import Variants
+from zoplan.physics.variation import Variants
 
 _KEPT_IN_MEMORY = 32
 _LOADED: collections.OrderedDict[str, Kernel] = collections.OrderedDict()
@@ -50,9 +50,9 @@ class CompiledBackend:
     dtype = torch.float32
 
     def __init__(self, model: mujoco.MjModel, threads: int, variants: Variants | None) -> None:
-        check_model(model)
+        pairs = checked_pairs(model)
         self._model, self._threads = model, threads
-        self._description, self._target = Description(model, variants), host_target()
+        self._description, self._target = Description(model, variants, pairs), host_target()
         self._kernels: dict[tuple[frozenset[Channel], Network | None], Kernel] = {}
         self._widths: dict[frozenset[Channel], int] = {}
         self._variants = variants

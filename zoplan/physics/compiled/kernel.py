@@ -14,9 +14,9 @@ from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import Channel, channel_shape
 from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
 from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
-from zoplan.physics.compiled.codegen.team import run_together
-from zoplan.physics.compiled.description import Description
-from zoplan.physics.compiled.rollout import trace_rollout
+from zoplan.physics.compiled.codegen.threads import run_together
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.step.rollout import trace_rollout
 from zoplan.physics.networks import Network
 
 _HEADER_BYTES = 8
@@ -98,7 +98,7 @@ class Kernel:
         return recorded, output[:samples], output.as_strided((samples, self._nv), (1, row), row)
 
     def _scratches(self, count: int) -> list[int]:
-        """The addresses of working memory that only this calling thread's team uses."""
+        """The addresses of working memory that only this calling thread's workers use."""
         buffers = vars(self._local).setdefault("buffers", [])
         while len(buffers) < count:
             buffers.append(torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu"))

@@ -7,10 +7,15 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.channels import Channel
-from zoplan.physics.compiled.hulls import hull_size
-from zoplan.physics.compiled.narrowphase import has_collider
-from zoplan.physics.compiled.pairs import Pair, candidate_pairs, meshes_on_planes, pair_count
-from zoplan.physics.compiled.sensors import FRAME_KINDS, SENSORS
+from zoplan.physics.compiled.model.meshes import hull_size
+from zoplan.physics.compiled.model.pairs import (
+    Pair,
+    candidate_pairs,
+    has_collider,
+    meshes_on_planes,
+    pair_count,
+)
+from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
 
 MAX_DOFS = 48
 MAX_GEOMS = 1000
@@ -67,12 +72,14 @@ _CONTACT_HINT = (
 _CALLBACKS = ("control", "passive", "contactfilter")
 
 
-def check_model(model: mujoco.MjModel) -> None:
-    """Raise `UnsupportedModelError`, naming every feature of the model that does not compile."""
+def checked_pairs(model: mujoco.MjModel) -> list[Pair]:
+    """The pairs that can touch. `UnsupportedModelError` names all that does not compile."""
     check_size(model)
-    _refuse(
-        [*_options(model), *_kinds(model), *_joints(model), *_actuators(model), *_contacts(model)]
-    )
+    pairs = candidate_pairs(model)
+    problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model)]
+    lacks_collider = not all(has_collider(*model.geom_type[[p.geom1, p.geom2]]) for p in pairs)
+    _refuse([*problems, *_contacts(model, pairs)], _CONTACT_HINT if lacks_collider else "")
+    return pairs
 
 
 def check_size(model: mujoco.MjModel) -> None:
@@ -85,9 +92,8 @@ def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
     _refuse(problem for c in channels if c.kind == "sensor" for problem in _sensor(model, c.id))
 
 
-def _refuse(problems: Iterable[str]) -> None:
+def _refuse(problems: Iterable[str], hint: str = "") -> None:
     if listed := "; ".join(dict.fromkeys(problems)):
-        hint = _CONTACT_HINT if " contacts (geom " in listed else ""
         raise UnsupportedModelError(f"The compiled back end does not support: {listed}.{hint}")
 
 
@@ -169,8 +175,7 @@ def _actuators(model: mujoco.MjModel) -> Iterator[str]:
     yield from _where(model, "position servos on ball and free joints", "actuator", is_servo)
 
 
-def _contacts(model: mujoco.MjModel) -> Iterator[str]:
-    pairs = candidate_pairs(model)
+def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:
     vertices = sum(hull_size(model, mesh) for mesh in meshes_on_planes(model, pairs))
     if vertices > MAX_HULL_VERTICES:
         yield f"meshes with {vertices} vertices on their hulls (the limit is {MAX_HULL_VERTICES})"

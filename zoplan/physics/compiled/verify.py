@@ -9,16 +9,16 @@ import torch
 
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backend import Request
+from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.channels import Channel, state_channel
-from zoplan.physics.compiled.description import Description
 from zoplan.physics.compiled.kernel import Kernel
+from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.controls import Controls
-from zoplan.physics.mujoco_backend import MujocoBackend
 from zoplan.physics.mujoco_fields import needs_forces
 from zoplan.physics.networks import Network
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, StatePacker
-from zoplan.physics.variants import Variants
+from zoplan.physics.variation import Variants
 
 _STATES = 24
 _STEPS_APART = 12

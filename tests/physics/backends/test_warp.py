@@ -1,0 +1,90 @@
+"""The same tests on Warp's CPU device, and on a GPU where there is one."""
+
+import subprocess
+import sys
+
+import mujoco
+import numpy as np
+import pytest
+import torch
+
+import zoplan
+from tests.models import ARM, from_xml
+from tests.physics.compiled.random_models import visited_states
+from tests.physics.test_variants import EVERYTHING
+from zoplan.app.running.episode import run_episode
+from zoplan.app.running.setups import Setup
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    return request.param
+
+
+@pytest.mark.parametrize(
+    ("name", "vary"),
+    [
+        ("cartpole-swingup", {}),
+        ("cheetah-run", {}),
+        ("humanoid-run", {}),
+        ("cheetah-run", EVERYTHING),
+    ],
+)
+def test_a_step_agrees_with_mujoco(name, vary, device):
+    model, errors, contacts = zoplan.load_task(name).model, [], 0
+    simulator = zoplan.Simulator(model, "warp", vary=vary, draws=2)
+    for state in visited_states(model, 0):
+        traj = simulator.rollout(state, torch.tensor(state.ctrl, device=device).repeat(3, 1, 1))
+        assert traj.qvel.device.type == device and not traj.failed.any()
+        for sample, found in enumerate(traj.qvel[:, 0].cpu().numpy()):
+            data = simulator.draw(sample, state)
+            mujoco.mj_step(data.model, data)
+            errors.append((np.abs(found - data.qvel) / np.maximum(1, np.abs(data.qvel))).max())
+            contacts += data.ncon
+    assert np.median(errors) < 2e-5 and max(errors) < 1e-3
+    assert contacts or name == "cartpole-swingup"
+
+
+def test_every_quantity_belongs_to_the_state_after_its_control(device):
+    ctrl = torch.rand(3, 6, 3, generator=torch.Generator().manual_seed(0)).to(device)
+    state = zoplan.State(qvel=[1, 2, 3], mocap_pos=[[0.5, 0.3, 0.2]], qfrc_applied=[0.1, 0, 0])
+    names = ["pos", "quat", "mat", "linvel", "angvel"]
+    record = [f"{owner}.{name}" for owner in ("site.tip", "geom.ball") for name in names]
+    simulators = [zoplan.Simulator(from_xml(ARM), name) for name in ("warp", "mujoco")]
+    own, truth = (simulator.rollout(state, ctrl, record, substeps=2) for simulator in simulators)
+    simulators[0].rollout(state, -ctrl, record, substeps=2)  # which must not overwrite the first
+    reads = [lambda t, n=name: getattr(t.site("tip"), n) for name in names]
+    for read in (*reads, lambda t: t.geom("ball").pos, lambda t: t.sensor("tip")):
+        np.testing.assert_allclose(read(own).cpu(), read(truth).cpu(), atol=2e-5)
+
+
+def test_overflow_and_nan_fail_their_samples_only(device):
+    small = ARM.replace(
+        "<worldbody>", '<custom><numeric name="njmax" data="1"/></custom><worldbody>'
+    )
+    ctrl = torch.zeros(3, 30, 3, device=device)
+    ctrl[0, :, 1], ctrl[1, :, 1], ctrl[2, 5] = -8, 8, torch.nan  # to a limit, and into the floor
+    for text, failed in ((ARM, [False, False, True]), (small, [False, True, True])):
+        simulator = zoplan.Simulator(from_xml(text), "warp")
+        assert simulator.rollout(zoplan.State(), ctrl).failed.tolist() == failed
+        assert not simulator.rollout(zoplan.State(), ctrl[:1].repeat(3, 1, 1)).failed.any()
+
+
+def test_the_pendulum_swings_up(device):
+    settings = {"backend": "warp", "device": device, "samples": 24, "horizon": 1.6, "seed": 2}
+    early, late = (run_episode("pendulum-swingup", Setup(settings), n)["return"] for n in (5, 200))
+    assert early == 0 and late > 30
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="There is a CUDA GPU.")
+def test_cuda_without_a_gpu():
+    with pytest.raises(ValueError, match="'cuda' is not available"):
+        zoplan.Planner(zoplan.load_task("cartpole-swingup"), device="cuda")
+
+
+def test_without_the_package():
+    code = "import sys; sys.modules['mujoco_warp'] = None; from zoplan.app.cli import main; main()"
+    command = [sys.executable, "-c", code, "run", "cartpole-swingup", "--backend", "warp"]
+    assert "zoplan[gpu]" in subprocess.run(command, capture_output=True, text=True).stderr

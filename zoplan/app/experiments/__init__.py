@@ -1,0 +1,1 @@
+"""Many episodes at once: `zoplan bench` and `zoplan tune`, and their workers."""

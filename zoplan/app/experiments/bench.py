@@ -1,0 +1,63 @@
+"""Returns over seeds."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from zoplan.app.experiments.checkpoint import key_of, resumable
+from zoplan.app.experiments.jobs import Job, Runner, Summary, source_of
+from zoplan.app.experiments.pools import open_pool
+from zoplan.app.running.episode import MAX_STEPS
+from zoplan.app.running.setups import Setup, make_planner
+from zoplan.errors import check_integer
+from zoplan.resources import usable_cores
+
+MAX_SEEDS = 10_000
+
+
+def run_bench(
+    names: Sequence[str],
+    setup: Setup,
+    seeds: int,
+    steps: int,
+    on_episode: Callable[[], None] = lambda: None,
+    workers: int | None = None,
+    ray: str | None = None,
+) -> list[Summary]:
+    """A summary for each task. By default no two episodes share a core, so tick times are true."""
+    check_integer("seeds", seeds, 1, MAX_SEEDS)
+    check_integer("steps", steps, 1, MAX_STEPS)
+    check_integer("workers", 1 if workers is None else workers, 1)
+    share = 1 if ray else max(1, usable_cores() // (workers or 1))
+    setup = setup.with_settings(threads=(threads := setup.settings.get("threads", share)))
+    # A mistake in the last name should not wait for all the episodes before it.
+    chosen = [make_planner(name, setup).settings for name in names]
+    sources, jobs = [source_of(name) for name in names], []
+    with (
+        resumable("bench", [source.digest for source in sources], vars(setup), steps) as checkpoint,
+        open_pool(workers or max(1, usable_cores() // threads), ray, threads) as pool,
+    ):
+        for source, own in zip(sources, chosen, strict=True):
+            samples = checkpoint.results.get(key := key_of("samples", source.digest), own.samples)
+            if setup.settings.get("samples") == "auto":  # which may come out otherwise next time
+                checkpoint.add(key, samples)
+            for seed in range(own.seed, own.seed + seeds):
+                jobs.append(Job(source, setup.with_settings(seed=seed, samples=samples), steps))
+        episodes = Runner(pool, checkpoint, on_episode)(jobs)
+    return [summarise(episodes[first : first + seeds]) for first in range(0, len(jobs), seeds)]
+
+
+def summarise(episodes: list[Summary]) -> dict[str, Any]:
+    """Of one task's episodes with the same settings."""
+    returns = [episode["return"] for episode in episodes]
+    shared = ("task", "sampler", "backend", "samples", "iterations", "draws", "horizon")
+    return {
+        **{key: episodes[0][key] for key in (*shared, "control_dt")},
+        "return_mean": float(np.mean(returns)),
+        "return_min": min(returns),
+        "return_max": max(returns),
+        "plan_ms_median": float(np.median([episode["plan_ms_median"] for episode in episodes])),
+        "plan_ms_p99": max(episode["plan_ms_p99"] for episode in episodes),
+        "episodes": episodes,
+    }

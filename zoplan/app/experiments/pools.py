@@ -1,0 +1,117 @@
+"""Workers for episodes: local processes, or a Ray cluster."""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection
+from typing import Any
+
+from zoplan.app.experiments.jobs import Job, Pool, Summary, run_job
+from zoplan.errors import check_integer
+from zoplan.resources import MAX_THREADS
+
+_RETRIES = 3
+_CONNECT_SECONDS = 5.0
+_KEEPS_DYING = "Workers died {} times over an episode. Memory may be short, or a cost may crash."
+
+
+@contextlib.contextmanager
+def open_pool(workers: int, address: str | None, threads: int) -> Iterator[Pool]:
+    """The Ray cluster at `address`, or else local `workers`. An episode takes `threads` cores."""
+    check_integer("workers", workers, 1, MAX_THREADS)
+    with contextlib.closing(_Cluster(address, threads) if address else _Processes(workers)) as pool:
+        yield pool
+
+
+class _Processes:
+    def __init__(self, workers: int) -> None:
+        self._workers, self._context = workers, multiprocessing.get_context("spawn")
+        self._start()
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Summary]]:
+        pending, deaths = {job.key: job for job in jobs}, 0
+        while pending:
+            with contextlib.suppress(BrokenProcessPool):
+                futures = {self._executor.submit(run_job, job): job for job in pending.values()}
+                for future in as_completed(futures):
+                    if not isinstance(future.exception(), BrokenProcessPool):
+                        yield pending.pop(futures[future].key), future.result()
+                        deaths = 0
+            if pending:
+                if (deaths := deaths + 1) > _RETRIES:
+                    raise ChildProcessError(_KEEPS_DYING.format(deaths))
+                self.close()
+                self._start()
+
+    def close(self) -> None:
+        self._lifeline.close()
+        self._executor.shutdown(cancel_futures=True)
+
+    def _start(self) -> None:
+        theirs, self._lifeline = self._context.Pipe(duplex=False)
+        self._executor = ProcessPoolExecutor(self._workers, self._context, _begin_work, (theirs,))
+
+
+def _begin_work(lifeline: Connection) -> None:
+    """A worker ends at once when the lifeline closes, as it does however the command ends."""
+
+    def end() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)  # what a task prints is no part of the command's output
+    threading.Thread(target=end, daemon=True).start()
+
+
+class _Cluster:
+    def __init__(self, address: str, threads: int) -> None:
+        try:
+            import ray
+        except ImportError:
+            raise ModuleNotFoundError(
+                '--ray needs Ray. Run `pip install "zoplan[cluster]"`.'
+            ) from None
+        _check_reachable(address)
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        self._ray: Any = ray
+        self._remote = ray.remote(num_cpus=threads, max_retries=_RETRIES)(run_job)
+        if all(0 < node["Resources"].get("CPU", 0) < threads for node in ray.nodes()):
+            self.close()
+            raise ValueError(f"No node of the cluster has the {threads} cores of --threads.")
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Summary]]:
+        ray, pending = self._ray, {self._task_for(job).remote(job): job for job in jobs}
+        while pending:
+            (done,), _ = ray.wait(list(pending))
+            try:
+                yield pending.pop(done), ray.get(done)
+            except ray.exceptions.WorkerCrashedError:
+                raise ChildProcessError(_KEEPS_DYING.format(1 + _RETRIES)) from None
+
+    def close(self) -> None:
+        self._ray.shutdown()
+
+    def _task_for(self, job: Job) -> Any:
+        is_on_gpu = str(job.setup.settings.get("device", "")).startswith("cuda")
+        return self._remote.options(num_gpus=1) if is_on_gpu else self._remote
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself would try for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError(f"--ray must be auto, HOST:PORT or ray://HOST:PORT, not {address!r}.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+    except OSError as error:
+        raise ConnectionError(f"No Ray cluster answers at {address}: {error}.") from None

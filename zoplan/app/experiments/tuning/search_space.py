@@ -1,0 +1,95 @@
+"""The settings that are tuned, each on a log scale from 0 to 1."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoplan.app.running.setups import Setup
+from zoplan.physics.state import initial_data
+from zoplan.planning.planner import Planner
+from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE
+
+_WEIGHT_RANGE = 10.0  # up and down
+_ELITES = {"elite_fraction": (0.005, 0.05, 0.5)}
+_RATE = {"learning_rate": (0.02, 0.3, 3.0)}
+# By sampler: the lowest value, the start if the sampler chooses its own, and the highest.
+_OPTIONS = {
+    "cem": {"elite_fraction": (0.004, 0.02, 0.3)},
+    "mppi": {"lam": (0.01, 0.1, 1.0)},
+    "icem": {**_ELITES, "colour": (0.25, 1.0, 4.0)},
+    "cma-es": _ELITES,
+    "sv-cma-es": _ELITES,
+    "xnes": _ELITES,
+    "cas-more": {"mean_bound": (0.1, 2.0, 30.0)},
+    "es": _RATE,
+    "sges": _RATE,
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number among the "settings", the sampler's "options" or the "weights"."""
+
+    group: str
+    name: str
+    low: float
+    start: float
+    high: float
+
+    @property
+    def position(self) -> float:
+        """Of the start."""
+        return math.log(self.start / self.low) / math.log(self.high / self.low)
+
+    def value(self, position: float) -> float:
+        """To three digits, as the settings file will have it."""
+        return float(f"{self.low * (self.high / self.low) ** position:.3g}")
+
+
+class SearchSpace:
+    """What can be turned on a planner that was made from `setup`. The horizon comes first."""
+
+    def __init__(self, planner: Planner, setup: Setup) -> None:
+        settings, task, sampler = planner.settings, planner.task, planner.settings.new_sampler()
+        if not isinstance(settings.sampler, str):
+            raise ValueError("A settings file cannot hold a sampler object. Name one: --sampler.")
+        self._setup, self._sampler = setup, settings.sampler
+        self._noise = np.array(settings.noise, float)
+        ranges = {
+            "horizon": (5 * task.control_dt, settings.horizon, max(2.0, 10 * task.control_dt)),
+            "knots": (LEAST_KNOTS_BY_CURVE[str(settings.curve)], settings.knots, 20),
+            "noise": (0.02, float(self._noise.max()), 3.0),
+            "overdrive": (1.0, settings.overdrive, 4.0),
+        }
+        # One among the sampler's options takes precedence over the common setting.
+        group = (
+            "options" if "exploration" in settings.options.get(self._sampler, {}) else "settings"
+        )
+        self.each = [_knob("settings", name, *numbers) for name, numbers in ranges.items()]
+        self.each.append(_knob(group, "exploration", 0.02, sampler.exploration, 1.0))
+        for name, (low, usual, high) in _OPTIONS.get(self._sampler, {}).items():
+            self.each.append(_knob("options", name, low, getattr(sampler, name) or usual, high))
+        if (
+            task.reward is not None
+        ):  # else the return is minus the cost, and small weights would win
+            for name in planner.plan(initial_data(task.model)).terms:
+                if (weight := task.weights.get(name, 1.0)) > 0:
+                    low, high = weight / _WEIGHT_RANGE, weight * _WEIGHT_RANGE
+                    self.each.append(Parameter("weights", name, low, weight, high))
+
+    def setup_at(self, positions: Sequence[float]) -> Setup:
+        """With each parameter at its position."""
+        groups: dict[str, dict] = {"settings": {}, "options": {}, "weights": {}}
+        for parameter, position in zip(self.each, positions, strict=True):
+            groups[parameter.group][parameter.name] = parameter.value(position)
+        settings, options = groups["settings"], {self._sampler: groups["options"]}
+        settings["knots"] = round(settings["knots"])
+        settings["noise"] = (self._noise / self._noise.max() * settings["noise"]).round(6).tolist()
+        setup = self._setup.with_settings(sampler=self._sampler, options=options, **settings)
+        return Setup(setup.settings, {**setup.weights, **groups["weights"]}, setup.params)
+
+
+def _knob(group: str, name: str, low: float, start: float, high: float) -> Parameter:
+    return Parameter(group, name, min(low, start), start, max(high, start))

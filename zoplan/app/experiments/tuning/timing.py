@@ -1,0 +1,78 @@
+"""How many samples fit the time per tick on this machine.
+
+Timings vary, and a search must not. So each is measured once and then kept in the cache.
+"""
+
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from zoplan.app.experiments.checkpoint import Checkpoint, key_of
+from zoplan.app.experiments.jobs import Source
+from zoplan.app.experiments.tuning.search_space import SearchSpace
+from zoplan.app.running.episode import run_episode
+from zoplan.app.running.setups import Setup, make_planner
+from zoplan.planning.calibration import calibrate
+from zoplan.resources import usable_cores
+
+FEWEST_SAMPLES = 16
+_TRIAL_STEPS, _TRIALS = 200, 4
+
+
+class Timing:
+    """For one task and limit. With samples in `setup`, those stay, and time is only measured."""
+
+    def __init__(
+        self, source: Source, setup: Setup, space: SearchSpace, seconds: float, anew: bool
+    ) -> None:
+        self._name, self._seconds, self._anew = source.name, seconds, anew
+        self._checkpoint = Checkpoint("timings")
+        self._machine = (platform.node(), usable_cores(), source.digest, seconds)
+        self._fixed = setup.settings.get("samples", "auto") != "auto"
+        self._horizons = (space.each[0].low, space.each[0].high)
+        # A sample's time is linear in the horizon, and longest with the most knots.
+        others = [
+            1.0 if parameter.name == "knots" else parameter.position for parameter in space.each[1:]
+        ]
+        ends = () if self._fixed else (space.setup_at([end, *others]) for end in (0.0, 1.0))
+        self._shares = [1 / self._kept(self._affordable, end) for end in ends]
+
+    def with_samples(self, setup: Setup) -> Setup | None:
+        """With as many as should fit, unless that is too few."""
+        if self._fixed:
+            return setup
+        samples = 1 / np.interp(setup.settings["horizon"], self._horizons, self._shares)
+        return setup.with_settings(samples=_whole(samples)) if _whole(samples) else None
+
+    def checked(self, setup: Setup) -> tuple[Setup, float]:
+        """With fewer samples if a trial run is too slow, and that run's p99 in milliseconds."""
+        p99 = self._kept(self._p99, setup)
+        for _ in range(0 if self._fixed else _TRIALS):
+            if p99 <= 1000 * self._seconds or setup.settings["samples"] == FEWEST_SAMPLES:
+                break
+            fewer = _whole(setup.settings["samples"] * 800 * self._seconds / p99)
+            setup = setup.with_settings(samples=max(FEWEST_SAMPLES, fewer))
+            p99 = self._kept(self._p99, setup)
+        return setup, p99
+
+    def _kept(self, measure: Callable[[Setup], Any], setup: Setup) -> Any:
+        key = key_of(self._machine, measure.__name__, vars(setup))
+        if self._anew:
+            self._checkpoint.results.pop(key, None)
+        return self._checkpoint.remembered(key, lambda: measure(setup))
+
+    def _affordable(self, setup: Setup) -> int:
+        def make(samples: int) -> Any:
+            return make_planner(self._name, setup.with_settings(samples=samples))
+
+        task = make_planner(self._name, setup.with_settings(samples=1024)).task
+        return calibrate(make, task.model, self._seconds).samples
+
+    def _p99(self, setup: Setup) -> float:
+        return run_episode(self._name, setup, _TRIAL_STEPS)["plan_ms_p99"]
+
+
+def _whole(samples: float) -> int:
+    return int(samples + 1e-6) // FEWEST_SAMPLES * FEWEST_SAMPLES

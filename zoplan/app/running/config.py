@@ -1,0 +1,52 @@
+"""Settings files: TOML with the planner's settings, and tables of `weights` and `params`."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from zoplan.app.running.setups import Setup
+from zoplan.errors import check_choice
+from zoplan.planning.settings import SETTING_NAMES
+from zoplan.text import read_text
+
+FORMAT_VERSION = 1
+_MAX_MIB = 1
+
+
+def read_setup(path: Path) -> Setup:
+    """The content of a settings file. Raises `ValueError`, naming the file, for a faulty one."""
+    try:
+        return _setup(_parse(read_text(path, _MAX_MIB)))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def as_text(setup: Setup) -> str:
+    """A settings file that `read_setup` reads back as `setup`."""
+    options = {name: own for name, own in setup.settings.get("options", {}).items() if own}
+    table = {**setup.settings, "options": options, "weights": setup.weights, "params": setup.params}
+    return tomli_w.dumps({"version": FORMAT_VERSION} | {k: v for k, v in table.items() if v != {}})
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
+    table = tomllib.loads(text)
+    if "\N{REPLACEMENT CHARACTER}" in repr(table):
+        raise ValueError("A name or value is in an unknown encoding. Save the file as UTF-8.")
+    return table
+
+
+def _setup(table: dict[str, Any]) -> Setup:
+    version = table.pop("version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"The file has format version {version!r}, and this zoplan reads {FORMAT_VERSION}."
+        )
+    for key in table:
+        check_choice("settings key", key, (*SETTING_NAMES, "weights", "params", "version"))
+    weights, params = table.pop("weights", {}), table.pop("params", {})
+    if not isinstance(weights, dict) or not isinstance(params, dict):
+        raise ValueError("weights and params must be tables, under [weights] and [params].")
+    return Setup({}, weights, params).with_settings(**table)

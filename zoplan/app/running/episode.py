@@ -1,0 +1,114 @@
+"""One episode of a planner driving a plant in lock step."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from zoplan.app.media.summary import tick_figures
+from zoplan.app.running.plants import Plant, UnscoredError, follow, make_plant
+from zoplan.app.running.setups import Setup, make_planner
+from zoplan.errors import check_integer
+from zoplan.physics.state import StatePacker
+from zoplan.planning.plan import Plan
+from zoplan.planning.planner import Planner, record_settings
+from zoplan.recording.recorder import Recorder
+from zoplan.tasks.task import Task
+
+MAX_STEPS = 10**7
+
+
+def run_episode(
+    name: str,
+    setup: Setup,
+    steps: int,
+    on_tick: Callable[[], None] = lambda: None,
+    task: Task | None = None,
+    record: Path | None = None,
+) -> dict[str, Any]:
+    """Run an episode, whose start the planner's seed also chooses, and summarise it.
+
+    If the task cannot judge a whole episode, the return is NaN and "unscored" says why.
+    """
+    check_integer("steps", steps, 1, MAX_STEPS)
+    planner = make_planner(name, setup, task)
+    plant = make_plant(name, planner.task, planner.settings.seed, steps)
+    started = perf_counter()
+    planner.reset(plant.model)
+    planner.plan(plant.data)  # compiles, as one would before switching a robot on
+    planner.reset()
+    startup = perf_counter() - started
+    with recording(record, name, plant, planner.task) as recorder:
+        summary = _drive(name, planner, plant, steps, on_tick, recorder) | {"startup_s": startup}
+        try:
+            rewards = plant.rewards().tolist()
+            summary["return"] = sum(rewards)
+        except UnscoredError as error:
+            rewards, summary["unscored"] = [], str(error)
+        if recorder is not None:
+            recorder.state(StatePacker(plant.model).flatten(plant.data))
+            recorder.result(plant.data.time, summary, rewards)
+    return summary
+
+
+def recording(
+    path: Path | None, name: str, plant: Plant, task: Task
+) -> contextlib.AbstractContextManager[Recorder | None]:
+    """A recorder for a plant in lock step, if there is a path."""
+    if path is None:
+        return contextlib.nullcontext()
+    return Recorder(path, name, plant.model, task.control_dt, is_lossless=True)
+
+
+def record_tick(recorder: Recorder, planner: Planner, plan: Plan, action: np.ndarray) -> None:
+    """The state that the plan was made from, and all that came of it."""
+    record_settings(recorder, plan.time, planner)
+    recorder.state(plan._nominal.start)
+    recorder.plan(plan.time, plan)
+    recorder.command(plan.time, action)
+    if recorder.wants_prediction(plan.time):
+        recorder.prediction(plan.time, plan.times, plan.qpos)
+
+
+def _drive(
+    name: str,
+    planner: Planner,
+    plant: Plant,
+    steps: int,
+    on_tick: Callable[[], None],
+    recorder: Recorder | None,
+) -> dict[str, Any]:
+    task, settings = planner.task, planner.settings
+    milliseconds, in_rollouts, failed = np.empty(steps), 0.0, 0
+    for tick in range(steps):
+        started = perf_counter()
+        plan = planner.plan(plant.data)
+        action = plan.action(plan.time)
+        milliseconds[tick] = 1000 * (perf_counter() - started)
+        in_rollouts += 1000 * plan.rollout_seconds
+        failed += plan.failed
+        if recorder is not None:
+            record_tick(recorder, planner, plan, action)
+        follow(plant, plan, action, settings.kp is not None)
+        on_tick()
+    return {
+        "task": name,
+        "return": math.nan,
+        "steps": steps,
+        "seed": settings.seed,
+        "sampler": settings.sampler
+        if isinstance(settings.sampler, str)
+        else repr(settings.sampler),
+        "backend": planner.backend,
+        "samples": settings.samples,
+        "iterations": settings.iterations,
+        "draws": settings.rollouts // settings.samples,
+        "horizon": settings.horizon,
+        **tick_figures(milliseconds, task.control_dt),
+        "rollout_share": in_rollouts / float(milliseconds.sum()),
+        "failed_samples": failed,
+    }

@@ -1,0 +1,75 @@
+"""The back end that rolls out `Dynamics`."""
+
+import functools
+from typing import Any
+
+import mujoco
+import torch
+from torch import Tensor
+
+from zoplan.physics.backend import Request, Result
+from zoplan.physics.channels import CONTROLS, Channel, state_channel
+from zoplan.physics.dynamics import Dynamics, action_ranges, carrier
+
+_STATE = state_channel("qpos")
+
+
+class FunctionBackend:
+    """Calls the function once for each step of the batch, on the device of the controls."""
+
+    name = "torch"
+    bytes_per_sample = 0
+
+    def __init__(self, dynamics: Dynamics, device: str | torch.device) -> None:
+        self._dynamics, self._device, self.dtype = dynamics, device, dynamics.dtype
+        self._width = dynamics.state_size + 2 * len(action_ranges(dynamics.bounds))
+
+    @functools.cached_property
+    def _model(self) -> mujoco.MjModel:
+        return carrier(self._dynamics)
+
+    def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
+        """The memory that one control of one sample takes, apart from the function's own."""
+        return self.dtype.itemsize * self._width
+
+    def rollout(self, request: Request) -> Result:
+        """Simulate the batch."""
+        size, controls = self._dynamics.state_size, request.controls
+        samples, steps, network = controls.samples, controls.steps, controls.network
+        # Copies, so that a function that works in place spoils nothing.
+        actions = controls.knots.new_empty(steps, samples, self._model.nu, dtype=self.dtype)
+        if network is None:
+            actions.copy_(controls.values.transpose(0, 1))
+        starts = actions.new_tensor(request.each_start()[:, 1 : 1 + size])
+        state = starts.repeat(-(-samples // len(starts)), 1)[:samples]
+        states = actions.new_empty(steps, samples, size)
+        for action, record in zip(actions.unbind(), states.unbind(), strict=True):
+            if network is not None:
+                weights, seen = controls.knots[..., 0].numpy(), {"qpos": state[:, None].numpy()}
+                action = action.copy_(torch.tensor(network.controls(self._model, weights, seen)))
+                action = action.clone()
+            record.copy_(state := self._advanced(state, action, request.substeps))
+        failed = ~states.sum(dim=0).sum(dim=1).isfinite()
+        chosen = {CONTROLS: actions.transpose(0, 1)} if network else {}
+        return Result({_STATE: states.transpose(0, 1), **chosen}, failed)
+
+    def late_read(self, request: Request, result: Result, channel: Channel) -> Tensor:
+        """There is nothing else to read."""
+        raise ValueError("With Dynamics, a cost can read traj.state, traj.ctrl and traj.time.")
+
+    def step(self, model: mujoco.MjModel, data: mujoco.MjData, count: int = 1) -> None:
+        """What `mj_step` is for a robot, on the data of the carrier."""
+        like: Any = {"dtype": self.dtype, "device": self._device}
+        with torch.inference_mode():
+            state, action = (torch.tensor(part[None], **like) for part in (data.qpos, data.ctrl))
+            data.qpos = self._advanced(state, action, count)[0].cpu()
+        data.time += count * self._dynamics.dt
+
+    def _advanced(self, state: Tensor, action: Tensor, count: int) -> Tensor:
+        shape = state.shape
+        for _ in range(count):
+            state = self._dynamics.step(state, action if count == 1 else action.clone())
+            if not isinstance(state, Tensor) or state.shape != shape:
+                found = list(state.shape) if isinstance(state, Tensor) else type(state).__name__
+                raise ValueError(f"step must return a tensor of shape {list(shape)}, not {found}.")
+        return state

@@ -1,0 +1,80 @@
+"""Rollouts on MuJoCo Warp, on the device of the controls: a CUDA GPU, or else Warp's CPU."""
+
+import math
+from dataclasses import replace
+
+import mujoco
+import torch
+from torch import Tensor
+
+from zoplan.physics.backend import Request, Result
+from zoplan.physics.backends.warp_graph import Graph, Shape, check_model
+from zoplan.physics.backends.warp_sizes import buffer_sizes, bytes_per_world
+from zoplan.physics.channels import Channel
+from zoplan.physics.mujoco_fields import fields_for, read_channel
+from zoplan.physics.variation import Variants
+
+
+class WarpBackend:
+    """In float32. A new shape of batch records a new graph, and only the last is kept."""
+
+    name = "warp"
+    dtype = torch.float32
+
+    def __init__(self, model: mujoco.MjModel, variants: Variants | None) -> None:
+        check_model(model)
+        self._model, self._variants, self._data = model, variants, mujoco.MjData(model)
+        self._sizes = buffer_sizes(model)
+        self._graph: Graph | None = None
+        self.bytes_per_sample = bytes_per_world(model, self._sizes)
+
+    def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
+        """The memory that one control of one sample takes."""
+        return 8 * sum(getattr(self._data, name).size for name in {"ctrl", *_fields(channels)})
+
+    def rollout(self, request: Request) -> Result:
+        """Simulate the batch. On a GPU this returns before it is done."""
+        ctrl, channels, model = request.controls.values, request.channels, self._model
+        shape = Shape(
+            ctrl.device if ctrl.is_cuda else torch.device("cpu"),
+            ctrl.shape[0],
+            ctrl.shape[1],
+            request.substeps,
+            _fields(channels),
+            needs_poses=not all(channel.is_state for channel in channels),
+        )
+        if self._graph is None or self._graph.shape != shape:
+            self._graph = None  # frees its memory first
+            self._graph = Graph(model, self._variants, self._sizes, shape)
+        fields, failed = self._graph.run(request.each_start(), ctrl)
+        recorded = {}
+        for channel in channels:
+            values = read_channel(model, fields, _stored(channel))
+            # The next rollout overwrites the graph's memory.
+            recorded[channel] = _matrices(values) if channel.attribute == "mat" else values.clone()
+        return Result(recorded, failed)
+
+    def late_read(self, request: Request, result: Result, channel: Channel) -> Tensor:
+        """From the same rollouts again, with the graph that a planner will ask for next."""
+        channels = request.channels | {channel}
+        return self.rollout(replace(request, channels=channels)).recorded[channel]
+
+
+def _stored(channel: Channel) -> Channel:
+    """Warp keeps orientations only as quaternions."""
+    return channel._replace(attribute="quat") if channel.attribute == "mat" else channel
+
+
+def _fields(channels: frozenset[Channel]) -> tuple[str, ...]:
+    return tuple(sorted({name for channel in channels for name in fields_for(_stored(channel))}))
+
+
+def _matrices(quats: Tensor) -> Tensor:
+    """[..., 3, 3], for unit quaternions [..., 4]."""
+    w, x, y, z = (quats * math.sqrt(2)).unbind(-1)
+    entries = [
+        *(1 - y * y - z * z, x * y - w * z, x * z + w * y),
+        *(x * y + w * z, 1 - x * x - z * z, y * z - w * x),
+        *(x * z - w * y, y * z + w * x, 1 - x * x - y * y),
+    ]
+    return torch.stack(entries, dim=-1).unflatten(-1, (3, 3))

@@ -1,0 +1,153 @@
+"""A whole batch of rollouts, recorded once as a Warp graph, and its memory as torch tensors.
+
+This module imports Warp, so only a back end that is asked for may import it.
+"""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.errors import UnsupportedModelError
+from zoplan.physics.state import FULL_STATE, KEEPS_MORE
+from zoplan.physics.variation import FIELDS, Variants
+
+try:
+    import mujoco_warp as mjw
+    import warp as wp
+except ImportError as error:
+    raise ModuleNotFoundError(
+        f'The warp back end needs mujoco-warp ({error}). Run `pip install "zoplan[gpu]"`, or choose'
+        " the back end 'compiled', which rolls out on the CPU."
+    ) from None
+
+# A solver that ran out of iterations is no failure in MuJoCo either.
+_FAILURES = int(
+    mjw.OverflowType.ALL & ~mjw.OverflowType.ITERATIONS & ~mjw.OverflowType.LS_ITERATIONS
+)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Everything that a graph is made for, but its model."""
+
+    device: torch.device
+    samples: int
+    steps: int
+    substeps: int
+    fields: tuple[str, ...]
+    needs_poses: bool
+
+
+def check_model(model: mujoco.MjModel) -> None:
+    """Raises `UnsupportedModelError` for what MuJoCo Warp lacks."""
+    with _on("cpu"):
+        mjw.put_model(_as_simulated(model, with_sensors=False))
+
+
+@contextlib.contextmanager
+def _on(device: str) -> Iterator[None]:
+    """On that device, without Warp's chatter on standard output."""
+    level, wp.config.log_level = wp.config.log_level, max(wp.config.log_level, wp.LOG_WARNING)
+    try:
+        if device != "cpu" and not wp.is_cuda_available():
+            raise ValueError("torch has CUDA, but Warp finds no driver that it can use.")
+        with wp.ScopedDevice(device), torch.inference_mode(False):
+            yield
+    except NotImplementedError as error:
+        raise UnsupportedModelError(f"MuJoCo Warp cannot simulate this model: {error}") from None
+    finally:
+        wp.config.log_level = level
+
+
+def _as_simulated(model: mujoco.MjModel, with_sensors: bool) -> mujoco.MjModel:
+    model = copy.copy(model)
+    model.opt.enableflags &= ~int(mujoco.mjtEnableBit.mjENBL_ENERGY)
+    if not with_sensors:
+        model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
+    return model
+
+
+class Graph:
+    """Warp owns the memory, and torch has views of it. Both queue their work on torch's stream."""
+
+    def __init__(
+        self, model: mujoco.MjModel, variants: Variants | None, sizes: dict[str, int], shape: Shape
+    ) -> None:
+        self.shape, samples, steps = shape, shape.samples, shape.steps
+        with _on(str(shape.device)):
+            model = _as_simulated(model, "sensordata" in shape.fields)
+            self._model = _put_model(model, variants)
+            self._data = data = mjw.make_data(model, nworld=samples, **sizes)
+            self._start = wp.zeros((samples, mujoco.mj_stateSize(model, FULL_STATE)), dtype=float)
+            self._ctrl = wp.zeros((steps, samples, model.nu), dtype=float)
+            self._records = {
+                name: wp.zeros((steps, *getattr(data, name).shape), getattr(data, name).dtype)
+                for name in shape.fields
+            }
+            self._inputs = wp.to_torch(self._start), wp.to_torch(self._ctrl).transpose(0, 1)
+            self._outputs = {n: wp.to_torch(a).transpose(0, 1) for n, a in self._records.items()}
+            self._ends = [wp.to_torch(array) for array in (data.overflow, data.qpos, data.qvel)]
+            draws = len(variants) if variants else 1
+            self._draw_of = torch.arange(samples, device=shape.device) % draws
+            self._step(0)  # compiles and loads the kernels, which older drivers cannot capture
+            with wp.ScopedCapture() as capture:
+                self._roll()
+            self._graph = capture.graph
+            wp.synchronize_device()
+
+    def run(self, starts: np.ndarray, ctrl: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """From flat states [D, size]: the fields [N, T, ...] until the next run, and failures."""
+        device, (start, controls) = self.shape.device, self._inputs
+        states = torch.from_numpy(starts).to(device, torch.float32)
+        torch.index_select(states, 0, self._draw_of, out=start)
+        controls.copy_(ctrl)
+        stream = wp.stream_from_torch(device) if device.type == "cuda" else None
+        wp.capture_launch(self._graph, stream)
+        overflow, qpos, qvel = self._ends
+        is_sane = torch.cat([qpos, qvel, controls.sum(dim=1)], dim=1).abs() < mujoco.mjMAXVAL
+        return self._outputs, (overflow & _FAILURES != 0) | ~is_sane.all(dim=1)
+
+    def _roll(self) -> None:
+        model, data = self._model, self._data
+        if model.opt.enableflags & KEEPS_MORE:
+            mjw.reset_data(model, data)
+        data.overflow.zero_()
+        mjw.set_state(model, data, self._start, FULL_STATE)
+        for step in range(self.shape.steps):
+            self._step(step)
+
+    def _step(self, step: int) -> None:
+        model, data, shape = self._model, self._data, self.shape
+        if data.ctrl.size:
+            wp.copy(data.ctrl, self._ctrl[step])
+        for _ in range(shape.substeps):
+            mjw.step(model, data)
+        # A step leaves the derived values of the state before it.
+        if "sensordata" in shape.fields:
+            mjw.forward(model, data)
+        elif shape.needs_poses:
+            for stage in (mjw.kinematics, mjw.com_pos, mjw.com_vel):
+                stage(model, data)
+        for name, record in self._records.items():
+            if record.size:
+                wp.copy(record[step], getattr(data, name))
+
+
+def _put_model(model: mujoco.MjModel, variants: Variants | None) -> "mjw.Model":
+    """A field with D rows serves world n from row n % D."""
+    drawn = {
+        name: np.array([getattr(each, name) for each in variants.models], np.float32)
+        for name in FIELDS
+        if variants and getattr(model, name).size
+    }
+    on_device = mjw.put_model(model, {name: len(values) for name, values in drawn.items()})
+    on_device.opt.warn_overflow = False  # the samples are marked instead
+    for name, values in drawn.items():
+        getattr(on_device, name).assign(values)
+    return on_device

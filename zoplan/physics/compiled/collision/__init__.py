@@ -1,0 +1,1 @@
+"""Collision detection: from the poses of geoms to contact points."""

@@ -1,0 +1,126 @@
+"""Contact points between two geoms, placed exactly as MuJoCo places them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import clip
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    invert,
+    is_zero,
+    maximum,
+    sqrt,
+)
+from zoplan.physics.compiled.collision import solids
+from zoplan.physics.compiled.collision.capsule_box import capsule_box
+from zoplan.physics.compiled.collision.points import (
+    ContactPoint,
+    ContactPoints,
+    Shape,
+    ball_ball,
+    default_tangent,
+    first_few,
+    nearest_on_axis,
+    only_if,
+    plane_ball,
+)
+
+_GEOM = mujoco.mjtGeom
+
+
+def _plane_sphere(plane: Shape, sphere: Shape, margin: Value) -> list[ContactPoints]:
+    return [ContactPoints(True, [plane_ball(plane, sphere.pos, sphere.size[0])])]
+
+
+def _plane_capsule(plane: Shape, capsule: Shape, margin: Value) -> list[ContactPoints]:
+    # Friction is aligned with the capsule.
+    normal = plane.axis
+    flat = capsule.axis - normal * (normal @ capsule.axis)
+    if sum(not is_zero(entry) for entry in flat) == 1:
+        tangent = sp.vector(not is_zero(entry) for entry in flat)  # its sign does not matter
+    else:
+        tangent = sp.where(flat @ flat > 1e-12, sp.normalised(flat), default_tangent(normal))
+    half = capsule.axis * capsule.size[1]
+    ends = (
+        plane_ball(plane, end, capsule.size[0]) for end in (capsule.pos + half, capsule.pos - half)
+    )
+    return [ContactPoints(True, [replace(end, tangent=tangent) for end in ends])]
+
+
+def _sphere_sphere(a: Shape, b: Shape, margin: Value) -> list[ContactPoints]:
+    return [ContactPoints(True, [ball_ball(a.pos, a.size[0], b.pos, b.size[0])])]
+
+
+def _sphere_capsule(sphere: Shape, capsule: Shape, margin: Value) -> list[ContactPoints]:
+    nearest = nearest_on_axis(capsule, sphere.pos)
+    return [ContactPoints(True, [ball_ball(sphere.pos, sphere.size[0], nearest, capsule.size[0])])]
+
+
+def _capsule_capsule(a: Shape, b: Shape, margin: Value) -> list[ContactPoints]:
+    gap, cosine = b.pos - a.pos, a.axis @ b.axis
+    # Cross products stay accurate for nearly parallel axes, where 1 - cosine^2 does not.
+    perpendicular = sp.cross(a.axis, b.axis)
+    sine_squared = perpendicular @ perpendicular
+    lengths = a.size[1] * b.size[1]
+    is_parallel = sine_squared * (lengths * lengths) < sp.TINY
+    on_a = sp.cross(gap, b.axis) @ perpendicular / maximum(sp.TINY**2, sine_squared)
+    on_a = clip(on_a, -a.size[1], a.size[1])
+    on_b = clip(on_a * cosine - b.axis @ gap, -b.size[1], b.size[1])
+    on_a = clip(on_b * cosine + a.axis @ gap, -a.size[1], a.size[1])
+    crossing = ball_ball(a.pos + a.axis * on_a, a.size[0], b.pos + b.axis * on_b, b.size[0])
+    return [
+        ContactPoints(True, [only_if(invert(is_parallel), crossing)]),
+        ContactPoints(
+            is_parallel, [only_if(is_parallel, t) for t in _parallel_capsules(a, b, margin)]
+        ),
+    ]
+
+
+def _parallel_capsules(a: Shape, b: Shape, margin: Value) -> list[ContactPoint]:
+    """The first two of the four ends that touch the other capsule."""
+    ends_a, ends_b = ([c.pos + c.axis * (s * c.size[1]) for s in (1.0, -1.0)] for c in (a, b))
+    centres = [(end, nearest_on_axis(b, end)) for end in ends_a]
+    centres += [(nearest_on_axis(a, end), end) for end in ends_b]
+    return first_few([ball_ball(p, a.size[0], q, b.size[0]) for p, q in centres], 2, margin)
+
+
+def bounding_radius(geom_type: int, size: np.ndarray) -> float:
+    """The radius of a sphere about the geom's centre that holds it."""
+    if geom_type == _GEOM.mjGEOM_CAPSULE:
+        return float(size[0] + size[1])
+    if geom_type == _GEOM.mjGEOM_CYLINDER:
+        return float(np.hypot(size[0], size[1]))
+    return float(size[0] if geom_type == _GEOM.mjGEOM_SPHERE else sqrt(size @ size))
+
+
+Collider = Callable[[Shape, Shape, Value], Iterable[ContactPoints]]
+_BY_NAME: dict[str, Collider] = {
+    "PLANE SPHERE": _plane_sphere,
+    "PLANE CAPSULE": _plane_capsule,
+    "PLANE ELLIPSOID": solids.plane_ellipsoid,
+    "PLANE CYLINDER": solids.plane_cylinder,
+    "PLANE BOX": solids.plane_box,
+    "SPHERE SPHERE": _sphere_sphere,
+    "SPHERE CAPSULE": _sphere_capsule,
+    "SPHERE ELLIPSOID": partial(solids.sphere_solid, solids.ellipsoid_surface),
+    "SPHERE CYLINDER": partial(solids.sphere_solid, solids.cylinder_surface),
+    "SPHERE BOX": partial(solids.sphere_solid, solids.box_surface),
+    "CAPSULE CAPSULE": _capsule_capsule,
+    "CAPSULE ELLIPSOID": partial(solids.capsule_solid, solids.ellipsoid_surface),
+    "CAPSULE CYLINDER": partial(solids.capsule_solid, solids.cylinder_surface),
+    "CAPSULE BOX": capsule_box,
+}
+COLLIDERS = {
+    tuple(int(getattr(_GEOM, f"mjGEOM_{name}")) for name in names.split()): collider
+    for names, collider in _BY_NAME.items()
+}
+
+
+def most_contacts(second_type: int) -> int:
+    """How many contacts the lanes of a block can have between them, for one pair."""
+    return {_GEOM.mjGEOM_BOX.value: 8, _GEOM.mjGEOM_CAPSULE.value: 5}.get(int(second_type), 4)

@@ -1,0 +1,88 @@
+"""What colliders take and give, and the contacts of balls, from which most others are made."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import clip
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, select
+
+FAR = 1e10
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A geom's position, rotation matrix and size."""
+
+    pos: np.ndarray
+    mat: np.ndarray
+    size: np.ndarray
+
+    @property
+    def axis(self) -> np.ndarray:
+        """A plane's normal, or the direction of a capsule."""
+        return self.mat[:, 2]
+
+
+@dataclass(frozen=True)
+class ContactPoint:
+    """A possible contact. The normal points from the first geom to the second."""
+
+    distance: Value
+    pos: np.ndarray
+    normal: np.ndarray
+    tangent: np.ndarray
+
+
+@dataclass(frozen=True)
+class ContactPoints:
+    """Possible contacts, worth computing only where `condition` holds."""
+
+    condition: Value
+    touches: list[ContactPoint]
+
+
+def default_tangent(normal: np.ndarray) -> np.ndarray:
+    """The first friction direction, when the geoms suggest none."""
+    guess = sp.where(abs(normal[1]) < 0.5, sp.vector([0, 1, 0]), sp.vector([0, 0, 1]))
+    along = normal @ guess
+    return guess if is_zero(along) else sp.normalised(guess - normal * along)
+
+
+def plane_ball(plane: Shape, centre: np.ndarray, radius: Value) -> ContactPoint:
+    """A ball, or with no radius a point, against a plane."""
+    distance = plane.axis @ (centre - plane.pos) - radius
+    pos = centre - plane.axis * (radius + 0.5 * distance)
+    return ContactPoint(distance, pos, plane.axis, default_tangent(plane.axis))
+
+
+def ball_ball(
+    centre1: np.ndarray, radius1: Value, centre2: np.ndarray, radius2: Value
+) -> ContactPoint:
+    """Two balls."""
+    gap = centre2 - centre1
+    distance = sp.norm(gap) - (radius1 + radius2)
+    normal = sp.normalised(gap)
+    pos = centre1 + normal * (radius1 + 0.5 * distance)
+    return ContactPoint(distance, pos, normal, default_tangent(normal))
+
+
+def nearest_on_axis(capsule: Shape, point: np.ndarray) -> np.ndarray:
+    """The point of a capsule's centre line that is nearest to another."""
+    along = clip(capsule.axis @ (point - capsule.pos), -capsule.size[1], capsule.size[1])
+    return capsule.pos + capsule.axis * along
+
+
+def only_if(condition: Value, touch: ContactPoint) -> ContactPoint:
+    """The touch, far away in the lanes where the condition fails."""
+    return replace(touch, distance=select(condition, touch.distance, FAR))
+
+
+def first_few(touches: list[ContactPoint], count: int, margin: Value) -> list[ContactPoint]:
+    """In each lane, only the first `count` of those that are within the margin."""
+    kept, found = [], 0.0
+    for touch in touches:
+        kept.append(only_if(found < count - 0.5, touch))
+        found = found + select(touch.distance < margin, 1.0, 0.0)
+    return kept

@@ -1,0 +1,1 @@
+"""Limits, contacts and equalities, and the solver that finds their forces."""

@@ -1,0 +1,122 @@
+"""The common form of all constraints, and limits and dry friction."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import sign
+from zoplan.physics.compiled.codegen.memory import List, pick
+from zoplan.physics.compiled.codegen.symbols import Value, loop, select, when
+from zoplan.physics.compiled.constraints.jacobians import (
+    Choices,
+    DofJacobian,
+    Jacobian,
+    Rates,
+    RowsJacobian,
+)
+from zoplan.physics.compiled.constraints.laws import DryFriction, Law, Pyramid
+from zoplan.physics.compiled.constraints.softness import Softness, exponent_of, softness
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.smooth.kinematics import JOINT, Configuration, Kinematics
+from zoplan.physics.compiled.smooth.tendons import tendon_length
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A few rows whose force follows `law` of the residual `jacobian qacc - aref`."""
+
+    jacobian: Jacobian
+    aref: np.ndarray
+    law: Law
+
+
+def one_sided(
+    jacobian: Jacobian,
+    distance: Value,
+    soft: Softness,
+    velocity: Rates,
+    law: Callable[[Value], Law] = Pyramid,
+) -> Constraint:
+    """The constraint that acts where `distance`, along the first row, is negative."""
+    is_on = distance < 0.0
+    impedance, weight = soft.impedance(distance)
+    aref = -soft.damper * jacobian.times(velocity)
+    aref[0] -= soft.spring * impedance * select(is_on, distance, 0.0)
+    return Constraint(jacobian, aref, law(select(is_on, weight, 0.0)))
+
+
+def _limited(m: Description, flags: np.ndarray) -> np.ndarray:
+    return flags.astype(bool) & m.enabled("LIMIT") & m.enabled("CONSTRAINT")
+
+
+def joint_limits(m: Description, q: Configuration, velocity: Rates) -> list[List[Constraint]]:
+    """The limits that some lane has reached."""
+    by_exponent = defaultdict(list)
+    for joint in np.flatnonzero(
+        _limited(m, m.jnt_limited) & (m.jnt_type >= JOINT.mjJNT_SLIDE.value)
+    ):
+        by_exponent[exponent_of(m.jnt_solimp[joint])].append(int(joint))
+    return [_like_limits(m, q, velocity, joints) for joints in by_exponent.values()]
+
+
+def _like_limits(
+    m: Description, q: Configuration, velocity: Rates, joints: list[int]
+) -> List[Constraint]:
+    dofs: list[int] = m.jnt_dofadr[joints].tolist()
+    low, high = m.jnt_range[joints].T
+    middles, slacks = (low + high) / 2, sp.vector((high - low) / 2 - m.jnt_margin[joints])
+    offsets = [q.relative(at, mid) for at, mid in zip(m.jnt_qposadr[joints], middles, strict=True)]
+    constants = [
+        softness(m, m.jnt_solref[joint], m.jnt_solimp[joint], m.dof_invweight0[dof])
+        for joint, dof in zip(joints, dofs, strict=True)
+    ]
+    limits: List[Constraint] = List(len(joints))
+    with loop(len(joints)) as i:
+        offset = pick(offsets, i)
+        distance = pick(list(slacks), i) - abs(offset)
+        with when(distance < 0.0):
+            jacobian = DofJacobian(Choices(frozenset(dofs)), pick(dofs, i), -sign(offset))
+            limits.append(one_sided(jacobian, distance, pick(constants, i), velocity))
+    return limits
+
+
+def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:
+    """The limits of tendons and of ball joints, with no weight where they are not reached."""
+    m, limits = kin.m, []
+    for t in np.flatnonzero(_limited(m, m.tendon_limited)):
+        length, (low, high) = tendon_length(kin, q, t), m.tendon_range[t].tolist()
+        is_low = length.value < (low + high) / 2
+        distance = select(is_low, length.value - low, high - length.value) - m.tendon_margin[t]
+        jacobian = RowsJacobian(length.jacobian[None] * select(is_low, 1.0, -1.0))
+        soft = softness(m, m.tendon_solref_lim[t], m.tendon_solimp_lim[t], m.tendon_invweight0[t])
+        limits.append(one_sided(jacobian, distance, soft, velocity))
+    for j in np.flatnonzero(_limited(m, m.jnt_limited) & (m.jnt_type == JOINT.mjJNT_BALL.value)):
+        at, dof, row = m.jnt_qposadr[j], m.jnt_dofadr[j], sp.zeros(1, m.nv)
+        turn = sp.rotation_vector(q.change[at : at + 4])
+        row[0, dof : dof + 3] = -sp.normalised(turn)
+        distance = float(m.jnt_range[j].max() - m.jnt_margin[j]) - sp.norm(turn)
+        soft = softness(m, m.jnt_solref[j], m.jnt_solimp[j], m.dof_invweight0[dof])
+        limits.append(one_sided(RowsJacobian(row), distance, soft, velocity))
+    return limits
+
+
+def dry_friction(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:
+    """The friction loss of joints and tendons."""
+    m, is_on = kin.m, kin.m.enabled("FRICTIONLOSS") and kin.m.enabled("CONSTRAINT")
+    found = [
+        (sp.snap(np.eye(m.nv)[i]), loss, m.dof_solref[i], m.dof_solimp[i], m.dof_invweight0[i])
+        for i, loss in enumerate(m.dof_frictionloss * is_on)
+        if loss
+    ]
+    for i in np.flatnonzero(m.tendon_frictionloss * is_on):
+        solver = (m.tendon_solref_fri[i], m.tendon_solimp_fri[i], m.tendon_invweight0[i])
+        found.append((tendon_length(kin, q, i).jacobian, m.tendon_frictionloss[i], *solver))
+    constraints = []
+    for row, loss, solref, solimp, mobility in found:
+        soft, jacobian = softness(m, solref, solimp, mobility), RowsJacobian(row[None])
+        law = DryFriction(soft.impedance(0.0)[1], float(loss))
+        constraints.append(Constraint(jacobian, -soft.damper * jacobian.times(velocity), law))
+    return constraints

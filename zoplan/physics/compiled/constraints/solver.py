@@ -1,0 +1,153 @@
+"""The constraint solver: Newton's method on MuJoCo's primal problem.
+
+Each pass assumes which rows push, and solves for the acceleration. If the same rows push at that
+acceleration, it is exact. Full steps nearly always get there in a few passes. They can cycle, so
+later passes search along the step, which makes the convex cost fall.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import Column, List, Variable
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    any_lane,
+    invert,
+    leave_if,
+    loop,
+    maximum,
+    select,
+    when,
+)
+from zoplan.physics.compiled.constraints.jacobians import CouplingJacobian, Rates, System
+from zoplan.physics.compiled.constraints.limits import Constraint
+from zoplan.physics.compiled.smooth.articulated import Inertia, solve
+from zoplan.physics.compiled.smooth.kinematics import Kinematics
+
+_MAX_PASSES = 40
+_FULL_STEPS = 5
+_SEARCH_PASSES = 20
+_SEARCH_TOLERANCE = 1e-4
+
+
+class Rows:
+    """Constraints, with the residuals at which a pass starts and ends.
+
+    They are a list that the kernel fills, or a single one that is always there.
+    """
+
+    def __init__(self, constraints: List[Constraint] | Constraint) -> None:
+        self.constraints = constraints
+        capacity = constraints.capacity if isinstance(constraints, List) else 1
+        self.assumed: Column[np.ndarray] = Column(capacity)
+        self.reached: Column[np.ndarray] = Column(capacity)
+
+    def most_coupling_rows(self) -> int:
+        """How many rows between moving bodies these can have."""
+        listed = self.constraints
+        if isinstance(listed, List) and isinstance(listed.example.jacobian, CouplingJacobian):
+            return listed.capacity * len(listed.example.aref)
+        return 0
+
+    def each(self) -> AbstractContextManager[tuple[Value, Constraint]]:
+        """Run the body for every position and constraint."""
+        if isinstance(self.constraints, List):
+            return self.constraints.each()
+        return nullcontext((0, self.constraints))
+
+
+def constrained_acceleration(
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    constraints: list[List[Constraint] | Constraint],
+    guess: np.ndarray,
+) -> np.ndarray:
+    """qacc, given the mass matrix, the sum of all other forces and a warm start."""
+    groups = [Rows(group) for group in constraints]
+    if not groups:
+        return solve(kin, mass, smooth)
+    rates = Rates(kin, guess)
+    for rows in groups:
+        with rows.each() as (i, constraint):
+            rows.assumed[i] = rows.reached[i] = constraint.jacobian.times(rates) - constraint.aref
+    acceleration: Variable[np.ndarray] = Variable(guess)
+    shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
+    with loop(_MAX_PASSES) as number:
+        start = acceleration.get()
+        target = _newton_target(kin, mass, smooth, groups, shortfall.get(), number < _FULL_STEPS)
+        acceleration.set(target)
+        is_wrong = _update_residuals(Rates(kin, target), groups)
+        leave_if(invert(any_lane(is_wrong)))
+        with when(number >= _FULL_STEPS):
+            length = _line_search(kin, mass, smooth, groups, start, target - start, is_wrong)
+            shortfall.set(select(is_wrong, 1.0 - length, 0.0))
+            acceleration.set(target + shortfall.get() * (start - target))
+    return acceleration.get()
+
+
+def _newton_target(
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    groups: list[Rows],
+    shortfall: Value,
+    is_guessing: Value,
+) -> np.ndarray:
+    system = System(kin, sum(rows.most_coupling_rows() for rows in groups))
+    for rows in groups:
+        with rows.each() as (i, constraint):
+            assumed, reached = rows.assumed[i], rows.reached[i]
+            residual = reached + shortfall * (assumed - reached)
+            if (revised := constraint.law.revised(assumed, reached)) is not reached:
+                residual = sp.where(is_guessing, revised, residual)
+            rows.assumed[i] = residual
+            constraint.jacobian.add(system, *constraint.law.linearise(residual), constraint.aref)
+    return system.solve(mass, smooth)
+
+
+def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
+    """Store the residuals at `rates`, and tell in which lanes an assumption was wrong."""
+    wrong: Variable[Value] = Variable(0.0)
+    for rows in groups:
+        with rows.each() as (i, constraint):
+            rows.reached[i] = residual = constraint.jacobian.times(rates) - constraint.aref
+            wrong.set(select(constraint.law.differs(rows.assumed[i], residual), 1.0, wrong.get()))
+    return wrong.get() > 0.0
+
+
+def _line_search(
+    kin: Kinematics,
+    mass: Inertia,
+    smooth: np.ndarray,
+    groups: list[Rows],
+    start: np.ndarray,
+    step: np.ndarray,
+    is_wrong: Value,
+) -> Value:
+    """The length in (0, 1] at which the cost stops falling, by Newton's method in a bracket."""
+    momentum = mass.times(kin, step)
+    free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
+    bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))
+    with loop(_SEARCH_PASSES):
+        low, length, high = bracket.get()
+        derivatives = Variable(sp.vector([free_slope + length * free_curvature, free_curvature]))
+        for rows in groups:
+            with rows.each() as (i, constraint):
+                assumed = rows.assumed[i]
+                change = rows.reached[i] - assumed
+                residual = assumed + length * change
+                stiffness, offset = constraint.law.linearise(residual)
+                terms = [(stiffness @ residual - offset) @ change, stiffness @ change @ change]
+                derivatives.set(derivatives.get() + sp.vector(terms))
+        slope, curvature = derivatives.get()
+        low, high = select(slope < 0.0, length, low), select(slope < 0.0, high, length)
+        newton = length - slope / maximum(sp.TINY, curvature)
+        is_inside = (newton > low) & (newton < high)
+        later = select(is_inside, newton, 0.5 * (low + high))
+        is_found = (abs(newton - length) <= _SEARCH_TOLERANCE * length) | (low >= 1.0)
+        leave_if(invert(any_lane(is_wrong & invert(is_found))))
+        bracket.set((low, select(is_found, length, later), high))
+    return bracket.get()[1]

@@ -1,0 +1,1 @@
+"""What the compiler reads of a model, and what follows from it before any step."""

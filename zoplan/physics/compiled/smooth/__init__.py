@@ -1,0 +1,1 @@
+"""Smooth dynamics, which is all that comes before the constraints."""

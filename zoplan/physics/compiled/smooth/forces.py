@@ -1,0 +1,108 @@
+"""Passive forces of joints, tendons and fluids, and forces that the user applies."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import clip
+from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics, quaternion_address
+from zoplan.physics.compiled.smooth.rigid_body import gravity
+from zoplan.physics.compiled.smooth.tendons import tendon_length
+
+
+def joint_damping(m: Description) -> np.ndarray:
+    """The damping coefficient of each degree of freedom."""
+    return sp.vector(m.dof_damping * m.enabled("DAMPER"))
+
+
+def is_passive_on(m: Description) -> bool:
+    """MuJoCo drops all passive forces when both springs and dampers are disabled."""
+    return m.enabled("SPRING") or m.enabled("DAMPER")
+
+
+def tendon_dampers(kin: Kinematics, q: Configuration) -> list[tuple[np.ndarray, Value]]:
+    """The Jacobian [nv] and the damping coefficient of each damped tendon."""
+    damping = kin.m.tendon_damping * kin.m.enabled("DAMPER")
+    return [(tendon_length(kin, q, t).jacobian, float(damping[t])) for t in np.flatnonzero(damping)]
+
+
+def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.ndarray:
+    """The joint forces of springs, dampers and the fluid, [nv]."""
+    m = kin.m
+    force = -joint_damping(m) * qvel
+    for joint in np.flatnonzero(m.jnt_stiffness * m.enabled("SPRING")).tolist():
+        stretch, dof = _stretch(m, q, joint), m.jnt_dofadr[joint]
+        force[dof : dof + len(stretch)] -= stretch * float(m.jnt_stiffness[joint])
+    for tendon in np.flatnonzero(m.tendon_stiffness * m.enabled("SPRING")):
+        length = tendon_length(kin, q, tendon)
+        excess = length.value - clip(length.value, *m.tendon_lengthspring[tendon])
+        force -= length.jacobian * (excess * float(m.tendon_stiffness[tendon]))
+    for jacobian, damping in tendon_dampers(kin, q):
+        force -= jacobian * (jacobian @ qvel * damping)
+    wrenches = [sp.zeros(6)] * m.nv
+    for dof, direction, speed, linear, quadratic in _fluid_drags(kin, qvel):
+        wrenches[dof] = wrenches[dof] - direction * ((linear + quadratic) * speed)
+    return force + kin.joint_forces(wrenches)
+
+
+def _stretch(m: Description, q: Configuration, joint: int) -> np.ndarray:
+    start, quat = m.jnt_qposadr[joint], quaternion_address(m, joint)
+    scalars = range(start, start + 1 if quat is None else quat)
+    stretch = [q.relative(at, m.qpos_spring[at]) for at in scalars]
+    if quat is not None:
+        rest = sp.quat_inverse(sp.snap(m.qpos_spring[quat : quat + 4]))
+        stretch += list(sp.rotation_vector(sp.quat_product(rest, q.change[quat : quat + 4])))
+    return sp.vector(stretch)
+
+
+def fluid_dampers(kin: Kinematics, qvel: np.ndarray) -> list[np.ndarray]:
+    """How the fluid's wrench below each degree of freedom falls with the velocity there, [6, 6]."""
+    dampers = [sp.zeros(6, 6)] * kin.m.nv
+    for dof, direction, _, linear, quadratic in _fluid_drags(kin, qvel):
+        slope = np.outer(direction * (linear + 2.0 * quadratic), direction)
+        dampers[dof] = dampers[dof] + sp.symmetric(slope)
+    return dampers
+
+
+def _fluid_drags(
+    kin: Kinematics, qvel: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, Value, Value, Value]]:
+    """Along and about each axis of each body: the unit wrench, the speed, and two coefficients.
+
+    They are those of viscosity on a sphere, and of drag on the box that has the body's inertia.
+    """
+    m, velocities = kin.m, kin.motions(qvel)
+    is_on = (m.density or m.viscosity) and is_passive_on(m)
+    for body, dof in enumerate(m.body_dof):
+        if not is_on or dof < 0 or m.body_mass[body] < sp.TINY:
+            continue
+        frame, moments = kin.frame("inertial", body), m.body_inertia[body]
+        half = np.sqrt(1.5 * np.maximum(sp.TINY, moments.sum() - 2 * moments) / m.body_mass[body])
+        viscous, radius = math.pi * m.viscosity, float(half.mean())
+        flow = sp.at_point(velocities[dof], frame.arm) - sp.vector(m.wind)
+        for axis, side in zip(frame.mat.T, half.tolist(), strict=True):
+            speed, spin = axis @ flow, axis @ velocities[dof][:3]
+            drag = abs(speed) * float(2 * m.density * half.prod() / side)
+            twist = abs(spin) * float(m.density * side * ((half**4).sum() - side**4) / 2)
+            yield dof, sp.wrench(frame.arm, axis), speed, 6 * viscous * radius, drag
+            yield dof, sp.spatial(axis, sp.zeros(3)), spin, 8 * viscous * radius**3, twist
+
+
+def gravity_compensation(kin: Kinematics) -> np.ndarray:
+    """The joint forces that carry each body's `gravcomp` share of its weight, [nv]."""
+    m = kin.m
+    masses = sp.vector(m.body_mass * m.body_gravcomp * is_passive_on(m) * m.mass_factor)
+    return applied_force(kin, np.hstack([-np.outer(masses, gravity(m)), sp.zeros(m.nbody, 3)]))
+
+
+def applied_force(kin: Kinematics, xfrc_applied: np.ndarray) -> np.ndarray:
+    """The joint forces of a (force, torque) at each body's centre of mass, [nv]."""
+    wrenches, pushes = [sp.zeros(6)] * (kin.m.nv + 1), xfrc_applied.reshape(-1, 6)
+    for body, (dof, push) in enumerate(zip(kin.m.body_dof, pushes, strict=True)):
+        centre = kin.frame("inertial", body).arm
+        wrenches[dof] = wrenches[dof] + sp.wrench(centre, push[:3], push[3:])
+    return kin.joint_forces(wrenches)

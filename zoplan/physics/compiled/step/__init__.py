@@ -1,0 +1,1 @@
+"""The whole step: forward dynamics, integration, sensors and the loop over time."""

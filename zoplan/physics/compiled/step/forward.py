@@ -1,0 +1,92 @@
+"""Forward dynamics: the stages in MuJoCo's order, from a state and a control to accelerations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import List, Variable
+from zoplan.physics.compiled.codegen.symbols import when
+from zoplan.physics.compiled.constraints.contacts import ContactGroup, contact_constraints
+from zoplan.physics.compiled.constraints.equalities import equalities
+from zoplan.physics.compiled.constraints.jacobians import Rates
+from zoplan.physics.compiled.constraints.limits import (
+    Constraint,
+    dry_friction,
+    joint_limits,
+    other_limits,
+)
+from zoplan.physics.compiled.constraints.solver import constrained_acceleration
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.smooth.actuation import Actuation, actuation
+from zoplan.physics.compiled.smooth.articulated import Inertia
+from zoplan.physics.compiled.smooth.forces import applied_force, gravity_compensation, passive_force
+from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics, kinematics
+from zoplan.physics.compiled.smooth.rigid_body import bias_force, mass_matrix
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The part of the state that a step changes. `qacc` is the solver's warm start."""
+
+    change: np.ndarray
+    qvel: np.ndarray
+    qacc: np.ndarray
+    act: np.ndarray
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The part of the state that all samples share for the whole rollout."""
+
+    start: Configuration
+    qfrc_applied: np.ndarray
+    xfrc_applied: np.ndarray
+    eq_active: np.ndarray
+
+    def configuration(self, motion: Motion) -> Configuration:
+        """The configuration of samples that have moved by `motion`."""
+        start = self.start
+        return Configuration(start.start, motion.change, start.mocap_pos, start.mocap_quat)
+
+
+@dataclass(frozen=True)
+class Forward:
+    """The solved dynamics at one state."""
+
+    kin: Kinematics
+    actuation: Actuation
+    mass: Inertia
+    qacc: np.ndarray
+    contacts: list[ContactGroup]
+
+
+def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Forward:
+    """What `mj_forward` computes."""
+    q, qvel = scene.configuration(motion), motion.qvel
+    kin = kinematics(m, q)
+    velocity = Rates(kin, qvel)
+    contacts = contact_constraints(m, kin, velocity)
+    constraints: list[List[Constraint] | Constraint] = [
+        *joint_limits(m, q, velocity),
+        *other_limits(kin, q, velocity),
+        *dry_friction(kin, q, velocity),
+        *equalities(kin, q, qvel, scene.eq_active),
+        *(group.to_solve for group in contacts),
+    ]
+    driven = drive(kin, q, motion, ctrl)
+    carried = gravity_compensation(kin) * sp.vector(~m.jnt_actgravcomp[m.dof_jntid])
+    own = passive_force(kin, q, qvel) + carried + driven.joint_forces - bias_force(m, kin, qvel)
+    smooth = Variable(own)
+    pushes = np.concatenate([scene.qfrc_applied, scene.xfrc_applied])
+    with when(pushes @ pushes > 0.0):
+        smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
+    mass = mass_matrix(m, kin)
+    qacc = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc)
+    return Forward(kin, driven, mass, qacc, contacts)
+
+
+def drive(kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray) -> Actuation:
+    """What the actuators do, with the gravity compensation that counts as theirs."""
+    carried = gravity_compensation(kin) * sp.vector(kin.m.jnt_actgravcomp[kin.m.dof_jntid])
+    return actuation(kin, q, motion.qvel, motion.act, ctrl, carried)

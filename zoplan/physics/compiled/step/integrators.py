@@ -1,0 +1,133 @@
+"""One time step, by semi-implicit Euler, implicitfast or fourth-order Runge-Kutta."""
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.functions import polynomial
+from zoplan.physics.compiled.codegen.memory import Variable, pick
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.smooth.actuation import next_activations
+from zoplan.physics.compiled.smooth.articulated import Inertia, solve, used_dofs
+from zoplan.physics.compiled.smooth.forces import fluid_dampers, joint_damping, tendon_dampers
+from zoplan.physics.compiled.smooth.kinematics import JOINT, quaternion_address
+from zoplan.physics.compiled.smooth.rigid_body import bias_force
+from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, forward
+
+# For each stage: its weight in the step, and how far along the step the next stage is taken.
+_RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
+# (1 - (a/2) cot(a/2)) / a^2 in powers of a^2, exact in float32 up to two radians per step.
+_TANGENT_SERIES = [1 / 12, 1 / 720, 1 / 30240, 1 / 1209600, 1 / 47900160]
+
+
+def step(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
+    """What `mj_step` does."""
+    is_rk4 = m.integrator == mujoco.mjtIntegrator.mjINT_RK4
+    return (_runge_kutta if is_rk4 else _euler)(m, scene, motion, ctrl)
+
+
+def _displace(m: Description, change: np.ndarray, qvel: np.ndarray, time: Value) -> np.ndarray:
+    """The positions after moving at `qvel` for `time`."""
+    moved = change.copy()
+    for joint, (at, dof) in enumerate(zip(m.jnt_qposadr, m.jnt_dofadr, strict=True)):
+        count = {JOINT.mjJNT_FREE.value: 3, JOINT.mjJNT_BALL.value: 0}.get(m.jnt_type[joint], 1)
+        moved[at : at + count] += qvel[dof : dof + count] * time
+        if (quat := quaternion_address(m, joint)) is not None:
+            spin = qvel[dof + count : dof + count + 3]
+            turn = sp.axis_angle_quat(sp.normalised(spin), sp.norm(spin) * time)
+            moved[quat : quat + 4] = sp.normalised(sp.quat_product(change[quat : quat + 4], turn))
+    return moved
+
+
+def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
+    solved = forward(m, scene, motion, ctrl)
+    acceleration = solved.qacc
+    damping = _implicit_damping(m, scene, motion, solved)
+    # (M + hD)^-1 M qacc, rearranged to need no product with M.
+    held_back = damping.times(solved.kin, acceleration)
+    if used_dofs(held_back):
+        acceleration = acceleration - solve(solved.kin, solved.mass + damping, held_back)
+    if m.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
+        acceleration = _gyroscopic(m, solved, motion.qvel, damping, acceleration)
+    qvel = motion.qvel + m.timestep * acceleration
+    act = next_activations(m, motion.act, solved.actuation.act_dot)
+    return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.qacc, act)
+
+
+def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> Inertia:
+    """How the forces that are integrated implicitly fall with velocity, times the time step."""
+    diagonal = joint_damping(m) * m.timestep
+    if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
+        return Inertia(lambda dof: sp.zeros(6, 6), diagonal * m.enabled("EULERDAMP"))
+    tendons, rows = tendon_dampers(solved.kin, scene.configuration(motion)), []
+    for row, damping in (*tendons, *solved.actuation.dampers):
+        used = [] if is_zero(damping) else used_dofs(row)
+        if len(used) == 1:
+            diagonal = diagonal + row * row * (damping * m.timestep)
+        elif used and set(used) <= set(m.chain(used[-1])):  # one across branches stays explicit
+            rows.append((row, damping * m.timestep))
+    fluid = fluid_dampers(solved.kin, motion.qvel)
+    return Inertia(lambda dof: fluid[dof] * m.timestep, diagonal, tuple(rows))
+
+
+def _gyroscopic(
+    m: Description, solved: Forward, qvel: np.ndarray, damping: Inertia, acceleration: np.ndarray
+) -> np.ndarray:
+    """A free body with no joints below it also has its bias forces integrated implicitly."""
+    acceleration = acceleration.copy()
+    for first in m.jnt_dofadr[m.jnt_type == JOINT.mjJNT_FREE.value]:
+        if first + 5 not in m.dof_parentid:
+            own, slopes = slice(first, first + 6), sp.zeros(6, 6)
+            for k in range(3, 6):
+                # Bias forces are quadratic in velocity, so a central difference is exact.
+                nudge = sp.snap(np.eye(m.nv)[first + k])
+                ahead, behind = (bias_force(m, solved.kin, qvel + s * nudge)[own] for s in (8, -8))
+                slopes[:, k] = (ahead - behind) * (m.timestep / 16)
+            units, inertia = sp.snap(np.eye(m.nv))[own], solved.mass + damping
+            matrix = np.array([inertia.times(solved.kin, unit)[own] for unit in units]) + slopes
+            acceleration[own] -= _solve_dense(matrix, slopes @ acceleration[own])
+    return acceleration
+
+
+def _solve_dense(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve a small system whose symmetric part is positive definite, which needs no pivoting."""
+    rows = np.column_stack([matrix, rhs])
+    for k in range(len(rhs)):
+        rows[k] = rows[k] / rows[k, k]
+        for i in set(range(len(rhs))) - {k}:
+            rows[i] = rows[i] - rows[k] * rows[i, k]
+    return rows[:, -1]
+
+
+def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
+    stage, mean_rates = Variable((motion, sp.zeros(m.nv))), Variable(sp.zeros(2 * m.nv + m.na))
+    with loop(len(_RK4_STAGES)) as number:
+        weight, time = pick([(w, part * m.timestep) for w, part in _RK4_STAGES], number)
+        at, travelled = stage.get()
+        velocity, solved = _tangent_rates(m, travelled, at.qvel), forward(m, scene, at, ctrl)
+        qacc, act_dot = solved.qacc, solved.actuation.act_dot
+        mean_rates.set(mean_rates.get() + weight * np.concatenate([velocity, qacc, act_dot]))
+        change = _displace(m, motion.change, velocity, time)
+        later = Motion(change, motion.qvel + time * qacc, qacc, motion.act + time * act_dot)
+        stage.set((later, velocity * time))
+    velocity, acceleration, act_dot = np.split(mean_rates.get(), [m.nv, 2 * m.nv])
+    return Motion(
+        _displace(m, motion.change, velocity, m.timestep),
+        motion.qvel + m.timestep * acceleration,
+        stage.get()[0].qacc,
+        next_activations(m, motion.act, act_dot),
+    )
+
+
+def _tangent_rates(m: Description, travelled: np.ndarray, qvel: np.ndarray) -> np.ndarray:
+    """The rate of `travelled`. Rotations do not commute, so they get Munthe-Kaas's correction."""
+    rates = qvel.copy()
+    for joint, dof in enumerate(m.jnt_dofadr):
+        if (quat := quaternion_address(m, joint)) is not None:
+            first = dof + quat - m.jnt_qposadr[joint]
+            turn, spin = travelled[first : first + 3], qvel[first : first + 3]
+            once = sp.cross(turn, spin)
+            twice = sp.cross(turn, once) * polynomial(_TANGENT_SERIES, turn @ turn)
+            rates[first : first + 3] = spin + once / 2 + twice
+    return rates

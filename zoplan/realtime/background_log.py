@@ -1,0 +1,35 @@
+"""Logging from a thread of its own, since a handler may block and a command must not."""
+
+import logging
+import math
+import queue
+import threading
+import time
+
+_LOG = logging.getLogger("zoplan")
+_QUIET_SECONDS = 1.0
+
+
+class BackgroundLog:
+    """Logs each topic at most once a second, so that a flickering fault floods nothing."""
+
+    def __init__(self) -> None:
+        self._notes: queue.SimpleQueue[tuple[int, str] | None] = queue.SimpleQueue()
+        self._last: dict[str, float] = {}
+        self._thread = threading.Thread(target=self._write, name="zoplan-log", daemon=True)
+        self._thread.start()
+
+    def note(self, topic: str, message: str, level: int = logging.WARNING) -> None:
+        """Never blocks."""
+        if (now := time.monotonic()) >= self._last.get(topic, -math.inf) + _QUIET_SECONDS:
+            self._last[topic] = now
+            self._notes.put((level, message))
+
+    def close(self) -> None:
+        """Log what is left."""
+        self._notes.put(None)
+        self._thread.join(_QUIET_SECONDS)
+
+    def _write(self) -> None:
+        while (note := self._notes.get()) is not None:
+            _LOG.log(note[0], "%s", note[1])

@@ -1,0 +1,152 @@
+"""The user's side of the controller: states in, commands out."""
+
+import atexit
+import logging
+import math
+import os
+from types import MappingProxyType
+from typing import Any, Self
+
+import mujoco
+
+from zoplan.physics.compiled.codegen.threads import dismiss_idle_teams
+from zoplan.physics.state import State
+from zoplan.planning.planner import Planner
+from zoplan.realtime.background_log import BackgroundLog
+from zoplan.realtime.command import Command, Report
+from zoplan.realtime.options import Options, choose_options
+from zoplan.realtime.planning_thread import PlanningThread
+from zoplan.realtime.shared_state import SharedState
+from zoplan.realtime.state_filter import StateFilter
+from zoplan.realtime.supervisor import Supervisor
+from zoplan.recording.recorder import Recorder
+from zoplan.robots.robot import Robot
+
+_START_SECONDS, _CLOSE_SECONDS = 30.0, 5.0
+
+
+class Controller:
+    """Plans in the background, from when it is made until it is closed. Use it in a `with`.
+
+    It takes a few seconds to start, for compiling. All times are seconds on one clock of your
+    choice. Meanwhile you may change the task's `params` and `weights`, but not use the planner.
+
+    An argument that is left out comes from `task.settings["controller"]`, or else has this default.
+
+    Args:
+        planner: What plans.
+        delay: Seconds from a command until it acts on the robot (0).
+        safe: What to do without a plan to trust: "hold" the pose, "damp" all motion, or exert
+            "zero" force ("damp").
+        safe_gains: (kp, kd) for that, on motors (the planner's, or else from the joints' inertias).
+        state_timeout: The age from which a state is stale (0.1, or four control periods).
+        plan_timeout: The same for a plan (half the horizon up to 0.5, or five control periods).
+        feedback: (kp, kd) of a joint feedback about the predicted trajectory (none).
+        bounds: (low, high) for the commands, within the model's `ctrlrange` (that).
+        rate_limit: The most that a control may change per second (none).
+        robot: From `load_urdf`, for `feedforward`.
+        feedforward: Pinocchio's "gravity" torques are added to each command, or its
+            "inverse-dynamics" of the predicted trajectory replace the plan's torques ("none").
+        predict: Whether to plan from the state predicted for when the plan takes effect (True).
+        process: Whether the planner runs in a process of its own, not in a thread (False).
+        record: A new MCAP file, for the states, commands, plans and settings (none).
+    """
+
+    def __init__(
+        self,
+        planner: Planner,
+        *,
+        delay: float | None = None,
+        safe: str | None = None,
+        safe_gains: Any = None,
+        state_timeout: float | None = None,
+        plan_timeout: float | None = None,
+        feedback: Any = None,
+        bounds: Any = None,
+        rate_limit: Any = None,
+        robot: Robot | None = None,
+        feedforward: str | None = None,
+        predict: bool | None = None,
+        process: bool | None = None,
+        record: str | os.PathLike[str] | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "planner")}
+        if not isinstance(planner, Planner):
+            raise TypeError(f"planner must be a zoplan.Planner, not {planner!r}.")
+        self._options = options = choose_options(planner, given)
+        self._shared = shared = SharedState()
+        self._planning = PlanningThread(planner, options, shared)
+        if options.record is not None:
+            model, period = self._planning.found_model, planner.task.control_dt
+            name = model.names[: model.names.index(0)].decode(errors="replace")
+            try:
+                shared.recorder = Recorder(options.record, name, model, period)
+            except BaseException:
+                self._planning.restore_model()
+                raise
+        self._log = log = BackgroundLog()
+        self._state_filter = StateFilter(planner.task.model, options, shared, log)
+        self._supervisor = Supervisor(options, planner.task.control_dt, shared, log)
+        self._planning.start(log)
+        atexit.register(self.close)
+        try:
+            self._planning.prepared.wait(_START_SECONDS)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def settings(self) -> Options:
+        """The arguments in force, as read-only attributes."""
+        return self._options
+
+    def observe(self, state: State | mujoco.MjData) -> bool:
+        """Take a copy of the robot's state, with the time at which it was measured.
+
+        A state that is not finite, or is older than the last, is counted and otherwise ignored,
+        and the result is False. Leave out `act` where it is not measured.
+        """
+        return self._state_filter.observe(state)
+
+    def command(self, time: float) -> Command:
+        """What to send to the robot at `time`. The controller takes it that you do send it."""
+        return self._supervisor.command(float(time))
+
+    def report(self) -> Report:
+        """Counts and timings. It does not block either."""
+        shared, supervisor, outcome = self._shared, self._supervisor, self._shared.outcome
+        return Report(
+            supervisor.status,
+            supervisor.reason,
+            supervisor.plan_age,
+            shared.latency,
+            **{name: shared.counts[name] for name in ("plans", "overruns", "failed_samples")},
+            late_plans=supervisor.late_plans,
+            rejected_states=self._state_filter.rejected,
+            clock_jumps=shared.epoch,
+            faults=supervisor.faults,
+            plan_seconds=outcome.seconds if outcome else math.nan,
+            cost=outcome.cost if outcome else math.nan,
+            terms=MappingProxyType(outcome.terms if outcome else {}),
+            feasible=outcome.feasible if outcome else False,
+        )
+
+    def close(self) -> None:
+        """Stop planning, and end every thread and process. From now on, commands are safe ones."""
+        if self._supervisor.is_closed:
+            return
+        self._supervisor.is_closed = True
+        atexit.unregister(self.close)
+        if not self._planning.stop(_CLOSE_SECONDS):
+            message = "The cost hangs, and a thread cannot be killed. process=True would end it."
+            self._log.note("close", message, logging.ERROR)
+        if self._shared.recorder is not None:
+            self._shared.recorder.close()
+        self._log.close()
+        dismiss_idle_teams()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()

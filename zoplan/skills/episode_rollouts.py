@@ -1,0 +1,77 @@
+"""Rolls out whole episodes, each on a draw of the model and the start, through their events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from zoplan.physics.backend import Request
+from zoplan.physics.channels import STATE_FIELDS, Channel, state_channel
+from zoplan.physics.controls import Controls
+from zoplan.physics.engine import Engine
+from zoplan.physics.trajectories import Trajectories, joined, read
+from zoplan.planning.servo import Servo
+from zoplan.skills.events import Event
+
+
+@dataclass(frozen=True, eq=False)
+class EpisodeRollouts:
+    """An engine with a stock of draws, the flat state `start`, and a generator to pick with."""
+
+    engine: Engine
+    servo: Servo | None
+    start: np.ndarray
+    substeps: int
+    events: Sequence[Event]
+    random: np.random.Generator
+
+    def play(self, controls: Controls, channels: frozenset[Channel], period: int) -> Trajectories:
+        """One episode for each sample. Their luck repeats after `period` samples."""
+        engine, variants = self.engine, self.engine.variants
+        feedback = self.servo.rollout_ctrl if self.servo else None
+        request = whole = Request(self.start, controls, self.substeps, channels, feedback)
+        if variants:
+            picks = self._picks(controls.samples, period)
+            starts = variants.disturbed(np.tile(self.start, (len(picks), 1)), picks)
+            request = whole = replace(request, starts=starts, picks=picks)
+        parts, first = [], 0
+        carried = [name for name in STATE_FIELDS if name in engine.packer.slices]
+        for event in self.events:
+            if event.step > first:
+                part = replace(
+                    request,
+                    controls=controls.between(first, event.step),
+                    channels=channels | set(map(state_channel, carried)),
+                )
+                parts.append(engine.rollout(part, torch.float32))
+                request, first = self._continued(part, parts[-1], carried), event.step
+            request = self._after(event, request, period)
+        last = replace(request, controls=controls.between(first, controls.steps))
+        return joined([*parts, engine.rollout(last, torch.float32)], whole)
+
+    def _picks(self, samples: int, period: int) -> np.ndarray:
+        """No draw comes up twice before all have."""
+        assert self.engine.variants is not None
+        stock = len(self.engine.variants)
+        rounds = [self.random.permutation(stock) for _ in range(-(-period // stock))]
+        return np.resize(np.concatenate(rounds)[:period], samples)
+
+    def _continued(self, request: Request, part: Trajectories, carried: list[str]) -> Request:
+        """From where each sample of `part` ended."""
+        state = request.state.copy()
+        state[0] += part.dt * part.shape[1]
+        starts, slices = np.tile(state, (part.shape[0], 1)), self.engine.packer.slices
+        sound = ~part.failed.numpy()
+        for name in carried:
+            starts[sound, slices[name]] = read(part, state_channel(name))[:, -1].numpy()[sound]
+        return replace(request, state=state, starts=starts)
+
+    def _after(self, event: Event, request: Request, period: int) -> Request:
+        state, starts = request.state.copy(), request.each_start().copy()
+        for equality in event.released:
+            at = self.engine.packer.slices["eq_active"].start + equality
+            state[at] = starts[:, at] = 0
+        if event.noise:
+            event.noise.disturbed(starts, self._picks(len(starts), period))
+        return replace(request, state=state, starts=starts)

@@ -1,0 +1,122 @@
+"""A movement: one curve in time for each actuator."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mujoco
+import numpy as np
+from torch import Tensor
+
+from zoplan.curves.curve import Curve
+from zoplan.curves.gaussians import Gaussians
+from zoplan.curves.spline import DEGREES, Spline
+from zoplan.errors import check_choice, check_flag, check_integer, check_optional
+from zoplan.physics.controls import Controls
+from zoplan.planning.control_space import ControlSpace
+from zoplan.planning.decoder import Decoder
+from zoplan.planning.servo import Servo, check_gains
+
+MAX_KNOTS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Movement:
+    """Its parameters are [knots, nu], flattened. Zero is rest, and 1 is half an actuator's range.
+
+    Attributes:
+        curve: "zero", "linear", "cubic", or "promp", which starts at rest.
+        knots: Parameters per actuator.
+        duration: Seconds, after which the last value is held. By default the whole episode.
+        kp, kd: As for `Planner`. The ProMP is then a joint reference, in half ranges of the joints.
+        squash: Pass the parameters through tanh.
+    """
+
+    curve: str = "promp"
+    knots: int = 5
+    duration: float | None = None
+    kp: Any = None
+    kd: Any = None
+    squash: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("curve", self.curve, [*DEGREES, "promp"])
+        least = DEGREES.get(self.curve, 1) + 1
+        check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
+        check_optional("duration", self.duration, 0)
+        check_gains(self.kp, self.kd, self.curve)
+        check_flag("squash", self.squash)
+
+
+@dataclass(frozen=True, eq=False)
+class MovementDecoder:
+    """Turns a movement's parameters into controls.
+
+    Attributes:
+        form: With its duration.
+        centre: The controls or references at rest, [nu].
+        scale: What a parameter of 1 adds to them, [nu].
+        limits: Those of the model that is rolled out.
+    """
+
+    form: Movement
+    dt: float
+    centre: np.ndarray
+    scale: np.ndarray
+    limits: ControlSpace
+    servo: Servo | None
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.form.knots * len(self.scale)
+
+    def controls(self, points: Tensor, steps: int) -> Controls:
+        """For a batch of parameters, [N, size]."""
+        knots = points.T.float().reshape(self.form.knots, -1)
+        knots = knots.tanh() if self.form.squash else knots
+        if self._from_rest is not None:
+            knots = self._decoder.tensor(self._from_rest) @ knots
+        decoder = self._decoder if steps == 1 else replace(self._decoder, steps=steps)
+        return decoder.controls(self._curve, knots.view(len(knots), -1, len(points)))
+
+    def values(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The controls or setpoints at those times, [T, nu]."""
+        return self._decoder.values(self._curve, self._knots(point), times)
+
+    def references(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The curves themselves, [T, nu]."""
+        return self.centre + self.scale * (self._curve.basis(times) @ self._knots(point))
+
+    def action(self, point: np.ndarray, time: float, data: mujoco.MjData) -> np.ndarray:
+        """The plant's control, [nu]. As in a rollout, the curve is read once per control period."""
+        value = self.values(point, self.dt * np.floor([time / self.dt + 1e-6]))[0]
+        return value if self.servo is None else self.servo.ctrl(value, data.qpos, data.qvel)
+
+    def _knots(self, point: np.ndarray) -> np.ndarray:
+        knots = (np.tanh(point) if self.form.squash else point).reshape(self.form.knots, -1)
+        return knots if self._from_rest is None else self._from_rest @ knots
+
+    @functools.cached_property
+    def _decoder(self) -> Decoder:
+        space = replace(self.limits, centre=self.centre, scale=self.scale)
+        return Decoder(space, self.servo, self.dt, 1, overshoots=True, device="cpu")
+
+    @functools.cached_property
+    def _curve(self) -> Curve:
+        shape: Any = {"horizon": self.form.duration, "slides": False}
+        if self.form.curve == "promp":
+            return Gaussians(knots=self.form.knots + 3, **shape)
+        return Spline(knots=self.form.knots, degree=DEGREES[self.form.curve], **shape)
+
+    @functools.cached_property
+    def _from_rest(self) -> np.ndarray | None:
+        """A ProMP's knots from its free ones, which are evenly spaced up to its end.
+
+        Two before those cancel the start's value and slope. One beyond the end repeats the last.
+        """
+        if not isinstance(self._curve, Gaussians):
+            return None
+        rows, free = self._curve.start_rows(), np.eye(self.form.knots)
+        later = np.vstack([free, free[-1]])
+        return np.vstack([-np.linalg.solve(rows[:, :2], rows[:, 2:] @ later), later])

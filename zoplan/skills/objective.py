@@ -1,0 +1,221 @@
+"""A task and a movement or policy, as a function to minimise."""
+
+import copy
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.errors import check_integer
+from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.physics.channels import Channel
+from zoplan.physics.engine import Engine
+from zoplan.physics.state import State, StatePacker, initial_data
+from zoplan.physics.trajectories import Trajectories, channels_read, read
+from zoplan.planning.prior import check_prior
+from zoplan.planning.risk import combined, rank_weights
+from zoplan.planning.torch_threads import TorchThreads
+from zoplan.resources import check_memory
+from zoplan.skills.decoders import SkillDecoder, driven_model, make_decoder
+from zoplan.skills.episode_rollouts import EpisodeRollouts
+from zoplan.skills.events import parse_events
+from zoplan.skills.movement import Movement
+from zoplan.skills.options import episode_options
+from zoplan.skills.policy import Moments, Policy, PolicyDecoder
+from zoplan.skills.skill import Skill, decoder_of
+from zoplan.tasks.task import Task, check_task
+from zoplan.tasks.terms import Term, cost_terms, task_rewards, weighted_sum
+
+_INFEASIBLE = 1e9
+_STATES_SEEN = 100  # of each episode, for a policy's normalisation
+
+
+class Objective:
+    """Maps parameters [N, d] to the costs [N] of whole episodes, as `minimize` wants.
+
+    An argument that is left out comes from `task.settings["episode"]`, or else has the default
+    shown here. It works on a copy of the task's model, and follows its weights and params.
+
+    Args:
+        task: What to achieve.
+        form: What the parameters describe: a `Movement` or a `Policy` (`Movement()`).
+        duration: Of an episode, in seconds (the movement's, or else it must be given).
+        start: Where episodes begin (the model's first keyframe).
+        vary: As for `Planner`, but every call draws anew (the task's own).
+        draws: With `vary`, how many episodes each point gets (1).
+        risk, tail: How those are combined, as for `Planner` ("mean", 0.25).
+        same_draws: Whether all points of a call meet the same draws (False).
+        events: As in `[{"time": 0.9, "release": "grip", "vary": {"qvel": 0.02}}]`: then those
+            equalities are switched off, and the state is disturbed (none).
+        measure: The task's "cost", or minus its "reward" ("cost").
+        backend: "auto", "compiled" or "mujoco" ("auto").
+        contacts: As for `Planner` (the task's own).
+        threads: For the rollouts (one per core).
+        seed: For the draws, and for `x0` (0).
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        form: Movement | Policy | None = None,
+        duration: float | None = None,
+        *,
+        start: State | mujoco.MjData | None = None,
+        vary: Mapping[str, Any] | None = None,
+        draws: int | None = None,
+        risk: str | None = None,
+        tail: float | None = None,
+        same_draws: bool | None = None,
+        events: Sequence[Mapping[str, Any]] | None = None,
+        measure: str | None = None,
+        backend: str | None = None,
+        contacts: str | None = None,
+        threads: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "task")}
+        check_task(task)
+        self._task, self._model = task, copy.copy(task.model)
+        self._options = options = episode_options(task, given)
+        packer, timestep = StatePacker(self._model), self._model.opt.timestep
+        self._start = packer.pack(options.start or initial_data(self._model))
+        self._start[packer.slices["ctrl"]] = 0
+        self._substeps = max(1, round(task.control_dt / timestep))
+        dt = self._substeps * timestep
+        self._steps = max(1, round(options.duration / dt))
+        self._check_size(1)
+        qpos = self._start[packer.slices["qpos"]]
+        self._decoder = make_decoder(options.form, self._model, dt, qpos)
+        self._rollouts = self._new_rollouts(
+            self._decoder, options.backend, options.contacts, options.seed
+        )
+        self._risk = rank_weights(options.risk, options.tail, options.draws, "cpu")
+        self._channels: frozenset[Channel] | None = None
+        self._moments: Moments | None = None
+        if isinstance(self._decoder, PolicyDecoder) and self._decoder.form.normalise:
+            self._moments = Moments(0, self._decoder.mean, 0 * self._decoder.mean)
+
+    @property
+    def x0(self) -> Tensor:
+        """Parameters with which the robot rests, [d]."""
+        if isinstance(self._decoder, PolicyDecoder):
+            return torch.from_numpy(self._decoder.initial(self._options.seed))
+        return torch.zeros(self._decoder.size, dtype=torch.float64)
+
+    @property
+    def backend(self) -> str:
+        """The name of the back end in use."""
+        return self._rollouts.engine.backend.name
+
+    def __call__(self, points: Any) -> Tensor:
+        """Infinite for an episode that diverged, and over 1e9 if it violates a constraint."""
+        points, options = self._checked(points), self._options
+        with TorchThreads(1 if self._task.dynamics is None else None), torch.no_grad():
+            if self._channels is None:
+                self._channels = self._probe(points[:1])
+            controls = self._decoder.controls(points, self._steps).repeated(options.draws)
+            period = options.draws if options.same_draws else controls.samples
+            episodes = self._rollouts.play(controls, self._channels, period)
+            terms, failed = self._terms(episodes), episodes.failed
+            self._learn_scaling(episodes)
+            self._channels |= channels_read(episodes)
+            if options.draws > 1:
+                terms, failed = combined(terms, failed, self._risk)
+            return _values(terms, failed)
+
+    def skill(self, x: Any) -> Skill:
+        """The movement or policy that the parameters [d] stand for now."""
+        return Skill(self._decoder, x, self._model)
+
+    def replay(
+        self, skill: Skill | str | os.PathLike[str], episodes: int = 1, seed: int = 0
+    ) -> Trajectories:
+        """A skill, or the one in a file, on MuJoCo itself and on draws that no search has met."""
+        check_integer("episodes", episodes, 1)
+        check_integer("seed", seed, 0)
+        self._check_size(episodes)
+        skill = skill if isinstance(skill, Skill) else Skill.load(skill, self._task)
+        decoder, dt = decoder_of(skill), self._decoder.dt
+        if not math.isclose(decoder.dt, dt) or len(decoder.scale) != self._model.nu:
+            raise ValueError(
+                f"The skill has {len(decoder.scale)} controls every {decoder.dt:g} s, and this task"
+                f" {self._model.nu} every {dt:g} s."
+            )
+        check_prior(skill, self._model, "skill")
+        rollouts = self._new_rollouts(decoder, "mujoco", "exact", 2**32 + self._options.seed + seed)
+        controls = decoder.controls(torch.tensor(skill.x)[None], self._steps).repeated(episodes)
+        return rollouts.play(controls, self._channels or frozenset(), episodes)
+
+    def score(self, episodes: Trajectories) -> Tensor:
+        """The cost [N] of each episode that `replay` gave."""
+        return _values(self._terms(episodes), episodes.failed)
+
+    def _checked(self, points: Any) -> Tensor:
+        points, size = torch.as_tensor(points).detach(), self._decoder.size
+        if points.ndim != 2 or points.shape[1] != size or not len(points):
+            raise ValueError(f"The points must be [N, {size}], not {list(points.shape)}.")
+        self._check_size(len(points) * self._options.draws, size)
+        return points.cpu()
+
+    def _check_size(self, episodes: int, parameters: int = 0) -> None:
+        check_memory(
+            8 * episodes * (self._steps * (self._model.nu + 1) + parameters)
+            + 8 * self._steps * getattr(self._options.form, "knots", 0),
+            f"{episodes:,} episodes of {self._steps:,} steps",
+            "Use a smaller population or a shorter duration.",
+        )
+
+    def _new_rollouts(
+        self, decoder: SkillDecoder, backend: str, contacts: str, seed: int
+    ) -> EpisodeRollouts:
+        options, dynamics = self._options, self._task.dynamics
+        model, servo = driven_model(decoder.form, self._model, contacts)
+        variation = options.variation(seed)
+        function = FunctionBackend(dynamics, "cpu") if dynamics else None
+        engine = Engine(
+            model, "auto" if function else backend, options.threads, variation, function
+        )
+        events = parse_events(options.events, model, decoder.dt, self._steps, variation)
+        random = np.random.default_rng(seed)
+        return EpisodeRollouts(engine, servo, self._start, self._substeps, events, random)
+
+    def _probe(self, point: Tensor) -> frozenset[Channel]:
+        """Find what the task reads on MuJoCo, so that only one kernel is compiled."""
+        rollouts = self._new_rollouts(self._decoder, "mujoco", self._options.contacts, 0)
+        episode = rollouts.play(self._decoder.controls(point, self._steps), frozenset(), 1)
+        self._terms(episode)
+        if isinstance(self._decoder, PolicyDecoder) and self._moments:
+            return channels_read(episode) | set(self._decoder.network.inputs)
+        return channels_read(episode)
+
+    def _terms(self, episodes: Trajectories) -> dict[str, Term]:
+        task = self._task
+        if self._options.measure == "cost" or task.reward is None:
+            return cost_terms(task, episodes)
+        return {"reward": Term(task_rewards(task, episodes).sum(dim=1), -1.0)}
+
+    def _learn_scaling(self, episodes: Trajectories) -> None:
+        decoder = self._decoder
+        if self._moments is None or not isinstance(decoder, PolicyDecoder):
+            return
+        some = slice(None, None, max(1, self._steps // _STATES_SEEN))
+        parts = [
+            read(episodes, c)[:, some].flatten(2).permute(2, 1, 0) for c in decoder.network.inputs
+        ]
+        seen = torch.cat(parts)
+        seen = seen[..., ~episodes.failed] if episodes.failed.any() else seen
+        self._moments = moments = self._moments.including(seen.flatten(1))
+        self._decoder = replace(decoder, mean=moments.mean, deviation=moments.deviation)
+
+
+def _values(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
+    """Unlike a tick's ranking, they must be comparable from call to call."""
+    cost = weighted_sum(terms, failed).double()
+    excess = weighted_sum(terms, failed, of_constraints=True).double()
+    return cost.where(excess == 0, cost.clamp_min(0) + _INFEASIBLE * (1 + excess))
