@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 
 import zoplan
 from tests.models import goal_cost, slider_task
-from tests.physics.test_warp import needs_cuda
+from tests.physics.backends.test_warp import needs_cuda
 from zoplan.costs import Constraint
 from zoplan.physics.trajectories import stand_in
 from zoplan.tasks.suite import TASK_NAMES

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import mujoco
 
-from zoplan.physics.compiled.codegen.threads import dismiss_idle_teams
+from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.state import State
 from zoplan.planning.planner import Planner
 from zoplan.realtime.background_log import BackgroundLog
@@ -143,7 +143,7 @@ class Controller:
         if self._shared.recorder is not None:
             self._shared.recorder.close()
         self._log.close()
-        dismiss_idle_teams()
+        dismiss_idle_threads()
 
     def __enter__(self) -> Self:
         return self

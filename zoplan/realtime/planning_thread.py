@@ -11,7 +11,7 @@ import threading
 import time
 import traceback
 
-from zoplan.physics.compiled.codegen.threads import dismiss_idle_teams
+from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.processes import give_way
 from zoplan.realtime.background_log import BackgroundLog
@@ -72,7 +72,7 @@ class PlanningThread:
 
     def _run(self) -> None:
         give_way()
-        dismiss_idle_teams()  # so that the rollouts' threads start from this one
+        dismiss_idle_threads()  # so that the rollouts' threads start from this one
         is_prepared = False
         while not self._stopping.is_set():
             try:

@@ -11,7 +11,7 @@ import torch
 import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
-from tests.physics.test_variants import EVERYTHING
+from tests.physics.test_variation import EVERYTHING
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
 

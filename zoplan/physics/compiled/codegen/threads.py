@@ -168,14 +168,14 @@ class _ThreadPool:
 
 
 @functools.cache
-def _idle_teams(process: int) -> dict[int, list[_ThreadPool]]:
+def _idle_pools(process: int) -> dict[int, list[_ThreadPool]]:
     """By size. They are this process's: a forked child has none of its parent's threads."""
     return {}
 
 
-def dismiss_idle_teams() -> None:
+def dismiss_idle_threads() -> None:
     """End the threads that are not at work. A later batch starts new ones."""
-    for idle in list(_idle_teams(os.getpid()).values()):
+    for idle in list(_idle_pools(os.getpid()).values()):
         with contextlib.suppress(IndexError):
             while True:
                 idle.pop().dismiss()
@@ -192,7 +192,7 @@ def run_together(
     if len(scratches) == 1:
         _KERNEL(job[0])(*job[1:], scratches[0])
         return meanwhile()
-    idle = _idle_teams(os.getpid()).setdefault(threads, [])
+    idle = _idle_pools(os.getpid()).setdefault(threads, [])
     try:
         pool = idle.pop()
     except IndexError:
