@@ -6,7 +6,7 @@ import logging
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.model.pairs import SWITCHED_OFF, candidate_pairs, has_collider
+from zoplan.physics.compiled.model.pairs import SWITCHED_OFF, candidate_pairs
 from zoplan.physics.compiled.support import check_size, name_of
 from zoplan.physics.quiet import quiet_mujoco
 
@@ -16,6 +16,11 @@ _SOLIDS = [int(getattr(_GEOM, f"mjGEOM_{n}")) for n in ("ELLIPSOID", "CYLINDER",
 _MESHES = [_GEOM.mjGEOM_MESH.value, _GEOM.mjGEOM_SDF.value]
 _CONTACT_BITS = 31
 _LOG = logging.getLogger("zoplan")
+
+
+def has_collider(first_type: int, second_type: int) -> bool:
+    first, second = sorted((int(first_type), int(second_type)))
+    return (first in (0, 2, 3) and 2 <= second <= 6) or (first, second) == (0, 7)
 
 
 def replace_contacts(model: mujoco.MjModel, way: str) -> None:

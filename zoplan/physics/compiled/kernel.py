@@ -1,6 +1,7 @@
 """A loaded kernel, and how threads run it on a batch."""
 
 import array
+import ctypes
 import functools
 import math
 import threading
@@ -15,7 +16,9 @@ from zoplan.physics.channels import Channel, channel_shape
 from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
 from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
 from zoplan.physics.compiled.codegen.threads import run_together
+from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.geometry import Geometry
 from zoplan.physics.compiled.step.rollout import trace_rollout
 from zoplan.physics.networks import Network
 
@@ -71,13 +74,17 @@ class Kernel:
             changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv + m.na]
             draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
         sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
-        sizes.extend((draws, table.shape[1], *knots.stride()))
+        margins = m.margins.first(request.state)
+        tables = (m.geometry.address if m.geometry else 0, margins.ctypes.data, m.margins.address)
+        sizes.extend((draws, table.shape[1], *tables, *knots.stride()))
         sizes.frombytes(first_knots.tobytes())
         inputs = array.array("d", request.state.tobytes())
         inputs.frombytes(m.placements.tobytes() + weights.tobytes() + table.tobytes())
         arguments = (sizes.buffer_info()[0], inputs.buffer_info()[0], knots.data_ptr())
         job = (self._address, *arguments, output.data_ptr())
         scratches = self._scratches(min(threads, blocks))
+        if m.geometry and can_call_colliders():
+            _lend_contexts(m.geometry, scratches)
         views = functools.partial(self._views, output, samples, steps, row)
         recorded, marks, qvel = run_together(job, scratches, threads, views)
         return Result(recorded, marks.bool()), qvel
@@ -103,3 +110,12 @@ class Kernel:
         while len(buffers) < count:
             buffers.append(torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu"))
         return [buffer.data_ptr() for buffer in buffers[:count]]
+
+
+def _lend_contexts(geometry: Geometry, scratches: list[int]) -> None:
+    """Give each worker of this calling thread an `mjData` of its own."""
+    contexts = vars(geometry.per_thread).setdefault("contexts", [])
+    while len(contexts) < len(scratches):
+        contexts.append(Context(geometry.model))
+    for scratch, context in zip(scratches, contexts, strict=False):
+        ctypes.c_int64.from_address(scratch).value = context.address

@@ -7,21 +7,17 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.channels import Channel
+from zoplan.physics.compiled.collision.guard import can_call_colliders
+from zoplan.physics.compiled.collision.narrowphase import COLLIDERS
 from zoplan.physics.compiled.model.meshes import hull_size
-from zoplan.physics.compiled.model.pairs import (
-    Pair,
-    candidate_pairs,
-    has_collider,
-    meshes_on_planes,
-    pair_count,
-)
+from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, pair_count
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
 
-MAX_DOFS = 48
-MAX_GEOMS = 1000
-MAX_PAIRS = 2000
-MAX_ROWS = 64
-MAX_HULL_VERTICES = 20_000
+MAX_DOFS = 128
+MAX_GEOMS = 2000
+MAX_PAIRS = 20_000
+MAX_ROWS = 128
+MAX_HULL_VERTICES = 500_000
 
 # Fields whose values must be among these names of their enumeration.
 _ALLOWED = {
@@ -65,20 +61,16 @@ _ABSENT = {
 _ABSENT_OPTIONS = {
     "noslip_iterations": "the noslip solver",
 }
-_CONTACT_HINT = (
-    " A planner can replace those geoms with contacts='capsules', or ignore those pairs with"
-    " contacts='drop'."
-)
 _CALLBACKS = ("control", "passive", "contactfilter")
 
 
 def checked_pairs(model: mujoco.MjModel) -> list[Pair]:
     """The pairs that can touch. `UnsupportedModelError` names all that does not compile."""
-    check_size(model)
-    pairs = candidate_pairs(model)
     problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model)]
-    lacks_collider = not all(has_collider(*model.geom_type[[p.geom1, p.geom2]]) for p in pairs)
-    _refuse([*problems, *_contacts(model, pairs)], _CONTACT_HINT if lacks_collider else "")
+    if oversize := list(_oversize(model)):
+        _refuse([*oversize, *problems])
+    pairs = candidate_pairs(model)
+    _refuse([*problems, *_contacts(model, pairs)])
     return pairs
 
 
@@ -92,9 +84,9 @@ def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
     _refuse(problem for c in channels if c.kind == "sensor" for problem in _sensor(model, c.id))
 
 
-def _refuse(problems: Iterable[str], hint: str = "") -> None:
+def _refuse(problems: Iterable[str]) -> None:
     if listed := "; ".join(dict.fromkeys(problems)):
-        raise UnsupportedModelError(f"The compiled back end does not support: {listed}.{hint}")
+        raise UnsupportedModelError(f"The compiled back end does not support: {listed}.")
 
 
 def _word(enumeration: type, value: int) -> str:
@@ -114,7 +106,8 @@ def _where(model: mujoco.MjModel, feature: str, kind: str, found: np.ndarray) ->
 
 
 def _oversize(model: mujoco.MjModel) -> Iterator[str]:
-    colliding = np.count_nonzero(model.geom_contype | model.geom_conaffinity)
+    collides = (model.geom_contype | model.geom_conaffinity) != 0
+    colliding = np.count_nonzero(collides)
     if not 0 < model.nv <= MAX_DOFS:
         yield f"{model.nv} degrees of freedom (the range is 1 to {MAX_DOFS})"
     is_tie = model.eq_type <= mujoco.mjtEq.mjEQ_WELD.value
@@ -123,8 +116,13 @@ def _oversize(model: mujoco.MjModel) -> Iterator[str]:
         yield f"{rows} tendons and rows of equalities (the limit is {MAX_ROWS})"
     if colliding > MAX_GEOMS:
         yield f"{colliding} colliding geoms (the limit is {MAX_GEOMS})"
-    elif (pairs := pair_count(model)) > MAX_PAIRS:
-        yield f"{pairs} pairs of geoms that may collide (the limit is {MAX_PAIRS})"
+    if (pairs := pair_count(model, MAX_GEOMS)) > MAX_PAIRS:
+        count = f"{pairs}" if colliding <= MAX_GEOMS else f"at least {pairs}"
+        yield f"{count} pairs of geoms that may collide (the limit is {MAX_PAIRS})"
+    collides[model.pair_geom1] = collides[model.pair_geom2] = True
+    meshes = model.geom_dataid[collides & (model.geom_type == mujoco.mjtGeom.mjGEOM_MESH)]
+    if (vertices := sum(hull_size(model, mesh) for mesh in set(meshes))) > MAX_HULL_VERTICES:
+        yield f"meshes with {vertices} vertices on their hulls (the limit is {MAX_HULL_VERTICES})"
 
 
 def _options(model: mujoco.MjModel) -> Iterator[str]:
@@ -176,9 +174,6 @@ def _actuators(model: mujoco.MjModel) -> Iterator[str]:
 
 
 def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:
-    vertices = sum(hull_size(model, mesh) for mesh in meshes_on_planes(model, pairs))
-    if vertices > MAX_HULL_VERTICES:
-        yield f"meshes with {vertices} vertices on their hulls (the limit is {MAX_HULL_VERTICES})"
     lacking: dict[str, list[str]] = {}
     for pair in pairs:
         if feature := _lacking_contact(model, pair):
@@ -189,8 +184,10 @@ def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:
 
 def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
-    if not has_collider(*types):
-        return "-".join(_word(mujoco.mjtGeom, t).lower() for t in types) + " contacts"
+    if not can_call_colliders() and types not in COLLIDERS:
+        return (
+            "-".join(_word(mujoco.mjtGeom, t).lower() for t in types) + " contacts on this system"
+        )
     is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]
     return "anisotropic friction" if is_anisotropic else None
 

@@ -1,6 +1,7 @@
 """Write a traced program as LLVM IR."""
 
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,12 @@ def _single(number: float) -> str:
     return _hexadecimal(float(np.float32(np.clip(number, -3e38, 3e38))))
 
 
+def _shuffle(width: int, first: str, second: str, picks: Iterable[int]) -> str:
+    vector, order = f"<{width} x float>", [f"i32 {pick}" for pick in picks]
+    mask = f"<{len(order)} x i32> <{', '.join(order)}>"
+    return f"shufflevector {vector} {first}, {vector} {second}, {mask}"
+
+
 class _Emitter:
     """Has one method `_<op>` for each operation, which returns the instruction's text."""
 
@@ -48,6 +55,7 @@ class _Emitter:
             Kind.LANES: f"<{lanes} x float>",
             Kind.MASK: f"<{lanes} x i1>",
             Kind.OFFSETS: f"<{lanes} x i32>",
+            Kind.QUADS: f"<{4 * lanes} x float>",
             Kind.UNIFORM: "double",
             Kind.FLAG: "i1",
             Kind.INDEX: "i64",
@@ -57,7 +65,7 @@ class _Emitter:
         self.registers: dict[Array, str] = {}
         self.offsets: dict[object, int] = {}
         self.tables: dict[object, dict[Array, int]] = {}
-        self.scratch_bytes = 0
+        self.scratch_bytes = 64  # after the thread's context
         self.loops: list[int] = []
         # A value that some table refers to is also kept in scratch memory.
         for node in walk(program.root):
@@ -254,6 +262,61 @@ class _Emitter:
         start, value = node.args
         address = self.element("float", "%output", start)
         return f"store {self.typed(value, Kind.LANES)}, ptr {address}, align 4"
+
+    def _context(self, node: Node) -> str:
+        return "load i64, ptr %scratch"
+
+    def pointer(self, address: Value) -> str:
+        return self.temporary(f"inttoptr {self.typed(address)} to ptr")
+
+    def _fetch(self, node: Node) -> str:
+        load = f"load {node.detail}, ptr {self.pointer(node.args[0])}"
+        if node.kind is Kind.LANES:
+            return self.broadcast("float", self.temporary(load))
+        return f"sext i32 {self.temporary(load)} to i64" if node.detail == "i32" else load
+
+    _peek = _fetch
+
+    def _poke(self, node: Node) -> str:
+        return f"store {self.typed(node.args[1])}, ptr {self.pointer(node.args[0])}"
+
+    def _call(self, node: Node) -> str:
+        function, *arguments = node.args
+        kinds = (Kind.UNIFORM if isinstance(a, float) else Kind.INDEX for a in arguments)
+        return f"call i64 {self.pointer(function)}({', '.join(map(self.typed, arguments, kinds))})"
+
+    def _first(self, node: Node) -> str:
+        bits = self.temporary(f"bitcast {self.typed(node.args[0])} to i{self.lanes}")
+        wide = self.temporary(f"zext i{self.lanes} {bits} to i64")
+        return f"call i64 @llvm.cttz(i64 {wide}, i1 true)"
+
+    def _lane(self, node: Node) -> str:
+        single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
+        return f"fpext float {single} to double"
+
+    def _spread(self, node: Node) -> str:
+        single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
+        return self.broadcast("float", single)
+
+    def _rows(self, node: Node) -> str:
+        """A load for each lane and a transposition take less time than four gathers."""
+        integers, table = self.types[Kind.OFFSETS], self.pointer(node.args[0])
+        rows, parts = self.temporary(f"fptosi {self.typed(node.args[1])} to {integers}"), []
+        for lane in range(self.lanes):
+            row = self.temporary(f"extractelement {integers} {rows}, i32 {lane}")
+            at = self.temporary(f"getelementptr <4 x float>, ptr {table}, i32 {row}")
+            parts.append(self.temporary(f"load <4 x float>, ptr {at}, align 4"))
+        # In this order, the transposition stays within groups of four lanes.
+        parts, width = [parts[lane] for k in range(4) for lane in range(k, self.lanes, 4)], 4
+        while len(parts) > 1:
+            halves = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self.temporary(_shuffle(width, *both, range(2 * width))) for both in halves]
+            width *= 2
+        return f"freeze {self.types[Kind.QUADS]} {parts[0]}"
+
+    def _column(self, node: Node) -> str:
+        picks = (k % 4 * self.lanes + k // 4 * 4 + node.detail for k in range(self.lanes))
+        return _shuffle(4 * self.lanes, self.name(node.args[0], Kind.QUADS), "poison", picks)
 
     def _if(self, node: Node) -> str:
         n, condition = node.number, self.typed(node.args[0], Kind.FLAG)

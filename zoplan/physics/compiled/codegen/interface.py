@@ -2,7 +2,8 @@
 
     void kernel(int64 *sizes, double *inputs, float *source, float *output, void *scratch)
 
-`sizes[0]` is a counter from which the threads of one call claim their blocks of samples.
+`sizes[0]` is a counter from which the threads of one call claim their blocks of samples. The
+scratch memory begins with an address that is the thread's own.
 """
 
 from zoplan.physics.compiled.codegen.program import Kind, Node, current
@@ -12,6 +13,11 @@ from zoplan.physics.compiled.codegen.symbols import Symbol, Value, shared, widen
 def size(index: Value) -> Symbol:
     """`sizes[index]`."""
     return shared("size", Kind.INDEX, (index,))
+
+
+def context() -> Symbol:
+    """The address at the start of the scratch memory."""
+    return shared("context", Kind.INDEX, ())
 
 
 def uniform_input(index: Value) -> Symbol:

@@ -67,7 +67,23 @@ class Array:
         return Symbol("load", self.kind, (index,), self)
 
     def __setitem__(self, index: Value, value: Value) -> None:
-        Node("store", Kind.NOTHING, (index, widen(value)), self)
+        Node(
+            "store", Kind.NOTHING, (index, widen(value) if self.kind is Kind.LANES else value), self
+        )
+
+
+class Matrix:
+    """`rows` vectors of `width` values in scratch memory, about which nothing is assumed."""
+
+    def __init__(self, rows: int, width: int, kind: Kind = Kind.LANES) -> None:
+        self.entries, self._width = Array(rows * width, self, kind), width
+
+    def __getitem__(self, row: Value) -> np.ndarray:
+        return np.array([self.entries[row * self._width + k] for k in range(self._width)], object)
+
+    def __setitem__(self, row: Value, values: Iterable[Value]) -> None:
+        for k, value in zip(range(self._width), values, strict=True):
+            self.entries[row * self._width + k] = value
 
 
 class Register(Array):
@@ -218,6 +234,11 @@ class Sums:
         for column, value in zip(self._columns, values, strict=True):
             column[row + 1] = column[place] + value
         self._places[row] = row + 1
+
+    def row(self, row: Value) -> list[Value]:
+        """A row that is only known when the kernel runs."""
+        place = self._places[row]
+        return [column[place] for column in self._columns]
 
     def get(self, row: int, columns: Iterable[int]) -> list[Value]:
         """Some entries of a row, after the last `add`."""

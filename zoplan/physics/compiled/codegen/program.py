@@ -19,6 +19,7 @@ class Kind(enum.Enum):
     FLAG = enum.auto()  # one bool shared by a block of samples
     INDEX = enum.auto()  # one integer shared by a block of samples
     OFFSETS = enum.auto()  # one integer per sample
+    QUADS = enum.auto()  # four float32 per sample
     NOTHING = enum.auto()  # a statement
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from zoplan.physics.compiled.codegen.memory import Array
 from zoplan.physics.compiled.codegen.program import Block, Kind, Node, Program
 
-_PINNED = frozenset({"load", "claim", "counter"})
+_PINNED = frozenset({"load", "claim", "counter", "peek", "call"})
 
 
 def walk(block: Block) -> Iterator[Node]:
@@ -28,7 +28,7 @@ def _live_nodes(program: Program) -> set[Node]:
     for node in walk(program.root):
         if node.op == "store":
             stores[node.detail].append(node)
-        elif node.kind is Kind.NOTHING:
+        elif node.kind is Kind.NOTHING or node.op == "call":
             pending.append(node)
     live = set()
     while pending:

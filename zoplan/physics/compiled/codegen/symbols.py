@@ -83,6 +83,8 @@ def shared(op: str, kind: Kind, args: tuple[Value, ...], detail: Any = None) -> 
 def widen(value: Value) -> Value:
     """Repeat a shared value in every lane. Numbers and per-lane values pass through."""
     if is_symbol(value) and value.kind in (Kind.UNIFORM, Kind.FLAG):
+        if value.op == "lane":  # back in the lanes, it need not pass through float64
+            return shared("spread", Kind.LANES, value.args)
         return shared("splat", Kind.LANES if value.kind is Kind.UNIFORM else Kind.MASK, (value,))
     return value
 

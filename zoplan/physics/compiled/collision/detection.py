@@ -1,89 +1,194 @@
-"""Collision detection: loops over like pairs of geoms, which list the contacts of any lane."""
+"""Collision detection: lists the contacts that any lane of a block has.
 
+A model with few pairs, all in closed form, tests each of them in every step. Its loops over like
+pairs read poses that were computed with the model's zeros folded away. Any other model has a broad
+phase, and places a geom only when it is needed.
+"""
+
+import functools
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.memory import List, pick
+from zoplan.physics.compiled.codegen.memory import List, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
-from zoplan.physics.compiled.collision.hulls import plane_hull
+from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
+from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex
+from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
-    COLLIDERS,
     Collider,
     bounding_radius,
+    collider_of,
     most_contacts,
 )
-from zoplan.physics.compiled.collision.points import ContactPoint, Shape
-from zoplan.physics.compiled.collision.solids import capsule_solid, cylinder_surface
+from zoplan.physics.compiled.collision.points import Contact, ContactPoints, Shape
+from zoplan.physics.compiled.collision.separation import bounds_gap
+from zoplan.physics.compiled.collision.terrain import terrain_contacts
+from zoplan.physics.compiled.collision.workspace import MAX_CONTACTS, Placed, Poses, Workspace
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.compiled.model.pairs import PLANE_MESH, Pair
-from zoplan.physics.compiled.smooth.kinematics import Kinematics
+from zoplan.physics.compiled.model.pairs import Pair, is_terrain
+from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
-_PLANE = mujoco.mjtGeom.mjGEOM_PLANE
-_CAPSULE_CYLINDER = (mujoco.mjtGeom.mjGEOM_CAPSULE.value, mujoco.mjtGeom.mjGEOM_CYLINDER.value)
-
-
-@dataclass(frozen=True)
-class Contact:
-    """A touch of pair number `pair`, seen from the origin of that pair's `reference_geom`."""
-
-    pair: Value
-    touch: ContactPoint
+_PLANE, _HFIELD = mujoco.mjtGeom.mjGEOM_PLANE.value, mujoco.mjtGeom.mjGEOM_HFIELD.value
 
 
-def reference_geom(kin: Kinematics, pair: Pair) -> int:
-    """The second geom, unless only the first one moves."""
-    return pair.geom2 if kin.dof_of("geom", pair.geom2) >= 0 else pair.geom1
+def reference_geom(m: Description, pair: Pair) -> int:
+    """The geom whose body comes later among those that move."""
+    first, second = (m.body_dof[m.geom_bodyid[geom]] for geom in (pair.geom1, pair.geom2))
+    return pair.geom1 if first > second else pair.geom2
 
 
-def find_contacts(m: Description, kin: Kinematics, pairs: list[Pair]) -> List[Contact]:
-    """The contacts among `pairs` that are within their margin in at least one lane."""
-    contacts: List[Contact] = List(sum(most_contacts(m.geom_type[p.geom2]) for p in pairs))
-    by_types = defaultdict(list)
-    for number, pair in enumerate(pairs):
-        types = (m.geom_type[pair.geom1], m.geom_type[pair.geom2])
-        by_types[types, m.geom_dataid[pair.geom2] if types == PLANE_MESH else -1].append(number)
-    for (types, mesh), numbers in by_types.items():
-        collider = _collider(m, types, mesh)
-        like = [pairs[number] for number in numbers]
-        shapes = [(_shape(m, kin, p, p.geom1), _shape(m, kin, p, p.geom2)) for p in like]
-        with loop(len(like)) as i:
-            first, second = pick(shapes, i)
-            margin, gap = pick([pair.margin for pair in like], i), second.pos - first.pos
-            # A plane's own test is as cheap as a bounding sphere's.
-            is_near = types[0] == _PLANE or gap @ gap < pick([_reach(m, p) ** 2 for p in like], i)
-            with when(is_near):
-                for group in collider(first, second, margin):
-                    with when(group.condition):
-                        for touch in group.touches:
-                            with when(touch.distance < margin):
-                                contacts.append(Contact(pick(numbers, i), touch))
-    return contacts
+def reference_frame(kin: Kinematics, pair: Pair) -> Frame:
+    """The frame from whose origin the contacts of the pair are seen."""
+    return kin.bodies[kin.m.body_carrier[kin.m.geom_bodyid[reference_geom(kin.m, pair)]]]
 
 
-def _collider(m: Description, types: tuple[int, int], mesh: int) -> Collider:
-    if mesh >= 0:
-        return partial(plane_hull, m.hull(mesh))
-    if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
-        return partial(capsule_solid, cylinder_surface, lies_flat=True)
-    return COLLIDERS[types]
+class Detection:
+    """At one configuration."""
+
+    def __init__(self, kin: Kinematics, space: Workspace) -> None:
+        self._m, self._kin, self._space = kin.m, kin, space
+        self._frame = functools.cache(functools.partial(kin.frame, "geom"))
+        if kin.m.geometry:
+            self._poses = Poses(kin.m.geometry.frames, kin, space)
+        if kin.m.geometry and kin.m.has_solid_pairs:
+            solids = [i for i, pair in enumerate(kin.m.pairs) if self._is_solid(pair)]
+            self._found = self._new_list(solids)
+            check_near_pairs(kin.m, self._poses, space, functools.partial(self._check, solids))
+
+    def contacts(self, numbers: list[int]) -> List[Contact]:
+        """Those of some of the model's pairs. A contact's `pair` is a position in `numbers`."""
+        m, contacts, by_types = self._m, self._new_list(numbers), defaultdict(list)
+        places = [-1] * len(m.pairs)
+        for place, number in enumerate(numbers):
+            if m.geometry and self._is_solid(m.pairs[number]):
+                places[number] = place
+            else:
+                by_types[self._types(m.pairs[number])].append(place)
+        for types, like in by_types.items():
+            collider = collider_of(m, types)
+            with loop(len(like)) as i:
+                report = functools.partial(self._report, contacts, pick(like, i))
+                pairs, number = (
+                    [m.pairs[numbers[k]] for k in like],
+                    pick([numbers[k] for k in like], i),
+                )
+                margins = self._space.margin(number)
+                if collider and not m.geometry:
+                    report(self._direct(collider, pairs, i, margins.margin), margins.margin)
+                else:
+                    report(self._on_terrain(types, pairs, i, margins), margins.margin)
+        if max(places) >= 0:
+            with self._found.each() as (_, contact):
+                place = pick(places, contact.pair)
+                with when(place >= 0):
+                    touches = contact.touch.distance < self._space.margin(contact.pair).margin
+                    self._space.add(contacts, Contact(place, contact.touch), touches)
+        return contacts
+
+    def _types(self, pair: Pair) -> tuple[int, int]:
+        return int(self._m.geom_type[pair.geom1]), int(self._m.geom_type[pair.geom2])
+
+    def _is_solid(self, pair: Pair) -> bool:
+        return not is_terrain(self._m.geom_type[pair.geom1])
+
+    def _new_list(self, numbers: list[int]) -> List[Contact]:
+        most = sum(most_contacts(self._types(self._m.pairs[i])) for i in numbers)
+        return List(min(most, MAX_CONTACTS))
+
+    def _report(
+        self, contacts: List[Contact], pair: Value, found: Iterable[ContactPoints], margin: Value
+    ) -> None:
+        for group in found:
+            with when(group.condition):
+                for touch in group.touches:
+                    self._space.add(contacts, Contact(pair, touch), touch.distance < margin)
+
+    def _direct(
+        self, collider: Collider, pairs: list[Pair], i: Value, margin: Value
+    ) -> Iterable[ContactPoints]:
+        m, shapes = self._m, [(self._shape(p, p.geom1), self._shape(p, p.geom2)) for p in pairs]
+        first, second = pick(shapes, i)
+        radii = (
+            sum(bounding_radius(m.geom_type[g], m.geom_size[g]) for g in (p.geom1, p.geom2))
+            for p in pairs
+        )
+        reaches = [(r + p.margin + GAP_PADDING) ** 2 for r, p in zip(radii, pairs, strict=True)]
+        gap = second.pos - first.pos
+        # A plane's own test is as cheap as a bounding sphere's.
+        with when(self._types(pairs[0])[0] == _PLANE or gap @ gap < pick(reaches, i)):
+            yield from collider(first, second, margin)
+
+    def _shape(self, pair: Pair, geom: int) -> Shape:
+        frame, reference = self._frame(geom), reference_frame(self._kin, pair)
+        pos: np.ndarray = frame.pos_from(reference)
+        if self._m.geom_type[geom] == _PLANE and not frame.turns:
+            pos = _nearest_on_plane(frame.mat[:, 2], frame, reference)
+        return Shape(pos, frame.mat, sp.vector(self._m.geom_size[geom]))
+
+    def _placed(self, pairs: list[Pair], i: Value) -> tuple[Query, Placed, Placed]:
+        """All lanes of one of the pairs, and its geoms."""
+        geoms = pick([(pair.geom1, pair.geom2) for pair in pairs], i)
+        first, second = map(self._poses.geom, geoms)
+        reference = self._poses.geom(pick([reference_geom(self._m, pair) for pair in pairs], i))
+        shapes = (first.shape_from(reference), second.shape_from(reference))
+        types = (first.own.type, second.own.type)
+        return Query(geoms, types, shapes, True, self._space.failed), first, second
+
+    def _on_terrain(
+        self, types: tuple[int, int], pairs: list[Pair], i: Value, margins: Value
+    ) -> Iterable[ContactPoints]:
+        query, terrain, geom = self._placed(pairs, i)
+        if types[0] == _HFIELD:
+            yield from terrain_contacts(types[1], terrain, geom, query, margins)
+            return
+        plane, solid = pick([self._shape(pair, pair.geom1) for pair in pairs], i), query.shapes[1]
+        is_low = (
+            plane.axis @ (solid.pos - plane.pos) < geom.own.radius + margins.margin + GAP_PADDING
+        )
+        with when(is_low):
+            if collider := collider_of(self._m, types):
+                yield from collider(plane, solid, margins.margin)
+            else:
+                query = Query(query.geoms, query.types, (plane, solid), is_low, query.failed)
+                yield from plane_convex(query, geom.own, margins)
+
+    def _check(self, solids: list[int], number: Value, lanes: Value) -> Value:
+        """The narrow phase for any pair of solids, as the broad phase wants it."""
+        m, space = self._m, self._space
+        colliders = [collider_of(m, self._types(m.pairs[i])) for i in solids]
+        kinds = list(dict.fromkeys(colliders))
+        by_number = dict(zip(solids, map(kinds.index, colliders), strict=True))
+        kind = pick([by_number.get(i, 0) for i in range(len(m.pairs))], number)
+        query, first, second = self._placed(m.pairs, number)
+        margins, gap = (
+            space.margin(number),
+            Variable(bounds_gap(*query.shapes, first.own, second.own)),
+        )
+        lanes = lanes & (gap.get() < margins.margin + GAP_PADDING)
+        with when(lanes):
+            for k, collider in enumerate(kinds):
+                with when((kind >= k) & (kind <= k)):
+                    if collider:
+                        self._report(
+                            self._found,
+                            number,
+                            collider(*query.shapes, margins.margin),
+                            margins.margin,
+                        )
+                        continue
+                    axis = Variable(space.axes[number])
+                    near = Query(query.geoms, query.types, query.shapes, lanes, query.failed)
+                    found = convex_convex(near, (first.own, second.own), margins, axis, gap)
+                    self._report(self._found, number, found, margins.margin)
+                    space.axes[number] = axis.get()
+        return gap.get() - margins.margin
 
 
-def _reach(m: Description, pair: Pair) -> float:
-    geoms = (pair.geom1, pair.geom2)
-    return pair.margin + sum(bounding_radius(m.geom_type[g], m.geom_size[g]) for g in geoms)
-
-
-def _shape(m: Description, kin: Kinematics, pair: Pair, geom: int) -> Shape:
-    frame, reference = kin.frame("geom", geom), kin.frame("geom", reference_geom(kin, pair))
-    pos: np.ndarray = frame.pos_from(reference)
-    if m.geom_type[geom] == _PLANE and not frame.turns:
-        # A plane's own position may be far away: use its nearest point, found in float64.
-        normal = frame.mat[:, 2]
-        height = normal @ (frame.anchor - reference.anchor)
-        pos = normal * (height + normal @ (frame.shift - reference.shift))
-    return Shape(pos, frame.mat, sp.vector(m.geom_size[geom]))
+def _nearest_on_plane(normal: np.ndarray, plane: Frame, reference: Frame) -> np.ndarray:
+    """A plane's own position may be far away, so this point is found in float64."""
+    height = normal @ (plane.anchor - reference.anchor)
+    return normal * (height + normal @ (plane.shift - reference.shift))

@@ -29,6 +29,7 @@ from zoplan.physics.compiled.collision.points import (
     only_if,
     plane_ball,
 )
+from zoplan.physics.compiled.model.description import Description
 
 _GEOM = mujoco.mjtGeom
 
@@ -121,6 +122,19 @@ COLLIDERS = {
 }
 
 
-def most_contacts(second_type: int) -> int:
+_CAPSULE_CYLINDER = (_GEOM.mjGEOM_CAPSULE.value, _GEOM.mjGEOM_CYLINDER.value)
+_CAPSULE_ON_CAP = partial(solids.capsule_solid, solids.cylinder_surface, lies_flat=True)
+
+
+def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
+    """The vector code for two types of geom, if there is any."""
+    if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
+        return _CAPSULE_ON_CAP
+    return COLLIDERS.get(types)
+
+
+def most_contacts(types: tuple[int, int]) -> int:
     """How many contacts the lanes of a block can have between them, for one pair."""
-    return {_GEOM.mjGEOM_BOX.value: 8, _GEOM.mjGEOM_CAPSULE.value: 5}.get(int(second_type), 4)
+    if types not in COLLIDERS:
+        return int(mujoco.mjMAXCONPAIR)
+    return {_GEOM.mjGEOM_BOX.value: 8, _GEOM.mjGEOM_CAPSULE.value: 5}.get(types[1], 4)

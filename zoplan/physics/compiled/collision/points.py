@@ -43,6 +43,14 @@ class ContactPoints:
     touches: list[ContactPoint]
 
 
+@dataclass(frozen=True)
+class Contact:
+    """A point of pair number `pair`, seen from the origin of that pair's reference frame."""
+
+    pair: Value
+    touch: ContactPoint
+
+
 def default_tangent(normal: np.ndarray) -> np.ndarray:
     """The first friction direction, when the geoms suggest none."""
     guess = sp.where(abs(normal[1]) < 0.5, sp.vector([0, 1, 0]), sp.vector([0, 0, 1]))

@@ -2,29 +2,36 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, PackedList, pick
-from zoplan.physics.compiled.codegen.symbols import Value
-from zoplan.physics.compiled.collision.detection import Contact, find_contacts, reference_geom
-from zoplan.physics.compiled.collision.points import ContactPoint
+from zoplan.physics.compiled.codegen.symbols import Value, is_symbol
+from zoplan.physics.compiled.collision.detection import Detection, reference_frame, reference_geom
+from zoplan.physics.compiled.collision.points import Contact, ContactPoint
+from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.constraints.jacobians import (
     BodyJacobian,
     Choices,
     CouplingJacobian,
     Jacobian,
+    LinkJacobian,
     Rates,
 )
 from zoplan.physics.compiled.constraints.laws import Cone, Pyramid
 from zoplan.physics.compiled.constraints.limits import Constraint, one_sided
+from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.constraints.softness import Softness, exponent_of, softness
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -40,50 +47,88 @@ class ContactGroup:
     to_solve: List[Constraint]
 
 
-def contact_constraints(m: Description, kin: Kinematics, velocity: Rates) -> list[ContactGroup]:
-    """All contacts, in groups that the same code can handle."""
-    groups = defaultdict(list)
-    for pair in m.pairs:
+def contact_constraints(
+    kin: Kinematics, velocity: Rates, space: Workspace
+) -> tuple[list[ContactGroup], Links | None]:
+    """All contacts, in groups that the same code can handle, and the links between their bodies.
+
+    A simple model has no links. Its few contacts between moving bodies get rows of their own.
+    """
+    m, groups = kin.m, defaultdict(list)
+    for number, pair in enumerate(m.pairs):
         first, second = _dofs(kin, pair)
         if first != second:
             # Planes go apart from other still geoms, because their constant normal folds away.
             is_plane = m.geom_type[pair.geom1] == mujoco.mjtGeom.mjGEOM_PLANE
             with_world = min(first, second) < 0
             key = (with_world, with_world and is_plane, pair.condim, exponent_of(pair.solimp))
-            groups[key].append(pair)
-    return [_group(m, kin, velocity, pairs) for pairs in groups.values()]
+            groups[key].append(number)
+    links = None
+    if m.geometry and not all(with_world for with_world, *_ in groups):
+        links = Links(m.nv, len({frozenset(_dofs(kin, pair)) for pair in m.pairs}))
+    detection = Detection(kin, space)
+    found = [_group(kin, velocity, space, links, n, detection.contacts(n)) for n in groups.values()]
+    return found, links
 
 
 def _dofs(kin: Kinematics, pair: Pair) -> tuple[int, int]:
     return kin.dof_of("geom", pair.geom1), kin.dof_of("geom", pair.geom2)
 
 
-def _group(m: Description, kin: Kinematics, velocity: Rates, pairs: list[Pair]) -> ContactGroup:
-    contacts = find_contacts(m, kin, pairs)
+def _group(
+    kin: Kinematics,
+    velocity: Rates,
+    space: Workspace,
+    links: Links | None,
+    numbers: list[int],
+    contacts: List[Contact],
+) -> ContactGroup:
+    m, pairs = kin.m, [kin.m.pairs[number] for number in numbers]
     constraints: List[Constraint] = List(contacts.capacity)
     packed: PackedList[Constraint] = PackedList(contacts.capacity)
-    with_world = min(_dofs(kin, pairs[0])) < 0
-    origins = [_first_origin(kin, pair) for pair in pairs]
+    has_rows = links is None and min(_dofs(kin, pairs[0])) >= 0
+    ends = _Kinds(pairs, lambda pair: _dofs(kin, pair))
+    origins = [_origin_step(kin, pair) for pair in ends.examples]
+    surfaces = _Kinds(pairs, lambda p: (*map(_identity, p.friction), p.solref, p.solimp))
+    materials = [_material(m, pair) for pair in surfaces.examples]
     with contacts.each() as (_, contact):
-        scales = pick([sp.vector([1.0, *p.friction[: p.condim - 1]]) for p in pairs], contact.pair)
+        scales, slope, soft = surfaces.of(materials, contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
-        pos = contact.touch.pos
+        kind, pos = pick(ends.numbers, contact.pair), contact.touch.pos
+        dofs = [_dofs(kin, pair) for pair in ends.examples]
         jacobian: Jacobian
-        if with_world:
-            jacobian = _world_jacobian(kin, pairs, contact.pair, wrenches, pos)
+        if has_rows:
+            jacobian = _coupling_jacobian(kin, dofs, kind, wrenches, pos, pick(origins, kind))
         else:
-            origin = pick(origins, contact.pair)
-            jacobian = _coupling_jacobian(kin, pairs, contact.pair, wrenches, pos, origin)
-        distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
-        soft = pick([_softness(m, pair) for pair in pairs], contact.pair)
-        slope = pick(
-            [pair.friction[0] / max(sp.TINY, m.impratio) ** 0.5 for pair in pairs], contact.pair
+            jacobian = _spatial_jacobian(kin, links, dofs, kind, wrenches, pos, pick(origins, kind))
+        bodies = pick(
+            [tuple(m.geom_bodyid[[p.geom1, p.geom2]].tolist()) for p in pairs], contact.pair
         )
+        mobility = sum(pick(list(m.body_invweight0[:, 0]), body) for body in bodies)
+        soft = replace(soft, mobility=soft.mobility * mobility)
+        distance = contact.touch.distance - space.margin(pick(numbers, contact.pair)).margin
         law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
         constraints.append(constraint := one_sided(jacobian, distance, soft, velocity, law))
-        if not with_world:  # the samples touch themselves in different places
+        if has_rows:  # the samples touch themselves in different places
             packed.pack(constraint, distance < 0.0, replace(constraint, law=law(0.0)))
-    return ContactGroup(pairs, contacts, constraints, constraints if with_world else packed)
+    return ContactGroup(pairs, contacts, constraints, packed if has_rows else constraints)
+
+
+class _Kinds:
+    """Pairs sorted by a trait, so that what follows from it is traced once for each kind."""
+
+    def __init__(self, pairs: list[Pair], trait: Callable[[Pair], Hashable]) -> None:
+        known: dict[Hashable, tuple[int, Pair]] = {}
+        self.numbers = [known.setdefault(trait(pair), (len(known), pair))[0] for pair in pairs]
+        self.examples = [pair for _, pair in known.values()]
+
+    def of(self, options: list[T], pair: Value) -> T:
+        """The option for the kind of a pair."""
+        return pick(options, pick(self.numbers, pair))
+
+
+def _identity(value: Value) -> Hashable:
+    return (value.number,) if is_symbol(value) else value
 
 
 def _unit_wrenches(touch: ContactPoint) -> np.ndarray:
@@ -97,43 +142,65 @@ def _is_elliptic(m: Description, pair: Pair) -> bool:
     return pair.condim > 1 and m.cone == mujoco.mjtCone.mjCONE_ELLIPTIC
 
 
-def _softness(m: Description, pair: Pair) -> Softness:
-    mobility = m.body_invweight0[m.geom_bodyid[[pair.geom1, pair.geom2]], 0].sum()
+def _material(m: Description, pair: Pair) -> tuple[np.ndarray, Value, Softness]:
+    """The scales of the rows, the slope of the cone, and the softness for a unit inverse mass."""
+    mobility, impratio = 1.0, max(sp.TINY, m.impratio)
     if pair.condim > 1 and not _is_elliptic(m, pair):
         friction_squared = pair.friction[0] * pair.friction[0]
-        mobility *= (1 + friction_squared) * 2 * friction_squared / max(sp.TINY, m.impratio)
-    return softness(m, pair.solref, pair.solimp, mobility)
+        mobility = (1 + friction_squared) * 2 * friction_squared / impratio
+    scales = sp.vector([1.0, *pair.friction[: pair.condim - 1]])
+    return scales, pair.friction[0] / impratio**0.5, softness(m, pair.solref, pair.solimp, mobility)
 
 
-def _world_jacobian(
-    kin: Kinematics, pairs: list[Pair], pair: Value, wrenches: np.ndarray, pos: np.ndarray
-) -> BodyJacobian:
-    dofs = [max(_dofs(kin, p)) for p in pairs]
-    sign = pick([1.0 if reference_geom(kin, p) == p.geom2 else -1.0 for p in pairs], pair)
-    arm = pos - pick([kin.pivots[dof] for dof in dofs], pair)
-    about_pivot = np.array([sp.wrench_before(wrench, arm) for wrench in sign * wrenches])
-    return BodyJacobian(Choices(frozenset(dofs)), pick(dofs, pair), about_pivot)
+def _origin_step(kin: Kinematics, pair: Pair) -> np.ndarray:
+    """The way to the reference frame's origin from that of the other body, if that moves too."""
+    m = kin.m
+    if min(_dofs(kin, pair)) < 0:
+        return sp.zeros(3)
+    other = pair.geom1 + pair.geom2 - reference_geom(m, pair)
+    return reference_frame(kin, pair).origin_from(kin.bodies[m.body_carrier[m.geom_bodyid[other]]])
 
 
-def _first_origin(kin: Kinematics, pair: Pair) -> np.ndarray:
-    return kin.frame("geom", pair.geom1).origin_from(kin.frame("geom", pair.geom2))
+def _spatial_jacobian(
+    kin: Kinematics,
+    links: Links | None,
+    dofs: list[tuple[int, int]],
+    kind: Value,
+    wrenches: np.ndarray,
+    pos: np.ndarray,
+    origin_step: np.ndarray,
+) -> BodyJacobian | LinkJacobian:
+    uppers, lowers = [max(ends) for ends in dofs], [min(ends) for ends in dofs]
+    sign = pick([1.0 if second > first else -1.0 for first, second in dofs], kind)
+    pivot, upper = pick([kin.pivots[dof] for dof in uppers], kind), pick(uppers, kind)
+    about_pivot = np.array([sp.wrench_before(wrench, pos - pivot) for wrench in sign * wrenches])
+    jacobian = BodyJacobian(Choices(frozenset(uppers)), upper, about_pivot)
+    if links is None:
+        return jacobian
+    if lowers[0] < 0:
+        links.slot(upper, -1, sp.zeros(3))
+        return jacobian
+    lower = pick(lowers, kind)
+    step = pivot - pick([kin.pivots[dof] for dof in lowers], kind) + origin_step
+    link = links.slot(upper, lower, step)
+    return LinkJacobian(jacobian, Choices(frozenset(lowers)), lower, step, link)
 
 
 def _coupling_jacobian(
     kin: Kinematics,
-    pairs: list[Pair],
-    pair: Value,
+    dofs: list[tuple[int, int]],
+    kind: Value,
     wrenches: np.ndarray,
     pos: np.ndarray,
-    first_origin: np.ndarray,
+    origin_step: np.ndarray,
 ) -> CouplingJacobian:
-    chains = [[kin.m.chain(dof) for dof in _dofs(kin, p)] for p in pairs]
+    chains = [[kin.m.chain(dof) for dof in ends] for ends in dofs]
     columns = []
     for dof, axis in enumerate(kin.axes):
         # The joints above both geoms move them together, and drop out.
         signs = [float(dof in second) - float(dof in first) for first, second in chains]
-        # The first geom's pivots are measured from that geom's origin.
-        origin = first_origin * pick([min(0.0, sign) for sign in signs], pair)
-        motion = sp.motion_at(axis, pos + origin - kin.pivots[dof])
-        columns.append(wrenches @ motion * pick(signs, pair))
+        # The lower body's pivots are measured from its own origin.
+        is_lower = [float(dof in min(both, key=max)) for both in chains]
+        motion = sp.motion_at(axis, pos + origin_step * pick(is_lower, kind) - kin.pivots[dof])
+        columns.append(wrenches @ motion * pick(signs, kind))
     return CouplingJacobian(np.array(columns).T)

@@ -8,18 +8,19 @@ inertia, and one pass over the tree then serves them all.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.memory import List, Sums, pick
-from zoplan.physics.compiled.codegen.symbols import Value, when
+from zoplan.physics.compiled.codegen.memory import List, Matrix, Sums, Variable, pick
+from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.constraints.coupling import (
     CouplingRow,
     independent_rows,
     with_coupling,
 )
+from zoplan.physics.compiled.constraints.joint_space import JointSpace
 from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load, Row, used_dofs
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
@@ -38,27 +39,40 @@ _LOWER = np.tril_indices(6)
 class System:
     """Collects constraints' shares of the Newton system, with room for some coupling rows."""
 
-    def __init__(self, kin: Kinematics, coupling_rows: int) -> None:
+    def __init__(self, kin: Kinematics, coupling_rows: int, joint_space: JointSpace | None) -> None:
         self._kin, size = kin, kin.m.nv
         self.bodies = Sums(size, 27)  # a wrench, and the lower triangle of an inertia
         self.joints = Sums(size, 2)  # a force and a stiffness
         self.fixed = sp.zeros(size, 2)  # the same, from constraints that are always there
         self.rows: list[tuple[Row, Value]] = []  # each with its target
         self.coupling_rows: List[CouplingRow] = List(coupling_rows)
+        self._joint_space = joint_space
+        if joint_space:
+            self.links = Matrix(joint_space.links.capacity, 27)  # as for `bodies`
+            with loop(joint_space.links.count.get()) as link:
+                self.links[link] = sp.zeros(27)
 
     def solve(self, mass: Inertia, smooth: np.ndarray) -> np.ndarray:
         """The acceleration at which the collected forces and the `smooth` ones are in balance."""
-
-        def inertia(dof: int) -> np.ndarray:
-            matrix = sp.zeros(6, 6)
-            matrix[_LOWER] = self.bodies.get(dof, range(6, 27))
-            return sp.symmetric(matrix)
-
         listed = np.array([self.joints.get(dof, (0, 1)) for dof in range(len(smooth))], object)
         forces, diagonal = (self.fixed + listed).T
-        added = Inertia(inertia, diagonal, tuple(row for row, _ in self.rows))
+        if self._joint_space is None:
+            return self._along_tree(mass, diagonal, smooth + forces)
+        couplings, acceleration = self._joint_space.links.couplings.get(), Variable(smooth)
+        with when(couplings < 1):
+            acceleration.set(self._along_tree(mass, diagonal, smooth + forces))
+        with when(couplings > 0):
+            acceleration.set(self._in_joint_space(self._joint_space, diagonal, smooth + forces))
+        return acceleration.get()
+
+    def _along_tree(self, mass: Inertia, diagonal: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        added = Inertia(
+            lambda dof: _unpacked(self.bodies.get(dof, range(6, 27))),
+            diagonal,
+            tuple(row for row, _ in self.rows),
+        )
         load = Load(
-            smooth + forces,
+            forces,
             lambda dof: sp.vector(self.bodies.get(dof, range(6))),
             [target for _, target in self.rows],
         )
@@ -67,6 +81,31 @@ class System:
         if self.coupling_rows.capacity:
             reduced = with_coupling(factors, reduced, self.coupling_rows)
         return factors.expand(reduced)
+
+    def _in_joint_space(
+        self, joint_space: JointSpace, diagonal: np.ndarray, forces: np.ndarray
+    ) -> np.ndarray:
+        def cost_of(link: Value) -> tuple[np.ndarray, np.ndarray]:
+            upper, lower = joint_space.links.ends[link]
+            with when(lower < 0):
+                self.links[link] = self.bodies.row(upper)
+            sums = self.links[link]
+            return sums[:6], _unpacked(sums[6:])
+
+        for (row, weight), target in self.rows:
+            forces = forces + row * (weight * target)
+        return joint_space.solve(diagonal, [row for row, _ in self.rows], forces, cost_of)
+
+
+def _unpacked(lower_triangle: Any) -> np.ndarray:
+    matrix = sp.zeros(6, 6)
+    matrix[_LOWER] = lower_triangle
+    return sp.symmetric(matrix)
+
+
+def _spatial_cost(wrenches: np.ndarray, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
+    """For rows that are unit wrenches: the wrench, and then the lower triangle of the inertia."""
+    return np.concatenate([force @ wrenches, (wrenches.T @ (stiffness @ wrenches))[_LOWER]])
 
 
 class Jacobian(Protocol):
@@ -146,9 +185,33 @@ class BodyJacobian:
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """As `Jacobian.add`."""
-        inertia = self.wrenches.T @ (stiffness @ self.wrenches)
-        wrench = (offset + stiffness @ aref) @ self.wrenches
-        system.bodies.add(self.dof, [*wrench, *inertia[_LOWER]], self.choices.dofs)
+        cost = _spatial_cost(self.wrenches, stiffness, offset + stiffness @ aref)
+        system.bodies.add(self.dof, list(cost), self.choices.dofs)
+
+
+@dataclass(frozen=True)
+class LinkJacobian:
+    """Rows that are unit wrenches on one body, and their opposites on the body below `lower`.
+
+    `step` leads from that one's pivot to the first one's, and `link` is their number in `Links`.
+    """
+
+    upper: BodyJacobian
+    choices: Choices
+    lower: Value
+    step: np.ndarray
+    link: Value
+
+    def times(self, rates: Rates) -> np.ndarray:
+        """`J rates`, [rows]."""
+        upper = self.upper.choices.of(rates.bodies, self.upper.dof)
+        lower = sp.motion_at(self.choices.of(rates.bodies, self.lower), self.step)
+        return self.upper.wrenches @ (upper - lower)
+
+    def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
+        """As `Jacobian.add`."""
+        cost = _spatial_cost(self.upper.wrenches, stiffness, offset + stiffness @ aref)
+        system.links[self.link] = system.links[self.link] + cost
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,15 @@ from zoplan.physics.compiled.codegen.symbols import (
     select,
     when,
 )
-from zoplan.physics.compiled.constraints.jacobians import CouplingJacobian, Rates, System
+from zoplan.physics.compiled.constraints.jacobians import (
+    CouplingJacobian,
+    Rates,
+    RowsJacobian,
+    System,
+)
+from zoplan.physics.compiled.constraints.joint_space import JointSpace
 from zoplan.physics.compiled.constraints.limits import Constraint
+from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
@@ -64,11 +71,17 @@ def constrained_acceleration(
     smooth: np.ndarray,
     constraints: list[List[Constraint] | Constraint],
     guess: np.ndarray,
+    links: Links | None,
 ) -> np.ndarray:
     """qacc, given the mass matrix, the sum of all other forces and a warm start."""
     groups = [Rows(group) for group in constraints]
     if not groups:
         return solve(kin, mass, smooth)
+    fixed = [c.jacobian for c in constraints if isinstance(c, Constraint)]
+    ties = [
+        row for jacobian in fixed if isinstance(jacobian, RowsJacobian) for row in jacobian.matrix
+    ]
+    joint_space = JointSpace(kin, mass, links, ties) if links else None
     rates = Rates(kin, guess)
     for rows in groups:
         with rows.each() as (i, constraint):
@@ -77,7 +90,9 @@ def constrained_acceleration(
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
     with loop(_MAX_PASSES) as number:
         start = acceleration.get()
-        target = _newton_target(kin, mass, smooth, groups, shortfall.get(), number < _FULL_STEPS)
+        system = System(kin, sum(rows.most_coupling_rows() for rows in groups), joint_space)
+        _linearise(system, groups, shortfall.get(), number < _FULL_STEPS)
+        target = system.solve(mass, smooth)
         acceleration.set(target)
         is_wrong = _update_residuals(Rates(kin, target), groups)
         leave_if(invert(any_lane(is_wrong)))
@@ -88,15 +103,7 @@ def constrained_acceleration(
     return acceleration.get()
 
 
-def _newton_target(
-    kin: Kinematics,
-    mass: Inertia,
-    smooth: np.ndarray,
-    groups: list[Rows],
-    shortfall: Value,
-    is_guessing: Value,
-) -> np.ndarray:
-    system = System(kin, sum(rows.most_coupling_rows() for rows in groups))
+def _linearise(system: System, groups: list[Rows], shortfall: Value, is_guessing: Value) -> None:
     for rows in groups:
         with rows.each() as (i, constraint):
             assumed, reached = rows.assumed[i], rows.reached[i]
@@ -105,7 +112,6 @@ def _newton_target(
                 residual = sp.where(is_guessing, revised, residual)
             rows.assumed[i] = residual
             constraint.jacobian.add(system, *constraint.law.linearise(residual), constraint.aref)
-    return system.solve(mass, smooth)
 
 
 def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:

@@ -8,8 +8,9 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.codegen.symbols import Value
-from zoplan.physics.compiled.model.meshes import Hull, hull_bytes, read_hull
-from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, meshes_on_planes
+from zoplan.physics.compiled.model.geometry import Geometry, carriers
+from zoplan.physics.compiled.model.margins import Margins
+from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
 from zoplan.physics.compiled.model.varied import find_varied_fields
 from zoplan.physics.compiled.spatial import vector
 from zoplan.physics.model_watch import option_values
@@ -34,6 +35,7 @@ _FIELDS = {
 }
 _PLACEMENTS = ("body_pos", "body_quat", "geom_pos", "geom_quat", "site_pos", "site_quat")
 _SAME_FRAME = mujoco.mjtSameFrame
+_FEW_PAIRS = 250
 
 
 class Description:
@@ -44,6 +46,9 @@ class Description:
 
     So it is with `draws`. They scale masses and inertias by `mass_factor`, and actuators' forces by
     `gain_factor`.
+
+    `margins` and `geometry` are inputs too. A model with few pairs, all in closed form, has no
+    `geometry`.
     """
 
     def __init__(
@@ -67,7 +72,13 @@ class Description:
             counts > 0, model.body_dofadr[welded] + counts - 1, -1
         ).tolist()
         self.pairs: list[Pair] = candidate_pairs(model) if pairs is None else pairs
-        self._model = model  # for its meshes alone
+        self.body_carrier: list[int] = carriers(model).tolist()
+        types = self.geom_type.tolist()
+        kinds = [(types[pair.geom1], types[pair.geom2]) for pair in self.pairs]
+        is_simple = len(kinds) <= _FEW_PAIRS and all(has_closed_form(*kind) for kind in kinds)
+        self.geometry = None if is_simple else Geometry(model, self.pairs)
+        self.has_solid_pairs = not all(is_terrain(first) for first, _ in kinds)
+        self.margins = Margins(model, self.pairs)
         self.draws = None if variants is None else find_varied_fields(model, self.pairs, variants)
         self._fields |= {"mass_factor": np.ones(self.nbody), "gain_factor": np.ones(self.nu)}
         self._variable = self._find_variable_placements()
@@ -98,10 +109,6 @@ class Description:
         """`dof` and the degrees of freedom above it, root first. Empty for -1."""
         return [*self.chain(int(self.dof_parentid[dof])), dof] if dof >= 0 else []
 
-    def hull(self, mesh: int) -> Hull:
-        """Of a mesh that can touch a plane."""
-        return read_hull(self._model, mesh)
-
     def digest(self) -> str:
         """A hash of everything that a kernel depends on."""
         digest = hashlib.sha256(repr((self.pairs, self.body_dof, self.state_slices)).encode())
@@ -110,8 +117,6 @@ class Description:
             if name in self._variable:
                 array[self._variable[name]] = np.nan
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
-        for mesh in meshes_on_planes(self._model, self.pairs):
-            digest.update(hull_bytes(self._model, mesh))
         for rows in self.draws.rows.values() if self.draws else ():
             digest.update(rows.tobytes())
         return digest.hexdigest()

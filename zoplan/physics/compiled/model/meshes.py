@@ -1,45 +1,47 @@
-"""The convex hulls of meshes, as MuJoCo has computed them."""
+"""Convex hulls as tables, on which a kernel climbs from vertex to vertex."""
 
-from dataclasses import dataclass
+import functools
+import itertools
 
 import mujoco
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Hull:
-    """The `vertices` [V, 3] of a mesh's convex hull, its `faces` in order, and their `normals`."""
-
-    vertices: np.ndarray
-    faces: list[list[int]]
-    normals: np.ndarray
+SEED_STEPS = 4
+"""Directions are rounded to whole numbers from -4 to 4, with the largest entry at an end."""
+SEEDS = (2 * SEED_STEPS + 1) ** 3
 
 
 def hull_size(model: mujoco.MjModel, mesh: int) -> int:
-    """The number of vertices on a mesh's convex hull."""
-    start = model.mesh_vertadr[mesh]
-    return int((model.mesh_polymapnum[start : start + model.mesh_vertnum[mesh]] > 0).sum())
+    """The number of vertices on a mesh's convex hull, or zero if MuJoCo has made none."""
+    start = model.mesh_graphadr[mesh]
+    return int(model.mesh_graph[start]) if start >= 0 else 0
 
 
-def read_hull(model: mujoco.MjModel, mesh: int) -> Hull:
-    """The hull that MuJoCo has computed."""
-    rows = slice(model.mesh_polyadr[mesh], model.mesh_polyadr[mesh] + model.mesh_polynum[mesh])
-    spans = zip(model.mesh_polyvertadr[rows], model.mesh_polyvertnum[rows], strict=True)
-    listed = model.mesh_polyvert
-    faces = [listed[start : start + count].tolist() for start, count in spans]
-    number = {vertex: i for i, vertex in enumerate(sorted({v for face in faces for v in face}))}
-    return Hull(
-        model.mesh_vert[model.mesh_vertadr[mesh] + np.array(list(number), int)].astype(float),
-        [[number[vertex] for vertex in face] for face in faces],
-        model.mesh_polynormal[rows].copy(),
-    )
+def hull_table(model: mujoco.MjModel, mesh: int) -> np.ndarray:
+    """Rows [n, 4] of a vertex and the row at which the list of its neighbours begins.
+
+    That number is negative in the last row of a list. The first `SEEDS` rows hold the vertex that
+    is furthest along each rounded direction.
+    """
+    graph = model.mesh_graph[model.mesh_graphadr[mesh] :]
+    count, faces = graph[:2]
+    numbers = graph[2 + count : 2 + 2 * count]
+    edges = graph[2 + 2 * count : 2 + 3 * (count + faces)]
+    return _table(model.mesh_vert[model.mesh_vertadr[mesh] + numbers].tobytes(), edges.tobytes())
 
 
-def hull_bytes(model: mujoco.MjModel, mesh: int) -> bytes:
-    """All that `read_hull` reads, in a small part of its time."""
-    start, first = model.mesh_vertadr[mesh], model.mesh_polyadr[mesh]
-    rows = slice(first, first + model.mesh_polynum[mesh])
-    sizes, listed = model.mesh_polyvertnum[rows], model.mesh_polyvertadr[first]
-    vertices = model.mesh_vert[start : start + model.mesh_vertnum[mesh]]
-    faces = model.mesh_polyvert[listed : listed + sizes.sum()]
-    return vertices.tobytes() + sizes.tobytes() + faces.tobytes()
+@functools.lru_cache(maxsize=256)  # any edit of a model asks for its hulls again
+def _table(vertex_bytes: bytes, edge_bytes: bytes) -> np.ndarray:
+    vertices = np.frombuffer(vertex_bytes, np.float32).reshape(-1, 3)
+    edges = np.frombuffer(edge_bytes, np.int32)  # each vertex's neighbours, and then -1
+    ends = np.flatnonzero(edges < 0)[: len(vertices)] - np.arange(len(vertices))
+    starts = SEEDS + np.concatenate([[0], ends[:-1]])
+    steps = range(-SEED_STEPS, SEED_STEPS + 1)
+    directions = np.array(list(itertools.product(steps, repeat=3)), np.float32)
+    is_used, seeds = np.abs(directions).max(axis=1) == SEED_STEPS, np.zeros(SEEDS, int)
+    parts = np.array_split(directions[is_used], 1 + len(vertices) // 10_000)
+    seeds[is_used] = np.concatenate([(part @ vertices.T).argmax(axis=1) for part in parts])
+    listed = np.concatenate([seeds, edges[edges >= 0]])
+    table = np.column_stack([vertices[listed], starts[listed]]).astype(np.float32)
+    table[SEEDS + ends - 1, 3] *= -1
+    return table

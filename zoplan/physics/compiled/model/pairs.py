@@ -1,18 +1,20 @@
 """Which geoms can touch, and with which contact parameters. Decided once, at compile time."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.model.reach import is_out_of_reach
+from zoplan.physics.compiled.model.reach import Reach
 
 _DISABLE = mujoco.mjtDisableBit
 _GEOM = mujoco.mjtGeom
 _NO_CONTACTS = _DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT
 _MIN_FRICTION = 1e-5
 SWITCHED_OFF = -1e6  # the margin of an explicit pair that should never touch
-PLANE_MESH = (_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_MESH.value)
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,21 @@ class Pair:
     condim: int
     friction: tuple[float, ...]
     margin: float
+    gap: float
     solref: tuple[float, ...]
     solimp: tuple[float, ...]
     listed: int = -1  # its place among the model's explicit pairs
 
 
-def has_collider(first_type: int, second_type: int) -> bool:
-    """Whether contacts between these types of geom compile, in either order."""
-    first, second = sorted((int(first_type), int(second_type)))
-    is_simple = first <= _GEOM.mjGEOM_CAPSULE.value and first != _GEOM.mjGEOM_HFIELD
-    is_primitive = _GEOM.mjGEOM_SPHERE.value <= second <= _GEOM.mjGEOM_BOX.value
-    return (is_simple and is_primitive) or (first, second) == PLANE_MESH
+def is_terrain(geom_type: Any) -> Any:
+    """Whether it is a plane or a height field. It takes arrays too."""
+    return geom_type <= _GEOM.mjGEOM_HFIELD.value
+
+
+def has_closed_form(first_type: int, second_type: int) -> bool:
+    """Whether it is a plane, sphere or capsule with a primitive, the lower type first."""
+    is_simple = first_type <= _GEOM.mjGEOM_CAPSULE.value and first_type != _GEOM.mjGEOM_HFIELD.value
+    return is_simple and second_type <= _GEOM.mjGEOM_BOX.value
 
 
 def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
@@ -42,53 +48,51 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
     if model.opt.disableflags & _NO_CONTACTS:
         return []
     pairs = [_explicit_pair(model, i) for i in range(model.npair)]
-    listed = {(pair.geom1, pair.geom2) for pair in pairs}
-    ordered = (_by_type(model, *geoms) for geoms in filtered_geoms(model))
-    pairs += [_mixed_pair(model, *geoms) for geoms in ordered if geoms not in listed]
-    moves = model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0
-    is_terrain = np.isin(model.geom_type, [_GEOM.mjGEOM_PLANE.value, _GEOM.mjGEOM_HFIELD.value])
+    listed, types = {(pair.geom1, pair.geom2) for pair in pairs}, model.geom_type.tolist()
+    ordered = ((a, b) if types[a] <= types[b] else (b, a) for a, b in filtered_geoms(model))
+    pairs += _mixed_pairs(model, [geoms for geoms in ordered if geoms not in listed])
+    moves = (model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0).tolist()
+    reach = Reach(model)
 
     def can_touch(pair: Pair) -> bool:
-        geoms = [pair.geom1, pair.geom2]
-        if not moves[geoms].any() or is_terrain[pair.geom2] or pair.margin <= SWITCHED_OFF:
+        a, b = pair.geom1, pair.geom2
+        if not (moves[a] or moves[b]) or is_terrain(types[b]) or pair.margin <= SWITCHED_OFF:
             return False
         # A still geom may be put within reach later, and that should need no new kernel.
-        is_kept = not moves[geoms].all() and has_collider(*model.geom_type[geoms])
-        return is_kept or not is_out_of_reach(model, pair.geom1, pair.geom2, pair.margin)
+        is_kept = not (moves[a] and moves[b]) and has_closed_form(types[a], types[b])
+        return is_kept or not reach.stay_apart(a, b, pair.margin)
 
     return list(filter(can_touch, pairs))
 
 
 def frictions(model: mujoco.MjModel, pairs: list[Pair]) -> np.ndarray:
     """Of pairs that were found in a model which differs from this one in its values, [pairs, 5]."""
-    found = (
-        _mixed_pair(model, p.geom1, p.geom2) if p.listed < 0 else _explicit_pair(model, p.listed)
-        for p in pairs
-    )
+    mixed = iter(_mixed_pairs(model, [(p.geom1, p.geom2) for p in pairs if p.listed < 0]))
+    found = (next(mixed) if p.listed < 0 else _explicit_pair(model, p.listed) for p in pairs)
     return np.array([pair.friction for pair in found]).reshape(-1, 5)
 
 
-def pair_count(model: mujoco.MjModel) -> int:
-    """At least as many as `candidate_pairs` finds, in a small part of its time."""
-    return 0 if model.opt.disableflags & _NO_CONTACTS else model.npair + len(filtered_geoms(model))
-
-
-def meshes_on_planes(model: mujoco.MjModel, pairs: list[Pair]) -> list[int]:
-    """The meshes whose hulls a kernel needs."""
-    types = model.geom_type
-    geoms = [p.geom2 for p in pairs if (types[p.geom1], types[p.geom2]) == PLANE_MESH]
-    return sorted(set(model.geom_dataid[geoms].tolist()))
+def pair_count(model: mujoco.MjModel, most_geoms: int) -> int:
+    """The pairs that pass MuJoCo's filters, counted quickly, and for only so many first geoms."""
+    if model.opt.disableflags & _NO_CONTACTS:
+        return 0
+    found = itertools.islice(_partners(model), most_geoms)
+    return int(model.npair + sum(len(others) for _, others in found))
 
 
 def filtered_geoms(model: mujoco.MjModel) -> list[tuple[int, int]]:
     """The pairs of geoms whose bodies and contact bits let them collide."""
+    return [(a, b) for a, others in _partners(model) for b in others.tolist()]
+
+
+def _partners(model: mujoco.MjModel) -> Iterator[tuple[int, np.ndarray]]:
+    """Each geom, and the later ones that it may collide with."""
     body = model.geom_bodyid
     weld = model.body_weldid[body]
     parent = model.body_weldid[model.body_parentid[weld]]
     moves = model.body_dofnum[weld] > 0
     filters_parent = not model.opt.disableflags & _DISABLE.mjDSBL_FILTERPARENT
     contype, conaffinity = model.geom_contype, model.geom_conaffinity
-    found = []
     for a in np.flatnonzero(contype | conaffinity):
         allowed = (contype[a] & conaffinity | conaffinity[a] & contype) != 0
         allowed &= (weld != weld[a]) & (moves | moves[a])
@@ -96,8 +100,7 @@ def filtered_geoms(model: mujoco.MjModel) -> list[tuple[int, int]]:
             allowed &= (weld == 0) | ((parent != weld[a]) & (weld != parent[a]))
         signature = (np.minimum(body, body[a]) << 16) + np.maximum(body, body[a])
         allowed &= ~np.isin(signature, model.exclude_signature)
-        found += [(int(a), int(b)) for b in np.flatnonzero(allowed) if b > a]
-    return found
+        yield int(a), a + 1 + np.flatnonzero(allowed[a + 1 :])
 
 
 def _by_type(model: mujoco.MjModel, a: int, b: int) -> tuple[int, int]:
@@ -114,10 +117,23 @@ def _explicit_pair(model: mujoco.MjModel, i: int) -> Pair:
         int(model.pair_dim[i]),
         _floats(np.maximum(model.pair_friction[i], _MIN_FRICTION)),
         float(model.pair_margin[i]),
+        float(model.pair_gap[i]),
         _floats(model.pair_solref[i]),
         _floats(model.pair_solimp[i]),
         i,
     )
+
+
+def _mixed_pairs(model: mujoco.MjModel, geoms: list[tuple[int, int]]) -> list[Pair]:
+    """Thousands of pairs have only a few kinds of surface between them."""
+    names = ("priority", "condim", "friction", "margin", "gap", "solref", "solimp")
+    traits = np.column_stack([getattr(model, f"geom_{name}") for name in names])
+    surfaces, known, pairs = [row.tobytes() for row in traits], {}, []
+    for a, b in geoms:
+        if (key := (surfaces[a], surfaces[b])) not in known:
+            known[key] = _mixed_pair(model, a, b)
+        pairs.append(replace(known[key], geom1=a, geom2=b))
+    return pairs
 
 
 def _mixed_pair(model: mujoco.MjModel, a: int, b: int) -> Pair:
@@ -135,6 +151,7 @@ def _mixed_pair(model: mujoco.MjModel, a: int, b: int) -> Pair:
         int(model.geom_condim[deciding].max()),
         _floats(np.maximum(friction[[0, 0, 1, 2, 2]], _MIN_FRICTION)),
         float(model.geom_margin[a] + model.geom_margin[b]),
+        float(model.geom_gap[a] + model.geom_gap[b]),
         _floats(solrefs.mean(axis=0) if (solrefs[:, 0] > 0).all() else solrefs.min(axis=0)),
         _floats(model.geom_solimp[deciding].mean(axis=0)),
     )

@@ -10,15 +10,29 @@ _TURNING = (mujoco.mjtJoint.mjJNT_HINGE.value, mujoco.mjtJoint.mjJNT_BALL.value)
 _Ball = tuple[int, np.ndarray, float]
 
 
-def is_out_of_reach(model: mujoco.MjModel, first: int, second: int, margin: float) -> bool:
-    """Whether two geoms stay apart in every pose. Limits are soft, so they do not count."""
-    a, b = (
-        (int(model.geom_bodyid[geom]), model.geom_pos[geom], model.geom_rbound[geom] or math.inf)
-        for geom in (first, second)
-    )
-    while a[0] != b[0] and math.isfinite(a[2] + b[2]):
-        a, b = (_seen_from_parent(model, a), b) if a[0] > b[0] else (a, _seen_from_parent(model, b))
-    return math.dist(a[1], b[1]) > a[2] + b[2] + margin
+class Reach:
+    """Keeps what it has worked out for each geom, since every geom is in many pairs."""
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        self._model, self._known = model, dict[int, list[_Ball]]()
+
+    def stay_apart(self, first: int, second: int, margin: float) -> bool:
+        """Whether two geoms do so in every pose. Limits are soft, so they do not count."""
+        ours, theirs = iter(self._balls(first)), iter(self._balls(second))
+        a, b = next(ours), next(theirs)
+        while a[0] != b[0] and math.isfinite(a[2] + b[2]):
+            a, b = (next(ours), b) if a[0] > b[0] else (a, next(theirs))
+        return math.isfinite(a[2] + b[2]) and math.dist(a[1], b[1]) > a[2] + b[2] + margin
+
+    def _balls(self, geom: int) -> list[_Ball]:
+        """As seen from the geom's body, and from each one above it."""
+        if geom not in self._known:
+            model, radius = self._model, float(self._model.geom_rbound[geom]) or math.inf
+            balls = [(int(model.geom_bodyid[geom]), model.geom_pos[geom], radius)]
+            while balls[-1][0] and math.isfinite(balls[-1][2]):
+                balls.append(_seen_from_parent(model, balls[-1]))
+            self._known[geom] = balls
+        return self._known[geom]
 
 
 def _seen_from_parent(model: mujoco.MjModel, ball: _Ball) -> _Ball:

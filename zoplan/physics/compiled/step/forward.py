@@ -7,6 +7,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, Variable
 from zoplan.physics.compiled.codegen.symbols import when
+from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.constraints.contacts import ContactGroup, contact_constraints
 from zoplan.physics.compiled.constraints.equalities import equalities
 from zoplan.physics.compiled.constraints.jacobians import Rates
@@ -43,6 +44,7 @@ class Scene:
     qfrc_applied: np.ndarray
     xfrc_applied: np.ndarray
     eq_active: np.ndarray
+    workspace: Workspace | None = None  # each block has its own
 
     def configuration(self, motion: Motion) -> Configuration:
         """The configuration of samples that have moved by `motion`."""
@@ -66,7 +68,8 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     q, qvel = scene.configuration(motion), motion.qvel
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
-    contacts = contact_constraints(m, kin, velocity)
+    assert scene.workspace is not None
+    contacts, links = contact_constraints(kin, velocity, scene.workspace)
     constraints: list[List[Constraint] | Constraint] = [
         *joint_limits(m, q, velocity),
         *other_limits(kin, q, velocity),
@@ -82,7 +85,7 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     with when(pushes @ pushes > 0.0):
         smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
     mass = mass_matrix(m, kin)
-    qacc = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc)
+    qacc = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc, links)
     return Forward(kin, driven, mass, qacc, contacts)
 
 

@@ -22,6 +22,7 @@ from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import Program, tracing
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, leave_if, loop, select, when
+from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import clamped_controls
 from zoplan.physics.compiled.smooth.kinematics import configuration
@@ -44,6 +45,9 @@ class Size(enum.IntEnum):
     BAND = enum.auto()  # knots that each control depends on
     DRAWS = enum.auto()
     DRAWS_ROW_LENGTH = enum.auto()
+    GEOMETRY = enum.auto()  # this and the next two are addresses
+    FIRST_MARGINS = enum.auto()
+    MARGINS = enum.auto()
     SAMPLE_STRIDE = enum.auto()
     KNOT_STRIDE = enum.auto()
     CONTROL_STRIDE = enum.auto()
@@ -105,8 +109,10 @@ def _roll_block(
     steps, substeps, row = map(interface.size, (Size.STEPS, Size.SUBSTEPS, Size.ROW_LENGTH))
     if network:
         weights = load_weights(network, _lanes(first), interface.size(Size.KNOT_STRIDE))
+    space = Workspace(m, interface.size(Size.GEOMETRY), interface.size(Size.FIRST_MARGINS))
+    scene = replace(scene, workspace=space)
     state, held = Variable(start), Variable(sp.zeros(m.nu))
-    failed: Variable[Value] = Variable(0.0)
+    failed = space.failed
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
     with loop(steps * substeps + 1) as tick:
         motion = state.get()
@@ -130,6 +136,7 @@ def _roll_block(
         ctrl = held.get()
         motion = step(m, scene, motion, ctrl)
         state.set(motion)
+        space.margins.set(interface.size(Size.MARGINS))
         failed.set(select(_is_sane(motion, ctrl), failed.get(), 1.0))
     for entry, value in enumerate([failed.get(), *state.get().qvel]):
         interface.write_output(entry * row + first, value)

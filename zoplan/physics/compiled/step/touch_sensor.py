@@ -6,7 +6,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
-from zoplan.physics.compiled.collision.detection import reference_geom
+from zoplan.physics.compiled.collision.detection import reference_frame
 from zoplan.physics.compiled.constraints.jacobians import Rates
 from zoplan.physics.compiled.constraints.laws import force
 from zoplan.physics.compiled.step.observation import Observation
@@ -27,7 +27,7 @@ def touch(seen: Observation, site: int) -> Value:
         sides = [float(first) - float(second) for first, second in bodies]
         if not any(sides):
             continue
-        centres = [zone.pos_from(kin.frame("geom", reference_geom(kin, p))) for p in group.pairs]
+        centres = [zone.pos_from(reference_frame(kin, p)) for p in group.pairs]
         with group.constraints.each() as (position, constraint):
             residual = constraint.jacobian.times(acceleration) - constraint.aref
             contact = group.contacts[position]

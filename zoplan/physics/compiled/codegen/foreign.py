@@ -1,0 +1,65 @@
+"""Memory and functions outside the kernel. Their addresses are inputs, so that no kernel holds one."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+
+from zoplan.physics.compiled.codegen.program import Kind, Node
+from zoplan.physics.compiled.codegen.symbols import Symbol, Value, maximum, minimum, shared, widen
+
+# For each NumPy type, what it is read as, and its name in LLVM.
+_TYPES = {
+    "float32": (Kind.LANES, "float"),
+    "float64": (Kind.UNIFORM, "double"),
+    "int32": (Kind.INDEX, "i32"),
+    "int64": (Kind.INDEX, "i64"),
+}
+
+
+def record(
+    address: Value, dtype: np.dtype, index: Value = 0, changes: bool = False
+) -> SimpleNamespace:
+    """The fields of an entry of a structured array. Only those that are used get loaded.
+
+    Memory that `changes` while the kernel runs is read at this very point of the program.
+    """
+    start, fields = address + index * dtype.itemsize, {}
+    for name, (field, offset, *_) in (dtype.fields or {}).items():
+        kind, scalar = _TYPES[field.base.name]
+        places = [
+            (start + (offset + k * field.base.itemsize),) for k in range(math.prod(field.shape))
+        ]
+        values = [
+            Symbol("peek", kind, at, scalar) if changes else shared("fetch", kind, at, scalar)
+            for at in places
+        ]
+        fields[name] = np.array(values, object).reshape(field.shape) if field.shape else values[0]
+    return SimpleNamespace(**fields)
+
+
+def poke(address: Value, value: Symbol) -> None:
+    """Write a shared value as a float64."""
+    Node("poke", Kind.NOTHING, (address, value))
+
+
+def gather(address: Value, row: Value, last: Value) -> np.ndarray:
+    """Each lane's own row of a float32 table [last + 1, 4]. Any other row, or NaN, reads an end."""
+    rows = shared("rows", Kind.QUADS, (address, widen(minimum(maximum(row, 0.0), last))))
+    return np.array([shared("column", Kind.LANES, (rows,), k) for k in range(4)], object)
+
+
+def call(function: Value, *arguments: Value) -> Symbol:
+    """Call a C function of 64-bit integers and doubles, which returns a 64-bit integer."""
+    return Symbol("call", Kind.INDEX, (function, *arguments))
+
+
+def first_lane(mask: Symbol) -> Symbol:
+    """The first lane in which the mask holds. There must be one."""
+    return shared("first", Kind.INDEX, (mask,))
+
+
+def lane_of(value: Value, lane: Symbol) -> Symbol:
+    """One lane's value, as a shared one."""
+    lanes = widen(value) if isinstance(value, Symbol) else shared("constant", Kind.LANES, (value,))
+    return shared("lane", Kind.UNIFORM, (lanes, lane))

@@ -1,0 +1,130 @@
+"""What a thread needs in order to call MuJoCo's colliders from a kernel.
+
+An error in MuJoCo ends the process unless the thread's log handler jumps out of the call. So the
+calls go through a few lines of machine code that install such a handler, and return -1 after it.
+"""
+
+import ctypes
+import functools
+import sys
+from pathlib import Path
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled.codegen.machine import Module, assemble, host_target
+
+CONTEXT = np.dtype(
+    [
+        (name, "i8")
+        for name in ["collide", "measure", "colliders", "model", "data", "xpos", "xmat", "results"]
+    ]
+)
+PRE_CONTACT = np.dtype(
+    [("dist", "f8"), *((name, "f8", 3) for name in ("pos", "normal", "tangent"))]
+)
+_SET_HANDLER = "_mjPRIVATE_setTlsLogHandler"
+
+_HANDLER = """
+define internal void @handler(ptr %message) {{
+  %level = load i32, ptr %message
+  %is_error = icmp eq i32 %level, {error_level}
+  br i1 %is_error, label %jump, label %ignore
+jump:
+  %buffer = call ptr {get_local}(ptr {key})
+  call void {longjmp}(ptr %buffer, i32 1)
+  unreachable
+ignore:
+  ret void
+}}
+"""
+_GUARDED = """
+define i64 @{name}(ptr %model, ptr %data, ptr %results, i64 %a, i64 %b, {last}) {{
+  %buffer = alloca [64 x i64], align 16
+  %first = trunc i64 %a to i32
+  %second = trunc i64 %b to i32
+  call i32 {set_local}(ptr {key}, ptr %buffer)
+  %before = call ptr {set_handler}(ptr @handler)
+  %jumped = call i32 {setjmp}(ptr %buffer) returns_twice
+  %has_failed = icmp ne i32 %jumped, 0
+  br i1 %has_failed, label %failed, label %work
+work:
+  {work}
+  call ptr {set_handler}(ptr %before)
+  ret i64 %result
+failed:
+  call void {reset}(ptr %model, ptr %data)
+  call ptr {set_handler}(ptr %before)
+  ret i64 -1
+}}
+"""
+_COLLIDE = """%count = call i32 %collider(ptr %model, ptr %data, ptr %results, i32 %first, i32 %second,
+                              double %margin)
+  %result = sext i32 %count to i64"""
+# It leaves the nearest points of the two geoms in the results, and returns 1 if they are apart.
+_MEASURE = """%distance = call double {distance}(ptr %model, ptr %data, i32 %first, i32 %second,
+                                     double %most, ptr %results)
+  %is_apart = fcmp ogt double %distance, 0.0
+  %result = zext i1 %is_apart to i64"""
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    folder = Path(mujoco.__file__).parent
+    found = [*folder.glob("libmujoco.so*"), *folder.glob("libmujoco.*dylib")]
+    return ctypes.CDLL(str(found[0])) if found and sys.platform != "win32" else None
+
+
+def can_call_colliders() -> bool:
+    """Whether this system and this build of MuJoCo allow it."""
+    return hasattr(_library(), _SET_HANDLER)
+
+
+def _address(library: ctypes.CDLL | None, name: str) -> int:
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0
+
+
+@functools.cache
+def _module() -> Module:
+    python, process, library = ctypes.pythonapi, ctypes.CDLL(None), _library()
+    key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", python))()
+    ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(("PyThread_tss_create", python))(key)
+    addresses = {
+        "key": key,
+        "get_local": _address(python, "PyThread_tss_get"),
+        "set_local": _address(python, "PyThread_tss_set"),
+        "setjmp": _address(process, "_setjmp"),
+        "longjmp": _address(process, "_longjmp"),
+        "set_handler": _address(library, _SET_HANDLER),
+        "reset": _address(library, "mj_resetData"),
+        "distance": _address(library, "mj_geomDistance"),
+    }
+    names = {name: f"inttoptr (i64 {address} to ptr)" for name, address in addresses.items()}
+    parts = (
+        _HANDLER.format(error_level=int(mujoco.mjtLogLevel.mjLOG_ERROR), **names),
+        _GUARDED.format(
+            name="collide", last="double %margin, ptr %collider", work=_COLLIDE, **names
+        ),
+        _GUARDED.format(
+            name="measure", last="double %most", work=_MEASURE.format(**names), **names
+        ),
+    )
+    return Module(assemble("".join(parts), host_target()), host_target())
+
+
+class Context:
+    """One thread's `mjData` for a model. `address` is that of a `CONTEXT`."""
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        self._model, self._data = model, mujoco.MjData(model)
+        self._results = np.zeros(2 * mujoco.mjMAXCONPAIR, PRE_CONTACT)
+        arrays = (self._data.geom_xpos, self._data.geom_xmat, self._results)
+        fields = (
+            *map(_module().address, ("collide", "measure")),
+            _address(_library(), "mjCOLLISIONFUNC"),
+            model._address,
+            self._data._address,
+            *(array.ctypes.data for array in arrays),
+        )
+        self._fields = np.array([fields], CONTEXT)
+        self.address: int = self._fields.ctypes.data

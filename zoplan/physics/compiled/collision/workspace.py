@@ -1,0 +1,101 @@
+"""What collision detection keeps for a block of samples, and the poses of geoms by their numbers."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.foreign import record
+from zoplan.physics.compiled.codegen.memory import Array, List, Matrix, Variable
+from zoplan.physics.compiled.codegen.program import Kind
+from zoplan.physics.compiled.codegen.symbols import Value, loop, select, when
+from zoplan.physics.compiled.collision.points import Contact, Shape
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.geometry import DIRECTORY, GEOM
+from zoplan.physics.compiled.model.margins import MARGIN
+from zoplan.physics.compiled.smooth.kinematics import Kinematics
+
+MAX_CONTACTS = 2048
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Something at `anchor + shift + offset`, split as in a `Frame`, and its record."""
+
+    anchor: np.ndarray
+    shift: np.ndarray
+    offset: np.ndarray
+    mat: np.ndarray
+    own: SimpleNamespace
+
+    def pos_from(self, other: "Placed") -> np.ndarray:
+        """Its position, seen from the origin of `other`."""
+        return self.offset + ((self.anchor - other.anchor) + (self.shift - other.shift))
+
+    def shape_from(self, other: "Placed") -> Shape:
+        """A geom, seen from the origin of `other`."""
+        return Shape(self.pos_from(other), self.mat, self.own.size)
+
+
+class Workspace:
+    """Made where a block begins, from the addresses of the model's tables.
+
+    Attributes:
+        failed: 1 in the lanes that have lost a contact, to an error or for lack of room.
+        is_known: For each pair of clusters, whether the broad phase has seen it near.
+    """
+
+    def __init__(self, m: Description, geometry: Value, first_margins: Value) -> None:
+        self.tables = record(geometry, DIRECTORY)
+        self.margins = Variable[Value](first_margins)
+        self.failed = Variable[Value](0.0)
+        self.is_known = Array(len(m.pairs), object(), Kind.INDEX)
+        self.remembered = Matrix(len(m.pairs), 11)
+        self.clearances = Matrix(len(m.pairs), 1)
+        self.axes = Matrix(len(m.pairs), 3)
+        if m.geometry:
+            with loop(self.tables.cluster_pair_count) as i:
+                self.is_known[i] = 0
+
+    def margin(self, pair: Value) -> SimpleNamespace:
+        """The `MARGIN` of a pair, by its number in the model."""
+        return record(self.margins.get(), MARGIN, pair)
+
+    def add(self, contacts: List[Contact], contact: Contact, touches: Value) -> None:
+        """List a contact if it `touches` in some lane."""
+        with when(touches):
+            if contacts.capacity < MAX_CONTACTS:  # it has room for all that there can be
+                contacts.append(contact)
+                return
+            length = contacts.length.get()
+            with when(length >= MAX_CONTACTS):
+                self.failed.set(select(touches, 1.0, self.failed.get()))
+            with when(length < MAX_CONTACTS):
+                contacts.append(contact)
+
+
+class Poses:
+    """The frames that carry geoms, in a table. Geoms are placed from it only when they are needed."""
+
+    def __init__(self, bodies: list[int], kin: Kinematics, space: Workspace) -> None:
+        self._geoms, count = space.tables.geoms, len(bodies)
+        self._anchors = Matrix(count, 3, Kind.UNIFORM)
+        self._rows = Matrix(count, 15)
+        for row, body in enumerate(bodies):
+            frame = kin.bodies[body]
+            self._anchors[row] = frame.anchor
+            self._rows[row] = np.concatenate([frame.shift, frame.offset, frame.mat.ravel()])
+
+    def attached(self, own: SimpleNamespace, local: np.ndarray) -> Placed:
+        """A point in the frame of the cluster or geom whose record is `own`, with the frame's axes."""
+        shift, offset, mat = np.split(self._rows[own.frame], [3, 6])
+        mat = mat.reshape(3, 3)
+        offset = sp.vector(sum(mat[k] * local, offset[k]) for k in range(3))
+        return Placed(self._anchors[own.frame] + own.anchor, shift, offset, mat, own)
+
+    def geom(self, number: Value) -> Placed:
+        """A geom of the model."""
+        own = record(self._geoms, GEOM, number)
+        frame = self.attached(own, own.pos)
+        return Placed(frame.anchor, frame.shift, frame.offset, frame.mat @ own.mat, own)

@@ -1,0 +1,184 @@
+"""The Newton system `M + J' D J` in joint space, for steps in which moving bodies touch.
+
+Its cost follows the pairs of bodies in contact, however many contacts each pair has. It is sparse
+along the tree, and fills in only between the limbs that a contact joins.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import Array, Matrix, Variable, pick
+from zoplan.physics.compiled.codegen.program import Kind
+from zoplan.physics.compiled.codegen.symbols import Value, leave_if, loop, when
+from zoplan.physics.compiled.constraints.links import Links
+from zoplan.physics.compiled.constraints.sparse_blocks import (
+    Blocks,
+    Pattern,
+    plus_product,
+    solve_in_place,
+)
+from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.smooth.articulated import Inertia, Row, used_dofs
+from zoplan.physics.compiled.smooth.kinematics import Kinematics
+
+LinkCost = Callable[[Value], tuple[np.ndarray, np.ndarray]]
+"""For a link's number, its wrench [6] and stiffness [6, 6] about the upper body's pivot."""
+
+
+def _positions(m: Description) -> list[int]:
+    """The row of each degree of freedom. Each tree starts a block, and the smallest come first.
+
+    They are eliminated last, so an object does not join all the fingers that hold it to each other.
+    """
+    roots = [*np.flatnonzero(m.dof_parentid < 0).tolist(), m.nv]
+    positions, start = [0] * m.nv, 0
+    for first, end in sorted(itertools.pairwise(roots), key=lambda tree: tree[1] - tree[0]):
+        positions[first:end] = range(start, start + end - first)
+        start += -(-(end - first) // 3) * 3
+    return positions
+
+
+class JointSpace:
+    """Made once in a step, after its links are known.
+
+    Args:
+        ties: The Jacobians [nv] of the other constraints that may join degrees of freedom.
+    """
+
+    def __init__(
+        self, kin: Kinematics, mass: Inertia, links: Links, ties: list[np.ndarray]
+    ) -> None:
+        m, self._kin, self.links = kin.m, kin, links
+        self._at = _positions(m)
+        self._dofs = {position: dof for dof, position in enumerate(self._at)}
+        size = max(self._at) // 3 + 1
+        self._parents = [-1] * (3 * size)
+        for dof, parent in enumerate(m.dof_parentid):
+            self._parents[self._at[dof]] = self._at[parent] if parent >= 0 else -1
+        self._pattern = Pattern(size)
+        self._mass = Blocks(self._pattern)
+        longest = 2 * max(len({self._at[d] // 3 for d in m.chain(dof)}) for dof in range(m.nv))
+        # For each link, a stretch of blocks in falling order, and the motions [3, 6] of their rows.
+        self._stretches = Matrix(links.capacity, 2, Kind.INDEX)
+        self._blocks = Array(links.capacity * longest, object(), Kind.INDEX)
+        self._motions = Matrix(3 * links.capacity * longest, 6)
+        self._joints = Matrix(3 * size, 9)  # an axis and a pivot
+        with when(links.couplings.get() > 0):
+            for dof, position in enumerate(self._at):
+                self._joints[position] = np.concatenate([kin.axes[dof], kin.pivots[dof]])
+            groups = [*map(m.chain, range(m.nv)), *map(used_dofs, ties)]
+            joined = ({self._at[dof] // 3 for dof in group} for group in groups)
+            self._pattern.reset({(a, b) for g in joined for a in g for b in g if a >= b})
+            self._follow_links()
+            self._pattern.fill_in()
+            self._fill_mass(mass)
+
+    def _follow_links(self) -> None:
+        """Climb from both bodies to where their chains meet. Joints above move them as one."""
+        links, count, places = self.links, Variable[Value](0), [-1, *self._at]
+        with loop(links.count.get()) as link:
+            upper, lower = (pick(places, dof + 1) for dof in links.ends[link])
+            ends, start, last = Variable((upper, lower)), count.get(), Variable[Value](-1)
+            points = [self._joints[upper][6:], Variable(sp.zeros(3))]
+            with when(lower >= 0):
+                points[1].set(self._joints[lower][6:] + links.steps[link])
+            with loop(len(self._parents)):
+                a, b = ends.get()
+                leave_if((a <= b) & (b <= a))
+                joint = Variable((a, 1.0, points[0]))
+                with when(a > b):
+                    ends.set((pick(self._parents, a), b))
+                with when(a < b):
+                    joint.set((b, -1.0, points[1].get()))
+                    ends.set((a, pick(self._parents, b)))
+                position, sign, point = joint.get()
+                block = position // 3
+                with when((block < last.get()) | (last.get() < 0)):
+                    entry = count.get()
+                    self._blocks[entry] = block
+                    for k in range(3):
+                        self._motions[entry * 3 + k] = sp.zeros(6)
+                    with loop(entry - start) as earlier:
+                        self._pattern.mark(self._blocks[start + earlier], block)
+                    count.set(entry + 1)
+                    last.set(block)
+                axis, pivot = np.split(self._joints[position], [6])
+                row = (count.get() - 1 - block) * 3 + position
+                self._motions[row] = sp.motion_at(axis, point - pivot) * sign
+            self._stretches[link] = (start, count.get() - start)
+
+    def _fill_mass(self, mass: Inertia) -> None:
+        """By composite rigid bodies."""
+        kin, pattern, matrix = self._kin, self._pattern, self._mass
+        with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:
+            matrix[row, pattern.column(row, k)] = sp.zeros(3, 3)
+        momenta, below = Matrix(3 * pattern.size, 6), [sp.zeros(6, 6) for _ in self._at]
+        for dof in reversed(range(kin.m.nv)):
+            composite = below[dof] + mass.bodies(dof)
+            momenta[self._at[dof]] = composite @ kin.axes[dof]
+            if (parent := kin.m.dof_parentid[dof]) >= 0:
+                for _ in range(2):  # its rows, and then its columns
+                    composite = np.array([sp.wrench_before(r, kin.steps[dof]) for r in composite]).T
+                below[parent] = below[parent] + sp.symmetric(composite)
+        every = range(3 * pattern.size)
+        with loop(kin.m.nv) as dof:
+            position = pick(self._at, dof)
+            momentum, own, above = momenta[position], self._joints[position], Variable(position)
+            start = pick([matrix.place(row, 0) for row in every], position)
+            with loop(kin.m.nv):
+                other = above.get()
+                leave_if(other < 0)
+                axis, pivot = np.split(self._joints[other], [6])
+                place = start + pick([matrix.place(0, column) for column in every], other)
+                matrix.entries[place] = sp.power(sp.motion_at(axis, own[6:] - pivot), momentum)
+                above.set(pick(self._parents, other))
+        for position in every:
+            place, dof = matrix.place(position, position), self._dofs.get(position)
+            matrix.entries[place] = (
+                1.0 if dof is None else matrix.entries[place] + mass.diagonal[dof]
+            )
+
+    def solve(
+        self, diagonal: np.ndarray, rows: list[Row], forces: np.ndarray, cost_of: LinkCost
+    ) -> np.ndarray:
+        """The acceleration [nv], with a `diagonal`, `rows` and the links added to the mass matrix."""
+        pattern, at = self._pattern, self._at
+        matrix, vector = Blocks(pattern), Matrix(pattern.size, 3)
+        with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:
+            column = pattern.column(row, k)
+            matrix[row, column] = self._mass[row, column]
+        added = {(dof, dof): diagonal[dof] for dof in used_dofs(diagonal)}
+        for jacobian, weight in rows:
+            for i, j in itertools.product(used_dofs(jacobian), repeat=2):
+                if at[i] >= at[j]:
+                    added[i, j] = added.get((i, j), 0.0) + jacobian[i] * weight * jacobian[j]
+        for (i, j), value in added.items():
+            place = matrix.place(at[i], at[j])
+            matrix.entries[place] = matrix.entries[place] + value
+        for position in range(3 * pattern.size):
+            vector.entries[position] = (
+                forces[self._dofs[position]] if position in self._dofs else 0.0
+            )
+        with loop(self.links.count.get()) as link:
+            self._add_link(matrix, vector, link, *cost_of(link))
+        solve_in_place(pattern, matrix, vector)
+        return sp.vector(vector.entries[position] for position in at)
+
+    def _add_link(
+        self, matrix: Blocks, vector: Matrix, link: Value, wrench: np.ndarray, stiffness: np.ndarray
+    ) -> None:
+        def motions(entry: Value) -> np.ndarray:
+            return np.array([self._motions[entry * 3 + k] for k in range(3)])
+
+        start, count = self._stretches[link]
+        with when(stiffness[3, 3] + stiffness[4, 4] + stiffness[5, 5] > 0.0), loop(count) as k:
+            row, own = self._blocks[start + k], motions(start + k)
+            vector[row] = plus_product(vector[row][None], wrench[None], own)[0]
+            forces = own @ stiffness
+            with loop(count - k) as later:
+                entry = start + k + later
+                column = self._blocks[entry]
+                matrix[row, column] = plus_product(matrix[row, column], forces, motions(entry))

@@ -1,0 +1,49 @@
+"""The distances within which pairs touch, in the first step of a rollout and in the others.
+
+A body that is placed exactly on its support touches it or not as float64 happens to round. float32
+rounds otherwise, so MuJoCo is asked, and the first step's margins move a hair to follow it.
+"""
+
+import threading
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled.model.pairs import Pair
+from zoplan.physics.state import FULL_STATE, state_slices
+
+# Contacts push within `margin`. MuJoCo looks for them within `detection`, which adds the gap.
+MARGIN = np.dtype([("detection", "f8"), ("margin", "f4")], align=True)
+HAIR = 1e-6
+
+
+class Margins:
+    """Tables of `MARGIN`, with a row for each pair."""
+
+    def __init__(self, model: mujoco.MjModel, pairs: list[Pair]) -> None:
+        self._model, self._local = model, threading.local()
+        self._qvel = state_slices(model)["qvel"]
+        self._numbers = {frozenset((p.geom1, p.geom2)): i for i, p in enumerate(pairs)}
+        self.later = np.array([(p.margin + p.gap, p.margin) for p in pairs], MARGIN)
+        self.address: int = self.later.ctypes.data
+
+    def first(self, state: np.ndarray) -> np.ndarray:
+        """For the step from a flat state. Only one in which something is at rest can be a tie."""
+        if not self._numbers or state[self._qvel].all():
+            return self.later
+        model, table = self._model, self.later.copy()
+        if "data" not in vars(self._local):
+            self._local.data = mujoco.MjData(model)
+        data = self._local.data
+        mujoco.mj_setState(model, data, state, FULL_STATE)
+        mujoco.mj_kinematics(model, data)
+        mujoco.mj_collision(model, data)
+        table["margin"] -= HAIR
+        contact = data.contact
+        depths = contact.includemargin - contact.dist
+        for geoms, depth in zip(contact.geom.tolist(), depths.tolist(), strict=True):
+            if depth > 0 and (number := self._numbers.get(frozenset(geoms))) is not None:
+                detection, margin = self.later[number].tolist()
+                change = HAIR * (depth < HAIR)
+                table[number] = max(table[number].tolist(), (detection + change, margin + change))
+        return table
