@@ -1,4 +1,4 @@
-"""Memory and functions outside the kernel. Their addresses are inputs, so that no kernel holds one."""
+"""Memory and functions outside the kernel. Their addresses are inputs, so no kernel holds one."""
 
 import math
 from types import SimpleNamespace

@@ -58,8 +58,8 @@ failed:
   ret i64 -1
 }}
 """
-_COLLIDE = """%count = call i32 %collider(ptr %model, ptr %data, ptr %results, i32 %first, i32 %second,
-                              double %margin)
+_COLLIDE = """%count = call i32 %collider(ptr %model, ptr %data, ptr %results,
+                                          i32 %first, i32 %second, double %margin)
   %result = sext i32 %count to i64"""
 # It leaves the nearest points of the two geoms in the results, and returns 1 if they are apart.
 _MEASURE = """%distance = call double {distance}(ptr %model, ptr %data, i32 %first, i32 %second,

@@ -17,6 +17,7 @@ from zoplan.physics.compiled.codegen.symbols import (
     sqrt,
 )
 from zoplan.physics.compiled.collision import solids
+from zoplan.physics.compiled.collision.box_box import box_box
 from zoplan.physics.compiled.collision.capsule_box import capsule_box
 from zoplan.physics.compiled.collision.points import (
     ContactPoint,
@@ -115,6 +116,7 @@ _BY_NAME: dict[str, Collider] = {
     "CAPSULE ELLIPSOID": partial(solids.capsule_solid, solids.ellipsoid_surface),
     "CAPSULE CYLINDER": partial(solids.capsule_solid, solids.cylinder_surface),
     "CAPSULE BOX": capsule_box,
+    "BOX BOX": box_box,
 }
 COLLIDERS = {
     tuple(int(getattr(_GEOM, f"mjGEOM_{name}")) for name in names.split()): collider

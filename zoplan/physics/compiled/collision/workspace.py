@@ -1,4 +1,4 @@
-"""What collision detection keeps for a block of samples, and the poses of geoms by their numbers."""
+"""What collision detection keeps for a block of samples, and the poses of geoms by number."""
 
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -76,7 +76,7 @@ class Workspace:
 
 
 class Poses:
-    """The frames that carry geoms, in a table. Geoms are placed from it only when they are needed."""
+    """The frames that carry geoms, in a table. A geom is placed only when it is needed."""
 
     def __init__(self, bodies: list[int], kin: Kinematics, space: Workspace) -> None:
         self._geoms, count = space.tables.geoms, len(bodies)
@@ -88,7 +88,7 @@ class Poses:
             self._rows[row] = np.concatenate([frame.shift, frame.offset, frame.mat.ravel()])
 
     def attached(self, own: SimpleNamespace, local: np.ndarray) -> Placed:
-        """A point in the frame of the cluster or geom whose record is `own`, with the frame's axes."""
+        """A point in the frame of the cluster or geom whose record is `own`, with its axes."""
         shift, offset, mat = np.split(self._rows[own.frame], [3, 6])
         mat = mat.reshape(3, 3)
         offset = sp.vector(sum(mat[k] * local, offset[k]) for k in range(3))

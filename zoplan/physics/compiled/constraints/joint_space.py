@@ -144,7 +144,7 @@ class JointSpace:
     def solve(
         self, diagonal: np.ndarray, rows: list[Row], forces: np.ndarray, cost_of: LinkCost
     ) -> np.ndarray:
-        """The acceleration [nv], with a `diagonal`, `rows` and the links added to the mass matrix."""
+        """qacc, with a `diagonal`, `rows` and the links added to the mass matrix."""
         pattern, at = self._pattern, self._at
         matrix, vector = Blocks(pattern), Matrix(pattern.size, 3)
         with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:

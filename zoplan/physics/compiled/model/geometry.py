@@ -140,7 +140,7 @@ def _poses(model: mujoco.MjModel, bodies: np.ndarray) -> tuple[np.ndarray, np.nd
 def _clusters(
     geoms: np.ndarray, pos: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters, with the still ones last and then a spare row, and each geom's cluster or -1."""
+    """The clusters and then a spare row, and each geom's cluster or -1."""
     signs = np.array(list(itertools.product((-1, 1), repeat=3)))
     local = geoms["centre"][:, None] + signs * geoms["halves"][:, None]
     corners = pos[:, None] + local @ geoms["mat"].transpose(0, 2, 1).astype(float)
