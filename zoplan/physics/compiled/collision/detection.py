@@ -7,7 +7,9 @@ phase, and places a geom only when it is needed.
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from types import SimpleNamespace
 
 import mujoco
 import numpy as np
@@ -19,7 +21,6 @@ from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_nea
 from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
-    Collider,
     bounding_radius,
     collider_of,
     most_contacts,
@@ -33,6 +34,8 @@ from zoplan.physics.compiled.model.pairs import Pair, is_terrain
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
 _PLANE, _HFIELD = mujoco.mjtGeom.mjGEOM_PLANE.value, mujoco.mjtGeom.mjGEOM_HFIELD.value
+# The contacts of one of several like pairs, from its position among them and its margins.
+_Test = Callable[[Value, SimpleNamespace], Iterator[ContactPoints]]
 
 
 def reference_geom(m: Description, pair: Pair) -> int:
@@ -69,18 +72,11 @@ class Detection:
             else:
                 by_types[self._types(m.pairs[number])].append(place)
         for types, like in by_types.items():
-            collider = collider_of(m, types)
+            pairs = [m.pairs[numbers[k]] for k in like]
+            test = self._on_terrain(types, pairs) if m.geometry else self._direct(types, pairs)
             with loop(len(like)) as i:
-                report = functools.partial(self._report, contacts, pick(like, i))
-                pairs, number = (
-                    [m.pairs[numbers[k]] for k in like],
-                    pick([numbers[k] for k in like], i),
-                )
-                margins = self._space.margin(number)
-                if collider and not m.geometry:
-                    report(self._direct(collider, pairs, i, margins.margin), margins.margin)
-                else:
-                    report(self._on_terrain(types, pairs, i, margins), margins.margin)
+                margins = self._space.margin(pick([numbers[k] for k in like], i))
+                self._report(contacts, pick(like, i), test(i, margins), margins.margin)
         if max(places) >= 0:
             with self._found.each() as (_, contact):
                 place = pick(places, contact.pair)
@@ -107,20 +103,19 @@ class Detection:
                 for touch in group.touches:
                     self._space.add(contacts, Contact(pair, touch), touch.distance < margin)
 
-    def _direct(
-        self, collider: Collider, pairs: list[Pair], i: Value, margin: Value
-    ) -> Iterable[ContactPoints]:
+    def _direct(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
         m, shapes = self._m, [(self._shape(p, p.geom1), self._shape(p, p.geom2)) for p in pairs]
-        first, second = pick(shapes, i)
-        radii = (
-            sum(bounding_radius(m.geom_type[g], m.geom_size[g]) for g in (p.geom1, p.geom2))
-            for p in pairs
-        )
-        reaches = [(r + p.margin + GAP_PADDING) ** 2 for r, p in zip(radii, pairs, strict=True)]
-        gap = second.pos - first.pos
-        # A plane's own test is as cheap as a bounding sphere's.
-        with when(self._types(pairs[0])[0] == _PLANE or gap @ gap < pick(reaches, i)):
-            yield from collider(first, second, margin)
+        reaches = [_reach(m, pair) ** 2 for pair in pairs]
+
+        def test(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
+            (first, second), collider = pick(shapes, i), collider_of(m, types)
+            assert collider is not None
+            gap = second.pos - first.pos
+            # A plane's own test is as cheap as a bounding sphere's.
+            with when(types[0] == _PLANE or gap @ gap < pick(reaches, i)):
+                yield from collider(first, second, margins.margin)
+
+        return test
 
     def _shape(self, pair: Pair, geom: int) -> Shape:
         frame, reference = self._frame(geom), reference_frame(self._kin, pair)
@@ -138,23 +133,27 @@ class Detection:
         types = (first.own.type, second.own.type)
         return Query(geoms, types, shapes, True, self._space.failed), first, second
 
-    def _on_terrain(
-        self, types: tuple[int, int], pairs: list[Pair], i: Value, margins: Value
-    ) -> Iterable[ContactPoints]:
-        query, terrain, geom = self._placed(pairs, i)
+    def _on_terrain(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
+        def on_field(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
+            query, field, geom = self._placed(pairs, i)
+            return terrain_contacts(types[1], field, geom, query, margins)
+
+        def on_plane(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
+            query, _, geom = self._placed(pairs, i)
+            plane, solid = pick(planes, i), query.shapes[1]
+            height = plane.axis @ (solid.pos - plane.pos)
+            is_low = height < geom.own.radius + margins.margin + GAP_PADDING
+            with when(is_low):
+                if collider := collider_of(self._m, types):
+                    yield from collider(plane, solid, margins.margin)
+                else:
+                    query = replace(query, shapes=(plane, solid), lanes=is_low)
+                    yield from plane_convex(query, geom.own, margins)
+
         if types[0] == _HFIELD:
-            yield from terrain_contacts(types[1], terrain, geom, query, margins)
-            return
-        plane, solid = pick([self._shape(pair, pair.geom1) for pair in pairs], i), query.shapes[1]
-        is_low = (
-            plane.axis @ (solid.pos - plane.pos) < geom.own.radius + margins.margin + GAP_PADDING
-        )
-        with when(is_low):
-            if collider := collider_of(self._m, types):
-                yield from collider(plane, solid, margins.margin)
-            else:
-                query = Query(query.geoms, query.types, (plane, solid), is_low, query.failed)
-                yield from plane_convex(query, geom.own, margins)
+            return on_field
+        planes = [self._shape(pair, pair.geom1) for pair in pairs]
+        return on_plane
 
     def _check(self, solids: list[int], number: Value, lanes: Value) -> Value:
         """The narrow phase for any pair of solids, as the broad phase wants it."""
@@ -181,11 +180,16 @@ class Detection:
                         )
                         continue
                     axis = Variable(space.axes[number])
-                    near = Query(query.geoms, query.types, query.shapes, lanes, query.failed)
+                    near = replace(query, lanes=lanes)
                     found = convex_convex(near, (first.own, second.own), margins, axis, gap)
                     self._report(self._found, number, found, margins.margin)
                     space.axes[number] = axis.get()
         return gap.get() - margins.margin
+
+
+def _reach(m: Description, pair: Pair) -> float:
+    radii = (bounding_radius(m.geom_type[g], m.geom_size[g]) for g in (pair.geom1, pair.geom2))
+    return sum(radii) + pair.margin + GAP_PADDING
 
 
 def _nearest_on_plane(normal: np.ndarray, plane: Frame, reference: Frame) -> np.ndarray:

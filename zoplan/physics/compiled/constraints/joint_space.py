@@ -82,17 +82,17 @@ class JointSpace:
         with loop(links.count.get()) as link:
             upper, lower = (pick(places, dof + 1) for dof in links.ends[link])
             ends, start, last = Variable((upper, lower)), count.get(), Variable[Value](-1)
-            points = [self._joints[upper][6:], Variable(sp.zeros(3))]
+            upper_point, lower_point = self._joints[upper][6:], Variable(sp.zeros(3))
             with when(lower >= 0):
-                points[1].set(self._joints[lower][6:] + links.steps[link])
+                lower_point.set(self._joints[lower][6:] + links.steps[link])
             with loop(len(self._parents)):
                 a, b = ends.get()
                 leave_if((a <= b) & (b <= a))
-                joint = Variable((a, 1.0, points[0]))
+                joint = Variable((a, 1.0, upper_point))
                 with when(a > b):
                     ends.set((pick(self._parents, a), b))
                 with when(a < b):
-                    joint.set((b, -1.0, points[1].get()))
+                    joint.set((b, -1.0, lower_point.get()))
                     ends.set((a, pick(self._parents, b)))
                 position, sign, point = joint.get()
                 block = position // 3
@@ -116,6 +116,7 @@ class JointSpace:
         with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:
             matrix[row, pattern.column(row, k)] = sp.zeros(3, 3)
         momenta, below = Matrix(3 * pattern.size, 6), [sp.zeros(6, 6) for _ in self._at]
+        dof: Value
         for dof in reversed(range(kin.m.nv)):
             composite = below[dof] + mass.bodies(dof)
             momenta[self._at[dof]] = composite @ kin.axes[dof]
