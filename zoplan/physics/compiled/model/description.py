@@ -12,6 +12,7 @@ from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
 from zoplan.physics.compiled.model.varied import find_varied_fields
+from zoplan.physics.compiled.model.wraps import wrap_fields
 from zoplan.physics.compiled.spatial import vector
 from zoplan.physics.model_watch import option_values
 from zoplan.physics.state import FULL_STATE, state_slices
@@ -62,6 +63,7 @@ class Description:
             for name in names.split():
                 self._fields[prefix + name] = np.array(getattr(model, prefix + name))
         self._fields = {n: a.item() if a.ndim == 0 else a for n, a in self._fields.items()}
+        self._fields |= wrap_fields(model)
         self._apply_shared_frames(model)
         self.state_slices = state_slices(model)
         self.state_size = mujoco.mj_stateSize(model, FULL_STATE)
