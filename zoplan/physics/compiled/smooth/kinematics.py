@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import mujoco
@@ -151,18 +152,36 @@ def configuration(
 
 def kinematics(m: Description, q: Configuration) -> Kinematics:
     """Forward kinematics."""
-    bodies, axes, steps, pivots = [_WORLD], [], [], []
-    for body in range(1, m.nbody):
+    return _kinematics_of(m, q, range(1, m.nbody))
+
+
+def relative_kinematics(m: Description, q: Configuration, first: int, second: int) -> Kinematics:
+    """Of two bodies alone, as if the last body above both were the world.
+
+    The joints that move both then cost nothing, and what is rigid between them is constant.
+    """
+    between = set()
+    while first != second:
+        first, second = sorted((first, second))
+        between.add(second)
+        second = m.body_parentid[second]
+    return _kinematics_of(m, q, sorted(between))
+
+
+def _kinematics_of(m: Description, q: Configuration, moving: Iterable[int]) -> Kinematics:
+    bodies, axes = [_WORLD] * m.nbody, [sp.zeros(6)] * m.nv
+    steps, pivots = [_ZERO] * m.nv, [_ZERO] * m.nv
+    for body in moving:
         if (mocap := m.body_mocapid[body]) >= 0:
             frame = _WORLD.attached(q.mocap_pos[mocap], sp.normalised(q.mocap_quat[mocap]))
         else:
             frame = bodies[m.body_parentid[body]].attached(m.body_pos[body], m.body_quat[body])
         for joint in range(m.body_jntadr[body], m.body_jntadr[body] + m.body_jntnum[body]):
-            frame, joint_axes, step = _JOINTS[m.jnt_type[joint]](m, q, joint, frame)
-            axes += joint_axes
-            steps += [step] + [_ZERO] * (len(joint_axes) - 1)
-            pivots += [frame.pivot] * len(joint_axes)
-        bodies.append(frame)
+            first = m.jnt_dofadr[joint]
+            frame, joint_axes, steps[first] = _JOINTS[m.jnt_type[joint]](m, q, joint, frame)
+            for dof, axis in enumerate(joint_axes, first):
+                axes[dof], pivots[dof] = axis, frame.pivot
+        bodies[body] = frame
     return Kinematics(m, bodies, axes, steps, pivots)
 
 
