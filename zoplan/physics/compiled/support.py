@@ -11,6 +11,7 @@ from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.collision.narrowphase import COLLIDERS
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, pair_count
+from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
 
 MAX_DOFS = 128
@@ -30,7 +31,7 @@ _ALLOWED = {
     "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE"),
     "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE"),
     "eq_type": (mujoco.mjtEq, "equalities", "CONNECT WELD JOINT TENDON"),
-    "wrap_type": (mujoco.mjtWrap, "wrapping of tendons", "JOINT SITE PULLEY"),
+    "wrap_type": (mujoco.mjtWrap, "wrapping of tendons", "JOINT SITE PULLEY SPHERE CYLINDER SPOOL"),
 }
 _ALLOWED_OPTIONS = {
     "integrator": (mujoco.mjtIntegrator, "EULER RK4 IMPLICITFAST"),
@@ -150,6 +151,10 @@ def _joints(model: mujoco.MjModel) -> Iterator[str]:
     yield from _where(model, "a limit margin above half the range", "joint", overlap)
     overlap = model.tendon_limited & (np.diff(model.tendon_range).ravel() < 2 * model.tendon_margin)
     yield from _where(model, "a limit margin above half the range", "tendon", overlap)
+    yield from _where(model, "chains of wrapped cylinders", "tendon", chained_tendons(model))
+    slack, taut = model.tendon_lengthspring.T
+    is_cable = (model.tendon_type == mujoco.mjtTendon.mjTENDON_SPATIAL) & (slack == 0) & (taut > 0)
+    yield from _where(model, "damped cables", "tendon", is_cable & (model.tendon_damping != 0))
 
 
 def _kinds(model: mujoco.MjModel) -> Iterator[str]:
