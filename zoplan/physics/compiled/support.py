@@ -13,6 +13,7 @@ from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, pair_count
 from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
+from zoplan.physics.names import name_of
 
 MAX_DOFS = 128
 MAX_GEOMS = 2000
@@ -92,12 +93,6 @@ def _refuse(problems: Iterable[str]) -> None:
 
 def _word(enumeration: type, value: int) -> str:
     return enumeration(int(value)).name.partition("_")[2]
-
-
-def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
-    """An object's name in quotes, or else its number."""
-    name = getattr(model, kind)(int(index)).name
-    return repr(name) if name else f"#{index}"
 
 
 def _where(model: mujoco.MjModel, feature: str, kind: str, found: np.ndarray) -> Iterator[str]:
