@@ -100,7 +100,8 @@ class Variation:
             )
             _check_scalable(model, drawn["gain"])
             each = ({kind: values[d] for kind, values in drawn.items()} for d in range(self.draws))
-            models = tuple(_scaled(model, factors) for factors in each)
+            masses_vary = bool((drawn["mass"] != 1).any())
+            models = tuple(_scaled(model, factors, masses_vary) for factors in each)
         offsets = np.stack([drawn[kind] for kind in _NOISES], axis=1)
         return Variants(model, models, drawn["mass"], drawn["gain"], offsets)
 
@@ -174,11 +175,13 @@ def _check_scalable(model: mujoco.MjModel, gains: np.ndarray) -> None:
         )
 
 
-def _scaled(nominal: mujoco.MjModel, factors: dict[str, np.ndarray]) -> mujoco.MjModel:
+def _scaled(
+    nominal: mujoco.MjModel, factors: dict[str, np.ndarray], masses_vary: bool
+) -> mujoco.MjModel:
     model = copy.copy(nominal)
     model.body_mass *= factors["mass"]
     model.body_inertia *= factors["mass"][:, None]
-    if (factors["mass"] != 1).any():
+    if masses_vary:
         derived = copy.copy(model)  # mj_setConst would also undo some edits, as to a weld's pose
         mujoco.mj_setConst(derived, mujoco.MjData(derived))
         for name in (*FIELDS, "dof_M0"):  # MuJoCo alone uses the last, for simple bodies

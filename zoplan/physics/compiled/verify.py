@@ -13,8 +13,10 @@ from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.channels import Channel, state_channel
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.stale import has_stale_masses
 from zoplan.physics.controls import Controls
 from zoplan.physics.mujoco_fields import needs_forces
+from zoplan.physics.names import name_of
 from zoplan.physics.networks import Network
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, StatePacker
@@ -37,9 +39,9 @@ def verify(
     network: Network | None = None,
 ) -> None:
     """Compare one step from each of several states. Raises `UnsupportedModelError`."""
-    model, draws = _converged(model), len(variants) if variants else 1
+    model, draws = converged(model), len(variants) if variants else 1
     if variants and variants.models_differ:
-        variants = replace(variants, models=tuple(map(_converged, variants.models)))
+        variants = replace(variants, models=tuple(map(converged, variants.models)))
     reference, packer = MujocoBackend(model, 1, variants), StatePacker(model)
     qvel = state_channel("qvel")
     errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
@@ -65,15 +67,25 @@ def verify(
         tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
         wrong = sum(not error <= tolerance for error in found)
         if wrong > _ALLOWED_OUTLIERS * len(found):
-            what = channel.attribute if channel.is_state else f"{channel.kind} #{channel.id}"
+            what = channel.attribute
+            if not channel.is_state:
+                what = f"{channel.kind} {name_of(model, channel.kind, channel.id)}"
             raise UnsupportedModelError(
                 f"The compiled kernel disagrees with MuJoCo {mujoco.__version__} on {what} in"
-                f" {wrong} of {len(found)} test steps, by up to {np.max(found):.1e}. The model may"
-                " use a feature that the compiler does not know, or be too stiff for float32."
+                f" {wrong} of {len(found)} test steps, by up to {np.max(found):.1e}."
+                f" {_likely_cause(model)}"
             )
 
 
-def _converged(model: mujoco.MjModel) -> mujoco.MjModel:
+def _likely_cause(model: mujoco.MjModel) -> str:
+    if has_stale_masses(model):
+        return "A mass or inertia was edited without mj_setConst, so call that after the edit."
+    return (
+        "The model may use a feature that the compiler does not know, or be too stiff for float32."
+    )
+
+
+def converged(model: mujoco.MjModel) -> mujoco.MjModel:
     """The kernel always solves its constraints fully, whatever solver budget the model sets."""
     model = copy.copy(model)
     model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
