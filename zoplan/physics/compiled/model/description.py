@@ -11,6 +11,7 @@ from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
+from zoplan.physics.compiled.model.stale import stale_inertia
 from zoplan.physics.compiled.model.varied import find_varied_fields
 from zoplan.physics.compiled.model.wraps import wrap_fields
 from zoplan.physics.compiled.spatial import vector
@@ -64,6 +65,7 @@ class Description:
                 self._fields[prefix + name] = np.array(getattr(model, prefix + name))
         self._fields = {n: a.item() if a.ndim == 0 else a for n, a in self._fields.items()}
         self._fields |= wrap_fields(model)
+        self._fields["dof_armature"] += stale_inertia(model, variants)
         self._apply_shared_frames(model)
         self.state_slices = state_slices(model)
         self.state_size = mujoco.mj_stateSize(model, FULL_STATE)
