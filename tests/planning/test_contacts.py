@@ -1,4 +1,4 @@
-"""What a planner does with pairs of geoms that do not compile."""
+"""What a planner does with the costly pairs of geoms."""
 
 import copy
 import logging
@@ -27,12 +27,6 @@ def bar_before_a_wall(shape="box", rest="", wall=0.7):
       </worldbody>
       <actuator><motor joint="x" ctrlrange="-5 5"/></actuator>{rest}
     </mujoco>""")
-
-
-def test_by_default_mujoco_takes_over_and_the_geoms_are_named(caplog):
-    with caplog.at_level(logging.WARNING, "zoplan"):
-        assert zoplan.Planner(slider_task(bar_before_a_wall())).backend == "mujoco"
-    assert "'wall' with 'bar'" in caplog.text and "contacts='capsules'" in caplog.text
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -80,3 +74,50 @@ def test_capsules_that_overlap_at_rest_are_reported(caplog):
 def test_an_unknown_way():
     with pytest.raises(ValueError, match="exact, capsules, drop"):
         zoplan.Planner(slider_task(), contacts="boxes")
+
+
+def warning_for(way, caplog, ground, thing):
+    model = from_xml(f"""
+    <mujoco>
+      <asset><mesh name="bar" vertex="{CORNERS}"/>
+        <hfield name="h" nrow="2" ncol="2" size="1 1 1 1"/></asset>
+      <worldbody><geom name="ground" {ground}/>
+        <body name="thing" pos="0 0 .2"><freejoint/>{thing}</body></worldbody>
+    </mujoco>""")
+    replace_contacts(model, way)
+    assert len(caplog.records) <= 1
+    return caplog.text
+
+
+TABLE, PUCK = 'type="box" size="1 1 .1"', '<geom name="puck" type="cylinder" size=".05 .01"/>'
+
+
+@pytest.mark.parametrize(
+    ("ground", "thing", "loss"),
+    [
+        ('type="hfield" hfield="h"', PUCK, "its floor, the height field 'ground'"),
+        (TABLE, PUCK, "its support, geom 'ground'"),
+        ('type="mesh" mesh="bar"', PUCK, "its support, geom 'ground'"),
+        (TABLE + ' pos="3 0 0"', PUCK, None),
+        (TABLE, PUCK + '<geom name="foot" size=".05"/>', None),
+    ],
+)
+def test_dropping_says_what_falls(ground, thing, loss, caplog):
+    text = warning_for("drop", caplog, ground, thing)
+    assert "'ground' with 'puck'" in text or "'puck' with 'ground'" in text
+    assert f"body 'thing' loses {loss}" in text if loss else "loses" not in text
+
+
+def test_a_capsule_that_fits_badly_is_reported(caplog):
+    text = warning_for("capsules", caplog, TABLE, PUCK)
+    assert "sink" in text and "'puck' is 20 by 100 mm across and its capsule 45 mm" in text
+
+
+def test_a_mesh_without_a_name_that_fits_well(caplog):
+    text = warning_for("capsules", caplog, TABLE, '<geom type="mesh" mesh="bar"/>')
+    assert "replaces geom #1 of body 'thing' (mesh 'bar')." in text and "sink" not in text
+
+
+@pytest.mark.parametrize("way", ["drop", "capsules"])
+def test_nothing_is_said_if_nothing_changes(way, caplog):
+    assert not warning_for(way, caplog, TABLE, '<geom size=".05"/>')

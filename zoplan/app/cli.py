@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Union
 
 import tyro
 
+from zoplan.physics.notices import sharing_warnings
 from zoplan.tasks.suite import TASK_NAMES
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ class PlannerFlags:
     backend: str | None = None
     """auto, compiled, mujoco or warp."""
     contacts: str | None = None
-    """For pairs of geoms that do not compile: exact, capsules or drop."""
+    """For the costly pairs of geoms: exact, capsules or drop."""
     threads: int | None = None
     """Rollout threads. By default, one per core."""
     device: str | None = None
@@ -251,7 +252,7 @@ def doctor(
         model: An MJCF or URDF file, a name from `zoplan list`, or a task.py or its folder.
         period: Seconds between ticks. By default the task's, or 0.02.
         horizon: Seconds to look ahead. By default the task's, or 1.
-        contacts: For pairs of geoms that do not compile: exact, capsules or drop.
+        contacts: For the costly pairs of geoms: exact, capsules or drop.
         threads: Rollout threads. By default, one per core.
         floating_base: Let a URDF's root link move freely.
         package_dirs: Where the packages of a URDF's meshes are.
@@ -308,7 +309,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Like Ctrl-C, so that helper processes end and drafts are removed.
     usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        _dispatch(sys.argv[1:] if arguments is None else arguments)
+        with sharing_warnings():
+            _dispatch(sys.argv[1:] if arguments is None else arguments)
     except BrokenPipeError:
         return 1
     except (ValueError, OSError, ModuleNotFoundError) as error:

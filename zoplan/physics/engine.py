@@ -1,7 +1,6 @@
 """Chooses a back end for a model that never changes, and turns its results into trajectories."""
 
 import functools
-import logging
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,13 +14,13 @@ from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
+from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories
 from zoplan.physics.variation import Variation
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
 BACKENDS = ("auto", "compiled", "mujoco", "warp")
-_LOG = logging.getLogger("zoplan")
 
 
 Step = Callable[[mujoco.MjModel, mujoco.MjData, int], None]
@@ -33,7 +32,7 @@ class Engine:
     Args:
         function: Takes the place of all physics, if there is one.
         device: Where the controls will be. On CUDA, "auto" stands for "warp".
-        said: The reasons for falling back that have been logged, so that each is logged once.
+        said: The warnings that have been logged, so that each is logged once.
 
     Attributes:
         step: `mj_step`, or what takes its place.
@@ -52,7 +51,7 @@ class Engine:
         check_choice("back end", backend, BACKENDS if function is None else ("auto", function.name))
         self._threads = usable_cores() if threads is None else threads
         check_integer("threads", self._threads, 1, MAX_THREADS)
-        self._requested, self._said = backend, set() if said is None else said
+        self._requested, self._said = backend, said_so_far() if said is None else said
         self._others = (variation, function, device)
         self._lock = threading.Lock()
         self.model, self.packer = model, StatePacker(model)
@@ -109,9 +108,7 @@ class Engine:
     def _fall_back(self, error: UnsupportedModelError) -> None:
         if self._requested != "auto":
             raise error
-        if str(error) not in self._said:
-            self._said.add(str(error))
-            _LOG.warning("%s Using the slower MuJoCo back end.", error)
+        warn_once(self._said, f"{error} Using the slower MuJoCo back end.")
         self.backend = self._new_backend("mujoco")
 
     def _late_read(

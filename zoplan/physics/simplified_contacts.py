@@ -1,55 +1,72 @@
-"""Stand-ins for the contacts that do not compile: fitted capsules, or nothing."""
+"""Trading exact contacts for speed: fitted capsules, or nothing, in place of the costly pairs."""
 
-import functools
-import logging
+import copy
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.model.pairs import SWITCHED_OFF, candidate_pairs
-from zoplan.physics.compiled.support import check_size, name_of
-from zoplan.physics.quiet import quiet_mujoco
+from zoplan.physics.compiled.model.reach import Reach
+from zoplan.physics.compiled.support import check_size
+from zoplan.physics.contact_changes import Geoms, describe_capsules, describe_dropped
+from zoplan.physics.notices import said_so_far, warn_once
 
 CONTACTS = ("exact", "capsules", "drop")
 _GEOM = mujoco.mjtGeom
 _SOLIDS = [int(getattr(_GEOM, f"mjGEOM_{n}")) for n in ("ELLIPSOID", "CYLINDER", "BOX")]
 _MESHES = [_GEOM.mjGEOM_MESH.value, _GEOM.mjGEOM_SDF.value]
 _CONTACT_BITS = 31
-_LOG = logging.getLogger("zoplan")
 
 
-def has_collider(first_type: int, second_type: int) -> bool:
-    first, second = sorted((int(first_type), int(second_type)))
-    return (first in (0, 2, 3) and 2 <= second <= 6) or (first, second) == (0, 7)
+def replace_contacts(model: mujoco.MjModel, way: str, said: set[str] | None = None) -> None:
+    """Edit the model in one of the ways of `CONTACTS`, and log what changed unless it was `said`.
 
-
-def replace_contacts(model: mujoco.MjModel, way: str) -> None:
-    """Edit the model in one of the ways of `CONTACTS`. Masses and inertias stay as they are."""
+    Masses and inertias stay as they are.
+    """
     if way == "exact":
         return
     check_size(model)
-    pairs = [[pair.geom1, pair.geom2] for pair in candidate_pairs(model)]
-    lacking = [geoms for geoms in pairs if not has_collider(*model.geom_type[geoms])]
-    if lacking and way == "capsules":
-        _fit_capsules(model, lacking)
-    elif lacking:
+    cheap, costly, reach = list[Geoms](), list[Geoms](), Reach(model)
+    for pair in candidate_pairs(model):
+        geoms = (pair.geom1, pair.geom2)
+        if _is_cheap(*model.geom_type[list(geoms)]):
+            cheap.append(geoms)
+        elif not reach.stay_apart(*geoms, pair.margin):
+            costly.append(geoms)
+    if not costly:
+        return
+    if way == "capsules":
+        original = copy.copy(model)
+        _fit_capsules(model, costly)
+        message = describe_capsules(original, model)
+    else:
         _drop(model)
+        message = describe_dropped(model, costly, cheap)
+    if message:
+        warn_once(said_so_far() if said is None else said, message)
 
 
-def _fit_capsules(model: mujoco.MjModel, lacking: list[list[int]]) -> None:
+def _is_cheap(first_type: int, second_type: int) -> bool:
+    """A plane, sphere or capsule against a primitive, or a plane against a mesh. Those stay."""
+    first, second = sorted((int(first_type), int(second_type)))
+    is_simple = first <= _GEOM.mjGEOM_CAPSULE.value and first != _GEOM.mjGEOM_HFIELD
+    is_primitive = _GEOM.mjGEOM_SPHERE.value <= second <= _GEOM.mjGEOM_BOX.value
+    is_mesh_on_plane = first == _GEOM.mjGEOM_PLANE and second == _GEOM.mjGEOM_MESH
+    return (is_simple and is_primitive) or is_mesh_on_plane
+
+
+def _fit_capsules(model: mujoco.MjModel, costly: list[Geoms]) -> None:
     """Every mesh of such a pair, and of two other solids the smaller, or the one that moves."""
-    overlapping, types = _overlaps(model), model.geom_type
+    types = model.geom_type
     is_still = model.body_dofnum[model.body_weldid[model.geom_bodyid]] == 0
-    for geom in np.unique(lacking):
+    for geom in np.unique(costly):
         if types[geom] in _MESHES:
             _fit_capsule(model, geom)
-    for geoms in lacking:
-        if np.isin(types[geoms], _SOLIDS).all():
+    for geoms in costly:
+        if np.isin(types[list(geoms)], _SOLIDS).all():
             _fit_capsule(model, min(geoms, key=lambda g: (is_still[g], model.geom_rbound[g])))
     # The bounding volumes that this phase searches are those of the old shapes.
     model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
-    if new := sorted(_overlaps(model) - overlapping):
-        _warn_of_overlaps(", ".join(" with ".join(names) for names in new))
 
 
 def _fit_capsule(model: mujoco.MjModel, geom: int) -> None:
@@ -71,29 +88,10 @@ def _fit_capsule(model: mujoco.MjModel, geom: int) -> None:
     model.geom_dataid[geom], model.geom_sameframe[geom] = -1, 0
 
 
-def _overlaps(model: mujoco.MjModel) -> set[tuple[str, ...]]:
-    """The geoms that are more than a millimetre inside each other in the reference pose."""
-    data = mujoco.MjData(model)
-    with quiet_mujoco():
-        mujoco.mj_kinematics(model, data)
-        mujoco.mj_collision(model, data)
-    deep = (sorted(c.geom) for c in data.contact if c.dist < -1e-3 and min(c.geom) >= 0)
-    return {tuple(name_of(model, "geom", geom) for geom in geoms) for geoms in deep}
-
-
-@functools.cache
-def _warn_of_overlaps(pairs: str) -> None:
-    _LOG.warning(
-        "Fitted capsules overlap in the model's reference pose, where the geoms do not: %s."
-        " If they should not push each other, exclude their bodies in the model.",
-        pairs,
-    )
-
-
 def _drop(model: mujoco.MjModel) -> None:
-    """Give each kind of geom a contact bit of its own, and an affinity for those that compile."""
+    """Give each kind of geom a contact bit of its own, and an affinity for its cheap pairs."""
     for i, geoms in enumerate(zip(model.pair_geom1, model.pair_geom2, strict=True)):
-        if not has_collider(*model.geom_type[list(geoms)]):
+        if not _is_cheap(*model.geom_type[list(geoms)]):
             model.pair_margin[i], model.pair_gap[i] = SWITCHED_OFF, -SWITCHED_OFF
     colliding = np.flatnonzero(model.geom_contype | model.geom_conaffinity)
     traits = np.column_stack([model.geom_type, model.geom_contype, model.geom_conaffinity])
@@ -109,7 +107,7 @@ def _drop(model: mujoco.MjModel) -> None:
         model.geom_conaffinity[geom] = sum(
             1 << bit
             for bit, other in enumerate(kinds)
-            if has_collider(shape, other[0]) and contype & other[2] | conaffinity & other[1]
+            if _is_cheap(shape, other[0]) and contype & other[2] | conaffinity & other[1]
         )
     for field in ("contype", "conaffinity"):
         by_body = getattr(model, f"body_{field}")

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.physics.notices import said_so_far, sharing_warnings
 from zoplan.physics.state import State
 from zoplan.planning.calibration import calibrate
 from zoplan.planning.control_space import RestingControls
@@ -58,7 +59,7 @@ class Planner:
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
         kp, kd: One number each, or one per motor. With them, ProMP curves are joint references,
             which a PD law tracks at every physics step (none).
-        contacts: What the planning model does with pairs of geoms that do not compile. "exact"
+        contacts: What the planning model does with the costly pairs of geoms. "exact"
             keeps them, "capsules" fits capsules to the geoms, and "drop" ignores them ("exact").
         vary: What is uncertain, as in `{"mass": 0.2, "friction": (0.3, 1), "qvel": 0.05}` (none).
         draws: With `vary`, on how many models and starts each sample is rolled out (8).
@@ -98,18 +99,19 @@ class Planner:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
         self._task = task
-        chosen = resolve(task.settings, given)
+        chosen, said = resolve(task.settings, given), said_so_far()
         self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
             function = task.dynamics and FunctionBackend(task.dynamics, chosen.get("device", "cpu"))
-            chosen["samples"], self._fits_period = calibrate(
-                lambda count: Planner(task, **{**chosen, "samples": count}),
-                task.model,
-                task.control_dt,
-                function.step if function else mujoco.mj_step,
-            )
+            with sharing_warnings(said):
+                chosen["samples"], self._fits_period = calibrate(
+                    lambda count: Planner(task, **{**chosen, "samples": count}),
+                    task.model,
+                    task.control_dt,
+                    function.step if function else mujoco.mj_step,
+                )
         self._settings = Settings(**chosen)
-        self._scorer = Scorer(task, self._settings)
+        self._scorer = Scorer(task, self._settings, said)
         self._prior: Prior | None = None
         self._time = 0.0
         self._search: PlanSearch | None = None
@@ -163,8 +165,8 @@ class Planner:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""
-        task = for_planning(self._task)
-        return _copy, (task, vars(self._settings), self._scorer.source, self._prior)
+        task, scorer = for_planning(self._task), self._scorer
+        return _copy, (task, vars(self._settings), scorer.source, self._prior, scorer.said)
 
     def _tick(self, start: np.ndarray, budget: float = math.inf, restart: bool = False) -> Plan:
         """From a flat state. It leaves out further iterations that would end after `budget`."""
@@ -236,8 +238,13 @@ def record_settings(
 
 
 def _copy(
-    task: Task, settings: dict[str, Any], model: mujoco.MjModel, prior: Prior | None
+    task: Task,
+    settings: dict[str, Any],
+    model: mujoco.MjModel,
+    prior: Prior | None,
+    said: set[str] | None = None,
 ) -> Planner:
-    planner = Planner(task, **settings)
+    with sharing_warnings(said):
+        planner = Planner(task, **settings)
     planner.reset(model, start=prior)
     return planner

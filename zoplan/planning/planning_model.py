@@ -13,7 +13,7 @@ from zoplan.planning.servo import Servo, make_servo, with_servo
 
 
 def planning_model(
-    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, contacts: str
+    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, contacts: str, said: set[str] | None
 ) -> tuple[mujoco.MjModel, Servo | None]:
     """With gains, its controls are the setpoints of the servo that is returned too."""
     servo = None if kp is None else make_servo(source, kp, kd)
@@ -23,5 +23,5 @@ def planning_model(
     model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
     with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
-        replace_contacts(model, contacts)
+        replace_contacts(model, contacts, said)
     return model, servo

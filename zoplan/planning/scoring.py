@@ -45,9 +45,10 @@ class Scorer:
     """Owns the planning model: a copy of the task's or the plant's, at the planner's time step.
 
     `source` is the model that it was made from. A change replaces it, and never edits it.
+    `said` records the warnings about it.
     """
 
-    def __init__(self, task: Task, settings: Settings) -> None:
+    def __init__(self, task: Task, settings: Settings, said: set[str]) -> None:
         self._task, self._settings = task, settings
         if task.model.nu == 0:
             raise ValueError("The model has no actuators, so there is nothing to plan.")
@@ -66,7 +67,7 @@ class Scorer:
         )
         self._watch = ModelWatch(task.model)
         self._channels: frozenset[Channel] | None = None if function is None else frozenset()
-        self.source = copy.copy(task.model)
+        self.source, self.said = copy.copy(task.model), said
         model, self.servo = self._planning_model(self.source)
         self.engine = Engine(
             model,
@@ -75,6 +76,7 @@ class Scorer:
             settings.variation(),
             function,
             settings.device,
+            self.said,
         )
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self.space = control_space(model)
@@ -124,8 +126,8 @@ class Scorer:
         return Scores(total_cost(terms, failed), terms, seconds)
 
     def _planning_model(self, source: mujoco.MjModel) -> tuple[mujoco.MjModel, Servo | None]:
-        settings = self._settings
-        return planning_model(source, self._timestep, settings.kp, settings.kd, settings.contacts)
+        kp, kd, contacts = self._settings.kp, self._settings.kd, self._settings.contacts
+        return planning_model(source, self._timestep, kp, kd, contacts, self.said)
 
     def _probe(self, request: Request) -> frozenset[Channel]:
         """Find what the cost reads, by showing it one MuJoCo rollout in place of all."""

@@ -17,11 +17,14 @@ SCALINGS = {Movement: ("centre", "scale"), Policy: ("centre", "scale", "mean", "
 
 
 def driven_model(
-    form: Movement | Policy, source: mujoco.MjModel, contacts: str = "exact"
+    form: Movement | Policy,
+    source: mujoco.MjModel,
+    contacts: str = "exact",
+    said: set[str] | None = None,
 ) -> tuple[mujoco.MjModel, Servo | None]:
     """The model to roll out, and the servo in it."""
     kp, kd = (form.kp, form.kd) if isinstance(form, Movement) else (None, None)
-    return planning_model(source, source.opt.timestep, kp, kd, contacts)
+    return planning_model(source, source.opt.timestep, kp, kd, contacts, said)
 
 
 def make_decoder(

@@ -16,6 +16,7 @@ from zoplan.errors import check_integer
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel
 from zoplan.physics.engine import Engine
+from zoplan.physics.notices import said_so_far
 from zoplan.physics.state import State, StatePacker, initial_data
 from zoplan.physics.trajectories import Trajectories, channels_read, read
 from zoplan.planning.prior import check_prior
@@ -83,6 +84,7 @@ class Objective:
         check_task(task)
         self._task, self._model = task, copy.copy(task.model)
         self._options = options = episode_options(task, given)
+        self._said = said_so_far()
         packer, timestep = StatePacker(self._model), self._model.opt.timestep
         self._start = packer.pack(options.start or initial_data(self._model))
         self._start[packer.slices["ctrl"]] = 0
@@ -175,11 +177,16 @@ class Objective:
         self, decoder: SkillDecoder, backend: str, contacts: str, seed: int
     ) -> EpisodeRollouts:
         options, dynamics = self._options, self._task.dynamics
-        model, servo = driven_model(decoder.form, self._model, contacts)
+        model, servo = driven_model(decoder.form, self._model, contacts, self._said)
         variation = options.variation(seed)
         function = FunctionBackend(dynamics, "cpu") if dynamics else None
         engine = Engine(
-            model, "auto" if function else backend, options.threads, variation, function
+            model,
+            "auto" if function else backend,
+            options.threads,
+            variation,
+            function,
+            said=self._said,
         )
         events = parse_events(options.events, model, decoder.dt, self._steps, variation)
         random = np.random.default_rng(seed)
