@@ -5,8 +5,10 @@ import torch
 
 from tests.app.test_cli import run_json
 from tests.models import ARM
+from tests.planning.test_warnings import FLUID
 from zoplan.app import installation
 from zoplan.app.cli import main
+from zoplan.app.display import print_findings
 
 BOXES = ARM.replace('name="ball" size=".08"', 'name="ball" type="box" size=".08 .08 .08"').replace(
     'name="lower" type="capsule"', 'name="lower" type="box"'
@@ -23,16 +25,21 @@ def test_a_model_that_compiles(tmp_path, capsys):
     assert (found["backend"], found["dofs"], found["horizon"]) == ("compiled", 3, 0.1)
     assert 0 < found["error_median"] < 2e-5 and found["error_p99"] < 1e-3
     assert found["steps_per_second"] > 0 and isinstance(found["samples"], int)
+    assert found["solver_note"] is None
 
 
-def test_a_model_that_does_not_and_its_stand_in(tmp_path, capsys):
-    path = saved(tmp_path, BOXES)
+def test_a_model_that_does_not(tmp_path, capsys):
+    path = saved(tmp_path, FLUID)
     assert main(["doctor", str(path), "--period", "1e-6", "--horizon", "0.02"]) == 0
     text = capsys.readouterr().out
-    assert "back end: mujoco" in text and "box-box contacts (geom 'ball' with 'lower')" in text
+    assert "back end: mujoco" in text and "ellipsoid fluid model (geom 'lower')" in text
     assert "no batch of futures" in text and str(path) in text
+
+
+def test_simplified_contacts(tmp_path, capsys, caplog):
+    path = saved(tmp_path, BOXES)
     found = run_json(capsys, "doctor", path, "--contacts", "capsules", "--period", 1e-3)
-    assert found["backend"] == "compiled"
+    assert found["backend"] == "compiled" and caplog.text.count("replaces geom 'lower'") == 1
 
 
 def test_a_model_without_actuators(tmp_path, capsys):
@@ -72,3 +79,12 @@ def test_versions_that_do_not_belong_together_and_a_missing_extra(capsys, monkey
     output = capsys.readouterr().out
     assert "zoplan needs mujoco>=4.2, and has 3.3.0" in output and "dm-control needs" in output
     assert 'pip install "zoplan[cluster]"' in output and "FAILED  rendering" in output
+
+
+def test_few_solver_iterations_are_told_from_the_kernels_error(tmp_path, capsys):
+    hasty = ARM.replace('timestep="0.01"', 'timestep="0.01" iterations="1" ls_iterations="1"')
+    path = saved(tmp_path, hasty.replace('damping=".2"', 'frictionloss=".5"'))
+    found = run_json(capsys, "doctor", path, "--period", 1e-6, "--horizon", 0.02)
+    assert found["error_p99"] < 1e-3 < found["solver_difference_p99"]
+    print_findings(found)
+    assert "iterations=1, ls_iterations=1" in capsys.readouterr().out

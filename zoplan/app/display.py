@@ -88,7 +88,8 @@ def print_findings(found: dict[str, Any]) -> None:
     lines = [
         "{model}: {dofs} degrees of freedom, {controls} controls",
         "back end: {backend}. {reason}",
-        "one-step qvel error against mj_step: median {error_median:.0e}, p99 {error_p99:.0e}",
+        "one-step qvel error against mj_step, converged:"
+        " median {error_median:.0e}, p99 {error_p99:.0e}",
         "speed: {steps_per_second:,.0f} steps/s on {threads} threads, {gain:.1f} times MuJoCo's",
         "samples: {samples:,} futures of {horizon:g} s fit a period of {period:g} ms",
     ]
@@ -96,6 +97,9 @@ def print_findings(found: dict[str, Any]) -> None:
         lines[-1] = "samples: none, since the model has no actuators"
     elif found["samples"] == 0:
         lines[-1] = "samples: no batch of futures of {horizon:g} s fits a period of {period:g} ms"
+    if found["solver_note"]:
+        difference = "median {solver_difference_median:.0e}, p99 {solver_difference_p99:.0e}"
+        lines.insert(3, f"difference made by the solver's settings: {difference}. {{solver_note}}")
     gain = found["steps_per_second"] / found["mujoco_steps_per_second"]
     print("\n".join(lines).format(gain=gain, period=1000 * found["control_dt"], **found))
 

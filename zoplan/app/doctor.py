@@ -11,7 +11,7 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_optional
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.compiled.verify import trial_range, visited_states
+from zoplan.physics.compiled.verify import converged, trial_range, visited_states
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simplified_contacts import CONTACTS, replace_contacts
 from zoplan.physics.simulator import Simulator
@@ -25,6 +25,7 @@ from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
 
 _STATES, _STEPS, _TIMED_SECONDS = 200, 50, 0.5
+_MEDIAN_BOUND, _P99_BOUND = 2e-5, 1e-3  # of the kernel's own error
 
 
 def examine(
@@ -51,7 +52,7 @@ def examine(
     try:
         replace_contacts(model, contacts)
         simulator = Simulator(model, "compiled", threads)
-        median, p99 = np.quantile(step_errors(task.model, states, simulator), [0.5, 0.99]).tolist()
+        median, p99 = _median_and_p99(step_errors(converged(task.model), states, simulator))
         found |= {"backend": "compiled", "reason": "Everything in the model compiles."}
         found |= {"error_median": median, "error_p99": p99}
         found["steps_per_second"] = _steps_per_second(simulator, states, 256)
@@ -59,6 +60,7 @@ def examine(
             found["reason"] = f"The model compiles with contacts={contacts!r}."
     except UnsupportedModelError as error:
         found |= {"backend": "mujoco", "reason": str(error), "error_median": 0.0, "error_p99": 0.0}
+    found |= _solver_findings(reference, states, is_compiled=found["backend"] == "compiled")
     found["mujoco_steps_per_second"] = _steps_per_second(reference, states, 4 * found["threads"])
     found.setdefault("steps_per_second", found["mujoco_steps_per_second"])
     found |= {"control_dt": task.control_dt, "horizon": None, "samples": None}
@@ -95,6 +97,24 @@ def step_errors(
             mujoco.mj_step(model, data)
         errors.append((np.abs(found - data.qvel) / np.maximum(1, np.abs(data.qvel))).max())
     return np.array(errors)
+
+
+def _median_and_p99(errors: np.ndarray) -> list[float]:
+    return np.quantile(errors, [0.5, 0.99]).tolist()
+
+
+def _solver_findings(own: Simulator, states: list[State], is_compiled: bool) -> dict[str, Any]:
+    """How far the model's solver settings leave `mj_step` from the converged solution."""
+    median, p99 = _median_and_p99(step_errors(converged(own.model), states, own))
+    option, note = own.model.opt, None
+    if is_compiled and (median > _MEDIAN_BOUND or p99 > _P99_BOUND):
+        solver = mujoco.mjtSolver(option.solver).name.removeprefix("mjSOL_")
+        note = (
+            f"The model's own solver ({solver}, iterations={option.iterations},"
+            f" ls_iterations={option.ls_iterations}, tolerance={option.tolerance:g}) stops early."
+            " The kernel solves fully, so it differs from this model's mj_step by that much."
+        )
+    return {"solver_difference_median": median, "solver_difference_p99": p99, "solver_note": note}
 
 
 def _as_task(name: str) -> Task:
