@@ -94,10 +94,14 @@ class Spring:
 
 @dataclass(frozen=True)
 class DryFriction:
-    """One row that sticks until its force reaches `loss`, and then slides."""
+    """One row that sticks until its force reaches `loss`, and then slides.
+
+    `mobility` is about the row's inverse mass. It only helps to guess.
+    """
 
     weight: Value
     loss: Value
+    mobility: Value
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
@@ -113,9 +117,10 @@ class DryFriction:
         return abs(error[0]) > _RELATIVE_TOLERANCE * self.loss
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """Sticking, if it slid one way and then the other."""
+        """Sticking, if it turned round by less than turning the friction round would undo."""
         slid = abs(assumed[0]) * self.weight >= self.loss
-        return sp.where(slid & (assumed[0] * reached[0] < 0.0), sp.zeros(1), reached)
+        is_slow = abs(reached[0]) < self.loss * (2.0 * self.mobility + 1.0 / self.weight)
+        return sp.where(slid & is_slow & (assumed[0] * reached[0] < 0.0), sp.zeros(1), reached)
 
 
 @dataclass(frozen=True)

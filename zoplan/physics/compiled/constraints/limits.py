@@ -117,6 +117,6 @@ def dry_friction(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Con
     constraints = []
     for row, loss, solref, solimp, mobility in found:
         soft, jacobian = softness(m, solref, solimp, mobility), RowsJacobian(row[None])
-        law = DryFriction(soft.impedance(0.0)[1], float(loss))
+        law = DryFriction(soft.impedance(0.0)[1], float(loss), mobility)
         constraints.append(Constraint(jacobian, -soft.damper * jacobian.times(velocity), law))
     return constraints
