@@ -165,6 +165,27 @@ def things_on_the_floor(random, spec):
         body.add_freejoint()
 
 
+def a_heap(random, spec):
+    """Solids of every type fall on each other, on the robot, and on a still box."""
+    spec.worldbody.add_geom(type=_GEOM.mjGEOM_BOX, size=[0.4, 0.4, 0.03], quat=[1, 0.02, 0.03, 0])
+    limb = spec.body("b1")
+    limb.add_geom(type=_GEOM.mjGEOM_BOX, size=[0.1, 0.08, 0.11], quat=random_direction(random, 4))
+    for height, kind in enumerate(random.permutation(["BOX", "CYLINDER", "MESH", "ELLIPSOID"])):
+        pose = {"pos": [*random.normal(0, 0.03, 2), 0.6 + 0.3 * height]}
+        body = spec.worldbody.add_body(**pose, quat=random.normal(size=4))
+        body.add_freejoint()
+        if kind == "MESH":
+            add_mesh(random, spec, body)
+        else:
+            body.add_geom(type=getattr(_GEOM, f"mjGEOM_{kind}"), size=random.uniform(0.08, 0.14, 3))
+
+
+def rough_ground(random, spec):
+    heights = random.uniform(0, 1, 15 * 15)
+    spec.add_hfield(name="ground", nrow=15, ncol=15, size=[1, 1, 0.06, 0.1], userdata=heights)
+    spec.worldbody.add_geom(type=_GEOM.mjGEOM_HFIELD, hfieldname="ground")
+
+
 def pairs_and_excludes(random, spec):
     floor, geom = spec.geoms[0], spec.body("b2").geoms[0]
     floor.name, geom.name = "floor", "paired"
@@ -189,4 +210,6 @@ FEATURES = [
     solids,
     things_on_the_floor,
     pairs_and_excludes,
+    a_heap,
+    rough_ground,
 ]

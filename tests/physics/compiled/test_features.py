@@ -7,7 +7,6 @@ import pytest
 from tests.physics.compiled.features import FEATURES
 from tests.physics.compiled.random_models import random_spec, visited_states
 from tests.physics.compiled.test_agreement import assert_agrees
-from zoplan.physics.compiled.support import MAX_DOFS
 from zoplan.physics.state import data_at
 
 MIXES = range(8)
@@ -16,7 +15,7 @@ MIXES = range(8)
 def with_features(seed, features):
     random, spec = np.random.default_rng(seed), random_spec(seed)
     for feature in features:
-        if spec.copy().compile().nv <= MAX_DOFS - 12:
+        if spec.copy().compile().nv <= 36:  # larger ones only take longer
             feature(random, spec)
     model = spec.compile()
     model.opt.tolerance = 1e-12  # MuJoCo's own solver should not be the error

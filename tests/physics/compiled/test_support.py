@@ -13,12 +13,11 @@ from zoplan.physics.compiled.smooth import rigid_body
 
 OPTION, END = '<option timestep="0.01"/>', "</mujoco>"
 LACKING = {
-    "box-box contacts .geom 'a' with 'b'": (
+    "anisotropic friction .geom 'a' with 'b'": (
         "</worldbody>",
-        '<geom name="a" type="box" size="1 1 1" contype="2" conaffinity="2"/><body><freejoint/>'
-        '<geom name="b" type="box" size="1 1 1" contype="2" conaffinity="2"/></body></worldbody>',
+        '<geom name="a" size="1"/><body><freejoint/><geom name="b" size="1"/></body></worldbody>'
+        '<contact><pair geom1="a" geom2="b" friction="1 .5"/></contact>',
     ),
-    "noslip": (OPTION, '<option noslip_iterations="3"/>'),
     "implicit integrator": (OPTION, '<option integrator="implicit"/>'),
     "override flag": (OPTION, '<option><flag override="enable"/></option>'),
     "muscle": (END, f'<actuator><muscle joint="elbow" lengthrange="-1 1"/></actuator>{END}'),
@@ -34,23 +33,23 @@ def test_refusals_name_the_feature(message):
 
 
 def test_auto_says_so_once_and_uses_mujoco(caplog):
-    model = from_xml(ARM.replace(*LACKING["noslip"]))
+    model = from_xml(ARM.replace(*LACKING["refsite"]))
     with caplog.at_level(logging.WARNING, "zoplan"):
         simulator = zoplan.Simulator(model)
         model.opt.gravity[2] = -5
-        traj = simulator.rollout(zoplan.State(), np.zeros((1, 1, 3)))
+        traj = simulator.rollout(zoplan.State(), np.zeros((1, 1, 4)))
     mujoco.mj_step(model, data := mujoco.MjData(model))
     assert simulator.backend == "mujoco"
-    assert ["noslip" in record.message for record in caplog.records] == [True]
+    assert ["refsite" in record.message for record in caplog.records] == [True]
     np.testing.assert_allclose(traj.qvel[0, 0], data.qvel)
 
 
 def test_a_sensor_only_matters_when_it_is_recorded():
-    model = from_xml(ARM.replace("<sensor>", '<sensor><rangefinder name="ray" site="tip"/>'))
+    model = from_xml(ARM.replace("<sensor>", '<sensor><magnetometer name="field" site="tip"/>'))
     simulator, ctrl = zoplan.Simulator(model, "compiled"), np.zeros((1, 1, 3))
     assert not simulator.rollout(zoplan.State(), ctrl).failed.any()
-    with pytest.raises(zoplan.UnsupportedModelError, match=r"rangefinder.*'ray'"):
-        simulator.rollout(zoplan.State(), ctrl, ["sensor.ray"])
+    with pytest.raises(zoplan.UnsupportedModelError, match=r"magnetometer.*'field'"):
+        simulator.rollout(zoplan.State(), ctrl, ["sensor.field"])
 
 
 def test_a_model_that_is_too_large_is_refused_before_compiling():
@@ -58,6 +57,19 @@ def test_a_model_that_is_too_large_is_refused_before_compiling():
     bodies = '<body><joint/><geom size=".1" contype="0"/></body>' * count
     with pytest.raises(zoplan.UnsupportedModelError, match=f"{count} degrees of freedom"):
         zoplan.Simulator(from_xml(f"<mujoco><worldbody>{bodies}</worldbody></mujoco>"), "compiled")
+
+
+def test_every_reason_is_in_one_message(monkeypatch):
+    monkeypatch.setattr(support, "MAX_HULL_VERTICES", 3)
+    bodies = '<body><freejoint/><geom type="mesh" mesh="m"/>' + '<geom size="1"/>' * 10 + "</body>"
+    model = from_xml(
+        '<mujoco><option integrator="implicit"/>'
+        '<asset><mesh name="m" vertex="0 0 0 1 0 0 0 1 0 0 0 1"/></asset>'
+        f"<worldbody>{bodies * 22}</worldbody></mujoco>"
+    )
+    reasons = "132 degrees.*27951 pairs.*4 vertices.*implicit integrator"
+    with pytest.raises(zoplan.UnsupportedModelError, match=reasons):
+        zoplan.Simulator(model, "compiled")
 
 
 def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
@@ -70,11 +82,11 @@ def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
 @pytest.mark.parametrize(
     ("message", "bodies", "rest"),
     [
-        ("pairs of geoms", ("<body><joint/>" + '<geom size=".1"/>' * 50 + "</body>") * 2, ""),
+        ("pairs of geoms", ("<body><joint/>" + '<geom size=".1"/>' * 150 + "</body>") * 2, ""),
         (
             "rows of equalities",
             '<body name="a"><freejoint/><geom size=".1"/></body>',
-            "<equality>" + '<weld body1="a"/>' * 11 + "</equality>",
+            "<equality>" + '<weld body1="a"/>' * 22 + "</equality>",
         ),
     ],
     ids=["pairs", "equalities"],

@@ -147,9 +147,6 @@ def _joints(model: mujoco.MjModel) -> Iterator[str]:
     overlap = model.tendon_limited & (np.diff(model.tendon_range).ravel() < 2 * model.tendon_margin)
     yield from _where(model, "a limit margin above half the range", "tendon", overlap)
     yield from _where(model, "chains of wrapped cylinders", "tendon", chained_tendons(model))
-    slack, taut = model.tendon_lengthspring.T
-    is_cable = (model.tendon_type == mujoco.mjtTendon.mjTENDON_SPATIAL) & (slack == 0) & (taut > 0)
-    yield from _where(model, "damped cables", "tendon", is_cable & (model.tendon_damping != 0))
 
 
 def _kinds(model: mujoco.MjModel) -> Iterator[str]:

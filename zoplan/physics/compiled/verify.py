@@ -1,6 +1,7 @@
 """A new kernel must agree with MuJoCo before it is used, since MuJoCo's physics can change."""
 
 import copy
+import functools
 from dataclasses import replace
 
 import mujoco
@@ -28,6 +29,7 @@ _TOLERANCE = 1e-3
 _FORCE_TOLERANCE = 5e-2
 # Some states sit on a discontinuity, such as the onset of a contact, where rounding decides.
 _ALLOWED_OUTLIERS = 0.25
+_NUDGES, _ROUNDING = 8, 1e-7
 
 
 def verify(
@@ -58,10 +60,13 @@ def verify(
         if truth.failed[0]:
             continue
         result, final_qvel = kernel.run(request, m, 1)
+        scatter = functools.cache(functools.partial(_scatter, reference, request, model.nq))
         for channel, value in {qvel: final_qvel, **result.recorded}.items():
             expected = truth.recorded[channel][0].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
             error = np.abs(value[0].numpy().ravel() - expected).max(initial=0.0)
+            if error > _TOLERANCE * scale:
+                error -= 2 * scatter()[channel]
             errors[channel].append(error / scale)
     for channel, found in errors.items():
         tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
@@ -75,6 +80,21 @@ def verify(
                 f" {wrong} of {len(found)} test steps, by up to {np.max(found):.1e}."
                 f" {_likely_cause(model)}"
             )
+
+
+def _scatter(reference: MujocoBackend, request: Request, nq: int) -> dict[Channel, float]:
+    """How far MuJoCo's own results jump when the positions are rounded.
+
+    They do so for a cylinder that stands on its cap, where many choices of contacts are as good.
+    """
+    random, results = np.random.default_rng(0), []
+    for number in range(_NUDGES):
+        nudge = np.zeros_like(request.state)
+        nudge[1 : 1 + nq] = random.normal(0, _ROUNDING, nq) * (number > 0)
+        starts = None if request.starts is None else request.starts + nudge
+        nudged = replace(request, state=request.state + nudge, starts=starts)
+        results.append(reference.rollout(nudged).recorded)
+    return {c: np.ptp([r[c].numpy() for r in results], axis=0).max(initial=0.0) for c in results[0]}
 
 
 def _likely_cause(model: mujoco.MjModel) -> str:

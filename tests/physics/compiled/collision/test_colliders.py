@@ -90,7 +90,7 @@ def test_contacts_that_mujoco_finds_iteratively(shapes):
     assert step_errors(model, states).max() < 2e-2
 
 
-def test_geoms_that_can_never_meet_need_no_collider():
+def test_geoms_that_can_never_meet_are_no_pair():
     def wheels(distance):
         wheel = '<joint axis="0 1 0"/><geom type="box" size=".1 .1 .1" pos=".2 0 0"/>'
         bodies = f'<body>{wheel}</body><body pos="{distance} 0 0">{wheel}</body>'

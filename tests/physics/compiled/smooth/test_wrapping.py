@@ -158,13 +158,17 @@ def test_what_moves_together_costs_nothing():
     assert used_dofs(jointed.jacobian) == [model.joint("wrist").dofadr[0]]
 
 
-@pytest.mark.parametrize(
-    ("message", "path", "attributes"),
-    [
-        ("chains of wrapped cylinders", "origin knuckle:outer idler:outer tip", ""),
-        ("damped cables", "origin tip", 'springlength="0 .5" stiffness="9" damping="1"'),
-    ],
-)
-def test_what_does_not_compile_is_named(message, path, attributes):
-    with pytest.raises(zoplan.UnsupportedModelError, match=f"{message} .tendon 't0'"):
-        zoplan.Simulator(arm([elements(path)], attributes), "compiled")
+def test_a_chain_of_cylinders_is_named():
+    with pytest.raises(zoplan.UnsupportedModelError, match=r"chains of wrapped cylinders .*'t0'"):
+        zoplan.Simulator(arm([elements("origin knuckle:outer idler:outer tip")]), "compiled")
+
+
+@pytest.mark.parametrize("integrator", ["Euler", "implicitfast"])
+def test_a_damped_cable_only_pulls(integrator):
+    cable = 'springlength="0 .3" stiffness="90" damping="20"'
+    model = arm([elements("origin tip")], cable, integrator=integrator)
+    states, lengths = zip(
+        *((zoplan.State.from_data(d), d.ten_length[0]) for d in poses(model, 60)), strict=True
+    )
+    assert min(lengths) < 0.3 < max(lengths)
+    assert_agrees(model, states)

@@ -290,6 +290,20 @@ class _Emitter:
         wide = self.temporary(f"zext i{self.lanes} {bits} to i64")
         return f"call i64 @llvm.cttz(i64 {wide}, i1 true)"
 
+    def _width(self, node: Node) -> str:
+        return f"add i64 {self.lanes}, 0"
+
+    def _vector(self, node: Node) -> str:
+        return f"load {self.types[Kind.LANES]}, ptr {self.pointer(node.args[0])}, align 4"
+
+    def _highest(self, node: Node) -> str:
+        reduce = f"call nnan nsz float @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
+        return self.broadcast("float", self.temporary(reduce))
+
+    def _index(self, node: Node) -> str:
+        single = self.temporary(f"extractelement {self.typed(node.args[0])}, i32 0")
+        return f"fptosi float {single} to i64"
+
     def _lane(self, node: Node) -> str:
         single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
         return f"fpext float {single} to double"

@@ -54,12 +54,6 @@ def call(function: Value, *arguments: Value) -> Symbol:
     return Symbol("call", Kind.INDEX, (function, *arguments))
 
 
-def first_lane(mask: Symbol) -> Symbol:
-    """The first lane in which the mask holds. There must be one."""
-    return shared("first", Kind.INDEX, (mask,))
-
-
-def lane_of(value: Value, lane: Symbol) -> Symbol:
-    """One lane's value, as a shared one."""
-    lanes = widen(value) if isinstance(value, Symbol) else shared("constant", Kind.LANES, (value,))
-    return shared("lane", Kind.UNIFORM, (lanes, lane))
+def side_by_side(address: Value) -> Symbol:
+    """Consecutive float32 values, one for each lane."""
+    return shared("vector", Kind.LANES, (address,))

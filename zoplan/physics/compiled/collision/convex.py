@@ -7,51 +7,50 @@ from types import SimpleNamespace
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.lanes import each_distinct
 from zoplan.physics.compiled.codegen.memory import Variable
-from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, when
+from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, when, widen
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING
-from zoplan.physics.compiled.collision.mujoco_colliders import (
-    Query,
-    mujoco_contacts,
-    mujoco_direction,
-)
-from zoplan.physics.compiled.collision.points import FAR, ContactPoints
-from zoplan.physics.compiled.collision.separation import bounds_extent, extent
-
-_Records = tuple[SimpleNamespace, SimpleNamespace]
+from zoplan.physics.compiled.collision.gjk import parting_axis, support
+from zoplan.physics.compiled.collision.mujoco_colliders import Query, mujoco_contacts
+from zoplan.physics.compiled.collision.points import ContactPoints
+from zoplan.physics.compiled.collision.separation import bounds_extent, primitive_extent
 
 
 def convex_convex(
     query: Query,
-    records: _Records,
+    records: tuple[SimpleNamespace, SimpleNamespace],
     margins: SimpleNamespace,
     axis: Variable[np.ndarray],
     gap: Variable[Value],
 ) -> Iterator[ContactPoints]:
-    """The contacts, unless the `axis` that last parted the geoms still does.
+    """The contacts, unless an axis parts the geoms.
 
-    `axis` is in the second geom's frame, and zero while they touch. `gap` is a lower bound on their
-    distance, which this may raise.
+    Args:
+        axis: The one that did so last, in the second geom's frame. It is zero while they touch.
+        gap: A lower bound on their distance, which this may raise.
     """
-    first, second = query.shapes
-    has_axis = query.lanes & (axis.get() @ axis.get() > 0.5)
-    with when(has_axis):
-        along = second.mat @ axis.get()
-        width = along @ (second.pos - first.pos) - extent(records[1], -axis.get(), has_axis)
-        width = width - extent(records[0], along @ first.mat, has_axis)
-        gap.set(select(has_axis, maximum(width, gap.get()), gap.get()))
-    may_touch = query.lanes & (gap.get() < margins.margin + GAP_PADDING)
+    (first, second), wanted = query.shapes, margins.margin + GAP_PADDING
+    pos, mat = (first.pos - second.pos) @ second.mat, second.mat.T @ first.mat
+    guess = axis.get()
+    has_axis = query.lanes & (guess @ guess > 0.5)
+    reach = primitive_extent(records[0], guess @ mat) + primitive_extent(records[1], -guess)
+    gap.set(select(has_axis, maximum(-(guess @ pos) - reach, gap.get()), gap.get()))
+    is_unsure = has_axis & (gap.get() < wanted)
+    values = np.concatenate([pos, mat.ravel(), guess])
+    with when(is_unsure), each_distinct(values, is_unsure) as (own, lanes):
+        own_pos, own_mat, own_guess = np.split(sp.vector(map(widen, own)), [3, 12])
+        found, width = parting_axis(*records, (own_pos, own_mat.reshape(3, 3)), own_guess, wanted)
+        axis.set(sp.where(lanes, found, axis.get()))
+        gap.set(select(lanes, maximum(width, gap.get()), gap.get()))
+    may_touch = query.lanes & (gap.get() < wanted)
     with when(may_touch):
-        nearest = Variable[Value](FAR)
-        for found in mujoco_contacts(replace(query, lanes=may_touch), margins.detection):
-            distance = found.touches[0].distance
-            nearest.set(select(distance < nearest.get(), distance, nearest.get()))
-            yield found
-        is_apart = may_touch & (nearest.get() >= margins.margin)
-        axis.set(sp.where(may_touch, sp.zeros(3), axis.get()))
-        with when(is_apart):
-            direction = mujoco_direction(replace(query, lanes=is_apart), sp.zeros(3))
-            axis.set(sp.where(is_apart, direction @ second.mat, axis.get()))
+        # Any axis will do to start the next search, if they turn out to be apart.
+        axis.set(sp.where(has_axis, axis.get(), sp.vector([0, 0, 1])))
+        for points in mujoco_contacts(replace(query, lanes=may_touch), margins.detection):
+            touches = points.touches[0].distance < margins.margin
+            axis.set(sp.where(touches, sp.zeros(3), axis.get()))
+            yield points
 
 
 def plane_convex(
@@ -63,6 +62,10 @@ def plane_convex(
     height = plane.axis @ (solid.pos - plane.pos) - (margins.margin + GAP_PADDING)
     is_low = query.lanes & (height < bounds_extent(own, down))
     with when(is_low):
-        touches = is_low & (height < extent(own, down, is_low))
+        lowest = Variable(height)
+        with each_distinct(down, is_low) as (shared, lanes):
+            direction = sp.vector(map(widen, shared))
+            lowest.set(select(lanes, height - direction @ support(own, direction), lowest.get()))
+        touches = is_low & (lowest.get() < 0.0)
         with when(touches):
             yield from mujoco_contacts(replace(query, lanes=touches), margins.detection)

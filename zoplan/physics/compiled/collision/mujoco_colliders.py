@@ -1,20 +1,19 @@
 """MuJoCo's own colliders, called for one lane at a time. They give its contacts for any pair."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
-from zoplan.physics.compiled.codegen.foreign import call, first_lane, lane_of, poke, record
+from zoplan.physics.compiled.codegen.foreign import call, poke, record
+from zoplan.physics.compiled.codegen.lanes import each_distinct
 from zoplan.physics.compiled.codegen.memory import Matrix, Variable
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
-    any_lane,
-    invert,
     leave_if,
     loop,
     select,
@@ -31,9 +30,6 @@ from zoplan.physics.compiled.collision.points import (
 
 _TYPES = int(mujoco.mjtGeom.mjNGEOMTYPES)
 _FUNCTION = np.dtype([("address", "i8")])
-_NEAREST = np.dtype([("points", "f8", (2, 3))])
-_MOST_LANES = 16
-_SANE = 1e8
 
 
 @dataclass(frozen=True)
@@ -56,8 +52,14 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
     context, count = record(interface.context(), CONTEXT), Variable[Value](0)
     collider = record(context.colliders, _FUNCTION, query.types[0] * _TYPES + query.types[1])
     points = Matrix(mujoco.mjMAXCONPAIR, 10)
-    with _each_pose(query) as lanes:
-        found = _call(query, lanes, context.collide, detection, collider.address)
+    poses = np.concatenate([part for s in query.shapes for part in (s.pos, s.mat.ravel())])
+    # Lanes are equal when a rollout starts, and stay so for whatever the robot has not touched.
+    with each_distinct(poses, query.lanes) as (shared, lanes):
+        _place(context, query.geoms, shared)
+        arguments = (context.model, context.data, context.results, *query.geoms, detection)
+        found = call(context.collide, *arguments, collider.address)
+        with when(found < 0):
+            query.failed.set(select(lanes, 1.0, query.failed.get()))
         with loop(found) as k:
             leave_if(k >= mujoco.mjMAXCONPAIR)
             with when(k >= count.get()):
@@ -73,49 +75,13 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
         yield ContactPoints(True, [ContactPoint(distance, pos, normal, tangent)])
 
 
-def mujoco_direction(query: Query, otherwise: np.ndarray) -> np.ndarray:
-    """The unit vector from the first geom's nearest point to the second's, where they are apart."""
-    context, direction = record(interface.context(), CONTEXT), Variable(otherwise)
-    with _each_pose(query) as lanes:
-        with when(_call(query, lanes, context.measure, FAR) > 0):
-            start, end = record(context.results, _NEAREST, changes=True).points
-            direction.set(sp.where(lanes, sp.normalised(end - start), direction.get()))
-    return direction.get()
-
-
-def _call(query: Query, lanes: Value, function: Value, *others: Value) -> Value:
-    context = record(interface.context(), CONTEXT)
-    result = call(function, context.model, context.data, context.results, *query.geoms, *others)
-    with when(result < 0):
-        query.failed.set(select(lanes, 1.0, query.failed.get()))
-    return result
-
-
-@contextmanager
-def _each_pose(query: Query) -> Iterator[Value]:
-    """Run the body with each lane's poses in the thread's `mjData`, and the lanes that have them.
-
-    Lanes are equal at the start of a rollout, and stay so for whatever the robot has not touched.
-    """
-    context = record(interface.context(), CONTEXT)
-    values = np.concatenate([part for s in query.shapes for part in (s.pos, s.mat.ravel())])
-    places = [
+def _place(context: SimpleNamespace, geoms: tuple[Value, Value], poses: np.ndarray) -> None:
+    """Write each geom's position and rotation matrix into the thread's `mjData`."""
+    places = (
         array + geom * (8 * width) + 8 * k
-        for geom in query.geoms
+        for geom in geoms
         for array, width in ((context.xpos, 3), (context.xmat, 9))
         for k in range(width)
-    ]
-    is_sane = sp.long_dot(values, values) < _SANE * _SANE  # which NaN is not
-    waiting = Variable[Value](select(query.lanes & is_sane, 1.0, 0.0))
-    poses = Matrix(1, len(values))
-    poses[0] = values
-    with loop(_MOST_LANES):
-        is_waiting = waiting.get() > 0.0
-        leave_if(invert(any_lane(is_waiting)))
-        lane, stored = first_lane(is_waiting), poses[0]
-        own = sp.vector(lane_of(value, lane) for value in stored)
-        for place, value in zip(places, own, strict=True):
-            poke(place, value)
-        lanes = is_waiting & (sp.long_dot(stored - own, stored - own) <= 0.0)
-        waiting.set(select(lanes, 0.0, waiting.get()))
-        yield lanes
+    )
+    for place, value in zip(places, poses, strict=True):
+        poke(place, value)

@@ -183,6 +183,7 @@ def _spatial_jacobian(
     lower = pick(lowers, kind)
     step = pivot - pick([kin.pivots[dof] for dof in lowers], kind) + origin_step
     link = links.slot(upper, lower, step)
+    links.rows.set(links.rows.get() + len(wrenches))
     return LinkJacobian(jacobian, Choices(frozenset(lowers)), lower, step, link)
 
 

@@ -4,17 +4,22 @@ A robot has few at a time. So the tree is solved without them, and each of their
 that solution by a rank-one update, as a measurement does in a Kalman filter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Column, List, Variable
 from zoplan.physics.compiled.codegen.symbols import Value, loop, select
-from zoplan.physics.compiled.smooth.articulated import Factors
+from zoplan.physics.compiled.smooth.articulated import Factors, Load
 
 CouplingRow = tuple[np.ndarray, Value, Value]
 """A Jacobian j [nv], a weight w and a target t, which add the cost `w (j qacc - t)^2 / 2`."""
+
+LinkRow = tuple[np.ndarray, Value, Value, Value]
+"""The same with a unit wrench [6] in place of j, and then the number of its link."""
+T = TypeVar("T", CouplingRow, LinkRow)
 
 _ROUNDING = 1e-6
 
@@ -32,13 +37,16 @@ def independent_rows(
 
 
 def with_coupling(
-    factors: Factors, reduced: np.ndarray, coupling_rows: List[CouplingRow]
+    factors: Factors, reduced: np.ndarray, coupling_rows: List[T], load_of: Callable[[T], Load]
 ) -> np.ndarray:
-    """The reduced solution of the tree's system, once the rows are added to it."""
+    """The reduced solution of the tree's system, once the rows are added to it.
+
+    `load_of` gives the forces of a unit along a row.
+    """
     solution = Variable(reduced)
     done: Column[tuple[np.ndarray, Value]] = Column(coupling_rows.capacity)
-    with coupling_rows.each() as (position, (jacobian, weight, target)):
-        row = factors.reduce(jacobian)
+    with coupling_rows.each() as (position, item):
+        row, (weight, target) = factors.reduce(load_of(item)), item[1:3]
         response = Variable(factors.inverses * row)
         done.like((response.get(), weight))
         with loop(position) as earlier:

@@ -7,6 +7,7 @@ inertia, and one pass over the tree then serves them all.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,13 +15,15 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, Matrix, Sums, Variable, pick
-from zoplan.physics.compiled.codegen.symbols import Value, loop, when
+from zoplan.physics.compiled.codegen.symbols import Value, invert, loop, when
 from zoplan.physics.compiled.constraints.coupling import (
     CouplingRow,
+    LinkRow,
     independent_rows,
     with_coupling,
 )
 from zoplan.physics.compiled.constraints.joint_space import JointSpace
+from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load, Row, used_dofs
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
@@ -48,8 +51,11 @@ class System:
         self.coupling_rows: List[CouplingRow] = List(coupling_rows)
         self._joint_space = joint_space
         if joint_space:
+            self.along_tree = joint_space.links.are_few()
+            self.link_rows: List[LinkRow] = List(joint_space.links.few_rows)
+            self.linked_dofs: set[int] = set()
             self.links = Matrix(joint_space.links.capacity, 27)  # as for `bodies`
-            with loop(joint_space.links.count.get()) as link:
+            with when(invert(self.along_tree)), loop(joint_space.links.count.get()) as link:
                 self.links[link] = sp.zeros(27)
 
     def solve(self, mass: Inertia, smooth: np.ndarray) -> np.ndarray:
@@ -58,10 +64,10 @@ class System:
         forces, diagonal = (self.fixed + listed).T
         if self._joint_space is None:
             return self._along_tree(mass, diagonal, smooth + forces)
-        couplings, acceleration = self._joint_space.links.couplings.get(), Variable(smooth)
-        with when(couplings < 1):
+        acceleration = Variable(smooth)
+        with when(self.along_tree):
             acceleration.set(self._along_tree(mass, diagonal, smooth + forces))
-        with when(couplings > 0):
+        with when(invert(self.along_tree)):
             acceleration.set(self._in_joint_space(self._joint_space, diagonal, smooth + forces))
         return acceleration.get()
 
@@ -79,8 +85,18 @@ class System:
         factors = Factors(self._kin, mass + added, load)
         reduced = factors.solution
         if self.coupling_rows.capacity:
-            reduced = with_coupling(factors, reduced, self.coupling_rows)
+            reduced = with_coupling(factors, reduced, self.coupling_rows, lambda row: Load(row[0]))
+        if self._joint_space:
+            load_of = functools.partial(self._link_load, self._joint_space.links)
+            reduced = with_coupling(factors, reduced, self.link_rows, load_of)
         return factors.expand(reduced)
+
+    def _link_load(self, links: Links, row: LinkRow) -> Load:
+        (wrench, *_, link), size = row, self._kin.m.nv
+        (upper, lower), wrenches = links.ends[link], Sums(size, 6)
+        wrenches.add(upper, list(wrench), self.linked_dofs)
+        wrenches.add(lower, list(-sp.wrench_before(wrench, links.steps[link])), self.linked_dofs)
+        return Load(sp.zeros(size), lambda dof: sp.vector(wrenches.get(dof, range(6))))
 
     def _in_joint_space(
         self, joint_space: JointSpace, diagonal: np.ndarray, forces: np.ndarray
@@ -210,8 +226,14 @@ class LinkJacobian:
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """As `Jacobian.add`."""
-        cost = _spatial_cost(self.upper.wrenches, stiffness, offset + stiffness @ aref)
-        system.links[self.link] = system.links[self.link] + cost
+        system.linked_dofs |= self.upper.choices.dofs | self.choices.dofs
+        with when(system.along_tree):
+            for row in independent_rows(self.upper.wrenches, stiffness, aref):
+                with when(row[1] > 0.0):
+                    system.link_rows.append((*row, self.link))
+        with when(invert(system.along_tree)):
+            cost = _spatial_cost(self.upper.wrenches, stiffness, stiffness @ aref)
+            system.links[self.link] = system.links[self.link] + cost
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The Newton system `M + J' D J` in joint space, for steps in which moving bodies touch.
+"""The Newton system `M + J' D J` in joint space, for steps in which moving bodies touch a lot.
 
 Its cost follows the pairs of bodies in contact, however many contacts each pair has. It is sparse
 along the tree, and fills in only between the limbs that a contact joins.
@@ -12,7 +12,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Array, Matrix, Variable, pick
 from zoplan.physics.compiled.codegen.program import Kind
-from zoplan.physics.compiled.codegen.symbols import Value, leave_if, loop, when
+from zoplan.physics.compiled.codegen.symbols import Value, invert, leave_if, loop, when
 from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.constraints.sparse_blocks import (
     Blocks,
@@ -66,7 +66,7 @@ class JointSpace:
         self._blocks = Array(links.capacity * longest, object(), Kind.INDEX)
         self._motions = Matrix(3 * links.capacity * longest, 6)
         self._joints = Matrix(3 * size, 9)  # an axis and a pivot
-        with when(links.couplings.get() > 0):
+        with when(invert(links.are_few())):
             for dof, position in enumerate(self._at):
                 self._joints[position] = np.concatenate([kin.axes[dof], kin.pivots[dof]])
             groups = [*map(m.chain, range(m.nv)), *map(used_dofs, ties)]

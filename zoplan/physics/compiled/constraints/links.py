@@ -12,15 +12,20 @@ class Links:
 
     Attributes:
         steps: For each, the way from the lower body's pivot to the upper one's.
-        couplings: Above zero if two moving bodies touch.
+        rows: How many rows the contacts between moving bodies have.
+        few_rows: Up to here, a rank-one update for each takes less time than joint space does.
     """
 
     def __init__(self, nv: int, capacity: int) -> None:
-        self.capacity, self._nv = capacity, nv
-        self.count, self.couplings = Variable[Value](0), Variable[Value](0)
+        self.capacity, self._nv, self.few_rows = capacity, nv, min(max(3, nv // 4), 12)
+        self.count, self.rows = Variable[Value](0), Variable[Value](0)
         self.ends, self.steps = Matrix(capacity, 2, Kind.INDEX), Matrix(capacity, 3)
         self._slots = Array(nv * (nv + 1), object(), Kind.INDEX)
         self._keys = Array(capacity, object(), Kind.INDEX)
+
+    def are_few(self) -> Value:
+        """Whether the solver goes along the tree in this step."""
+        return self.rows.get() <= self.few_rows
 
     def slot(self, upper: Value, lower: Value, step: np.ndarray) -> Value:
         """The number of that link, which is added if it is new."""
@@ -34,5 +39,4 @@ class Links:
             self._slots[key], self._keys[count] = count, key
             self.ends[count], self.steps[count] = (upper, lower), step
             self.count.set(count + 1)
-            self.couplings.set(self.couplings.get() + (lower + 1))
         return self._slots[key]

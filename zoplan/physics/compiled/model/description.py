@@ -27,7 +27,7 @@ _FIELDS = {
     "dof_": "parentid jntid armature damping invweight0 frictionloss solref solimp",
     "geom_": "type bodyid pos quat size dataid",
     "site_": "type bodyid pos quat size",
-    "tendon_": "adr num length0 invweight0 stiffness damping lengthspring limited range margin"
+    "tendon_": "type adr num length0 invweight0 stiffness damping lengthspring limited range margin"
     " solref_lim solimp_lim frictionloss solref_fri solimp_fri",
     "wrap_": "type objid prm",
     "eq_": "type objtype obj1id obj2id data solref solimp",

@@ -20,18 +20,18 @@ GEOM = np.dtype(
     [
         ("anchor", "f8", 3),  # of its cluster
         ("hull", "i8"),  # the address of its hull's table, or zero
+        ("hull_stride", "i8"),
         ("frame", "i4"),
         ("type", "i4"),
         ("pos", "f4", 3),
         ("mat", "f4", (3, 3)),
         ("size", "f4", 3),
-        ("last_hull_row", "f4"),
         # It lies within `rounding` of the box with these `halves` about `centre`, in its own frame.
         ("centre", "f4", 3),
         ("halves", "f4", 3),
         ("rounding", "f4"),
         ("radius", "f4"),  # of a ball about `pos` that holds it
-        # A primitive is the sum of a box and an ellipsoid, either of which may be flat.
+        # Less its rounding, a primitive is the sum of a box and an ellipsoid, which may be flat.
         ("straight", "f4", 3),
         ("curved", "f4", 3),
     ],
@@ -89,7 +89,7 @@ class Geometry:
         }
         for geom in meshes:
             if (hull := self._hulls.get(model.geom_dataid[geom])) is not None:
-                geoms["hull"][geom], geoms["last_hull_row"][geom] = hull.ctypes.data, len(hull) - 1
+                geoms["hull"][geom], geoms["hull_stride"][geom] = hull.ctypes.data, hull[0].nbytes
         pos, geoms["mat"] = _poses(model, bodies)
         is_solid = ~is_terrain(model.geom_type)
         clusters, cluster_of = _clusters(geoms, pos, used[is_solid[used]])
@@ -113,15 +113,15 @@ def _shapes(model: mujoco.MjModel) -> np.ndarray:
     none, radius = np.zeros_like(size), size[:, :1]
     axis = size[:, 1:2] * [0, 0, 1]
     for kind, straight, curved, is_round in (
-        (_GEOM.mjGEOM_SPHERE, none, none + radius, True),
-        (_GEOM.mjGEOM_CAPSULE, axis, none + radius, True),
+        (_GEOM.mjGEOM_SPHERE, none, none, True),
+        (_GEOM.mjGEOM_CAPSULE, axis, none, True),
         (_GEOM.mjGEOM_ELLIPSOID, none, size, False),
         (_GEOM.mjGEOM_CYLINDER, axis, radius * [1, 1, 0], False),
         (_GEOM.mjGEOM_BOX, size, none, False),
     ):
         rows = model.geom_type == kind
         geoms["straight"][rows], geoms["curved"][rows] = straight[rows], curved[rows]
-        geoms["halves"][rows] = (straight if is_round else straight + curved)[rows]
+        geoms["halves"][rows] = (straight + curved)[rows]
         geoms["centre"][rows], geoms["rounding"][rows] = 0, radius[rows, 0] * is_round
     corners = np.linalg.norm(np.abs(geoms["centre"]) + geoms["halves"], axis=1) + geoms["rounding"]
     is_mesh = model.geom_type == _GEOM.mjGEOM_MESH

@@ -122,9 +122,10 @@ class Factors:
             push -= pivot.multipliers * value
             yield pivot, value
 
-    def reduce(self, forces: np.ndarray) -> np.ndarray:
-        """R times joint forces."""
-        return sp.vector(value for _, value in self._reductions(self._pivots, Load(forces)))
+    def reduce(self, forces: np.ndarray | Load) -> np.ndarray:
+        """R times joint forces, or a load."""
+        load = forces if isinstance(forces, Load) else Load(forces)
+        return sp.vector(value for _, value in self._reductions(self._pivots, load))
 
     def expand(self, reduced: np.ndarray) -> np.ndarray:
         """The joint rates [nv] for reduced ones."""

@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
-from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.codegen.symbols import Value, maximum, select
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics, quaternion_address
 from zoplan.physics.compiled.smooth.rigid_body import gravity
 from zoplan.physics.compiled.smooth.tendons import tendon_length
+
+
+class _Tension(NamedTuple):
+    """A tendon's Jacobian [nv], its passive pull, and how that grows with its velocity."""
+
+    jacobian: np.ndarray
+    force: Value
+    damping: Value
 
 
 def joint_damping(m: Description) -> np.ndarray:
@@ -24,10 +34,21 @@ def is_passive_on(m: Description) -> bool:
     return m.enabled("SPRING") or m.enabled("DAMPER")
 
 
-def tendon_dampers(kin: Kinematics, q: Configuration) -> list[tuple[np.ndarray, Value]]:
-    """The Jacobian [nv] and the damping coefficient of each damped tendon."""
-    damping = kin.m.tendon_damping * kin.m.enabled("DAMPER")
-    return [(tendon_length(kin, q, t).jacobian, float(damping[t])) for t in np.flatnonzero(damping)]
+def tendon_tensions(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> Iterator[_Tension]:
+    """Of each tendon with a spring or a damper."""
+    m = kin.m
+    stiffness = m.tendon_stiffness * m.enabled("SPRING")
+    damping = m.tendon_damping * m.enabled("DAMPER")
+    for t in np.flatnonzero((stiffness != 0) | (damping != 0)):
+        length, (low, high) = tendon_length(kin, q, t), m.tendon_lengthspring[t]
+        spring = (length.value - clip(length.value, low, high)) * float(stiffness[t])
+        drag, slope = length.jacobian @ qvel * float(damping[t]), 1.0
+        if m.tendon_type[t] == mujoco.mjtTendon.mjTENDON_SPATIAL and low == 0 < high:
+            # A cable only pulls, with at most three times the force of its spring.
+            most = maximum(spring, 0.0) * select(drag > 0.0, 2.0, 1.0)
+            share = most / sp.norm(sp.vector([most, drag]))
+            drag, slope = drag * share, share * share * share
+        yield _Tension(length.jacobian, spring + drag, slope * float(damping[t]))
 
 
 def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.ndarray:
@@ -37,12 +58,8 @@ def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.nda
     for joint in np.flatnonzero(m.jnt_stiffness * m.enabled("SPRING")).tolist():
         stretch, dof = _stretch(m, q, joint), m.jnt_dofadr[joint]
         force[dof : dof + len(stretch)] -= stretch * float(m.jnt_stiffness[joint])
-    for tendon in np.flatnonzero(m.tendon_stiffness * m.enabled("SPRING")):
-        length = tendon_length(kin, q, tendon)
-        excess = length.value - clip(length.value, *m.tendon_lengthspring[tendon])
-        force -= length.jacobian * (excess * float(m.tendon_stiffness[tendon]))
-    for jacobian, damping in tendon_dampers(kin, q):
-        force -= jacobian * (jacobian @ qvel * damping)
+    for tension in tendon_tensions(kin, q, qvel):
+        force -= tension.jacobian * tension.force
     wrenches = [sp.zeros(6)] * m.nv
     for dof, direction, speed, linear, quadratic in _fluid_drags(kin, qvel):
         wrenches[dof] = wrenches[dof] - direction * ((linear + quadratic) * speed)

@@ -10,7 +10,7 @@ from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import next_activations
 from zoplan.physics.compiled.smooth.articulated import Inertia, solve, used_dofs
-from zoplan.physics.compiled.smooth.forces import fluid_dampers, joint_damping, tendon_dampers
+from zoplan.physics.compiled.smooth.forces import fluid_dampers, joint_damping, tendon_tensions
 from zoplan.physics.compiled.smooth.kinematics import JOINT, quaternion_address
 from zoplan.physics.compiled.smooth.rigid_body import bias_force
 from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, forward
@@ -60,7 +60,8 @@ def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forw
     diagonal = joint_damping(m) * m.timestep
     if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
         return Inertia(lambda dof: sp.zeros(6, 6), diagonal * m.enabled("EULERDAMP"))
-    tendons, rows = tendon_dampers(solved.kin, scene.configuration(motion)), []
+    tensions = tendon_tensions(solved.kin, scene.configuration(motion), motion.qvel)
+    tendons, rows = [(tension.jacobian, tension.damping) for tension in tensions], []
     for row, damping in (*tendons, *solved.actuation.dampers):
         used = [] if is_zero(damping) else used_dofs(row)
         if len(used) == 1:
