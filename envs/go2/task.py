@@ -120,7 +120,6 @@ task = zoplan.Task(
         "noise": 0.18,
         "exploration": 0.8,
         "options": {"mppi": {"lam": 0.2}},
-        "contacts": "drop",  # of the legs with each other
         "controller": {"safe": "hold"},
     },
 )

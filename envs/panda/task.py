@@ -86,7 +86,6 @@ task = zoplan.Task(
         "noise": 0.08,
         "kp": [1500, 2000, 1500, 1500, 250, 250, 150],
         "kd": [70, 90, 60, 60, 10, 10, 7],
-        "contacts": "drop",  # the plant has them all, and the constraints keep them from happening
         "controller": {"robot": robot, "feedforward": "gravity", "safe": "hold"},
     },
 )

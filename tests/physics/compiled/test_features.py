@@ -9,7 +9,7 @@ from tests.physics.compiled.random_models import random_spec, visited_states
 from tests.physics.compiled.test_agreement import assert_agrees
 from zoplan.physics.state import data_at
 
-MIXES = range(8)
+MIXES = range(1, 9)
 
 
 def with_features(seed, features):

@@ -167,7 +167,7 @@ def collider():
                     interface.write_output(written.get(), value)
                     written.set(written.get() + target.lanes)
     source = emit(program, target.lanes)
-    assert source.scratch_bytes == 0
+    assert source.scratch_bytes <= 64  # the context, which it does not use
     module = machine.Module(machine.assemble(source.text, target), target)
 
     def run(inputs):

@@ -103,7 +103,7 @@ def test_a_body_exactly_on_its_support_touches_it_if_it_does_in_mujoco(support):
     mujoco.mj_step(model, data := mujoco.MjData(model))
     found = zoplan.Simulator(model, "compiled").rollout(zoplan.State(), np.zeros((1, 1, 0)))
     falls = np.isclose(data.qvel[2::6], -9.81 * model.opt.timestep)
-    assert falls.any() and not falls.all()
+    assert falls.any() and falls.all() == ("plane" in support)
     np.testing.assert_allclose(found.qvel[0, 0], data.qvel, atol=2e-5)
 
 

@@ -1,4 +1,4 @@
-"""Convex pairs that have no vector code. MuJoCo is asked only where they may well touch."""
+"""The narrow phase behind the broad one. MuJoCo is asked only where vector code cannot answer."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,12 +9,38 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.lanes import each_distinct
 from zoplan.physics.compiled.codegen.memory import Variable
-from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, when, widen
+from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, when, widen
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING
 from zoplan.physics.compiled.collision.gjk import parting_axis, support
 from zoplan.physics.compiled.collision.mujoco_colliders import Query, mujoco_contacts
-from zoplan.physics.compiled.collision.points import ContactPoints
+from zoplan.physics.compiled.collision.narrowphase import Collider
+from zoplan.physics.compiled.collision.points import FAR, ContactPoints, only_if
 from zoplan.physics.compiled.collision.separation import bounds_extent, primitive_extent
+
+_TRUSTED = 0.9  # of a contact's distance: one on a cylinder's cap is not quite the nearest point
+
+
+def rounded_convex(
+    collider: Collider, may_sink: bool, query: Query, margins: SimpleNamespace, gap: Variable[Value]
+) -> Iterator[ContactPoints]:
+    """For a sphere or a capsule, whose nearest point tells the `gap` too.
+
+    A capsule `may_sink` until its centre line is inside a solid. No point is then the nearest, and
+    MuJoCo decides.
+    """
+    floor = GAP_PADDING - query.shapes[0].size[0] if may_sink else -FAR
+    nearest = Variable[Value](FAR)
+    for points in collider(*query.shapes, margins.margin):
+        with when(points.condition):
+            for touch in points.touches:
+                nearest.set(minimum(touch.distance, nearest.get()))
+            yield ContactPoints(True, [only_if(nearest.get() > floor, t) for t in points.touches])
+    distance = nearest.get()
+    gap.set(select(distance < FAR / 2, maximum(_TRUSTED * distance, gap.get()), gap.get()))
+    if may_sink:
+        is_sunk = query.lanes & (distance <= floor)
+        with when(is_sunk):
+            yield from mujoco_contacts(replace(query, lanes=is_sunk), margins.detection)
 
 
 def convex_convex(

@@ -6,6 +6,7 @@ phase, and places a geom only when it is needed.
 """
 
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -18,9 +19,10 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
-from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex
+from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex, rounded_convex
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
+    COLLIDERS,
     bounding_radius,
     collider_of,
     most_contacts,
@@ -34,6 +36,7 @@ from zoplan.physics.compiled.model.pairs import Pair, is_terrain
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
 _PLANE, _HFIELD = mujoco.mjtGeom.mjGEOM_PLANE.value, mujoco.mjtGeom.mjGEOM_HFIELD.value
+_CAPSULE = mujoco.mjtGeom.mjGEOM_CAPSULE.value
 # The contacts of one of several like pairs, from its position among them and its margins.
 _Test = Callable[[Value, SimpleNamespace], Iterator[ContactPoints]]
 
@@ -60,7 +63,7 @@ class Detection:
         if kin.m.geometry and kin.m.has_solid_pairs:
             solids = [i for i, pair in enumerate(kin.m.pairs) if self._is_solid(pair)]
             self._found = self._new_list(solids)
-            check_near_pairs(kin.m, self._poses, space, functools.partial(self._check, solids))
+            check_near_pairs(kin.m, self._poses, space, self._check)
 
     def contacts(self, numbers: list[int]) -> List[Contact]:
         """Those of some of the model's pairs. A contact's `pair` is a position in `numbers`."""
@@ -155,35 +158,33 @@ class Detection:
         planes = [self._shape(pair, pair.geom1) for pair in pairs]
         return on_plane
 
-    def _check(self, solids: list[int], number: Value, lanes: Value) -> Value:
+    def _check(self, number: Value, lanes: Value) -> Value:
         """The narrow phase for any pair of solids, as the broad phase wants it."""
         m, space = self._m, self._space
-        colliders = [collider_of(m, self._types(m.pairs[i])) for i in solids]
-        kinds = list(dict.fromkeys(colliders))
-        by_number = dict(zip(solids, map(kinds.index, colliders), strict=True))
-        kind = pick([by_number.get(i, 0) for i in range(len(m.pairs))], number)
+        # All pairs without vector code take the same way.
+        ways = [types if types in COLLIDERS else None for types in map(self._types, m.pairs)]
+        kinds = list(dict.fromkeys(itertools.compress(ways, map(self._is_solid, m.pairs))))
+        kind = pick([kinds.index(way) if way in kinds else 0 for way in ways], number)
         query, first, second = self._placed(m.pairs, number)
-        margins, gap = (
-            space.margin(number),
-            Variable(bounds_gap(*query.shapes, first.own, second.own)),
-        )
-        lanes = lanes & (gap.get() < margins.margin + GAP_PADDING)
-        with when(lanes):
-            for k, collider in enumerate(kinds):
+        margins, records = space.margin(number), (first.own, second.own)
+        gap = Variable(bounds_gap(*query.shapes, *records))
+        query = replace(query, lanes=lanes & (gap.get() < margins.margin + GAP_PADDING))
+
+        def points(types: tuple[int, int] | None) -> Iterator[ContactPoints]:
+            if types is None or (collider := collider_of(m, types)) is None:
+                axis = Variable(space.axes[number])
+                yield from convex_convex(query, records, margins, axis, gap)
+                space.axes[number] = axis.get()
+            elif types[0] > _CAPSULE:
+                yield from collider(*query.shapes, margins.margin)
+            else:
+                may_sink = types[0] == _CAPSULE < types[1]
+                yield from rounded_convex(collider, may_sink, query, margins, gap)
+
+        with when(query.lanes):
+            for k, types in enumerate(kinds):
                 with when((kind >= k) & (kind <= k)):
-                    if collider:
-                        self._report(
-                            self._found,
-                            number,
-                            collider(*query.shapes, margins.margin),
-                            margins.margin,
-                        )
-                        continue
-                    axis = Variable(space.axes[number])
-                    near = replace(query, lanes=lanes)
-                    found = convex_convex(near, (first.own, second.own), margins, axis, gap)
-                    self._report(self._found, number, found, margins.margin)
-                    space.axes[number] = axis.get()
+                    self._report(self._found, number, points(types), margins.margin)
         return gap.get() - margins.margin
 
 

@@ -139,4 +139,4 @@ def most_contacts(types: tuple[int, int]) -> int:
     """How many contacts the lanes of a block can have between them, for one pair."""
     if types not in COLLIDERS:
         return int(mujoco.mjMAXCONPAIR)
-    return {_GEOM.mjGEOM_BOX.value: 8, _GEOM.mjGEOM_CAPSULE.value: 5}.get(types[1], 4)
+    return 8  # of two boxes. A capsule has fewer, even with those that MuJoCo adds
