@@ -122,6 +122,10 @@ class Factors:
             push -= pivot.multipliers * value
             yield pivot, value
 
+    def multipliers(self) -> list[np.ndarray]:
+        """For each joint, the wrench [6] that a unit of its reduced force keeps from its parent."""
+        return [pivot.multipliers[:6] for pivot in self._pivots[::-1] if pivot.row is None]
+
     def reduce(self, forces: np.ndarray | Load) -> np.ndarray:
         """R times joint forces, or a load."""
         load = forces if isinstance(forces, Load) else Load(forces)
