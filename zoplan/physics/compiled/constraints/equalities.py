@@ -65,7 +65,7 @@ def _coupling(kin: Kinematics, q: Configuration, i: int) -> _Rows:
     return error, (y.jacobian - x.jacobian * slope)[None], sp.zeros(1), [y_mobility + x_mobility]
 
 
-def _ends(kin: Kinematics, i: int) -> tuple[list[int], list[Frame]]:
+def tied_frames(kin: Kinematics, i: int) -> tuple[list[int], list[Frame]]:
     """The two bodies, and the frames on them that should coincide."""
     m, objects = kin.m, [kin.m.eq_obj1id[i], kin.m.eq_obj2id[i]]
     if m.eq_objtype[i] == mujoco.mjtObj.mjOBJ_SITE:
@@ -77,7 +77,7 @@ def _ends(kin: Kinematics, i: int) -> tuple[list[int], list[Frame]]:
 
 
 def _tie(kin: Kinematics, qvel: np.ndarray, i: int) -> _Rows:
-    m, (bodies, (first, second)) = kin.m, _ends(kin, i)
+    m, (bodies, (first, second)) = kin.m, tied_frames(kin, i)
     velocities, accelerations = kin.motions(qvel), velocity_product(m, kin, qvel)
     dofs, frames = [m.body_dof[body] for body in bodies], (first, second)
     jacobian = np.subtract(*(frame_jacobian(kin, d, f) for d, f in zip(dofs, frames, strict=True)))
