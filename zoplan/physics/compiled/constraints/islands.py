@@ -1,0 +1,75 @@
+"""MuJoCo's islands: the trees that constraints join. Each ends its noslip sweeps by itself."""
+
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.memory import Array, Variable, pick
+from zoplan.physics.compiled.codegen.symbols import Value, loop, select, when
+from zoplan.physics.compiled.smooth.articulated import Inertia
+from zoplan.physics.compiled.smooth.kinematics import Kinematics
+
+
+class Islands:
+    """An island is done once a sweep lowers its cost by less than the tolerance times its trace.
+
+    Trees are named by any of their degrees of freedom. Each lane has its own islands.
+    """
+
+    def __init__(self, kin: Kinematics, mass: Inertia) -> None:
+        m = kin.m
+        trees = (np.cumsum(m.dof_parentid < 0) - 1) * m.enabled("ISLAND")
+        self.trees: list[int] = trees.tolist()
+        self._count = max(self.trees) + 1
+        self._labels, self._least, self._gains, self._is_on = (
+            Array(self._count, self) for _ in range(4)
+        )
+        diagonal = _diagonal(kin, mass)
+        for tree in range(self._count):
+            self._labels[tree], self._gains[tree], self._is_on[tree] = float(tree), 0.0, 1.0
+            self._least[tree] = sum(diagonal[trees == tree]) * m.noslip_tolerance
+
+    def join(self, first: Value, second: Value, lanes: Value) -> None:
+        """Make one island of two, in some lanes."""
+        a, b = pick(self.trees, first), pick(self.trees, second)
+        if self._count > 1:
+            with when(((a < b) | (a > b)) & lanes):
+                kept, lost = self._labels[a], self._labels[b]
+                with loop(self._count) as tree:
+                    label = self._labels[tree]
+                    self._labels[tree] = select(lanes & (abs(label - lost) < 0.5), kept, label)
+
+    def is_on(self, dof: Value) -> Value:
+        """The lanes in which the island takes part in this sweep."""
+        return self._is_on[pick(self.trees, dof)] > 0.0
+
+    def credit(self, dof: Value, gain: Value) -> None:
+        """Count a fall in the island's cost."""
+        tree = pick(self.trees, dof)
+        self._gains[tree] = self._gains[tree] + gain
+
+    def end_sweep(self) -> Value:
+        """Stop the islands that are done, and tell in which lanes some go on."""
+        going = Variable[Value](0.0)
+        with loop(self._count) as tree:
+            excess = Variable[Value](0.0)
+            with loop(self._count) as other:
+                is_joined = abs(self._labels[other] - self._labels[tree]) < 0.5
+                own = self._gains[other] - self._least[other]
+                excess.set(excess.get() + select(is_joined, own, 0.0))
+            self._is_on[tree] = is_on = select(excess.get() > 0.0, self._is_on[tree], 0.0)
+            going.set(going.get() + is_on)
+        with loop(self._count) as tree:
+            self._gains[tree] = 0.0
+        return going.get() > 0.0
+
+
+def _diagonal(kin: Kinematics, mass: Inertia) -> np.ndarray:
+    """Of the mass matrix, by composite rigid bodies."""
+    below, diagonal = [sp.zeros(6, 6) for _ in range(kin.m.nv + 1)], sp.zeros(kin.m.nv)
+    for dof in reversed(range(kin.m.nv)):
+        composite, axis = below[dof] + mass.bodies(dof), kin.axes[dof]
+        diagonal[dof] = sp.power(axis, composite @ axis, mass.diagonal[dof])
+        for _ in range(2):  # its rows, and then its columns
+            composite = np.array([sp.wrench_before(row, kin.steps[dof]) for row in composite]).T
+        below[kin.m.dof_parentid[dof]] += sp.symmetric(composite)
+    return diagonal
