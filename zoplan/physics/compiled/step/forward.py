@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.memory import List, Variable
+from zoplan.physics.compiled.codegen.memory import List, Matrix, Variable
 from zoplan.physics.compiled.codegen.symbols import when
 from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.constraints.contacts import ContactGroup, contact_constraints
@@ -17,6 +17,8 @@ from zoplan.physics.compiled.constraints.limits import (
     joint_limits,
     other_limits,
 )
+from zoplan.physics.compiled.constraints.links import Links
+from zoplan.physics.compiled.constraints.noslip import noslip
 from zoplan.physics.compiled.constraints.solver import constrained_acceleration
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import Actuation, actuation
@@ -54,29 +56,45 @@ class Scene:
 
 @dataclass(frozen=True)
 class Forward:
-    """The solved dynamics at one state."""
+    """The solved dynamics at one state.
+
+    Attributes:
+        soft_qacc: Before noslip. The constraints' forces follow from it, and the next solve starts
+            from it.
+        frictions: What noslip has made of the friction in some of the groups of `contacts`.
+    """
 
     kin: Kinematics
     actuation: Actuation
     mass: Inertia
     qacc: np.ndarray
     contacts: list[ContactGroup]
+    equalities: list[Constraint]
+    soft_qacc: np.ndarray
+    frictions: dict[int, Matrix]
 
 
-def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Forward:
-    """What `mj_forward` computes."""
+def forward(
+    m: Description,
+    scene: Scene,
+    motion: Motion,
+    ctrl: np.ndarray,
+    found: tuple[list[ContactGroup], Links | None] | None = None,
+) -> Forward:
+    """What `mj_forward` computes. The contacts may have been `found` already."""
     q, qvel = scene.configuration(motion), motion.qvel
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
     assert scene.workspace is not None
-    contacts, links = contact_constraints(kin, velocity, scene.workspace)
-    constraints: list[List[Constraint] | Constraint] = [
+    contacts, links = found or contact_constraints(kin, velocity, scene.workspace)
+    ties = equalities(kin, q, qvel, scene.eq_active)
+    others: list[List[Constraint] | Constraint] = [
         *joint_limits(m, q, velocity),
         *other_limits(kin, q, velocity),
         *dry_friction(kin, q, velocity),
-        *equalities(kin, q, qvel, scene.eq_active),
-        *(group.to_solve for group in contacts),
+        *ties,
     ]
+    constraints = [*others, *(group.to_solve for group in contacts)]
     driven = drive(kin, q, motion, ctrl)
     carried = gravity_compensation(kin) * sp.vector(~m.jnt_actgravcomp[m.dof_jntid])
     own = passive_force(kin, q, qvel) + carried + driven.joint_forces - bias_force(m, kin, qvel)
@@ -85,8 +103,11 @@ def forward(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> F
     with when(pushes @ pushes > 0.0):
         smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
     mass = mass_matrix(m, kin)
-    qacc = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc, links)
-    return Forward(kin, driven, mass, qacc, contacts)
+    soft = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc, links)
+    qacc, frictions = (
+        noslip(kin, mass, soft, others, contacts) if m.noslip_iterations > 0 else (soft, {})
+    )
+    return Forward(kin, driven, mass, qacc, contacts, ties, soft, frictions)
 
 
 def drive(kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray) -> Actuation:

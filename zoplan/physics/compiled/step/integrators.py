@@ -52,7 +52,7 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
         acceleration = _gyroscopic(m, solved, motion.qvel, damping, acceleration)
     qvel = motion.qvel + m.timestep * acceleration
     act = next_activations(m, motion.act, solved.actuation.act_dot)
-    return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.qacc, act)
+    return Motion(_displace(m, motion.change, qvel, m.timestep), qvel, solved.soft_qacc, act)
 
 
 def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> Inertia:
@@ -110,7 +110,8 @@ def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray)
         qacc, act_dot = solved.qacc, solved.actuation.act_dot
         mean_rates.set(mean_rates.get() + weight * np.concatenate([velocity, qacc, act_dot]))
         change = _displace(m, motion.change, velocity, time)
-        later = Motion(change, motion.qvel + time * qacc, qacc, motion.act + time * act_dot)
+        act = motion.act + time * act_dot
+        later = Motion(change, motion.qvel + time * qacc, solved.soft_qacc, act)
         stage.set((later, velocity * time))
     velocity, acceleration, act_dot = np.split(mean_rates.get(), [m.nv, 2 * m.nv])
     return Motion(
