@@ -11,6 +11,7 @@ from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
+from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.model.stale import stale_inertia
 from zoplan.physics.compiled.model.varied import find_varied_fields
 from zoplan.physics.compiled.model.wraps import wrap_fields
@@ -33,10 +34,12 @@ _FIELDS = {
     "eq_": "type objtype obj1id obj2id data solref solimp",
     "actuator_": "trntype trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
     " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange",
-    "sensor_": "type datatype objtype objid reftype refid cutoff dim",
+    "sensor_": "type datatype objtype objid reftype refid cutoff dim intprm",
 }
 _PLACEMENTS = ("body_pos", "body_quat", "geom_pos", "geom_quat", "site_pos", "site_quat")
 _SAME_FRAME = mujoco.mjtSameFrame
+_ZONED = (mujoco.mjtSensor.mjSENS_TOUCH.value, mujoco.mjtSensor.mjSENS_CONTACT.value)
+_SITE = mujoco.mjtObj.mjOBJ_SITE.value
 _FEW_PAIRS = 250
 
 
@@ -85,6 +88,8 @@ class Description:
         self.margins = Margins(model, self.pairs)
         self.draws = None if variants is None else find_varied_fields(model, self.pairs, variants)
         self._fields |= {"mass_factor": np.ones(self.nbody), "gain_factor": np.ones(self.nu)}
+        self.sight = Sight(model)
+        self._fields |= {"geom_visible": self.sight.visible, "geom_visible_size": self.sight.sizes}
         self._variable = self._find_variable_placements()
         self.placements = np.concatenate(
             [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
@@ -92,8 +97,8 @@ class Description:
         # The size of a geom that touches nothing, or of a site that senses nothing, is not physics.
         is_plane = self.geom_type == mujoco.mjtGeom.mjGEOM_PLANE  # which is endless
         self.geom_size[is_plane | ~self._colliding_geoms()] = 0
-        touch = self.sensor_objid[self.sensor_type == mujoco.mjtSensor.mjSENS_TOUCH]
-        self.site_size[~np.isin(np.arange(len(self.site_size)), touch)] = 0
+        has_zone = np.isin(self.sensor_type, _ZONED) & (self.sensor_objtype == _SITE)
+        self.site_size[~np.isin(np.arange(len(self.site_size)), self.sensor_objid[has_zone])] = 0
 
     def __getattr__(self, name: str) -> Any:
         try:
