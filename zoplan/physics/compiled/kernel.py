@@ -19,6 +19,7 @@ from zoplan.physics.compiled.codegen.threads import run_together
 from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.geometry import Geometry
+from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.step.rollout import trace_rollout
 from zoplan.physics.networks import Network
 
@@ -83,8 +84,8 @@ class Kernel:
         arguments = (sizes.buffer_info()[0], inputs.buffer_info()[0], knots.data_ptr())
         job = (self._address, *arguments, output.data_ptr())
         scratches = self._scratches(min(threads, blocks))
-        if m.geometry and can_call_colliders():
-            _lend_contexts(m.geometry, scratches)
+        if (m.geometry or m.sight.has_surfaces) and can_call_colliders():
+            _lend_contexts(m.geometry or m.sight, scratches)
         views = functools.partial(self._views, output, samples, steps, row)
         recorded, marks, qvel = run_together(job, scratches, threads, views)
         return Result(recorded, marks.bool()), qvel
@@ -112,7 +113,7 @@ class Kernel:
         return [buffer.data_ptr() for buffer in buffers[:count]]
 
 
-def _lend_contexts(geometry: Geometry, scratches: list[int]) -> None:
+def _lend_contexts(geometry: Geometry | Sight, scratches: list[int]) -> None:
     """Give each worker of this calling thread an `mjData` of its own."""
     contexts = vars(geometry.per_thread).setdefault("contexts", [])
     while len(contexts) < len(scratches):

@@ -19,10 +19,12 @@ CONTEXT = np.dtype(
         (name, "i8")
         for name in ["collide", "measure", "colliders", "model", "data", "xpos", "xmat", "results"]
     ]
+    + [(name, "i8") for name in ("cast", "ray_mesh", "ray_field")]
 )
 PRE_CONTACT = np.dtype(
     [("dist", "f8"), *((name, "f8", 3) for name in ("pos", "normal", "tangent"))]
 )
+RAY = np.dtype([*((name, "f8", 3) for name in ("start", "direction", "normal")), ("dist", "f8")])
 _SET_HANDLER = "_mjPRIVATE_setTlsLogHandler"
 
 _HANDLER = """
@@ -66,6 +68,15 @@ _MEASURE = """%distance = call double {distance}(ptr %model, ptr %data, i32 %fir
                                      double %most, ptr %results)
   %is_apart = fcmp ogt double %distance, 0.0
   %result = zext i1 %is_apart to i64"""
+# It completes the `RAY` in the results, and returns 1 if that hits the first geom.
+_CAST = """%direction = getelementptr double, ptr %results, i64 3
+  %normal = getelementptr double, ptr %results, i64 6
+  %place = getelementptr double, ptr %results, i64 9
+  %distance = call double %ray(ptr %model, ptr %data, i32 %first, ptr %results, ptr %direction,
+                               ptr %normal)
+  store double %distance, ptr %place
+  %is_hit = fcmp oge double %distance, 0.0
+  %result = zext i1 %is_hit to i64"""
 
 
 @functools.cache
@@ -108,6 +119,7 @@ def _module() -> Module:
         _GUARDED.format(
             name="measure", last="double %most", work=_MEASURE.format(**names), **names
         ),
+        _GUARDED.format(name="cast", last="ptr %ray", work=_CAST, **names),
     )
     return Module(assemble("".join(parts), host_target()), host_target())
 
@@ -125,6 +137,8 @@ class Context:
             model._address,
             self._data._address,
             *(array.ctypes.data for array in arrays),
+            _module().address("cast"),
+            *(_address(_library(), name) for name in ("mj_rayMesh", "mj_rayHfield")),
         )
         self._fields = np.array([fields], CONTEXT)
         self.address: int = self._fields.ctypes.data
