@@ -1,15 +1,46 @@
 """Everything that can be read off one state. Only what is asked for ends up in the kernel."""
 
 import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.codegen.memory import pick
+from zoplan.physics.compiled.codegen.symbols import Value, when
+from zoplan.physics.compiled.collision.points import Contact
+from zoplan.physics.compiled.collision.workspace import Workspace
+from zoplan.physics.compiled.constraints.contact_frames import row_scales
+from zoplan.physics.compiled.constraints.contacts import ContactGroup, contact_constraints
+from zoplan.physics.compiled.constraints.jacobians import Rates
+from zoplan.physics.compiled.constraints.laws import Cone, Pyramid, force
+from zoplan.physics.compiled.constraints.limits import Constraint
+from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.pairs import Pair
+from zoplan.physics.compiled.model.sensed import subtree
 from zoplan.physics.compiled.smooth.actuation import Actuation
 from zoplan.physics.compiled.smooth.kinematics import kinematics
+from zoplan.physics.compiled.smooth.rigid_body import velocity_product
 from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, drive, forward
+
+
+@dataclass(frozen=True)
+class SeenContact:
+    """A contact of `group`, which has this `number`, and the `lanes` in which it touches.
+
+    Attributes:
+        side: 1 or -1, as the sensor has chosen for its pair.
+        force: And then the torque, on the second geom and in the contact's frame, [6].
+    """
+
+    number: int
+    group: ContactGroup
+    contact: Contact
+    lanes: Value
+    side: Value
+    force: np.ndarray
 
 
 class Observation:
@@ -22,12 +53,56 @@ class Observation:
         self.qvel = motion.qvel
         self.act = motion.act
         self.kin = kinematics(m, self.q)
-        self._velocities = self.kin.motions(self.qvel)
+        self.velocities = self.kin.motions(self.qvel)
+
+    @property
+    def workspace(self) -> Workspace:
+        """That of the block."""
+        assert self.scene.workspace is not None
+        return self.scene.workspace
+
+    @functools.cached_property
+    def touching(self) -> tuple[list[ContactGroup], Links | None]:
+        """The contacts at this state, found once for all sensors."""
+        return contact_constraints(self.kin, Rates(self.kin, self.qvel), self.workspace)
 
     @functools.cached_property
     def solved(self) -> Forward:
-        """The forces at this state. It costs as much as a step."""
-        return forward(self.m, self.scene, self.motion, self.ctrl)
+        """The forces at this state, solved once for all sensors. It costs as much as a step."""
+        return forward(self.m, self.scene, self.motion, self.ctrl, self.touching)
+
+    @functools.cached_property
+    def accelerations(self) -> list[np.ndarray]:
+        """The spatial acceleration below each degree of freedom; entry -1 is zero."""
+        drifts = velocity_product(self.m, self.kin, self.qvel)
+        return [a + b for a, b in zip(self.kin.motions(self.solved.qacc), drifts, strict=True)]
+
+    @functools.cached_property
+    def _soft_rates(self) -> Rates:
+        return Rates(self.kin, self.solved.soft_qacc)
+
+    def residual(self, constraint: Constraint) -> np.ndarray:
+        """The one from which the solver's force follows."""
+        return constraint.jacobian.times(self._soft_rates) - constraint.aref
+
+    def contacts(self, side: Callable[[Pair], float], with_forces: bool) -> Iterator[SeenContact]:
+        """Run the body for each contact of the pairs whose `side` is not zero."""
+        for number, group in enumerate(self.touching[0]):
+            if not any(sides := [side(pair) for pair in group.pairs]):
+                continue
+            rates = self._soft_rates if with_forces else None  # solved outside of the loop
+            with group.constraints.each() as (position, constraint):
+                contact, law, pushes = group.contacts[position], constraint.law, sp.zeros(6)
+                assert isinstance(law, Cone | Pyramid)
+                with when(pick([int(s != 0) for s in sides], contact.pair) > 0):
+                    lanes = law.weight > 0.0
+                    if rates:
+                        rows = force(law, self.residual(constraint))
+                        if number in self.solved.frictions:
+                            rows[1:] = self.solved.frictions[number][position]
+                        pushes[: len(rows)] = rows * row_scales(group, contact)
+                    sign = pick(sides, contact.pair)
+                    yield SeenContact(number, group, contact, lanes, sign, pushes)
 
     @property
     def driven(self) -> Actuation:
@@ -36,11 +111,11 @@ class Observation:
 
     def angvel(self, kind: str, index: int) -> np.ndarray:
         """The angular velocity of a frame, in world axes."""
-        return self._velocities[self.kin.dof_of(kind, index)][:3]
+        return self.velocities[self.kin.dof_of(kind, index)][:3]
 
     def linvel(self, kind: str, index: int) -> np.ndarray:
         """The velocity of a frame's position, in world axes."""
-        velocity = self._velocities[self.kin.dof_of(kind, index)]
+        velocity = self.velocities[self.kin.dof_of(kind, index)]
         return sp.at_point(velocity, self.kin.frame(kind, index).arm)
 
     def subtree_com(self, root: int) -> np.ndarray:
@@ -73,10 +148,7 @@ class Observation:
         return sum(parts, np.zeros(3, object))
 
     def _mass_shares(self, root: int) -> dict[int, Value]:
-        bodies = [root]
-        for body in range(root + 1, self.m.nbody):
-            if self.m.body_parentid[body] in bodies:
-                bodies.append(body)
+        bodies = np.flatnonzero(subtree(self.m, root)).tolist()
         if self.m.body_mass[bodies].sum() < sp.TINY:
             return {root: 1.0}
         total = sum(map(self.m.mass, bodies))

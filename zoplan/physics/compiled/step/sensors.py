@@ -11,7 +11,10 @@ from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.smooth.actuation import transmission
 from zoplan.physics.compiled.smooth.tendons import Length, tendon_length
+from zoplan.physics.compiled.step.contact_sensor import contact_sensor
+from zoplan.physics.compiled.step.force_sensors import accelerometer, joint_wrench
 from zoplan.physics.compiled.step.observation import Observation
+from zoplan.physics.compiled.step.rangefinder import rangefinder
 from zoplan.physics.compiled.step.touch_sensor import touch
 
 _OBJECT, _SENSOR, _DATA = mujoco.mjtObj, mujoco.mjtSensor, mujoco.mjtDataType
@@ -47,7 +50,7 @@ def _frame_value(seen: Observation, kind: str, index: int, attribute: str) -> np
 def _sensor_value(seen: Observation, sensor: int) -> np.ndarray:
     m = seen.m
     values = np.ravel(SENSORS[m.sensor_type[sensor]](seen, sensor))
-    cutoff = m.sensor_cutoff[sensor]
+    cutoff = 0.0 if m.sensor_type[sensor] == _SENSOR.mjSENS_CONTACT else m.sensor_cutoff[sensor]
     is_scalar = int(m.sensor_datatype[sensor]) in (_DATA.mjDATATYPE_REAL, _DATA.mjDATATYPE_POSITIVE)
     return sp.vector(clip(v, -cutoff, cutoff) for v in values) if cutoff and is_scalar else values
 
@@ -128,5 +131,10 @@ SENSORS: dict[int, _Sensor] = {
         "SUBTREELINVEL": _of_object(Observation.subtree_linvel),
         "SUBTREEANGMOM": _of_object(Observation.subtree_angmom),
         "TOUCH": _of_object(touch),
+        "ACCELEROMETER": _of_object(accelerometer),
+        "FORCE": _of_object(lambda seen, site: joint_wrench(seen, site)[1]),
+        "TORQUE": _of_object(lambda seen, site: joint_wrench(seen, site)[0]),
+        "CONTACT": contact_sensor,
+        "RANGEFINDER": rangefinder,
     }.items()
 }
