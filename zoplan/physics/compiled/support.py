@@ -12,6 +12,7 @@ from zoplan.physics.compiled.collision.narrowphase import COLLIDERS
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, pair_count
 from zoplan.physics.compiled.model.wraps import chained_tendons
+from zoplan.physics.compiled.step.sensor_limits import lacking_uses
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
 from zoplan.physics.names import name_of
 
@@ -59,9 +60,6 @@ _ABSENT = {
     "geom_adhesion": "adhesion",
     "pair_adhesion": "adhesion",
     "geom_surfacevel": "surface velocity",
-}
-_ABSENT_OPTIONS = {
-    "noslip_iterations": "the noslip solver",
 }
 _CALLBACKS = ("control", "passive", "contactfilter")
 
@@ -124,7 +122,6 @@ def _oversize(model: mujoco.MjModel) -> Iterator[str]:
 def _options(model: mujoco.MjModel) -> Iterator[str]:
     option = model.opt
     yield from (feature for name, feature in _ABSENT.items() if np.any(getattr(model, name)))
-    yield from (feature for name, feature in _ABSENT_OPTIONS.items() if getattr(option, name))
     for name, (enumeration, allowed) in _ALLOWED_OPTIONS.items():
         if (word := _word(enumeration, getattr(option, name))) not in allowed.split():
             yield f"the {word.lower()} {name}"
@@ -199,7 +196,6 @@ def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
         yield f"{word} sensors (sensor {name})"
     elif word.startswith("frame") and not all(frame in FRAME_KINDS for frame in frames):
         yield f"frame sensors on cameras (sensor {name})"
-    elif word == "touch" and model.site_dataid[model.sensor_objid[sensor]] >= 0:
-        yield f"touch sensors on mesh sites (sensor {name})"
+    yield from (f"{word} sensors {use} (sensor {name})" for use in lacking_uses(model, sensor))
     if model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_SENSOR:
         yield f"reading sensors while they are disabled (sensor {name})"
