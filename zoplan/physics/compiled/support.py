@@ -8,9 +8,8 @@ import numpy as np
 from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
-from zoplan.physics.compiled.collision.narrowphase import COLLIDERS
 from zoplan.physics.compiled.model.meshes import hull_size
-from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, pair_count
+from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, pair_count
 from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensor_limits import lacking_uses
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
@@ -178,10 +177,9 @@ def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:
 
 def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
-    if not can_call_colliders() and types not in COLLIDERS:
-        return (
-            "-".join(_word(mujoco.mjtGeom, t).lower() for t in types) + " contacts on this system"
-        )
+    if not can_call_colliders() and not has_closed_form(*types):
+        names = (_word(mujoco.mjtGeom, kind).lower() for kind in types)
+        return f"{'-'.join(names)} contacts on this system"
     is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]
     return "anisotropic friction" if is_anisotropic else None
 

@@ -72,6 +72,13 @@ def test_sweeps_that_have_not_converged(cone, extra):
     assert_agrees(model, sliding_states(model))
 
 
+def test_one_sweep_over_a_box_on_a_box():
+    box = '<body pos="-.02 .11 .129"><freejoint/><geom type="box" size=".05 .03 .03"/></body>'
+    model = from_xml(PILE.format(cone="pyramidal", extra=box))
+    model.opt.noslip_iterations = 1
+    assert_agrees(model, sliding_states(model))
+
+
 @pytest.mark.parametrize(
     ("seed", "mix"),
     [

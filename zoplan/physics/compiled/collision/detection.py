@@ -20,9 +20,9 @@ from zoplan.physics.compiled.codegen.memory import List, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
 from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex, rounded_convex
+from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
-    COLLIDERS,
     bounding_radius,
     collider_of,
     most_contacts,
@@ -162,7 +162,7 @@ class Detection:
         """The narrow phase for any pair of solids, as the broad phase wants it."""
         m, space = self._m, self._space
         # All pairs without vector code take the same way.
-        ways = [types if types in COLLIDERS else None for types in map(self._types, m.pairs)]
+        ways = [types if collider_of(m, types) else None for types in map(self._types, m.pairs)]
         kinds = list(dict.fromkeys(itertools.compress(ways, map(self._is_solid, m.pairs))))
         kind = pick([kinds.index(way) if way in kinds else 0 for way in ways], number)
         query, first, second = self._placed(m.pairs, number)
@@ -178,7 +178,7 @@ class Detection:
             elif types[0] > _CAPSULE:
                 yield from collider(*query.shapes, margins.margin)
             else:
-                may_sink = types[0] == _CAPSULE < types[1]
+                may_sink = types[0] == _CAPSULE < types[1] and can_call_colliders()
                 yield from rounded_convex(collider, may_sink, query, margins, gap)
 
         with when(query.lanes):

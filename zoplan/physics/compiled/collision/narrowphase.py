@@ -125,6 +125,7 @@ COLLIDERS = {
 
 
 _CAPSULE_CYLINDER = (_GEOM.mjGEOM_CAPSULE.value, _GEOM.mjGEOM_CYLINDER.value)
+_BOX_BOX = (_GEOM.mjGEOM_BOX.value, _GEOM.mjGEOM_BOX.value)
 _CAPSULE_ON_CAP = partial(solids.capsule_solid, solids.cylinder_surface, lies_flat=True)
 
 
@@ -132,6 +133,8 @@ def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
     """The vector code for two types of geom, if there is any."""
     if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
         return _CAPSULE_ON_CAP
+    if types == _BOX_BOX and m.noslip_iterations > 0:
+        return None  # the sweeps depend on the order of the points, and `box_box` has its own
     return COLLIDERS.get(types)
 
 

@@ -6,11 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.memory import pick
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision.detection import reference_frame, reference_geom
 from zoplan.physics.compiled.collision.points import Contact, ContactPoint
-from zoplan.physics.compiled.constraints.contacts import ContactGroup
+from zoplan.physics.compiled.constraints.contacts import ContactGroup, PairKinds
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
@@ -25,9 +24,8 @@ def of_pair(
     trait: Callable[[Pair], Hashable],
 ) -> T:
     """The `value` for the contact's pair. It is traced once for all pairs that share a `trait`."""
-    known: dict[Hashable, tuple[int, Pair]] = {}
-    kinds = [known.setdefault(trait(pair), (len(known), pair))[0] for pair in group.pairs]
-    return pick([value(pair) for _, pair in known.values()], pick(kinds, contact.pair))
+    kinds = PairKinds(group.pairs, trait)
+    return kinds.of(list(map(value, kinds.examples)), contact.pair)
 
 
 def axes(touch: ContactPoint) -> np.ndarray:

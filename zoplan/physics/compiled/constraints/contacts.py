@@ -87,9 +87,9 @@ def _group(
     constraints: List[Constraint] = List(contacts.capacity)
     packed: PackedList[Constraint] = PackedList(contacts.capacity)
     has_rows = links is None and min(_dofs(kin, pairs[0])) >= 0
-    ends = _Kinds(pairs, lambda pair: _dofs(kin, pair))
+    ends = PairKinds(pairs, lambda pair: _dofs(kin, pair))
     origins = [_origin_step(kin, pair) for pair in ends.examples]
-    surfaces = _Kinds(pairs, lambda p: (*map(_identity, p.friction), p.solref, p.solimp))
+    surfaces = PairKinds(pairs, lambda p: (*map(_identity, p.friction), p.solref, p.solimp))
     materials = [_material(m, pair) for pair in surfaces.examples]
     with contacts.each() as (_, contact):
         scales, slope, soft = surfaces.of(materials, contact.pair)
@@ -114,7 +114,7 @@ def _group(
     return ContactGroup(pairs, contacts, constraints, packed if has_rows else constraints)
 
 
-class _Kinds:
+class PairKinds:
     """Pairs sorted by a trait, so that what follows from it is traced once for each kind."""
 
     def __init__(self, pairs: list[Pair], trait: Callable[[Pair], Hashable]) -> None:
