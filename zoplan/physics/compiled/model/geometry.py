@@ -12,6 +12,7 @@ import numpy as np
 
 from zoplan.physics.compiled.model.meshes import hull_size, hull_table
 from zoplan.physics.compiled.model.pairs import Pair, is_terrain
+from zoplan.physics.compiled.model.terrain import Terrain
 
 _GEOM = mujoco.mjtGeom
 _MOST_IN_A_CLUSTER = 8
@@ -21,6 +22,7 @@ GEOM = np.dtype(
         ("anchor", "f8", 3),  # of its cluster
         ("hull", "i8"),  # the address of its hull's table, or zero
         ("hull_stride", "i8"),
+        ("terrain", "i8"),  # the address of a height field's `TERRAIN`
         ("frame", "i4"),
         ("type", "i4"),
         ("pos", "f4", 3),
@@ -90,7 +92,10 @@ class Geometry:
         for geom in meshes:
             if (hull := self._hulls.get(model.geom_dataid[geom])) is not None:
                 geoms["hull"][geom], geoms["hull_stride"][geom] = hull.ctypes.data, hull[0].nbytes
-        pos, geoms["mat"] = _poses(model, bodies)
+        pos, mat = _poses(model, bodies)
+        fields = used[model.geom_type[used] == _GEOM.mjGEOM_HFIELD]
+        self._terrains = [Terrain(model, geom, mat[geom]) for geom in fields]
+        geoms["mat"], geoms["terrain"][fields] = mat, [t.address for t in self._terrains]
         is_solid = ~is_terrain(model.geom_type)
         clusters, cluster_of = _clusters(geoms, pos, used[is_solid[used]])
         on_world = (bodies == 0)[:, None]
