@@ -95,8 +95,8 @@ class Description:
             [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
         )
         # The size of a geom that touches nothing, or of a site that senses nothing, is not physics.
-        is_plane = self.geom_type == mujoco.mjtGeom.mjGEOM_PLANE  # which is endless
-        self.geom_size[is_plane | ~self._colliding_geoms()] = 0
+        # Nor is that of a plane, which is endless. A height field's is in its tables.
+        self.geom_size[is_terrain(self.geom_type) | ~self._colliding_geoms()] = 0
         has_zone = np.isin(self.sensor_type, _ZONED) & (self.sensor_objtype == _SITE)
         self.site_size[~np.isin(np.arange(len(self.site_size)), self.sensor_objid[has_zone])] = 0
 
