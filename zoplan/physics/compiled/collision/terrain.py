@@ -1,21 +1,129 @@
-"""Height fields."""
+"""Height fields, which MuJoCo cuts into prisms, two to a cell.
+
+A geom that is above the ground about it costs two look-ups. Spheres, capsules and boxes then get
+their contacts prism by prism in vector code. MuJoCo's own collider is asked about other geoms if
+they may touch a prism, and about the lanes that the vector code does not cover.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from types import SimpleNamespace
 
-from zoplan.physics.compiled.codegen.symbols import when
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.lanes import each_distinct
+from zoplan.physics.compiled.codegen.memory import Variable
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    any_lane,
+    invert,
+    leave_if,
+    loop,
+    maximum,
+    nearest_integer,
+    select,
+    when,
+    widen,
+)
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING
+from zoplan.physics.compiled.collision.gjk import support
 from zoplan.physics.compiled.collision.mujoco_colliders import Query, mujoco_contacts
-from zoplan.physics.compiled.collision.points import ContactPoints
-from zoplan.physics.compiled.collision.separation import bounds_gap
+from zoplan.physics.compiled.collision.points import (
+    FAR,
+    ContactPoint,
+    ContactPoints,
+    Shape,
+    default_tangent,
+)
+from zoplan.physics.compiled.collision.separation import primitive_extent
+from zoplan.physics.compiled.collision.terrain_grid import MOST_CELLS, Grid, Solid, may_touch
+from zoplan.physics.compiled.collision.terrain_points import (
+    BOX,
+    CAPSULE,
+    SPHERE,
+    Near,
+    Points,
+    collide,
+    packed,
+)
 from zoplan.physics.compiled.collision.workspace import Placed
+from zoplan.physics.compiled.model.margins import HAIR
+
+# The geoms that have vector code, and the axes along which each has straight sides.
+_STRAIGHT = {SPHERE: (0, 0, 0), CAPSULE: (0, 0, 1), BOX: (1, 1, 1)}
+_PLANES = 3
 
 
 def terrain_contacts(
     kind: int, field: Placed, geom: Placed, query: Query, margins: SimpleNamespace
 ) -> Iterator[ContactPoints]:
-    """Of a height field and a geom of type `kind`, seen from the origin of that geom."""
-    is_near = bounds_gap(*query.shapes, field.own, geom.own) < margins.margin + GAP_PADDING
-    with when(is_near):
-        yield from mujoco_contacts(replace(query, lanes=is_near), margins.detection)
+    """Of a height field and a geom of type `kind`. The k-th is each lane's own k-th."""
+    own, margin = geom.own, margins.detection
+    centre = sp.zeros(3) if kind in _STRAIGHT else own.centre
+    halves = own.halves * sp.vector(_STRAIGHT.get(kind, (1, 1, 1)))
+    solid = Solid(field.mat.T @ geom.mat, halves, own.rounding + margin)
+    grid = Grid(field, geom, centre)
+    reach = abs(solid.mat) @ halves + (solid.rounding + GAP_PADDING)
+    with when(is_low := grid.is_low(reach)):
+        points, is_small = Points(), grid.cell_count(reach) <= float(MOST_CELLS)
+        points.doubt(is_low & invert(is_small))
+        near = (
+            (triangle, lanes)
+            for triangle, has_one in grid.triangles(reach, is_low & is_small)
+            for lanes in may_touch(triangle, solid, has_one & invert(points.in_doubt()))
+        )
+        if kind in _STRAIGHT:
+            is_covered = grid.is_inland(reach) & (grid.table.is_plain > 0.5)
+            if kind == BOX:  # separating axes do not give the distance of two that are apart
+                is_covered = is_covered & (margin < 2 * HAIR)
+            collide(kind, grid, solid, packed(grid, near, is_covered, points), margin, points)
+        else:
+            _doubt_what_dips(own, solid, near, points)
+        with when(in_doubt := points.in_doubt()):
+            _ask_mujoco(grid, solid, centre, replace(query, lanes=in_doubt), margin, points)
+        origin = query.shapes[1].pos + geom.mat @ centre
+        with loop(points.length.get()) as k:
+            (distance,), pos, normal = np.split(points.rows[k], [1, 4])
+            pos, normal = origin + field.mat @ pos, field.mat @ normal
+            touch = ContactPoint(distance, pos, normal, default_tangent(normal))
+            yield ContactPoints(True, [touch])
+
+
+def _doubt_what_dips(own: SimpleNamespace, solid: Solid, near: Near, points: Points) -> None:
+    """The lanes in which no plane that is tried parts the geom itself from a prism.
+
+    The planes turn from the triangle's own to a level one.
+    """
+    for triangle, lanes in near:
+        is_open, normal = Variable(select(lanes, 1.0, 0.0)), Variable(triangle.normal)
+        step = (sp.vector([0, 0, 1]) - triangle.normal) / (_PLANES - 1)
+        with loop(_PLANES):
+            leave_if(invert(any_lane(is_open.get() > 0.0)))
+            up = sp.normalised(normal.get())
+            normal.set(normal.get() + step)
+            ground = reduce(maximum, triangle.corners @ up) + (solid.rounding + GAP_PADDING)
+            down = -up @ solid.mat
+            height = down @ own.centre - ground
+            is_open.set(select(height < primitive_extent(own, down), is_open.get(), 0.0))
+            with when(own.hull > 0), each_distinct(down, is_open.get() > 0.0) as (shared, alike):
+                direction = sp.vector(map(widen, shared))
+                is_clear = alike & (height >= direction @ support(own, direction))
+                is_open.set(select(is_clear, 0.0, is_open.get()))
+        points.doubt(is_open.get() > 0.0)
+
+
+def _ask_mujoco(
+    grid: Grid, solid: Solid, centre: np.ndarray, query: Query, margin: Value, points: Points
+) -> None:
+    """The field is put at whole coordinates, which float32 holds exactly however large it is."""
+    whole = sp.vector(map(nearest_integer, grid.shared))
+    middle = (grid.shared - whole) + grid.own
+    field = Shape(-whole, sp.snap(np.eye(3)), sp.zeros(3))
+    geom = Shape(middle - solid.mat @ centre, solid.mat, sp.zeros(3))
+    points.clear(query.lanes)
+    for found in mujoco_contacts(replace(query, shapes=(field, geom)), margin):
+        (touch,) = found.touches
+        point = sp.vector([touch.distance, *(touch.pos - middle), *touch.normal])
+        points.add(point, touch.distance < FAR)
