@@ -76,7 +76,8 @@ class Kernel:
             draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
         sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
         margins = m.margins.first(request.state)
-        tables = (m.geometry.address if m.geometry else 0, margins.ctypes.data, m.margins.address)
+        first = m.margins.address if margins is m.margins.later else margins.ctypes.data
+        tables = (m.geometry.address if m.geometry else 0, first, m.margins.address)
         sizes.extend((draws, table.shape[1], *tables, *knots.stride()))
         sizes.frombytes(first_knots.tobytes())
         inputs = array.array("d", request.state.tobytes())

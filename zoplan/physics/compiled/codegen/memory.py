@@ -173,6 +173,9 @@ class List(Generic[T]):
     def __getitem__(self, position: Value) -> T:
         return self._items[position]
 
+    def __setitem__(self, position: Value, item: T) -> None:
+        self._items[position] = item
+
     def append(self, item: T) -> None:
         """Add an item at the end. The last one traced stays as `example`."""
         self.example = item

@@ -32,6 +32,7 @@ from zoplan.physics.compiled.collision.separation import bounds_gap
 from zoplan.physics.compiled.collision.terrain import terrain_contacts
 from zoplan.physics.compiled.collision.workspace import MAX_CONTACTS, Placed, Poses, Workspace
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.margins import HAIR
 from zoplan.physics.compiled.model.pairs import Pair, is_terrain
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
@@ -79,6 +80,8 @@ class Detection:
             test = self._on_terrain(types, pairs) if m.geometry else self._direct(types, pairs)
             with loop(len(like)) as i:
                 margins = self._space.margin(pick([numbers[k] for k in like], i))
+                if not m.geometry:  # a constant is quicker than the table
+                    margins.margin = pick([pair.margin + HAIR for pair in pairs], i)
                 self._report(contacts, pick(like, i), test(i, margins), margins.margin)
         if max(places) >= 0:
             with self._found.each() as (_, contact):
@@ -86,6 +89,11 @@ class Detection:
                 with when(place >= 0):
                     touches = contact.touch.distance < self._space.margin(contact.pair).margin
                     self._space.add(contacts, Contact(place, contact.touch), touches)
+        with when(self._space.is_first_step.get() > 0), contacts.each() as (position, contact):
+            usual = pick([m.pairs[number].margin for number in numbers], contact.pair)
+            hair = self._space.margin(pick(numbers, contact.pair)).margin - usual
+            touch = replace(contact.touch, distance=contact.touch.distance - hair)
+            contacts[position] = Contact(contact.pair, touch)
         return contacts
 
     def _types(self, pair: Pair) -> tuple[int, int]:

@@ -48,7 +48,7 @@ class Workspace:
 
     def __init__(self, m: Description, geometry: Value, first_margins: Value) -> None:
         self.tables = record(geometry, DIRECTORY)
-        self.margins = Variable[Value](first_margins)
+        self._margins, self.is_first_step = Variable[Value](first_margins), Variable[Value](1)
         self.failed = Variable[Value](0.0)
         self.is_known = Array(len(m.pairs), object(), Kind.INDEX)
         self.remembered = Matrix(len(m.pairs), 11)
@@ -58,9 +58,14 @@ class Workspace:
             with loop(self.tables.cluster_pair_count) as i:
                 self.is_known[i] = 0
 
+    def end_step(self, margins: Value) -> None:
+        """Go on with the margins at this address."""
+        self._margins.set(margins)
+        self.is_first_step.set(0)
+
     def margin(self, pair: Value) -> SimpleNamespace:
         """The `MARGIN` of a pair, by its number in the model."""
-        return record(self.margins.get(), MARGIN, pair)
+        return record(self._margins.get(), MARGIN, pair)
 
     def add(self, contacts: List[Contact], contact: Contact, touches: Value) -> None:
         """List a contact if it `touches` in some lane."""

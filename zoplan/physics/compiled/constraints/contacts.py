@@ -4,7 +4,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import mujoco
 import numpy as np
@@ -32,6 +32,7 @@ from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 T = TypeVar("T")
+_FEW = 250
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def contact_constraints(
     if m.geometry and not all(with_world for with_world, *_ in groups):
         links = Links(m.nv, len({frozenset(_dofs(kin, pair)) for pair in m.pairs}))
     detection = Detection(kin, space)
-    found = [_group(kin, velocity, space, links, n, detection.contacts(n)) for n in groups.values()]
+    found = [_group(kin, velocity, links, n, detection.contacts(n)) for n in groups.values()]
     return found, links
 
 
@@ -75,10 +76,13 @@ def _dofs(kin: Kinematics, pair: Pair) -> tuple[int, int]:
     return kin.dof_of("geom", pair.geom1), kin.dof_of("geom", pair.geom2)
 
 
+def _bodies(m: Description, pair: Pair) -> tuple[int, int]:
+    return m.geom_bodyid[pair.geom1], m.geom_bodyid[pair.geom2]
+
+
 def _group(
     kin: Kinematics,
     velocity: Rates,
-    space: Workspace,
     links: Links | None,
     numbers: list[int],
     contacts: List[Contact],
@@ -91,22 +95,20 @@ def _group(
     origins = [_origin_step(kin, pair) for pair in ends.examples]
     surfaces = PairKinds(pairs, lambda p: (*map(_identity, p.friction), p.solref, p.solimp))
     materials = [_material(m, pair) for pair in surfaces.examples]
+    bodies = PairKinds(pairs, lambda pair: _bodies(m, pair))
+    mobilities = [m.body_invweight0[list(_bodies(m, p)), 0].sum() for p in bodies.examples]
     with contacts.each() as (_, contact):
         scales, slope, soft = surfaces.of(materials, contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
-        kind, pos = pick(ends.numbers, contact.pair), contact.touch.pos
+        of, pos = functools.partial(ends.of, pair=contact.pair), contact.touch.pos
         dofs = [_dofs(kin, pair) for pair in ends.examples]
         jacobian: Jacobian
         if has_rows:
-            jacobian = _coupling_jacobian(kin, dofs, kind, wrenches, pos, pick(origins, kind))
+            jacobian = _coupling_jacobian(kin, dofs, of, wrenches, pos, of(origins))
         else:
-            jacobian = _spatial_jacobian(kin, links, dofs, kind, wrenches, pos, pick(origins, kind))
-        bodies = pick(
-            [tuple(m.geom_bodyid[[p.geom1, p.geom2]].tolist()) for p in pairs], contact.pair
-        )
-        mobility = sum(pick(list(m.body_invweight0[:, 0]), body) for body in bodies)
-        soft = replace(soft, mobility=soft.mobility * mobility)
-        distance = contact.touch.distance - space.margin(pick(numbers, contact.pair)).margin
+            jacobian = _spatial_jacobian(kin, links, dofs, of, wrenches, pos, of(origins))
+        soft = replace(soft, mobility=soft.mobility * bodies.of(mobilities, contact.pair))
+        distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
         law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
         constraints.append(constraint := one_sided(jacobian, distance, soft, velocity, law))
         if has_rows:  # the samples touch themselves in different places
@@ -124,6 +126,8 @@ class PairKinds:
 
     def of(self, options: list[T], pair: Value) -> T:
         """The option for the kind of a pair."""
+        if len(self.numbers) <= _FEW:  # one look-up takes less time, but more of it to trace
+            return pick([options[number] for number in self.numbers], pair)
         return pick(options, pick(self.numbers, pair))
 
 
@@ -165,14 +169,14 @@ def _spatial_jacobian(
     kin: Kinematics,
     links: Links | None,
     dofs: list[tuple[int, int]],
-    kind: Value,
+    of: Callable[[list[Any]], Any],
     wrenches: np.ndarray,
     pos: np.ndarray,
     origin_step: np.ndarray,
 ) -> BodyJacobian | LinkJacobian:
     uppers, lowers = [max(ends) for ends in dofs], [min(ends) for ends in dofs]
-    sign = pick([1.0 if second > first else -1.0 for first, second in dofs], kind)
-    pivot, upper = pick([kin.pivots[dof] for dof in uppers], kind), pick(uppers, kind)
+    sign = of([1.0 if second > first else -1.0 for first, second in dofs])
+    pivot, upper = of([kin.pivots[dof] for dof in uppers]), of(uppers)
     about_pivot = np.array([sp.wrench_before(wrench, pos - pivot) for wrench in sign * wrenches])
     jacobian = BodyJacobian(Choices(frozenset(uppers)), upper, about_pivot)
     if links is None:
@@ -180,8 +184,8 @@ def _spatial_jacobian(
     if lowers[0] < 0:
         links.slot(upper, -1, sp.zeros(3))
         return jacobian
-    lower = pick(lowers, kind)
-    step = pivot - pick([kin.pivots[dof] for dof in lowers], kind) + origin_step
+    lower = of(lowers)
+    step = pivot - of([kin.pivots[dof] for dof in lowers]) + origin_step
     link = links.slot(upper, lower, step)
     links.rows.set(links.rows.get() + len(wrenches))
     return LinkJacobian(jacobian, Choices(frozenset(lowers)), lower, step, link)
@@ -190,7 +194,7 @@ def _spatial_jacobian(
 def _coupling_jacobian(
     kin: Kinematics,
     dofs: list[tuple[int, int]],
-    kind: Value,
+    of: Callable[[list[Any]], Any],
     wrenches: np.ndarray,
     pos: np.ndarray,
     origin_step: np.ndarray,
@@ -202,6 +206,6 @@ def _coupling_jacobian(
         signs = [float(dof in second) - float(dof in first) for first, second in chains]
         # The lower body's pivots are measured from its own origin.
         is_lower = [float(dof in min(both, key=max)) for both in chains]
-        motion = sp.motion_at(axis, pos + origin_step * pick(is_lower, kind) - kin.pivots[dof])
-        columns.append(wrenches @ motion * pick(signs, kind))
+        motion = sp.motion_at(axis, pos + origin_step * of(is_lower) - kin.pivots[dof])
+        columns.append(wrenches @ motion * of(signs))
     return CouplingJacobian(np.array(columns).T)

@@ -29,7 +29,7 @@ class Margins:
 
     def first(self, state: np.ndarray) -> np.ndarray:
         """For the step from a flat state. Only one in which something is at rest can be a tie."""
-        if not self._numbers or state[self._qvel].all():
+        if not self._numbers or 0.0 not in state[self._qvel].tolist():
             return self.later
         model, table = self._model, self.later.copy()
         if "data" not in vars(self._local):

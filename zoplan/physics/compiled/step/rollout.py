@@ -136,7 +136,7 @@ def _roll_block(
         ctrl = held.get()
         motion = step(m, scene, motion, ctrl)
         state.set(motion)
-        space.margins.set(interface.size(Size.MARGINS))
+        space.end_step(interface.size(Size.MARGINS))
         failed.set(select(_is_sane(motion, ctrl), failed.get(), 1.0))
     for entry, value in enumerate([failed.get(), *state.get().qvel]):
         interface.write_output(entry * row + first, value)
