@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, sqrt
+from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
 
 # A row whose residual is this near zero pushes too little for its side to matter.
 _TOLERANCE = 2e-5
@@ -24,6 +24,9 @@ class Law(Protocol):
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
         """Where to linearise next. Friction that has turned a slide round would have stopped it."""
+
+    def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
+        """Where to linearise first, from the residuals at the last acceleration and at none."""
 
 
 def force(law: Law, residual: np.ndarray) -> np.ndarray:
@@ -67,6 +70,11 @@ class Pyramid:
         """The residual that was reached."""
         return reached
 
+    def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
+        """With every edge that pushes at either. Too many are mended sooner than too few."""
+        edges = sp.vector(map(minimum, _edges(warm), _edges(coasting)))
+        return sp.vector([sum(edges) / len(edges), *(edges[:-1:2] - edges[1::2]) / 2])
+
 
 def _edges(residual: np.ndarray) -> list[Value]:
     normal, *tangents = residual
@@ -90,6 +98,10 @@ class Spring:
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
         """The residual that was reached."""
         return reached
+
+    def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
+        """Any will do."""
+        return warm
 
 
 @dataclass(frozen=True)
@@ -121,6 +133,10 @@ class DryFriction:
         slid = abs(assumed[0]) * self.weight >= self.loss
         is_slow = abs(reached[0]) < self.loss * (2.0 * self.mobility + 1.0 / self.weight)
         return sp.where(slid & is_slow & (assumed[0] * reached[0] < 0.0), sp.zeros(1), reached)
+
+    def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
+        """As in the last step."""
+        return warm
 
 
 @dataclass(frozen=True)
@@ -164,3 +180,8 @@ class Cone:
             slip = sp.norm(sp.vector(tangents))
             is_reversed &= (slip > normal) & (self.slope * self.slope * normal + slip > 0.0)
         return sp.where(is_reversed, sp.vector([-1, *[0] * len(tangents)]), reached)
+
+    def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
+        """The one that is nearer to sticking."""
+        slips = [self.slope * self.slope * r[0] + sp.norm(r[1:]) for r in (warm, coasting)]
+        return sp.where(slips[0] < slips[1], warm, coasting)
