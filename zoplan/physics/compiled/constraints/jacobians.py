@@ -64,6 +64,8 @@ class System:
         forces, diagonal = (self.fixed + listed).T
         if self._joint_space is None:
             return self._along_tree(mass, diagonal, smooth + forces)
+        if self.along_tree is False:
+            return self._in_joint_space(self._joint_space, diagonal, smooth + forces)
         acceleration = Variable(smooth)
         with when(self.along_tree):
             acceleration.set(self._along_tree(mass, diagonal, smooth + forces))
@@ -227,10 +229,11 @@ class LinkJacobian:
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """As `Jacobian.add`."""
         system.linked_dofs |= self.upper.choices.dofs | self.choices.dofs
-        with when(system.along_tree):
-            for row in independent_rows(self.upper.wrenches, stiffness, aref):
-                with when(row[1] > 0.0):
-                    system.link_rows.append((*row, self.link))
+        if system.along_tree is not False:
+            with when(system.along_tree):
+                for row in independent_rows(self.upper.wrenches, stiffness, aref):
+                    with when(row[1] > 0.0):
+                        system.link_rows.append((*row, self.link))
         with when(invert(system.along_tree)):
             cost = _spatial_cost(self.upper.wrenches, stiffness, stiffness @ aref)
             system.links[self.link] = system.links[self.link] + cost

@@ -25,7 +25,7 @@ class Links:
 
     def are_few(self) -> Value:
         """Whether the solver goes along the tree in this step."""
-        return self.rows.get() <= self.few_rows
+        return self.few_rows > 0 and self.rows.get() <= self.few_rows
 
     def slot(self, upper: Value, lower: Value, step: np.ndarray) -> Value:
         """The number of that link, which is added if it is new."""
