@@ -32,6 +32,24 @@ def test_the_go2_walks_as_told():
     assert np.linalg.norm(data.qpos[:2] - (1.2, -0.6)) < 0.3
 
 
+def test_the_panda_lifts_the_box():
+    planner = zoplan.Planner(task := zoplan.load_task(ROOT / "envs/panda_lift"), backend="compiled")
+    mujoco.mj_resetDataKeyframe(task.model, data := mujoco.MjData(task.model), 0)
+    while data.body("box").xpos[2] < 0.15:
+        data.ctrl = planner.act(data)
+        mujoco.mj_step(task.model, data, 10)
+        assert data.time < 8
+
+
+def test_the_go2_walks_into_the_hills():
+    planner = zoplan.Planner(task := zoplan.load_task(ROOT / "envs/go2_rough"), backend="compiled")
+    mujoco.mj_resetDataKeyframe(task.model, data := mujoco.MjData(task.model), 0)
+    for _ in range(200):
+        data.ctrl = planner.act(data)
+        mujoco.mj_step(task.model, data, 10)
+    assert data.qpos[0] > 1.6 and data.body("base").xmat[8] > 0.95
+
+
 def test_the_mountain_car_follows_the_classic_equations():
     objective = zoplan.Objective(
         zoplan.load_task(ROOT / "envs/mountain_car"),

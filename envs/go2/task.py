@@ -27,7 +27,8 @@ robot = zoplan.load_urdf(
 )
 
 
-def scene() -> mujoco.MjModel:
+def robot_spec() -> mujoco.MjSpec:
+    """The robot, with nothing to stand on yet."""
     spec = robot.spec.copy()
     spec.option.timestep = 0.002
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
@@ -40,8 +41,13 @@ def scene() -> mujoco.MjModel:
         foot.add_geom(name=foot.name, size=(FOOT_RADIUS, 0, 0))
         foot.add_site(name=foot.name)
     spec.worldbody.add_light(pos=(0, 0, 3))
-    spec.worldbody.add_geom(name="floor", type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 0.1))
     spec.add_key(name="stand", qpos=[0, 0, 0.32, 1, 0, 0, 0, *STANCE], ctrl=STANCE)
+    return spec
+
+
+def scene() -> mujoco.MjModel:
+    spec = robot_spec()
+    spec.worldbody.add_geom(name="floor", type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 0.1))
     return spec.compile()
 
 
