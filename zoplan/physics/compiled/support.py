@@ -177,6 +177,8 @@ def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:
 
 def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
+    if types[1] == mujoco.mjtGeom.mjGEOM_SDF:
+        return "contacts of signed distance fields"
     if not can_call_colliders() and not has_closed_form(*types):
         names = (_word(mujoco.mjtGeom, kind).lower() for kind in types)
         return f"{'-'.join(names)} contacts on this system"
