@@ -16,8 +16,9 @@ from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.notices import said_so_far, sharing_warnings
 from zoplan.physics.state import State
 from zoplan.planning.calibration import calibrate
-from zoplan.planning.control_space import RestingControls
+from zoplan.planning.carrying import carrying_controls
 from zoplan.planning.decoder import Decoder
+from zoplan.planning.defaults import with_defaults
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.plan import Plan
 from zoplan.planning.prior import Prior, check_prior, prior_knots
@@ -99,7 +100,7 @@ class Planner:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
         self._task = task
-        chosen, said = resolve(task.settings, given), said_so_far()
+        chosen, said = with_defaults(task, resolve(task.settings, given)), said_so_far()
         self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
             function = task.dynamics and FunctionBackend(task.dynamics, chosen.get("device", "cpu"))
@@ -219,7 +220,7 @@ class Planner:
         settings, scorer, servo = self._settings, self._scorer, self._scorer.servo
         qpos, qvel = (state[scorer.engine.packer.slices[name]] for name in ("qpos", "qvel"))
         present = np.zeros((2, len(scorer.space.scale)))
-        present[0] = RestingControls(scorer.engine.model)(qpos)
+        present[0] = carrying_controls(scorer.engine.model, state)
         if servo is not None:
             present[1] = qvel[servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"

@@ -1,5 +1,6 @@
 """The search for one episode's plans: a sampler, its curve, and the best knots so far."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
+from zoplan.curves.spline import Spline
 from zoplan.physics.controls import Controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
+from zoplan.samplers import MultiScale
 
+_SLACK = 0.05  # of the noise: how far a default plan may be from the command that is executed
 Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
 
 
@@ -21,7 +25,8 @@ class PlanSearch:
     """`best` is the current plan: normalised knots, [K, nu].
 
     Every ProMP curve starts with the position and velocity that the current plan has now. Its
-    knots are the nearest ones to the sampler's candidate for which it does.
+    knots are the nearest ones to the sampler's candidate for which it does. In the same way, the
+    default sampler's splines pass close by the command of the last tick.
 
     Args:
         present: The position and velocity to start from, in the units of the controls, [2, nu].
@@ -60,6 +65,11 @@ class PlanSearch:
         )
         self.best = self.sampler.mean.view(knots, -1)
         self._start_part: Tensor | None = None
+        self._joint: tuple[Tensor, Tensor, Tensor] | None = None
+        self._slack: Tensor | None = None
+        is_smooth = isinstance(self.curve, Spline) and self.curve.degree > 0 and self.curve.slides
+        if is_smooth and isinstance(self.sampler, MultiScale):
+            self._slack = _SLACK * self.sampler.search.sigma[: len(space.scale), None]
         if isinstance(self.curve, Gaussians):
             position = space.normalise(present[0].clip(space.low, space.high))
             wanted = np.array([position, present[1] / space.scale])
@@ -81,6 +91,9 @@ class PlanSearch:
             by_knot = by_knot @ _free_part(self.curve)
             self._start_part = self.best - decoder.tensor(_free_part(later)) @ self.best
         self.curve = later
+        if self._slack is not None and elapsed > 0:
+            row, spread = map(decoder.tensor, _last_tick(later, round(elapsed, 9)))
+            self._joint = (row, spread, (row @ self.best)[:, None])
         self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
 
     def ask(self) -> Controls:
@@ -91,6 +104,11 @@ class PlanSearch:
             self._knots = (self._free_part() @ self._knots.flatten(1)).view_as(self._knots)
             self._knots[..., 1:] += self._start_part[..., None]
             self._knots[..., 0] = self.best
+        if self._joint is not None and self._slack is not None:
+            row, spread, executed = self._joint
+            jump = (row @ self._knots.flatten(1)).view_as(self._knots[0]) - executed
+            self._knots -= spread[:, None, None] * (jump - jump.clamp(-self._slack, self._slack))
+            self.sampler.candidates = flat.T[1:]
         return self.decoder.controls(self.curve, self._knots)
 
     def tell(self, costs: Tensor) -> int | Tensor:
@@ -135,3 +153,11 @@ def _free_part(curve: Curve) -> np.ndarray:
     assert isinstance(curve, Gaussians)
     rows = curve.start_rows()
     return np.eye(curve.knots) - np.linalg.pinv(rows) @ rows
+
+
+@functools.lru_cache(maxsize=256)
+def _last_tick(curve: Curve, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
+    """The knots' weights `elapsed` seconds ago, and the least change of them that adds one there."""
+    phase = max(0.0, curve.phase - elapsed / curve.interval)
+    row = dataclasses.replace(curve, phase=phase).basis(np.zeros(1))[0]
+    return row, row / (row @ row)

@@ -30,7 +30,7 @@ LEAST_KNOTS_BY_CURVE = {name: degree + 2 for name, degree in DEGREES.items()} | 
 class Settings:
     """Every argument of `Planner` but the task, with its default. `Planner` explains them."""
 
-    sampler: str | Sampler = "cem"
+    sampler: str | Sampler = "multiscale"
     samples: int = 512
     horizon: float = 1.0
     knots: int = 8
@@ -118,6 +118,9 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
         common.pop(others, None)
     for name in special:
         check_choice("sampler in for_sampler", name, SAMPLERS)
+    asked = merge(common, given)
+    if "cem" in asked["options"] or "cem" in special:  # they were written for that default
+        common["sampler"] = asked.get("sampler", "cem")
     sampler = merge(common, given).get("sampler", Settings.sampler)
     if isinstance(sampler, Sampler):
         names = (n for own in type(sampler).__mro__ for n, kind in SAMPLERS.items() if kind is own)

@@ -8,6 +8,7 @@ from zoplan.samplers.es import ES
 from zoplan.samplers.gnn import GNNES
 from zoplan.samplers.icem import ICEM
 from zoplan.samplers.mppi import MPPI
+from zoplan.samplers.multiscale import MultiScale
 from zoplan.samplers.ps import PredictiveSampling
 from zoplan.samplers.sges import SGES
 from zoplan.samplers.sv_cma import SVCMAES
@@ -24,6 +25,7 @@ __all__ = [
     "SGES",
     "SVCMAES",
     "XNES",
+    "MultiScale",
     "PredictiveSampling",
     "Sampler",
 ]

@@ -29,6 +29,8 @@ class WeightedGaussian(Sampler):
         prior_mean: Its centre. By default the search's initial mean.
         centre: The variance is measured about the "weighted" mean of the candidates, or as in the
             paper about the "updated" mean, which can diverge for a momentum above about 0.5.
+        finest: Below 1, the variance is not learnt. Instead the candidates' sizes range from sigma
+            down to this share of it, uniformly on a log scale. That is no part of the paper.
     """
 
     momentum: float = 0.0
@@ -37,6 +39,7 @@ class WeightedGaussian(Sampler):
     prior_std: float = math.inf
     prior_mean: float | None = None
     centre: str = "weighted"
+    finest: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,6 +51,7 @@ class WeightedGaussian(Sampler):
         check_number("temperature", self.temperature, 0, math.inf, "[)")
         if self.prior_mean is not None:
             check_number("prior_mean", self.prior_mean)
+        check_number("finest", self.finest, 0, 1, "(]")
         check_integer("anneal", self.anneal, 0)
         check_choice("centre", self.centre, ("weighted", "updated"))
 
@@ -72,7 +76,11 @@ class WeightedGaussian(Sampler):
         self.updates = 0
 
     def _sample(self) -> Tensor:
-        return self.around_mean(self.variance.sqrt())
+        points = self.around_mean(self.variance.sqrt())
+        if self.finest < 1:
+            depths = torch.linspace(0, 1, len(points), dtype=points.dtype, device=points.device)
+            points.sub_(self.mean).mul_(self.finest ** depths[:, None]).add_(self.mean)
+        return points
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         points, weights, counts = self._weigh(candidates, costs)
@@ -82,6 +90,7 @@ class WeightedGaussian(Sampler):
         mean = self._new_mean(weighted)
         steps -= weighted if self.centre == "weighted" else mean - self.mean
         variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
+        variance = variance if self.finest == 1 else self.variance
         self.adopt(counts, mean=self.clip(mean), variance=variance)
         self.updates += 1
 

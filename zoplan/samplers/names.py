@@ -10,6 +10,7 @@ from zoplan.errors import check_choice
 from zoplan.samplers.base import Sampler
 
 SAMPLERS: Mapping[str, type[Sampler]] = {
+    "multiscale": samplers.MultiScale,
     "cem": samplers.CEM,
     "mppi": samplers.MPPI,
     "ps": samplers.PredictiveSampling,

@@ -26,7 +26,11 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
     """
     if name_or_path in TASK_NAMES:
         domain, variant = str(name_or_path).split("-")
-        return importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
+        task = importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
+        # Their settings were tuned with these, so nothing is left to follow from the model.
+        usual = {"sampler": "cem", "timestep": task.model.opt.timestep, "noise": 0.5, "knots": 8}
+        task.settings = usual | {n: v for n, v in task.settings.items() if v is not None}
+        return task
     if (path := task_file(name_or_path)).suffix.lower() == ".py":
         return _run_task_file(path)
     raise unknown(
