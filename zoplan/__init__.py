@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from zoplan.physics.dynamics import Dynamics
     from zoplan.physics.simulator import Simulator
     from zoplan.physics.state import State
+    from zoplan.physics.timed import Timed
     from zoplan.physics.trajectories import Trajectories
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
@@ -40,6 +41,7 @@ __all__ = [
     "State",
     "Status",
     "Task",
+    "Timed",
     "Trajectories",
     "UnsupportedModelError",
     "costs",
@@ -65,6 +67,7 @@ _MODULES = {
     "State": "physics.state",
     "Status": "realtime.command",
     "Task": "tasks.task",
+    "Timed": "physics.timed",
     "Trajectories": "physics.trajectories",
     "UnsupportedModelError": "errors",
     "load_recording": "recording.reader",

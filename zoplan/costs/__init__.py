@@ -2,6 +2,7 @@
 
 from zoplan.costs.constraints import Constraint
 from zoplan.costs.motion import (
+    ctrl_rate,
     distance,
     effort,
     gait,
@@ -16,6 +17,7 @@ from zoplan.costs.obstacles import clearance
 __all__ = [
     "Constraint",
     "clearance",
+    "ctrl_rate",
     "distance",
     "effort",
     "gait",

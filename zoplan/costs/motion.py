@@ -10,20 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.costs.goals import goal_at
 from zoplan.costs.vectors import length, total
 from zoplan.errors import check_number
 from zoplan.physics.channels import object_id
 from zoplan.physics.trajectories import Trajectories
 
 
-def distance(points: Tensor, goal: Any) -> Tensor:
-    """How far points [N, T, k] are from a goal [k], or from one that moves, [T, k] or [N, T, k]."""
-    return length(points - _like(points, goal, "goal"))
+def distance(points: Tensor, goal: Any, *, time: Any = None) -> Tensor:
+    """How far points [N, T, k] are from a goal [k], or from one that moves.
+
+    That is [T, k], [N, T, k], a `zoplan.Timed` or a function of time. The last two are taken at
+    `time`, which in a task's cost or reward is `traj.time` by default.
+    """
+    return length(points - _like(points, goal_at(goal, points, time), "goal"))
 
 
-def orientation(quats: Tensor, goal: Any) -> Tensor:
-    """The angle in radians from quaternions (w, x, y, z) [N, T, 4] to a goal, which may move."""
-    goal = _like(quats, goal, "goal")
+def orientation(quats: Tensor, goal: Any, *, time: Any = None) -> Tensor:
+    """The angle in radians from quaternions (w, x, y, z) [N, T, 4] to a goal, as in `distance`."""
+    goal = _like(quats, goal_at(goal, quats, time, turns=True), "goal")
     goal = goal / goal.norm(dim=-1, keepdim=True)
     # The chord stays precise at small angles, where the cosine does not.
     chord = torch.minimum(length(quats - goal), length(quats + goal))
@@ -65,6 +70,17 @@ def smoothness(values: Tensor, dt: float) -> Tensor:
     change = values[:, 1:] - values[:, :-1]
     squares = total(change * change).div_(dt**2)
     return torch.nn.functional.pad(squares.T, (0, 0, 1, 0)).T
+
+
+def ctrl_rate(traj: Trajectories, scale: Any = 1.0) -> Tensor:
+    """The squared rate of change of the controls, from the previous command on.
+
+    Each control is divided by `scale`: one number, or [nu].
+    """
+    ctrl = traj.ctrl.permute(1, 2, 0)
+    before = traj.previous_ctrl[None, :, None].expand(1, *ctrl.shape[1:])
+    rates = ctrl.diff(dim=0, prepend=before).permute(2, 0, 1)
+    return total(rates.div_(_like(rates, scale, "scale") * traj.dt).square_())
 
 
 def gait(

@@ -18,6 +18,9 @@ class Request:
     Where the controls are setpoints, `feedback` turns them and the qpos and qvel before each into
     the `ctrl` that trajectories show. On draws of the model, each begins at its row of `starts`.
     Row d is on draw d, or if there are `picks` on draw `picks[d]`.
+
+    `mocap` is the path of the mocap bodies, if they move, with at least T * substeps + 1 rows.
+    `previous` is the command before the first [nu], where that is not the state's ctrl.
     """
 
     state: np.ndarray
@@ -27,6 +30,8 @@ class Request:
     feedback: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
     starts: np.ndarray | None = None
     picks: np.ndarray | None = None
+    mocap: np.ndarray | None = None
+    previous: np.ndarray | None = None
 
     def each_start(self) -> np.ndarray:
         """The flat state of each draw, [D, size]. Sample n takes row n % D."""

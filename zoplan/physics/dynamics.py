@@ -1,5 +1,6 @@
 """Dynamics that are a torch function."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,13 +22,14 @@ class Dynamics:
 
     Attributes:
         step: `step(state, action)` maps tensors [N, nx] and [N, nu] to the next states [N, nx].
+            If it needs a third argument, that is the time of the states: a float64 tensor [].
         state_size: nx.
         bounds: (low, high) of the actions, each [nu]. An action may be unbounded at both ends.
         dt: The seconds that a step stands for.
         dtype: Of the tensors that `step` gets.
     """
 
-    step: Callable[[Tensor, Tensor], Tensor]
+    step: Callable[..., Tensor]
     state_size: int
     bounds: tuple[Any, Any]
     dt: float
@@ -41,6 +43,25 @@ class Dynamics:
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
         action_ranges(self.bounds)
+
+
+def takes_time(step: Callable[..., Tensor]) -> bool:
+    """Whether the function cannot be called with the state and the action alone."""
+    step = step.forward if isinstance(step, torch.nn.Module) else step
+    try:
+        own, wrapped = (inspect.signature(step, follow_wrapped=deep) for deep in (False, True))
+    except (TypeError, ValueError):  # machine code may have no signature
+        return False
+    if any(each.kind is each.VAR_POSITIONAL for each in own.parameters.values()):
+        # A decorator may pass the third argument on, or supply it. Only the name can tell.
+        return len(_required(own)) == 3 or _required(wrapped)[2:] in (["t"], ["time"])
+    return len(_required(own)) == 3
+
+
+def _required(signature: inspect.Signature) -> list[str]:
+    by_position = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = signature.parameters.values()
+    return [p.name for p in parameters if p.kind in by_position and p.default is p.empty]
 
 
 def action_ranges(bounds: Any) -> np.ndarray:

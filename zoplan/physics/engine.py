@@ -2,7 +2,6 @@
 
 import functools
 import threading
-from collections.abc import Callable
 from dataclasses import replace
 
 import mujoco
@@ -14,6 +13,7 @@ from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
+from zoplan.physics.mocap import Step
 from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories
@@ -21,9 +21,6 @@ from zoplan.physics.variation import Variation
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
 BACKENDS = ("auto", "compiled", "mujoco", "warp")
-
-
-Step = Callable[[mujoco.MjModel, mujoco.MjData, int], None]
 
 
 class Engine:

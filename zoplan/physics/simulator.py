@@ -15,6 +15,7 @@ from zoplan.physics.backend import Request
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
+from zoplan.physics.mocap import mocap_path
 from zoplan.physics.model_watch import ModelWatch
 from zoplan.physics.state import FULL_STATE, State
 from zoplan.physics.trajectories import Trajectories
@@ -76,6 +77,7 @@ class Simulator:
         record: Iterable[str] = ("qpos", "qvel"),
         *,
         substeps: int = 1,
+        mocap: Mapping[str, Any] | None = None,
     ) -> Trajectories:
         """Simulate N sequences of T controls from one state.
 
@@ -85,6 +87,7 @@ class Simulator:
             record: What to store on the way: "qpos", "qvel", "act", "sensor.NAME", or
                 "KIND.NAME.ATTRIBUTE" such as "site.tip.pos".
             substeps: Physics steps for which each control is held.
+            mocap: The motions of mocap bodies by name, as for `Task`.
 
         Returns:
             Trajectories in float64 from the "mujoco" back end, and otherwise in float32.
@@ -101,7 +104,9 @@ class Simulator:
             )
         engine.check_size(shape[0], shape[1], channels)
         controls = Controls(_own_copy(values, engine.backend.dtype))
-        return engine.rollout(Request(engine.packer.pack(state), controls, substeps, channels))
+        flat = engine.packer.pack(state)
+        path = mocap_path(mocap, engine.model, flat, shape[1] * substeps)
+        return engine.rollout(Request(flat, controls, substeps, channels, mocap=path))
 
     def _current_engine(self) -> Engine:
         if self._watch.changed():

@@ -13,6 +13,7 @@ from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import ATTRIBUTES, CONTROLS, Channel, state_channel, state_part
 from zoplan.physics.controls import Controls
 from zoplan.physics.dynamics import is_carrier
+from zoplan.physics.state import state_slices
 from zoplan.resources import check_memory
 
 
@@ -59,6 +60,14 @@ class Trajectories:
         first = starts.repeat(len(after) // len(starts), 1)[:, None]
         before = torch.cat([first, after[:, :-1]], dim=1)
         return request.feedback(values, *before.split([self.model.nq, self.model.nv], dim=-1))
+
+    @functools.cached_property
+    def previous_ctrl(self) -> torch.Tensor:
+        """The command that acts until the first of `ctrl` does, [nu]."""
+        ctrl = self._request.previous
+        if ctrl is None:
+            ctrl = self._request.state[state_slices(self.model).get("ctrl", slice(0))]
+        return torch.tensor(ctrl, dtype=self._dtype, device=self._device)
 
     @functools.cached_property
     def time(self) -> torch.Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import mujoco
 
-from zoplan.physics.engine import Step
+from zoplan.physics.mocap import Step
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, initial_data
 from zoplan.planning.plan import Plan

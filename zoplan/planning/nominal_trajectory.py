@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.curves.curve import Curve
-from zoplan.physics.engine import Step
+from zoplan.physics.mocap import Step, step_along
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
@@ -24,6 +24,7 @@ class NominalTrajectory:
     decoder: Decoder
     curve: Curve
     knots: np.ndarray
+    mocap: np.ndarray | None = None
 
     def action(self, delay: float, state: State | mujoco.MjData | None) -> np.ndarray:
         """The plant's control `delay` seconds in, [nu]."""
@@ -51,9 +52,10 @@ class NominalTrajectory:
         model, data, dt = self.model, mujoco.MjData(self.model), self.decoder.dt
         qpos, qvel = np.empty((len(values), model.nq)), np.empty((len(values), model.nv))
         mujoco.mj_setState(model, data, self.start, FULL_STATE)
+        path = self.mocap
         with quiet_mujoco():
             for step, data.ctrl in enumerate(values):
-                self.step(model, data, round(dt / model.opt.timestep))
+                path = step_along(path, self.step, model, data, round(dt / model.opt.timestep))
                 qpos[step], qvel[step] = data.qpos, data.qvel
         return self.start[0] + dt * np.arange(1, len(values) + 1), qpos, qvel
 

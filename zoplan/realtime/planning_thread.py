@@ -11,7 +11,10 @@ import threading
 import time
 import traceback
 
+import mujoco
+
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
+from zoplan.physics.mocap import step_moving
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.processes import give_way
 from zoplan.realtime.background_log import BackgroundLog
@@ -105,8 +108,11 @@ class PlanningThread:
         if law.planned is not law.plant:
             self._scorer.adopt(law.planned)
         self._model = self._scorer.source
-        self._predictor = Predictor(law, self._options.delay, self._scorer.engine.step)
+        self._predictor = Predictor(law, self._options.delay, self._step)
         self._law, self._shared.fallback = law, SafeCommand(law, self._options, self._period)
+
+    def _step(self, model: mujoco.MjModel, data: mujoco.MjData, count: int) -> None:
+        step_moving(self._planner.task.mocap, self._scorer.engine.step, model, data, count)
 
     def _wait_and_tick(self) -> None:
         shared, options = self._shared, self._options

@@ -10,7 +10,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.dynamics import is_carrier
-from zoplan.physics.engine import Step
+from zoplan.physics.mocap import Step
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.control_space import RestingControls
@@ -38,7 +38,8 @@ class Predictor:
     ) -> tuple[np.ndarray, list[Measured]]:
         """The flat state at `until`, and the joints on the way there, with both ends.
 
-        After the commands that were `sent`, those of the `schedules` follow.
+        After the commands that were `sent`, those of the `schedules` follow. The state's ctrl is
+        the last of them, as the planner would have given it: without what carries the weight.
         """
         with quiet_mujoco():
             act = self._activations(observed, sent) if self._model.na else None
@@ -46,6 +47,8 @@ class Predictor:
             approach = self._simulate(until, sent, schedules)
         if self._data.warning.number[_DIVERGED].any():
             raise ValueError("The model diverges from the observed state. Check its values.")
+        if (sent or schedules) and (weight := self._law.weight(self._data.qpos)) is not None:
+            self._data.ctrl -= weight
         flat = np.empty_like(observed.flat)
         mujoco.mj_getState(self._model, self._data, flat, FULL_STATE)
         return flat, approach
@@ -77,7 +80,7 @@ class Predictor:
         if is_carrier(model):  # a function cannot take part of a step
             steps = max(0, round((until - begin) / self._timestep))
         model.opt.timestep = dt = (until - begin) / steps if steps else self._timestep
-        ctrl = sent[-1][1] if sent else self._resting(data.qpos)
+        data.ctrl = ctrl = sent[-1][1] if sent else self._resting(data.qpos)
         for step in range(steps):
             time = begin + (step + 0.5) * dt - self._delay
             if schedules and (not sent or time > sent[-1][0]):

@@ -29,7 +29,7 @@ class PlannerFailed(Exception):
 
 
 class RemoteWorker:
-    """Only `params`, `weights` and the model follow the user's task from tick to tick."""
+    """Only `params`, `weights`, `mocap` and the model follow the user's task from tick to tick."""
 
     def __init__(self, planner: Planner) -> None:
         self._planner, self._lock, self._is_closed = planner, threading.Lock(), False
@@ -55,7 +55,7 @@ class RemoteWorker:
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick. One on a changed model may have to compile, so it is given time."""
         task, changed = self._planner.task, None if model is self._model else model
-        question = (job, dict(task.params), dict(task.weights), changed)
+        question = (job, dict(task.params), dict(task.weights), dict(task.mocap), changed)
         outcome = self._ask(question, HUNG_SECONDS if changed is None else _COMPILING_SECONDS)
         self._model = model
         return outcome
@@ -95,7 +95,7 @@ def serve() -> None:
         worker.prepare()
         connection.send(None)
         while True:
-            job, task.params, task.weights, model = connection.recv()
+            job, task.params, task.weights, task.mocap, model = connection.recv()
             try:
                 task.model = task.model if model is None else model
                 answer: object = worker.plan(job, task.model)

@@ -10,14 +10,19 @@ from zoplan.physics.backend import Request
 from zoplan.physics.channels import STATE_FIELDS, Channel, state_channel
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
+from zoplan.physics.mocap import mocap_path
 from zoplan.physics.trajectories import Trajectories, joined, read
 from zoplan.planning.servo import Servo
 from zoplan.skills.events import Event
+from zoplan.tasks.task import Task
 
 
 @dataclass(frozen=True, eq=False)
 class EpisodeRollouts:
-    """An engine with a stock of draws, the flat state `start`, and a generator to pick with."""
+    """An engine with a stock of draws, the flat state `start`, and a generator to pick with.
+
+    `previous` is the command before an episode's first. The `task` says how mocap bodies move.
+    """
 
     engine: Engine
     servo: Servo | None
@@ -25,12 +30,16 @@ class EpisodeRollouts:
     substeps: int
     events: Sequence[Event]
     random: np.random.Generator
+    previous: np.ndarray
+    task: Task
 
     def play(self, controls: Controls, channels: frozenset[Channel], period: int) -> Trajectories:
         """One episode for each sample. Their luck repeats after `period` samples."""
         engine, variants = self.engine, self.engine.variants
         feedback = self.servo.rollout_ctrl if self.servo else None
-        request = whole = Request(self.start, controls, self.substeps, channels, feedback)
+        path = mocap_path(self.task.mocap, engine.model, self.start, controls.steps * self.substeps)
+        request = Request(self.start, controls, self.substeps, channels, feedback, mocap=path)
+        request = whole = replace(request, previous=self.previous)
         if variants:
             picks = self._picks(controls.samples, period)
             starts = variants.disturbed(np.tile(self.start, (len(picks), 1)), picks)
@@ -65,7 +74,8 @@ class EpisodeRollouts:
         sound = ~part.failed.numpy()
         for name in carried:
             starts[sound, slices[name]] = read(part, state_channel(name))[:, -1].numpy()[sound]
-        return replace(request, state=state, starts=starts)
+        path = None if request.mocap is None else request.mocap[part.shape[1] * self.substeps :]
+        return replace(request, state=state, starts=starts, mocap=path)
 
     def _after(self, event: Event, request: Request, period: int) -> Request:
         state, starts = request.state.copy(), request.each_start().copy()

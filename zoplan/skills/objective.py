@@ -19,6 +19,7 @@ from zoplan.physics.engine import Engine
 from zoplan.physics.notices import said_so_far
 from zoplan.physics.state import State, StatePacker, initial_data
 from zoplan.physics.trajectories import Trajectories, channels_read, read
+from zoplan.planning.last_command import first_command
 from zoplan.planning.prior import check_prior
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.torch_threads import TorchThreads
@@ -41,7 +42,7 @@ class Objective:
     """Maps parameters [N, d] to the costs [N] of whole episodes, as `minimize` wants.
 
     An argument that is left out comes from `task.settings["episode"]`, or else has the default
-    shown here. It works on a copy of the task's model, and follows its weights and params.
+    shown here. It works on a copy of the task's model, and follows its weights, params and mocap.
 
     Args:
         task: What to achieve.
@@ -87,6 +88,7 @@ class Objective:
         self._said = said_so_far()
         packer, timestep = StatePacker(self._model), self._model.opt.timestep
         self._start = packer.pack(options.start or initial_data(self._model))
+        self._previous = first_command(self._model, self._start, options.start)
         self._start[packer.slices["ctrl"]] = 0
         self._substeps = max(1, round(task.control_dt / timestep))
         dt = self._substeps * timestep
@@ -190,7 +192,9 @@ class Objective:
         )
         events = parse_events(options.events, model, decoder.dt, self._steps, variation)
         random = np.random.default_rng(seed)
-        return EpisodeRollouts(engine, servo, self._start, self._substeps, events, random)
+        return EpisodeRollouts(
+            engine, servo, self._start, self._substeps, events, random, self._previous, self._task
+        )
 
     def _probe(self, point: Tensor) -> frozenset[Channel]:
         """Find what the task reads on MuJoCo, so that only one kernel is compiled."""

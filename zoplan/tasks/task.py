@@ -12,6 +12,7 @@ from zoplan.costs.constraints import Constraint
 from zoplan.errors import check_number
 from zoplan.physics.dynamics import Dynamics, carrier
 from zoplan.physics.mjcf import as_model
+from zoplan.physics.mocap import check_motions
 from zoplan.physics.trajectories import Trajectories
 
 Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | Constraint]]
@@ -20,20 +21,23 @@ Reward = Callable[[Trajectories, dict[str, Any]], Tensor]
 
 
 class Task:
-    """A model and a cost. `params`, `weights` and the model may change while it runs.
+    """A model and a cost. `params`, `weights`, `mocap` and the model may change while it runs.
 
     Args:
         model: An `MjModel`, the path of an MJCF file, or `Dynamics`.
         cost: `cost(trajectories, params)` returns named terms, each [N, T] or [N]. A sample's
             cost is the weighted sum of all terms, each summed over time. A term in a
             `zoplan.costs.Constraint` is no part of that sum.
-        params: Anything that the cost needs, such as a goal.
+        params: Anything that the cost needs, such as a goal. A `zoplan.Timed` reaches the cost as
+            its values at `trajectories.time`, [T, ...].
         weights: A factor for each term. A term without one has the weight 1.
         control_dt: Seconds between ticks. By default the model's time step.
         reward: `reward(trajectories, params)` gives [N, T]. It judges a run and plays no part in
             planning. Without it, a run's return is minus its cost.
         terminal: `terminal(state, params)` gives the cost to go [N] from the last states [N, nx].
             It becomes the term "terminal".
+        mocap: By the name of a mocap body, its motion: a `zoplan.Timed` or a function of time that
+            gives a position [3], a quaternion [4] or both [7].
         settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
             further ones by sampler name, under "controller" those of `Controller`, and under
             "episode" those of `Objective`.
@@ -49,6 +53,7 @@ class Task:
         *,
         reward: Reward | None = None,
         terminal: Terminal | None = None,
+        mocap: Mapping[str, Any] | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.dynamics = model if isinstance(model, Dynamics) else None
@@ -62,6 +67,8 @@ class Task:
         self.control_dt = self.model.opt.timestep if control_dt is None else control_dt
         check_number("control_dt", self.control_dt, 0)
         self.settings = dict(settings or {})
+        check_motions({} if mocap is None else mocap, self.model)
+        self.mocap = dict(mocap or {})
 
 
 def check_task(task: object) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from zoplan.costs.constraints import Constraint, behind_feasible
+from zoplan.costs.goals import judge, params_at
 from zoplan.errors import check_choice, check_number
 from zoplan.physics.trajectories import Trajectories, state_parts
 from zoplan.tasks.task import Task, Terminal
@@ -29,7 +30,7 @@ class Term(NamedTuple):
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
     """The terms of the task's cost."""
     weights = dict(task.weights)  # another thread may change them meanwhile
-    terms = task.cost(trajectories, params := dict(task.params))
+    terms = judge(task.cost, trajectories, params := dict(task.params))
     if task.terminal is not None and isinstance(terms, Mapping):
         terms = _with_terminal(terms, task.terminal, trajectories, params)
     samples, steps = trajectories.shape
@@ -64,7 +65,7 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
 def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
     """Of a task that has a reward, [N, T]."""
     assert task.reward is not None
-    rewards = task.reward(trajectories, dict(task.params))
+    rewards = judge(task.reward, trajectories, task.params)
     if not isinstance(rewards, Tensor) or rewards.shape != trajectories.shape:
         raise ValueError(f"The reward must be a tensor of shape {list(trajectories.shape)}.")
     return rewards
@@ -76,7 +77,7 @@ def _with_terminal(
     if TERMINAL in terms:
         raise ValueError(f"A task with a terminal function may have no cost term {TERMINAL!r}.")
     last = torch.cat([part[:, -1] for part in state_parts(trajectories)], dim=-1)
-    value = terminal(last, params)
+    value = terminal(last, params_at(trajectories, params, -1))
     is_column = isinstance(value, Tensor) and value.shape == (len(last), 1)  # as networks give
     return {**terms, TERMINAL: value[:, 0] if is_column else value}
 

@@ -11,6 +11,7 @@ import torch
 import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
+from tests.physics.test_mocap import SPHERES, check_against_mj_step
 from tests.physics.test_variation import EVERYTHING
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
@@ -88,3 +89,7 @@ def test_without_the_package():
     code = "import sys; sys.modules['mujoco_warp'] = None; from zoplan.app.cli import main; main()"
     command = [sys.executable, "-c", code, "run", "cartpole-swingup", "--backend", "warp"]
     assert "zoplan[gpu]" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_mocap_bodies_follow_their_motions():
+    check_against_mj_step("warp", SPHERES, ["qpos", "geom.pusher.pos", "body.still.pos"], 4)

@@ -5,16 +5,20 @@ import copy
 import logging
 import math
 import warnings
+from dataclasses import replace
 from typing import Protocol
 
 import mujoco
 import numpy as np
 
 from zoplan.costs import Constraint
+from zoplan.costs.goals import judge
+from zoplan.physics.mocap import step_moving
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
-from zoplan.physics.state import State, initial_data
+from zoplan.physics.state import State, StatePacker, initial_data
 from zoplan.physics.trajectories import Trajectories, every_nth
+from zoplan.planning.last_command import first_command
 from zoplan.planning.plan import Plan
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
@@ -113,14 +117,17 @@ class MujocoPlant:
     def __init__(self, task: Task, steps: int | None) -> None:
         self._task, self.model = task, copy.copy(task.model)
         self.data = initial_data(self.model)
+        self._advance(0)
         self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
-        self._start = State.from_data(self.data)
+        flat = StatePacker(self.model).pack(self.data)
+        previous = first_command(self.model, flat, self.data)
+        self._start = replace(State.from_data(self.data), ctrl=previous)
         self._actions = collections.deque[np.ndarray](maxlen=0 if steps is None else None)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
         self.data.ctrl[:] = action
-        mujoco.mj_step(self.model, self.data, self._substeps)
+        self._advance(self._substeps)
         self._actions += [action] * self._substeps
 
     def track(self, plan: Plan) -> None:
@@ -128,7 +135,7 @@ class MujocoPlant:
         for _ in range(self._substeps):
             self.data.ctrl[:] = action = plan.action(plan.time, self.data)
             self._actions.append(action)
-            mujoco.mj_step(self.model, self.data)
+            self._advance(1)
 
     def episode_return(self) -> float:
         """The return so far."""
@@ -137,7 +144,7 @@ class MujocoPlant:
     def rewards(self) -> np.ndarray:
         """The task's reward, or minus its cost, with the whole episode as one trajectory."""
         task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
-        steps = simulator.rollout(self._start, np.array(self._actions)[None])
+        steps = simulator.rollout(self._start, np.array(self._actions)[None], mocap=task.mocap)
         episode = every_nth(steps, self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
@@ -150,13 +157,16 @@ class MujocoPlant:
                 " number of steps."
             ) from error
 
+    def _advance(self, count: int) -> None:
+        step_moving(self._task.mocap, mujoco.mj_step, self.model, self.data, count)
+
 
 def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
     """Without the terminal value, which estimates what comes after the episode."""
     if task.reward is not None:
         return task_rewards(task, episode)[0].detach().double().numpy()
     rewards = np.zeros(episode.shape[1])
-    for name, term in task.cost(episode, dict(task.params)).items():
+    for name, term in judge(task.cost, episode, task.params).items():
         if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
             rewards[-term.numel() :] -= weight * term.detach().double().numpy().ravel()
     return rewards

@@ -58,13 +58,15 @@ class Scene:
 class Futures:
     """The controls [N, T, nu] of the plan and of some samples, from the flat state `start`.
 
-    `model` is the planning model. It is left out while it stays the same.
+    `model` is the planning model. It is left out while it stays the same. `mocap` is the path
+    of the mocap bodies, if they move.
     """
 
     start: np.ndarray
     controls: np.ndarray
     dt: float
     model: mujoco.MjModel | None
+    mocap: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from zoplan.app.viewer import goals
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
 from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
+from zoplan.physics.mocap import step_moving
 from zoplan.physics.state import FULL_STATE, StatePacker
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
@@ -119,6 +120,7 @@ class Session:
         if kind == "param":
             self.set_param(name, position.tolist())
         elif kind == "body" and (mocap := model.body(name).mocapid[0]) >= 0:
+            self.planner.task.mocap.pop(name, None)  # the hand takes over from its motion
             self.plant.data.mocap_pos[mocap] = position
         else:
             for edited in (model, self.planner.task.model):
@@ -150,6 +152,7 @@ class Session:
         mocap = data.mocap_pos.copy()
         mujoco.mj_setState(model, data, self._start, FULL_STATE)
         data.mocap_pos = mocap
+        step_moving(self.planner.task.mocap, mujoco.mj_step, model, data, 0)
         mujoco.mj_forward(model, data)
         self.planner.reset()
         self._retry()
@@ -187,4 +190,4 @@ class Session:
         model = None if nominal.model is self._sent[1] else nominal.model
         self._sent, steps = (nominal, nominal.model), nominal.decoder.steps
         controls = np.concatenate([nominal.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
-        return Futures(nominal.start, controls, nominal.decoder.dt, model)
+        return Futures(nominal.start, controls, nominal.decoder.dt, model, nominal.mocap)

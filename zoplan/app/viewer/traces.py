@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.app.viewer.messages import Futures
+from zoplan.physics.mocap import step_along
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 
@@ -53,11 +54,12 @@ class Traces:
             self._data = mujoco.MjData(model)
         data, substeps, points = self._data, round(futures.dt / model.opt.timestep), []
         mujoco.mj_setState(model, data, futures.start, FULL_STATE)
+        path = futures.mocap
         with quiet_mujoco():
             for stretch in [controls[:0], *np.array_split(controls, min(_SEGMENTS, len(controls)))]:
                 before = data.time
                 for data.ctrl in stretch:
-                    mujoco.mj_step(model, data, substeps)
+                    path = step_along(path, mujoco.mj_step, model, data, substeps)
                 if data.time < before + (len(stretch) - 0.5) * futures.dt:  # MuJoCo has reset it
                     break
                 mujoco.mj_kinematics(model, data)

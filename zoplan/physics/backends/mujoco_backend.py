@@ -55,6 +55,8 @@ class MujocoBackend:
         live_names = {name for channel in seen for name in fields_for(channel)}
         stage = self._stage(seen)
         in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE and not network
+        if request.mocap is not None:
+            in_one_call, live_names = False, live_names | {"mocap_pos", "mocap_quat"}
         batch = self._batch_for(samples, set() if in_one_call else live_names, request)
         starts = request.each_start()
         for draw, start in enumerate(starts):
@@ -140,14 +142,31 @@ class MujocoBackend:
         controls, network = request.controls, request.controls.network
         given = (controls.knots[..., 0] if network else controls.values).to("cpu", torch.float64)
         numbers, now = given.numpy(), {name: values[:, None] for name, values in live.items()}
+        if (path := request.mocap) is not None:
+            _place(live, path[0])
         if network:
             with contextlib.suppress(mujoco.batch.SimulationError):
                 batch.forward(stage=stage)
         for step in range(controls.steps):
             ctrl = network.controls(self._model, numbers, now) if network else numbers[:, step]
             live["ctrl"][:] = ctrl
-            with contextlib.suppress(mujoco.batch.SimulationError):
-                batch.step(nstep=request.substeps, stage=stage)
+            if path is None:
+                with contextlib.suppress(mujoco.batch.SimulationError):
+                    batch.step(nstep=request.substeps, stage=stage)
+            else:
+                for row in path[step * request.substeps + 1 :][: request.substeps]:
+                    with contextlib.suppress(mujoco.batch.SimulationError):
+                        batch.step(stage=_STAGE.mjSTAGE_NONE)
+                    failed |= batch.status != 0
+                    _place(live, row)
+                with contextlib.suppress(mujoco.batch.SimulationError):
+                    batch.forward(stage=stage)
             failed |= batch.status != 0
             for name, values in fields.items():
                 values[:, step] = live[name]
+
+
+def _place(live: dict[str, np.ndarray], row: np.ndarray) -> None:
+    """Put every sample's mocap bodies at a row of their path."""
+    pos, quat = np.split(row, [live["mocap_pos"][0].size])
+    live["mocap_pos"][:], live["mocap_quat"][:] = pos.reshape(-1, 3), quat.reshape(-1, 4)

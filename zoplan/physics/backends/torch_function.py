@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.channels import CONTROLS, Channel, state_channel
-from zoplan.physics.dynamics import Dynamics, action_ranges, carrier
+from zoplan.physics.dynamics import Dynamics, action_ranges, carrier, takes_time
 
 _STATE = state_channel("qpos")
 
@@ -23,6 +23,7 @@ class FunctionBackend:
     def __init__(self, dynamics: Dynamics, device: str | torch.device) -> None:
         self._dynamics, self._device, self.dtype = dynamics, device, dynamics.dtype
         self._width = dynamics.state_size + 2 * len(action_ranges(dynamics.bounds))
+        self._takes_time = takes_time(dynamics.step)
 
     @functools.cached_property
     def _model(self) -> mujoco.MjModel:
@@ -43,12 +44,17 @@ class FunctionBackend:
         starts = actions.new_tensor(request.each_start()[:, 1 : 1 + size])
         state = starts.repeat(-(-samples // len(starts)), 1)[:samples]
         states = actions.new_empty(steps, samples, size)
-        for action, record in zip(actions.unbind(), states.unbind(), strict=True):
+        begin, dt = float(request.state[0]), request.substeps * self._dynamics.dt
+        for step, (action, record) in enumerate(
+            zip(actions.unbind(), states.unbind(), strict=True)
+        ):
             if network is not None:
                 weights, seen = controls.knots[..., 0].numpy(), {"qpos": state[:, None].numpy()}
                 action = action.copy_(torch.tensor(network.controls(self._model, weights, seen)))
                 action = action.clone()
-            record.copy_(state := self._advanced(state, action, request.substeps))
+            record.copy_(
+                state := self._advanced(state, action, begin + step * dt, request.substeps)
+            )
         failed = ~states.sum(dim=0).sum(dim=1).isfinite()
         chosen = {CONTROLS: actions.transpose(0, 1)} if network else {}
         return Result({_STATE: states.transpose(0, 1), **chosen}, failed)
@@ -62,13 +68,17 @@ class FunctionBackend:
         like: Any = {"dtype": self.dtype, "device": self._device}
         with torch.inference_mode():
             state, action = (torch.tensor(part[None], **like) for part in (data.qpos, data.ctrl))
-            data.qpos = self._advanced(state, action, count)[0].cpu()
+            data.qpos = self._advanced(state, action, data.time, count)[0].cpu()
         data.time += count * self._dynamics.dt
 
-    def _advanced(self, state: Tensor, action: Tensor, count: int) -> Tensor:
+    def _advanced(self, state: Tensor, action: Tensor, time: float, count: int) -> Tensor:
         shape = state.shape
-        for _ in range(count):
-            state = self._dynamics.step(state, action if count == 1 else action.clone())
+        for substep in range(count):
+            arguments = [state, action if count == 1 else action.clone()]
+            if self._takes_time:
+                now = time + substep * self._dynamics.dt
+                arguments.append(torch.full((), now, dtype=torch.float64, device=state.device))
+            state = self._dynamics.step(*arguments)
             if not isinstance(state, Tensor) or state.shape != shape:
                 found = list(state.shape) if isinstance(state, Tensor) else type(state).__name__
                 raise ValueError(f"step must return a tensor of shape {list(shape)}, not {found}.")

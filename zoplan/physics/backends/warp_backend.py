@@ -42,11 +42,12 @@ class WarpBackend:
             request.substeps,
             _fields(channels),
             needs_poses=not all(channel.is_state for channel in channels),
+            moves=request.mocap is not None,
         )
         if self._graph is None or self._graph.shape != shape:
             self._graph = None  # frees its memory first
             self._graph = Graph(model, self._variants, self._sizes, shape)
-        fields, failed = self._graph.run(request.each_start(), ctrl)
+        fields, failed = self._graph.run(request.each_start(), ctrl, request.mocap)
         recorded = {}
         for channel in channels:
             values = read_channel(model, fields, _stored(channel))

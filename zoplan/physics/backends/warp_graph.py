@@ -42,6 +42,7 @@ class Shape:
     substeps: int
     fields: tuple[str, ...]
     needs_poses: bool
+    moves: bool  # whether the mocap bodies follow a path
 
 
 def check_model(model: mujoco.MjModel) -> None:
@@ -90,6 +91,9 @@ class Graph:
                 name: wp.zeros((steps, *getattr(data, name).shape), getattr(data, name).dtype)
                 for name in shape.fields
             }
+            rows = steps * shape.substeps + 1
+            # One row for all worlds, which each step spreads over them.
+            self._path = wp.zeros((rows, 7 * model.nmocap), dtype=float) if shape.moves else None
             self._inputs = wp.to_torch(self._start), wp.to_torch(self._ctrl).transpose(0, 1)
             self._outputs = {n: wp.to_torch(a).transpose(0, 1) for n, a in self._records.items()}
             self._ends = [wp.to_torch(array) for array in (data.overflow, data.qpos, data.qvel)]
@@ -101,12 +105,17 @@ class Graph:
             self._graph = capture.graph
             wp.synchronize_device()
 
-    def run(self, starts: np.ndarray, ctrl: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    def run(
+        self, starts: np.ndarray, ctrl: Tensor, path: np.ndarray | None
+    ) -> tuple[dict[str, Tensor], Tensor]:
         """From flat states [D, size]: the fields [N, T, ...] until the next run, and failures."""
         device, (start, controls) = self.shape.device, self._inputs
         states = torch.from_numpy(starts).to(device, torch.float32)
         torch.index_select(states, 0, self._draw_of, out=start)
         controls.copy_(ctrl)
+        if path is not None:
+            rows = wp.to_torch(self._path)
+            rows.copy_(torch.from_numpy(path[: len(rows)]))
         stream = wp.stream_from_torch(device) if device.type == "cuda" else None
         wp.capture_launch(self._graph, stream)
         overflow, qpos, qvel = self._ends
@@ -119,6 +128,7 @@ class Graph:
             mjw.reset_data(model, data)
         data.overflow.zero_()
         mjw.set_state(model, data, self._start, FULL_STATE)
+        self._place(0)
         for step in range(self.shape.steps):
             self._step(step)
 
@@ -126,8 +136,9 @@ class Graph:
         model, data, shape = self._model, self._data, self.shape
         if data.ctrl.size:
             wp.copy(data.ctrl, self._ctrl[step])
-        for _ in range(shape.substeps):
+        for substep in range(shape.substeps):
             mjw.step(model, data)
+            self._place(step * shape.substeps + substep + 1)
         # A step leaves the derived values of the state before it.
         if "sensordata" in shape.fields:
             mjw.forward(model, data)
@@ -137,6 +148,19 @@ class Graph:
         for name, record in self._records.items():
             if record.size:
                 wp.copy(record[step], getattr(data, name))
+
+    def _place(self, row: int) -> None:
+        if self._path is not None:
+            pos, quat = self._data.mocap_pos, self._data.mocap_quat
+            wp.launch(_spread, pos.shape, inputs=[self._path, row], outputs=[pos, quat])
+
+
+@wp.kernel
+def _spread(path: wp.array2d[float], row: int, pos: wp.array2d[wp.vec3], quat: wp.array2d[wp.quat]):  # type: ignore[no-untyped-def]
+    world, body = wp.tid()  # type: ignore[misc]
+    p, q = 3 * body, 3 * pos.shape[1] + 4 * body
+    pos[world, body] = wp.vec3(path[row, p], path[row, p + 1], path[row, p + 2])
+    quat[world, body] = wp.quat(path[row, q], path[row, q + 1], path[row, q + 2], path[row, q + 3])
 
 
 def _put_model(model: mujoco.MjModel, variants: Variants | None) -> "mjw.Model":

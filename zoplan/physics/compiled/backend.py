@@ -53,7 +53,7 @@ class CompiledBackend:
         pairs = checked_pairs(model)
         self._model, self._threads = model, threads
         self._description, self._target = Description(model, variants, pairs), host_target()
-        self._kernels: dict[tuple[frozenset[Channel], Network | None], Kernel] = {}
+        self._kernels: dict[tuple[frozenset[Channel], Network | None, bool], Kernel] = {}
         self._widths: dict[frozenset[Channel], int] = {}
         self._variants = variants
         models = variants.models if variants and variants.models_differ else (model,)
@@ -69,9 +69,9 @@ class CompiledBackend:
 
     def rollout(self, request: Request) -> Result:
         """Simulate the batch. The first request for a set of channels may have to compile."""
-        key = (request.channels, request.controls.network)
+        key = (request.channels, request.controls.network, request.mocap is not None)
         if key not in self._kernels:
-            self._kernels[key] = self._find_kernel(sorted(request.channels), key[1])
+            self._kernels[key] = self._find_kernel(sorted(request.channels), *key[1:])
         return self._kernels[key].run(request, self._description, self._threads)[0]
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
@@ -91,6 +91,10 @@ class CompiledBackend:
         states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
         if "ctrl" not in states:
             states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
+        if request.mocap is not None:
+            reached = request.mocap[request.substeps :: request.substeps][:steps]
+            poses = np.broadcast_to(reached, (samples, *reached.shape))
+            states["mocap_pos"], states["mocap_quat"] = np.split(poses, [3 * self._model.nmocap], 2)
         derived = np.empty((samples, steps, *channel_shape(self._model, channel)))
         draws = request.each_draw(len(self._references)) % len(self._references)
         for draw in np.unique(draws):
@@ -99,22 +103,25 @@ class CompiledBackend:
             derived[rows] = reference.derive(request.state, own, channel)
         return torch.from_numpy(derived)
 
-    def _find_kernel(self, channels: list[Channel], network: Network | None) -> Kernel:
+    def _find_kernel(self, channels: list[Channel], network: Network | None, moves: bool) -> Kernel:
         check_channels(self._model, [*channels, *(network.inputs if network else ())])
         parts = (self._description.digest(), channels, network, self._target, mujoco.__version__)
-        key = hashlib.sha256(repr((*parts, _compiler_version())).encode()).hexdigest()
+        key = hashlib.sha256(repr((*parts, moves, _compiler_version())).encode()).hexdigest()
         with _LOCK:
-            _LOADED[key] = kernel = _LOADED.pop(key, None) or self._load(key, channels, network)
+            kernel = _LOADED.pop(key, None) or self._load(key, channels, network, moves)
+            _LOADED[key] = kernel
             if len(_LOADED) > _KEPT_IN_MEMORY:
                 _LOADED.popitem(last=False)
         return kernel
 
-    def _load(self, key: str, channels: list[Channel], network: Network | None) -> Kernel:
+    def _load(
+        self, key: str, channels: list[Channel], network: Network | None, moves: bool
+    ) -> Kernel:
         m, target = self._description, self._target
         if code := cache.load(key):
             return Kernel(m, channels, target, code)
-        code = compile_kernel(m, channels, target, network)
+        code = compile_kernel(m, channels, target, network, moves)
         kernel = Kernel(m, channels, target, code)
-        verify(self._model, self._variants, kernel, m, channels, network)
+        verify(self._model, self._variants, kernel, m, channels, network, moves)
         cache.store(key, code)
         return kernel

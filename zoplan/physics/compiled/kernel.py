@@ -28,10 +28,14 @@ _NO_DRAWS = np.empty((0, 0))
 
 
 def compile_kernel(
-    m: Description, channels: list[Channel], target: Target, network: Network | None = None
+    m: Description,
+    channels: list[Channel],
+    target: Target,
+    network: Network | None = None,
+    moves: bool = False,
 ) -> bytes:
     """The size of a thread's scratch memory, followed by the object code."""
-    source = emit(trace_rollout(m, channels, network), target.lanes)
+    source = emit(trace_rollout(m, channels, network, moves), target.lanes)
     return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
 
 
@@ -75,10 +79,12 @@ class Kernel:
             changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv + m.na]
             draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
         sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
-        margins = m.margins.first(request.state)
+        path = None if request.mocap is None else np.ascontiguousarray(request.mocap, np.float64)
+        margins = m.margins.first(request.state, path)
         first = m.margins.address if margins is m.margins.later else margins.ctypes.data
         tables = (m.geometry.address if m.geometry else 0, first, m.margins.address)
-        sizes.extend((draws, table.shape[1], *tables, *knots.stride()))
+        mocap = 0 if path is None else path.ctypes.data
+        sizes.extend((draws, table.shape[1], *tables, mocap, *knots.stride()))
         sizes.frombytes(first_knots.tobytes())
         inputs = array.array("d", request.state.tobytes())
         inputs.frombytes(m.placements.tobytes() + weights.tobytes() + table.tobytes())

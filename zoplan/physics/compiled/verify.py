@@ -16,6 +16,7 @@ from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.stale import has_stale_masses
 from zoplan.physics.controls import Controls
+from zoplan.physics.mocap import mocap_part
 from zoplan.physics.mujoco_fields import needs_forces
 from zoplan.physics.names import name_of
 from zoplan.physics.networks import Network
@@ -29,6 +30,7 @@ _TOLERANCE = 1e-3
 _FORCE_TOLERANCE = 5e-2
 # Some states sit on a discontinuity, such as the onset of a contact, where rounding decides.
 _ALLOWED_OUTLIERS = 0.25
+_MOCAP_SHIFT = 1e-3
 _NUDGES, _ROUNDING = 8, 1e-7
 
 
@@ -39,6 +41,7 @@ def verify(
     m: Description,
     channels: list[Channel],
     network: Network | None = None,
+    moves: bool = False,
 ) -> None:
     """Compare one step from each of several states. Raises `UnsupportedModelError`."""
     model, draws = converged(model), len(variants) if variants else 1
@@ -56,6 +59,9 @@ def verify(
         flat, picks = packer.pack(state), np.array([turn % draws])
         starts = variants.disturbed(flat[None].copy(), picks) if variants else None
         request = Request(flat, controls, 1, frozenset(errors), starts=starts, picks=picks)
+        if moves:
+            shifts = np.random.default_rng(turn).normal(0, _MOCAP_SHIFT, (2, 7 * model.nmocap))
+            request = replace(request, mocap=flat[mocap_part(model)] + shifts)
         truth = reference.rollout(request)
         if truth.failed[0]:
             continue

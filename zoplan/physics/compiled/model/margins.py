@@ -10,6 +10,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.model.pairs import Pair
+from zoplan.physics.mocap import place
 from zoplan.physics.state import FULL_STATE, state_slices
 
 # Contacts push within `margin`. MuJoCo looks for them within `detection`, which adds the gap.
@@ -27,7 +28,7 @@ class Margins:
         self.later = np.array([(p.margin + p.gap, p.margin) for p in pairs], MARGIN)
         self.address: int = self.later.ctypes.data
 
-    def first(self, state: np.ndarray) -> np.ndarray:
+    def first(self, state: np.ndarray, path: np.ndarray | None = None) -> np.ndarray:
         """For the step from a flat state. Only one in which something is at rest can be a tie."""
         if not self._numbers or 0.0 not in state[self._qvel].tolist():
             return self.later
@@ -36,6 +37,8 @@ class Margins:
             self._local.data = mujoco.MjData(model)
         data = self._local.data
         mujoco.mj_setState(model, data, state, FULL_STATE)
+        if path is not None:
+            place(model, data, path[0])
         mujoco.mj_kinematics(model, data)
         mujoco.mj_collision(model, data)
         table["margin"] -= HAIR

@@ -2,7 +2,8 @@
 
 Its inputs are the flat state, the model's placements, and the weights of the knots [T, band]. Its
 source holds the knots, from which it evaluates the control curves as it goes, or else the weights
-of a network. With draws of the model, the inputs end in their table.
+of a network. With draws of the model, the inputs end in their table. A kernel whose mocap bodies
+move reads their poses from a path, with a row for each physics step.
 
 Its output is a table of float32 with the samples along each row. Row 0 is above zero
 for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
@@ -19,6 +20,7 @@ import numpy as np
 from zoplan.physics.channels import Channel
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
+from zoplan.physics.compiled.codegen.foreign import record
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import Program, tracing
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, leave_if, loop, select, when
@@ -45,16 +47,20 @@ class Size(enum.IntEnum):
     BAND = enum.auto()  # knots that each control depends on
     DRAWS = enum.auto()
     DRAWS_ROW_LENGTH = enum.auto()
-    GEOMETRY = enum.auto()  # this and the next two are addresses
+    GEOMETRY = enum.auto()  # this and the next three are addresses
     FIRST_MARGINS = enum.auto()
     MARGINS = enum.auto()
+    MOCAP = enum.auto()
     SAMPLE_STRIDE = enum.auto()
     KNOT_STRIDE = enum.auto()
     CONTROL_STRIDE = enum.auto()
 
 
 def trace_rollout(
-    description: Description, channels: Sequence[Channel], network: Network | None = None
+    description: Description,
+    channels: Sequence[Channel],
+    network: Network | None = None,
+    moves: bool = False,
 ) -> Program:
     """The program for one model and what it records."""
     with tracing() as program:
@@ -67,7 +73,7 @@ def trace_rollout(
             first = interface.claim_block()
             leave_if(first >= samples)
             own, start = _drawn(m, motion, first)
-            _roll_block(own, scene, start, channels, first, network)
+            _roll_block(own, scene, start, channels, first, network, moves)
     return program
 
 
@@ -105,6 +111,7 @@ def _roll_block(
     channels: Sequence[Channel],
     first: Value,
     network: Network | None,
+    moves: bool,
 ) -> None:
     steps, substeps, row = map(interface.size, (Size.STEPS, Size.SUBSTEPS, Size.ROW_LENGTH))
     if network:
@@ -116,6 +123,8 @@ def _roll_block(
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
     with loop(steps * substeps + 1) as tick:
         motion = state.get()
+        if moves:
+            scene = _placed(scene, tick)
         seen = Observation(m, scene, motion, held.get())
         begun = tick // substeps
         is_boundary = tick <= begun * substeps
@@ -140,6 +149,14 @@ def _roll_block(
         failed.set(select(_is_sane(motion, ctrl), failed.get(), 1.0))
     for entry, value in enumerate([failed.get(), *state.get().qvel]):
         interface.write_output(entry * row + first, value)
+
+
+def _placed(scene: Scene, tick: Value) -> Scene:
+    """With the mocap bodies where their path has them at that physics step."""
+    count = len(scene.start.mocap_pos)
+    layout = np.dtype([("pos", "f8", (count, 3)), ("quat", "f8", (count, 4))])
+    poses = record(interface.size(Size.MOCAP), layout, tick)
+    return replace(scene, start=replace(scene.start, mocap_pos=poses.pos, mocap_quat=poses.quat))
 
 
 def _lanes(first: Value) -> Symbol:

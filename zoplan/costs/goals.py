@@ -1,0 +1,63 @@
+"""Goals that move, at the times of the trajectories that are being judged."""
+
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoplan.physics.timed import Timed, numbers, values_at
+from zoplan.physics.trajectories import Trajectories
+
+T = TypeVar("T")
+# So that a building block, which gets only points and a goal, knows when the points are reached.
+_JUDGED: ContextVar[Trajectories | None] = ContextVar("judged", default=None)
+
+
+def judge(
+    function: Callable[[Trajectories, dict[str, Any]], T],
+    traj: Trajectories,
+    params: Mapping[str, Any],
+) -> T:
+    """Call a cost or a reward. It gets each `Timed` among the params as its values, [T, ...]."""
+    token = _JUDGED.set(traj)
+    try:
+        return function(traj, params_at(traj, params, slice(None)))
+    finally:
+        _JUDGED.reset(token)
+
+
+def params_at(
+    traj: Trajectories, params: Mapping[str, Any], entries: int | slice
+) -> dict[str, Any]:
+    """A copy with each `Timed` at those entries. Any other callable is the user's own affair."""
+    found = dict(params)
+    for name, value in found.items():
+        if isinstance(value, Timed):
+            values = values_at(value, _times(traj), f"The parameter {name!r}")[entries]
+            found[name] = torch.tensor(values, dtype=torch.float32, device=traj.failed.device)
+    return found
+
+
+def goal_at(goal: Any, points: Tensor, time: Any, turns: bool = False) -> Any:
+    """A `Timed` or a function as [T, k], for points [N, T, k]. Any other goal passes."""
+    if not callable(goal):
+        return goal
+    if time is not None:
+        times = numbers(time[0] if np.ndim(time) == 2 else time, "time").ravel()
+    elif (traj := _JUDGED.get()) is not None:
+        times = _times(traj)
+    else:
+        raise ValueError("Outside a task's cost or reward, a goal that moves needs time=traj.time.")
+    if points.shape[1:-1] != times.shape:
+        raise ValueError(
+            f"The goal moves over {len(times)} times, but the points are {list(points.shape)}."
+            " Give the times of those points, as in time=traj.time[:, -5:]."
+        )
+    return values_at(goal, times, "The goal", turns).reshape(len(times), -1)
+
+
+def _times(traj: Trajectories) -> np.ndarray:
+    return traj.time[0].cpu().numpy()
