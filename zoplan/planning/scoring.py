@@ -18,6 +18,7 @@ from zoplan.physics.channels import Channel
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.physics.mjcf import as_model
+from zoplan.physics.mocap import mocap_path
 from zoplan.physics.model_watch import ModelWatch
 from zoplan.physics.trajectories import channels_read, stand_in
 from zoplan.planning.control_space import control_space
@@ -34,11 +35,12 @@ _STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsenso
 
 @dataclass(frozen=True)
 class Scores:
-    """Each sample's cost [N] and its terms, and the time that the rollouts took."""
+    """Each sample's cost [N] and its terms, the time that the rollouts took, and the mocap path."""
 
     costs: Tensor
     terms: dict[str, Term]
     rollout_seconds: float
+    mocap: np.ndarray | None = None
 
 
 class Scorer:
@@ -113,17 +115,22 @@ class Scorer:
         channels, feedback = self._channels, self.servo.rollout_ctrl if self.servo else None
         if variants := self.engine.variants:
             controls = controls.repeated(len(variants))
+        path = mocap_path(
+            self._task.mocap, self.engine.model, state, controls.steps * self.substeps
+        )
+        request = Request(
+            state, controls, self.substeps, channels or frozenset(), feedback, mocap=path
+        )
         if channels is None:
-            channels = self._probe(Request(state, controls, self.substeps, frozenset(), feedback))
+            request = replace(request, channels=(channels := self._probe(request)))
         started = time.perf_counter()
-        request = Request(state, controls, self.substeps, channels, feedback)
         trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
         terms, failed = cost_terms(self._task, trajectories), trajectories.failed
         self._channels = channels | channels_read(trajectories)
         if variants:
             terms, failed = combined(terms, failed, self._risk)
-        return Scores(total_cost(terms, failed), terms, seconds)
+        return Scores(total_cost(terms, failed), terms, seconds, path)
 
     def _planning_model(self, source: mujoco.MjModel) -> tuple[mujoco.MjModel, Servo | None]:
         kp, kd, contacts = self._settings.kp, self._settings.kd, self._settings.contacts
