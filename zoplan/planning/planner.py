@@ -19,6 +19,7 @@ from zoplan.planning.calibration import calibrate
 from zoplan.planning.carrying import carrying_controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.defaults import with_defaults
+from zoplan.planning.last_command import LastCommand
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.plan import Plan
 from zoplan.planning.prior import Prior, check_prior, prior_knots
@@ -115,13 +116,14 @@ class Planner:
         self._scorer = Scorer(task, self._settings, said)
         self._prior: Prior | None = None
         self._time = 0.0
+        self._last_command = LastCommand()
         self._search: PlanSearch | None = None
         # What the sampler would refuse at the first tick is better refused now.
         self._new_search(self._scorer.engine.packer.pack(State()))
 
     @property
     def task(self) -> Task:
-        """The task, whose `params` and `weights` may be changed between ticks."""
+        """The task, whose `params`, `weights` and `mocap` may be changed between ticks."""
         return self._task
 
     @property
@@ -148,11 +150,13 @@ class Planner:
         if model is not None:
             self._scorer.adopt(model)
         self._prior, self._search = start, None
+        self._last_command = LastCommand()
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
         plan = self.plan(state)
-        return plan.action(plan.time)
+        self._last_command.note(plan, action := plan.action(plan.time))
+        return action
 
     def plan(self, state: State | mujoco.MjData | ArrayLike) -> Plan:
         """Improve the previous plan, moved on by the time that has passed, from `state`.
@@ -162,7 +166,10 @@ class Planner:
         if self._task.dynamics is not None and not isinstance(state, State | mujoco.MjData):
             now = 0.0 if self._search is None else self._time + self._scorer.dt
             state = State(time=now, qpos=state)
-        return self._tick(self._scorer.engine.packer.pack(state))
+        packer = self._scorer.engine.packer
+        flat = packer.pack(state)
+        self._last_command.fill(flat, packer.slices["ctrl"], state, self._scorer.source)
+        return self._last_command.note(self._tick(flat))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""
@@ -201,7 +208,14 @@ class Planner:
             seconds=time.perf_counter() - started,
             rollout_seconds=rollout_seconds,
             _nominal=NominalTrajectory(
-                engine.model, engine.packer, engine.step, start, search.decoder, search.curve, knots
+                engine.model,
+                engine.packer,
+                engine.step,
+                start,
+                search.decoder,
+                search.curve,
+                knots,
+                scores.mocap,
             ),
         )
 
