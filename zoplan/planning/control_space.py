@@ -8,6 +8,8 @@ import mujoco
 import numpy as np
 
 _TRANSMISSION = mujoco.mjtTrn
+# Where `slewmax` is in dynprm.
+_SLEW_LIMITS = {mujoco.mjtGain.mjGAIN_PID.value: 1, mujoco.mjtGain.mjGAIN_DCMOTOR.value: 7}
 _TO_TRANSMISSIONS = (
     mujoco.mj_kinematics,
     mujoco.mj_comPos,
@@ -43,16 +45,25 @@ class ControlSpace:
         return np.minimum(np.maximum(self.centre + self.scale * x, self.low), self.high)
 
 
+def clamped_controls(model: mujoco.MjModel) -> np.ndarray:
+    """Which controls MuJoCo keeps within their `ctrlrange`, [nu]."""
+    clamps = not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+    return model.actuator_ctrllimited.astype(bool) & clamps
+
+
 def control_space(model: mujoco.MjModel) -> ControlSpace:
-    """The controls of a model. One without a `ctrlrange` is unbounded, and has a default scale."""
+    """The controls of a model. One without a `ctrlrange` is unbounded, and has a default scale.
+
+    A range that is switched off bounds nothing, but still gives the scale.
+    """
     low, high = np.array(model.actuator_ctrlrange).T
-    bounded = low < high
-    scale = np.where(bounded, (high - low) / 2, 1.0)
+    has_range, bounded = low < high, clamped_controls(model)
+    scale = np.where(has_range, (high - low) / 2, 1.0)
     for actuator in range(model.nactuator):
         control = model.actuator_ctrladr[actuator]
-        if model.actuator_ctrlnum[actuator] == 1 and not bounded[control]:
+        if model.actuator_ctrlnum[actuator] == 1 and not has_range[control]:
             scale[control] = _default_scale(model, actuator)
-    centre = np.where(bounded, (low + high) / 2, 0.0)
+    centre = np.where(has_range | bounded, (low + high) / 2, 0.0)
     return ControlSpace(
         centre, scale, np.where(bounded, low, -np.inf), np.where(bounded, high, np.inf)
     )
@@ -75,28 +86,45 @@ class RestingControls:
         """[nu]."""
         model, ctrl = self._model, np.zeros(self._model.nu)
         if self._servos.size:
-            lengths = self._lengths(qpos)[self._servos]
+            lengths = self._lengths(qpos)[model.actuator_outadr[self._servos]]
             ctrl[model.actuator_ctrladr[self._servos]] = self._ratios * (lengths + self._offsets)
         return ctrl
 
     def activations(self, qpos: np.ndarray) -> np.ndarray:
         """Those at which no actuator pushes, [na]: a servo's setpoint is where it stands."""
         model, act = self._model, np.zeros(self._model.na)
-        gains, biases = model.actuator_gainprm[:, 0], model.actuator_biasprm
-        is_affine = model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE.value
-        servos = is_affine & (model.actuator_actnum == 1) & (gains != 0)
-        forces = biases[:, 0] + biases[:, 1] * self._lengths(qpos)
-        act[model.actuator_actadr[servos]] = -forces[servos] / gains[servos]
+        lengths = self._lengths(qpos)
+        for actuator in np.flatnonzero(model.actuator_actnum).tolist():
+            own = act[model.actuator_actadr[actuator] :][: model.actuator_actnum[actuator]]
+            _rest(model, actuator, lengths[model.actuator_outadr[actuator] :], own)
         return act
 
     def _lengths(self, qpos: np.ndarray) -> np.ndarray:
-        """Of each actuator."""
+        """Of each output of the actuators."""
         model, data = self._model, self._data
         assert data is not None
         data.qpos[:] = qpos
         for stage in _TO_TRANSMISSIONS:
             stage(model, data)
-        return data.actuator_length[model.actuator_outadr]
+        return data.actuator_length
+
+
+def _rest(model: mujoco.MjModel, actuator: int, lengths: np.ndarray, act: np.ndarray) -> None:
+    """Set those of one actuator's activations that do not rest at zero."""
+    kind, length = int(model.actuator_gaintype[actuator]), lengths[0]
+    gains, biases = model.actuator_gainprm[actuator], model.actuator_biasprm[actuator]
+    if kind in _SLEW_LIMITS:  # a setpoint whose rate is limited comes first
+        if model.actuator_dynprm[actuator, _SLEW_LIMITS[kind]] > 0:
+            act[0] = length * _setpoint_ratio(model, actuator)
+        return
+    if kind == mujoco.mjtGain.mjGAIN_SO3:
+        act[-3:] = lengths[:3]
+        return
+    gain = gains[0] + gains[1] * length * (kind == mujoco.mjtGain.mjGAIN_AFFINE)
+    if gain and model.actuator_biastype[actuator] == mujoco.mjtBias.mjBIAS_AFFINE:
+        act[-1] = -(biases[0] + biases[1] * length) / gain
+    if model.actuator_actlimited[actuator]:
+        act[-1] = act[-1].clip(*model.actuator_actrange[actuator])
 
 
 def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:

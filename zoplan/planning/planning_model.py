@@ -5,10 +5,10 @@ import copy
 from typing import Any
 
 import mujoco
-import numpy as np
 
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.simplified_contacts import replace_contacts
+from zoplan.planning.control_space import clamped_controls
 from zoplan.planning.servo import Servo, make_servo, with_servo
 
 
@@ -19,8 +19,8 @@ def planning_model(
     servo = None if kp is None else make_servo(source, kp, kd)
     model = copy.copy(source) if servo is None else with_servo(source, servo)
     model.opt.timestep = timestep
-    # Actions are clipped to their ranges, so the rollouts must clip as well.
-    model.actuator_ctrllimited = np.less(*model.actuator_ctrlrange.T)
+    # However a range was switched off, the rest of the code need only read ctrllimited.
+    model.actuator_ctrllimited = clamped_controls(model)
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
     with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
         replace_contacts(model, contacts, said)
