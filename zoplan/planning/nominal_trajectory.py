@@ -1,7 +1,8 @@
 """What a plan keeps of its tick, so that it can give actions and predict states later."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -25,6 +26,23 @@ class NominalTrajectory:
     curve: Curve
     knots: np.ndarray
     mocap: np.ndarray | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function of `Dynamics` may not pickle, so its prediction travels in its place."""
+        kept = {} if self.step is mujoco.mj_step else {"prediction": self.prediction}
+        # Without the decoder's tensors, which may be on a GPU, and the packer's second model.
+        return {
+            **vars(self),
+            **kept,
+            "decoder": replace(self.decoder),
+            "step": None,
+            "packer": None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, step=mujoco.mj_step, packer=StatePacker(state["model"]))
+        for array in state.get("prediction", {}).values():
+            array.flags.writeable = False
 
     def action(self, delay: float, state: State | mujoco.MjData | None) -> np.ndarray:
         """The plant's control `delay` seconds in, [nu]."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NoReturn
 
 import mujoco
 import numpy as np
@@ -11,9 +12,23 @@ from zoplan.physics.state import State
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 
 
+class _Terms(dict[str, float]):
+    """Read-only, and unlike a mapping proxy it can be pickled and copied."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Terms, (dict(self),)
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("A plan never changes. Use dict(plan.terms) for a copy that can.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The best control curve of a tick. It never changes, so any thread may read it.
+
+    It can be copied and pickled.
 
     Attributes:
         time: The time of the state that it starts from.
@@ -37,6 +52,9 @@ class Plan:
     seconds: float
     rollout_seconds: float
     _nominal: NominalTrajectory = field(repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self)["terms"] = _Terms(self.terms)
 
     def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
         """The control for a moment of simulation time, [nu]. The curve's ends are held.
