@@ -35,7 +35,10 @@ _COMPONENTS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class State:
-    """Where a rollout starts. Fields mean what they do in `MjData`; None is the model's default."""
+    """Where a rollout starts. Fields mean what they do in `MjData`; None is the model's default.
+
+    Where `act` is None, a planner or a controller keeps track of the activations itself.
+    """
 
     time: float = 0.0
     qpos: ArrayLike | None = None

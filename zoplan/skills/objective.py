@@ -19,6 +19,7 @@ from zoplan.physics.engine import Engine
 from zoplan.physics.notices import said_so_far
 from zoplan.physics.state import State, StatePacker, initial_data
 from zoplan.physics.trajectories import Trajectories, channels_read, read
+from zoplan.planning.control_space import RestingControls
 from zoplan.planning.last_command import first_command
 from zoplan.planning.prior import check_prior
 from zoplan.planning.risk import combined, rank_weights
@@ -95,6 +96,8 @@ class Objective:
         self._steps = max(1, round(options.duration / dt))
         self._check_size(1)
         qpos = self._start[packer.slices["qpos"]]
+        if self._model.na and options.start is not None and options.start.act is None:
+            self._start[packer.slices["act"]] = RestingControls(self._model).activations(qpos)
         self._decoder = make_decoder(options.form, self._model, dt, qpos)
         self._rollouts = self._new_rollouts(
             self._decoder, options.backend, options.contacts, options.seed
