@@ -4,7 +4,6 @@ import functools
 import math
 import time
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import mujoco
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.notices import said_so_far, sharing_warnings
 from zoplan.physics.state import State
+from zoplan.planning.activations import CarriedActivations
 from zoplan.planning.calibration import calibrate
 from zoplan.planning.carrying import carrying_controls
 from zoplan.planning.decoder import Decoder
@@ -117,6 +117,7 @@ class Planner:
         self._prior: Prior | None = None
         self._time = 0.0
         self._last_command = LastCommand()
+        self._activations = CarriedActivations()
         self._search: PlanSearch | None = None
         # What the sampler would refuse at the first tick is better refused now.
         self._new_search(self._scorer.engine.packer.pack(State()))
@@ -151,10 +152,12 @@ class Planner:
             self._scorer.adopt(model)
         self._prior, self._search = start, None
         self._last_command = LastCommand()
+        self._activations.last = None
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
         plan = self.plan(state)
+        self._activations.is_held = True
         self._last_command.note(plan, action := plan.action(plan.time))
         return action
 
@@ -166,10 +169,13 @@ class Planner:
         if self._task.dynamics is not None and not isinstance(state, State | mujoco.MjData):
             now = 0.0 if self._search is None else self._time + self._scorer.dt
             state = State(time=now, qpos=state)
-        packer = self._scorer.engine.packer
-        flat = packer.pack(state)
-        self._last_command.fill(flat, packer.slices["ctrl"], state, self._scorer.source)
-        return self._last_command.note(self._tick(flat))
+        engine, carried = self._scorer.engine, self._activations
+        start, slices = engine.packer.pack(state), engine.packer.slices
+        self._last_command.fill(start, slices["ctrl"], state, self._scorer.source)
+        carried.fill_in(start, state, engine.model, slices)
+        plan = self._tick(start)
+        carried.last, carried.is_held = plan._nominal, False
+        return self._last_command.note(plan)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""
@@ -200,7 +206,7 @@ class Planner:
         return Plan(
             time=self._time,
             cost=cost,
-            terms=MappingProxyType(terms),
+            terms=terms,
             feasible=not violated and cost < math.inf,
             samples=done * self._settings.samples,
             failed=failed,
