@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.bounds import as_ends
 from zoplan.errors import check_integer, check_number
 
 MAX_SIZE = 4096
@@ -42,6 +43,7 @@ class Dynamics:
         check_number("dt", self.dt, 0)
         if self.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
+        vars(self)["bounds"] = as_ends(self.bounds)
         action_ranges(self.bounds)
 
 

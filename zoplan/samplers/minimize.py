@@ -54,7 +54,7 @@ def minimize(
     target: float | None = None,
     seed: int = 0,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     population: int | None = None,
     covariance: Any = None,
     restarts: bool = True,
@@ -70,7 +70,8 @@ def minimize(
         budget: By default 2,000 per dimension. It is never exceeded.
         target: A value that is good enough.
         seed: The same seed gives the same result.
-        bounds: (lowest, highest), each one number or [d]. `f` sees no point outside.
+        bounds: (lowest, highest), each one number or [d], or else as SciPy takes them. `f` sees no
+            point outside.
         population: Points per batch in the first run. By default, what suits the sampler.
         covariance: To start from in place of sigma's, [d, d].
         restarts: When a run stalls, begin another with twice the population. Otherwise stop.

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zoplan.bounds import as_ends
 from zoplan.errors import check_flag, check_integer
 from zoplan.resources import check_memory
 
@@ -94,7 +95,7 @@ def checked_search(
     sigma: Any,
     population_for: Callable[[int], int],
     seed: int,
-    bounds: tuple[Any, Any] | None,
+    bounds: Any,
     covariance: Any,
     knots: int,
     in_loop: bool,
@@ -107,8 +108,12 @@ def checked_search(
     spread = _per_dimension("sigma", sigma, mean)
     if not ((spread >= 0) & spread.isfinite()).all():
         raise ValueError(f"sigma must be finite and not negative, not {sigma}.")
-    if bounds is not None and len(bounds) != 2:
-        raise ValueError(f"bounds must be (lowest, highest), not {len(bounds)} items.")
+    bounds = as_ends(bounds, len(mean))
+    if bounds is not None and (not isinstance(bounds, tuple) or len(bounds) != 2):
+        raise ValueError(
+            f"bounds must be (lowest, highest), or a pair for each of the {len(mean)} dimensions,"
+            f" not {bounds!r}."
+        )
     ends = (-math.inf, math.inf) if bounds is None else bounds
     low, high = (_per_dimension("Each of the bounds", end, mean) for end in ends)
     if not (low <= high).all():
