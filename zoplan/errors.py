@@ -23,6 +23,7 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> ValueError:
     """The error for a name that is not among `choices`."""
     choices = list(choices)
     close = difflib.get_close_matches(str(name), choices, n=1)
+    close = close or difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = some(choices, _LISTED_CHOICES) or "none"
     return ValueError(f"Unknown {what} {name!r}.{hint} Valid choices: {listed}.")
@@ -35,11 +36,25 @@ def check_choice(what: str, name: object, choices: Iterable[str]) -> None:
         raise unknown(what, name, choices)
 
 
+def spelled(name: Any, choices: Iterable[str]) -> Any:
+    """The one of zoplan's own names that `name` is in any letter case, or else `name` itself."""
+    if not isinstance(name, str):
+        return name
+    return next((choice for choice in choices if choice.lower() == name.lower()), name)
+
+
+def settle_choice(owner: object, field: str, what: str, choices: Iterable[str]) -> None:
+    """As `check_choice` for a field in any letter case, which is then spelled as its choice."""
+    choices = list(choices)
+    vars(owner)[field] = name = spelled(getattr(owner, field), choices)
+    check_choice(what, name, choices)
+
+
 def layered(what: str, names: Iterable[str], *layers: Mapping[str, Any]) -> dict[str, Any]:
     """Settings, of which later layers override earlier ones. None overrides nothing."""
     names, chosen = list(names), {}
     for name, value in (item for layer in layers for item in layer.items()):
-        check_choice(what, name, names)
+        check_choice(what, name := spelled(name, names), names)
         if value is not None:
             chosen[name] = value
     return chosen

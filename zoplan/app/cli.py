@@ -7,12 +7,12 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, make_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Union
+from typing import TYPE_CHECKING, Annotated, Any, Union
 
 import tyro
 
 from zoplan.physics.notices import sharing_warnings
-from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.suite import TASK_NAMES, task_name
 
 if TYPE_CHECKING:
     from zoplan.app.running.setups import Setup
@@ -24,7 +24,7 @@ class PlannerFlags:
 
     sampler: str | None = None
     """cem, mppi, ps, icem, cma-es, sv-cma-es, cas-more, xnes, gnn-xnes, gnn-cma-es, es or sges."""
-    samples: int | Literal["auto"] | None = None
+    samples: Annotated[int | str | None, tyro.conf.arg(metavar="INT|auto")] = None
     """Futures per iteration. With auto, as many as fit the control period."""
     horizon: float | None = None
     """Seconds to look ahead."""
@@ -84,7 +84,7 @@ def run(
         from zoplan.app.display import print_episode, print_json, progress
         from zoplan.app.running.episode import run_episode
 
-        with progress(task, steps) as advance:
+        with progress(task := task_name(task), steps) as advance:
             summary = run_episode(task, planner.setup(), steps, advance, record=outputs.record)
         (print_json if json else print_episode)(summary)
         if outputs.record is not None:
@@ -117,7 +117,7 @@ def view(
         check_new_file(record, "--record")
     from zoplan.app.viewer.session import run_view
 
-    run_view(task, planner.setup(), port, output, record)
+    run_view(task_name(task), planner.setup(), port, output, record)
 
 
 def replay(
@@ -182,7 +182,7 @@ def bench(
     from zoplan.app.display import print_bench, print_json, progress
     from zoplan.app.experiments.bench import run_bench
 
-    names = tasks or TASK_NAMES
+    names = tuple(map(task_name, tasks)) or TASK_NAMES
     with progress("bench", len(names) * seeds) as advance:
         rows = run_bench(names, planner.setup(), seeds, steps, advance, workers, ray)
     (print_json if json else print_bench)(rows)
@@ -227,6 +227,7 @@ def tune(
     from zoplan.app.running.config import as_text
     from zoplan.app.running.outputs import check_new_file
 
+    task = task_name(task)
     budget = Budget(candidates, population, search, seeds, check_seeds, steps)
     check_new_file(output, "--output")
     with progress("tune", budget.episodes) as advance:
@@ -281,7 +282,7 @@ def doctor(
     elif floating_base or package_dirs:
         raise ValueError("--floating-base and --package-dirs are for files that end in .urdf.")
     with contextlib.redirect_stdout(sys.stderr):
-        findings = examine(model, period, horizon, contacts, threads, robot)
+        findings = examine(task_name(model), period, horizon, contacts, threads, robot)
     (print_json if json else print_findings)(findings | of_robot)
     if of_robot and of_robot["pinocchio"]["agrees"] is False:
         sys.exit(1)

@@ -9,7 +9,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.errors import UnsupportedModelError, check_choice, check_optional
+from zoplan.errors import UnsupportedModelError, check_choice, check_optional, spelled
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.verify import converged, trial_range, visited_states
 from zoplan.physics.quiet import quiet_mujoco
@@ -41,7 +41,7 @@ def examine(
     check_optional("period", period, 0)
     check_optional("horizon", horizon, 0)
     task.control_dt = period or task.control_dt
-    contacts = contacts or task.settings.get("contacts", "exact")
+    contacts = spelled(contacts or task.settings.get("contacts", "exact"), CONTACTS)
     check_choice("contacts", contacts, CONTACTS)
     model, reference = copy.copy(task.model), Simulator(task.model, "mujoco", threads)
     states = visited_states(task.model, _STATES)

@@ -19,7 +19,7 @@ from zoplan.physics.mocap import mocap_path
 from zoplan.physics.model_watch import ModelWatch
 from zoplan.physics.state import FULL_STATE, State
 from zoplan.physics.trajectories import Trajectories
-from zoplan.physics.variation import Variation
+from zoplan.physics.variation import Variation, spelled_amounts
 
 
 class Simulator:
@@ -44,7 +44,7 @@ class Simulator:
         draws: int = 8,
         seed: int = 0,
     ) -> None:
-        variation = Variation({} if vary is None else vary, draws, seed)
+        variation = Variation({} if vary is None else spelled_amounts(vary), draws, seed)
         self._watch = ModelWatch(as_model(model))
         self._engine = Engine(copy.copy(self.model), backend, threads, variation)
 
@@ -90,7 +90,8 @@ class Simulator:
             mocap: The motions of mocap bodies by name, as for `Task`.
 
         Returns:
-            Trajectories in float64 from the "mujoco" back end, and otherwise in float32.
+            Trajectories in float64 from the "mujoco" back end, or with a coordinate of 1,024 or
+            more, and otherwise in float32.
         """
         engine = self._current_engine()
         check_integer("substeps", substeps, 1)

@@ -9,7 +9,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.errors import check_choice, check_integer, check_number
+from zoplan.errors import check_choice, check_integer, check_number, spelled
 from zoplan.resources import check_memory
 
 MAX_DRAWS = 256
@@ -136,6 +136,17 @@ class Variation:
                 low, high = amount if np.ndim(amount) else (1 - amount, 1 + amount)
                 values[kind][:, chosen] = low + (high - low) * shares
         return values
+
+
+def spelled_amounts(amounts: Any) -> Any:
+    """With the kinds from any letter case. The names after them are the model's own."""
+    if not isinstance(amounts, Mapping) or not all(isinstance(key, str) for key in amounts):
+        return amounts
+    keys = (key.partition(".") for key in amounts)
+    return {
+        spelled(kind, _OWNERS) + dot + name: amount
+        for (kind, dot, name), amount in zip(keys, amounts.values(), strict=True)
+    }
 
 
 def _check_amount(key: str, amount: Any) -> None:

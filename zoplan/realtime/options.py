@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.errors import check_choice, check_flag, check_number, layered
+from zoplan.bounds import as_ends
+from zoplan.errors import check_flag, check_number, layered, settle_choice
 from zoplan.planning.planner import Planner
 from zoplan.robots.robot import Robot
 
@@ -37,8 +38,8 @@ class Options:
         check_number("delay", self.delay, 0, MAX_SECONDS, "[]")
         check_number("state_timeout", self.state_timeout, 0, MAX_SECONDS, "(]")
         check_number("plan_timeout", self.plan_timeout, 0, MAX_SECONDS, "(]")
-        check_choice("safe command", self.safe, ("hold", "damp", "zero"))
-        check_choice("feedforward", self.feedforward, ("none", "gravity", "inverse-dynamics"))
+        settle_choice(self, "safe", "safe command", ("hold", "damp", "zero"))
+        settle_choice(self, "feedforward", "feedforward", ("none", "gravity", "inverse-dynamics"))
         if self.feedforward != "none" and not isinstance(self.robot, Robot):
             raise ValueError(f"feedforward needs robot=load_urdf(...), not {self.robot!r}.")
         check_flag("predict", self.predict)
@@ -56,7 +57,8 @@ def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
     }
     names = [field.name for field in dataclasses.fields(Options)]
     of_task = planner.task.settings.get("controller", {})
-    return Options(**layered("setting of the controller", names, chosen, of_task, given))
+    settings = layered("setting of the controller", names, chosen, of_task, given)
+    return Options(**settings | {"bounds": as_ends(settings.get("bounds"), planner.task.model.nu)})
 
 
 def per_control(name: str, value: Any, nu: int, low: float = 0.0, ends: str = "[)") -> np.ndarray:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_choice, check_integer, check_number
+from zoplan.errors import check_integer, check_number, settle_choice
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.covariance import NARROWEST, WIDEST, WIDEST_AT_SHIFT
 
@@ -53,7 +53,7 @@ class WeightedGaussian(Sampler):
             check_number("prior_mean", self.prior_mean)
         check_number("finest", self.finest, 0, 1, "(]")
         check_integer("anneal", self.anneal, 0)
-        check_choice("centre", self.centre, ("weighted", "updated"))
+        settle_choice(self, "centre", "centre", ("weighted", "updated"))
 
     def default_population(self, size: int) -> int:
         return max(200, 40 * size)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_choice, check_integer, check_number, check_optional
+from zoplan.errors import check_integer, check_number, check_optional, settle_choice
 from zoplan.resources import check_memory
 from zoplan.samplers import surrogate
 from zoplan.samplers.factored import FactoredGaussian
@@ -47,9 +47,9 @@ class CASMORE(FactoredGaussian):
         check_optional("covariance_bound", self.covariance_bound, 0)
         check_number("size_rate", self.size_rate, 0, ends="[)")
         if self.surrogate is not None:
-            check_choice("surrogate", self.surrogate, surrogate.SURROGATES)
+            settle_choice(self, "surrogate", "surrogate", surrogate.SURROGATES)
         if self.normalisation is not None:
-            check_choice("normalisation", self.normalisation, ("robust", "standard"))
+            settle_choice(self, "normalisation", "normalisation", ("robust", "standard"))
         if self.queue is not None:
             check_integer("queue", self.queue, 3)
 

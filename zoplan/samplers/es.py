@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_choice, check_flag, check_optional
+from zoplan.errors import check_flag, check_optional, settle_choice
 from zoplan.samplers.adam import adam_direction
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.ranking import by_rank, is_informative, made_finite, standardised
@@ -32,7 +32,7 @@ class ES(Sampler):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_optional("learning_rate", self.learning_rate, 0)
-        check_choice("shaping", self.shaping, ("rank", "standard", "none"))
+        settle_choice(self, "shaping", "shaping", ("rank", "standard", "none"))
         check_flag("adam", self.adam)
 
     def default_population(self, size: int) -> int:

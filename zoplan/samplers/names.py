@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from zoplan import samplers
-from zoplan.errors import check_choice
+from zoplan.errors import check_choice, spelled
 from zoplan.samplers.base import Sampler
 
 SAMPLERS: Mapping[str, type[Sampler]] = {
@@ -30,8 +30,8 @@ def make_sampler(sampler: str | Sampler, options: Mapping[str, Any] | None = Non
     """A sampler that nothing else uses: a copy, or the named one with these hyper-parameters."""
     if isinstance(sampler, Sampler):
         return copy.copy(sampler)
-    check_choice("sampler", sampler, SAMPLERS)
-    options, own = dict(options or {}), _option_names(sampler)
+    check_choice("sampler", sampler := spelled(sampler, SAMPLERS), SAMPLERS)
+    options, own = spelled_options(sampler, options or {}), _option_names(sampler)
     # A wrapper's name takes the options of what it wraps as well.
     inner = sampler.removeprefix("gnn-")
     for option in options:
@@ -40,6 +40,14 @@ def make_sampler(sampler: str | Sampler, options: Mapping[str, Any] | None = Non
         passed_on = {name: options.pop(name) for name in list(options) if name not in own}
         options["inner"] = make_sampler(inner, passed_on)
     return SAMPLERS[sampler](**options)
+
+
+def spelled_options(sampler: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """With the names of the hyper-parameters from any letter case."""
+    if sampler not in SAMPLERS:
+        return dict(options)
+    names = _option_names(sampler) + _option_names(sampler.removeprefix("gnn-"))
+    return {spelled(name, names): value for name, value in options.items()}
 
 
 def _option_names(name: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import mujoco
 
 from zoplan.errors import check_choice, check_number
-from zoplan.physics.variation import Variants, Variation
+from zoplan.physics.variation import Variants, Variation, spelled_amounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,9 @@ def parse_events(
         released = released if isinstance(released, list | tuple) else [released]
         for name in released:
             check_choice("equality to release", name, filter(None, names))
-        noise = Variation(each.get("vary", {}), like.draws, like.seed + 1_000_003 * number)
+        noise = Variation(
+            spelled_amounts(each.get("vary", {})), like.draws, like.seed + 1_000_003 * number
+        )
         for key in noise.amounts:
             check_choice("kind in an event's vary", key.partition(".")[0], ("qpos", "qvel"))
         step = round(each["time"] / dt)

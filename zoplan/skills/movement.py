@@ -11,7 +11,7 @@ from torch import Tensor
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
 from zoplan.curves.spline import DEGREES, Spline
-from zoplan.errors import check_choice, check_flag, check_integer, check_optional
+from zoplan.errors import check_flag, check_integer, check_optional, settle_choice
 from zoplan.physics.controls import Controls
 from zoplan.planning.control_space import ControlSpace
 from zoplan.planning.decoder import Decoder
@@ -40,7 +40,7 @@ class Movement:
     squash: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("curve", self.curve, [*DEGREES, "promp"])
+        settle_choice(self, "curve", "curve", [*DEGREES, "promp"])
         least = DEGREES.get(self.curve, 1) + 1
         check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
         check_optional("duration", self.duration, 0)

@@ -5,9 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from zoplan.errors import check_choice, check_flag, check_integer, check_number, layered
+from zoplan.errors import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    layered,
+    settle_choice,
+)
 from zoplan.physics.simplified_contacts import CONTACTS
-from zoplan.physics.variation import MAX_DRAWS, Variation
+from zoplan.physics.variation import MAX_DRAWS, Variation, spelled_amounts
 from zoplan.planning.risk import RISKS
 from zoplan.planning.scoring import check_for_dynamics
 from zoplan.skills.movement import Movement
@@ -46,12 +53,13 @@ class Options:
         if isinstance(form, Movement) and form.duration is None:
             vars(self)["form"] = replace(form, duration=self.duration)
         check_integer("draws", self.draws, 1, MAX_DRAWS)
-        check_choice("risk", self.risk, RISKS)
+        settle_choice(self, "risk", "risk", RISKS)
         check_number("tail", self.tail, 0, 1, "(]")
         check_flag("same_draws", self.same_draws)
-        check_choice("measure", self.measure, ("cost", "reward"))
-        check_choice("back end", self.backend, ("auto", "compiled", "mujoco"))
-        check_choice("contacts", self.contacts, CONTACTS)
+        settle_choice(self, "measure", "measure", ("cost", "reward"))
+        settle_choice(self, "backend", "back end", ("auto", "compiled", "mujoco"))
+        settle_choice(self, "contacts", "contacts", CONTACTS)
+        vars(self)["vary"] = spelled_amounts(self.vary)
         self.variation(self.seed)
 
     def variation(self, seed: int) -> Variation:

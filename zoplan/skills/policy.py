@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_choice, check_flag, check_integer
+from zoplan.errors import check_flag, check_integer, settle_choice
 from zoplan.physics.channels import channel_shape, parse_channel
 from zoplan.physics.controls import Controls
 from zoplan.physics.mujoco_fields import fields_for
@@ -45,7 +45,7 @@ class Policy:
         check_integer("The number of hidden layers", len(self.hidden), 0, MAX_LAYERS)
         for width in self.hidden:
             check_integer("A hidden layer's width", width, 1, MAX_WIDTH)
-        check_choice("activation", self.activation, ACTIVATIONS)
+        settle_choice(self, "activation", "activation", ACTIVATIONS)
         check_flag("normalise", self.normalise)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import cloudpickle
 
 from zoplan.errors import unknown
-from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.suite import TASK_NAMES, task_name
 from zoplan.tasks.task import Task
 from zoplan.text import marked_encoding
 
@@ -24,8 +24,8 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
 
     The file, or the task.py in a folder, is run. It must set `task` to a `Task`.
     """
-    if name_or_path in TASK_NAMES:
-        domain, variant = str(name_or_path).split("-")
+    if isinstance(name_or_path, str) and (name := task_name(name_or_path)) in TASK_NAMES:
+        domain, variant = name.split("-")
         task = importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
         # Their settings were tuned with these, so nothing is left to follow from the model.
         usual = {"sampler": "cem", "timestep": task.model.opt.timestep, "noise": 0.5, "knots": 8}

@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from zoplan.app.running.setups import Setup
-from zoplan.errors import check_choice
+from zoplan.errors import check_choice, spelled
 from zoplan.planning.settings import SETTING_NAMES
 from zoplan.text import read_text
 
@@ -39,13 +39,15 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _setup(table: dict[str, Any]) -> Setup:
+    keys = (*SETTING_NAMES, "weights", "params", "version")
+    table = {spelled(key, keys): value for key, value in table.items()}
     version = table.pop("version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise ValueError(
             f"The file has format version {version!r}, and this zoplan reads {FORMAT_VERSION}."
         )
     for key in table:
-        check_choice("settings key", key, (*SETTING_NAMES, "weights", "params", "version"))
+        check_choice("settings key", key, keys)
     weights, params = table.pop("weights", {}), table.pop("params", {})
     if not isinstance(weights, dict) or not isinstance(params, dict):
         raise ValueError("weights and params must be tables, under [weights] and [params].")

@@ -1,5 +1,7 @@
 """dm_control's benchmark tasks: one module per domain, with its reward, cost and settings."""
 
+import os
+
 _VARIANTS = {
     "acrobot": ("swingup", "swingup_sparse"),
     "ball_in_cup": ("catch",),
@@ -18,3 +20,10 @@ _VARIANTS = {
     "walker": ("stand", "walk", "run"),
 }
 TASK_NAMES = tuple(f"{domain}-{v}" for domain, variants in _VARIANTS.items() for v in variants)
+
+
+def task_name(written: str) -> str:
+    """A built-in task's name from any letter case, unless there is a task's folder of that name."""
+    is_built_in = written.lower() in TASK_NAMES
+    is_folder = is_built_in and os.path.isfile(os.path.join(written, "task.py"))
+    return written.lower() if is_built_in and not is_folder else written
