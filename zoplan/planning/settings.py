@@ -11,11 +11,12 @@ import torch
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
-from zoplan.errors import check_choice, check_integer, check_number, check_optional
+from zoplan.errors import check_choice, check_integer, check_number, check_optional, spelled
 from zoplan.physics.simplified_contacts import CONTACTS
 from zoplan.physics.variation import Variation
 from zoplan.planning.risk import RISKS
 from zoplan.planning.servo import check_gains
+from zoplan.planning.spelling import spelled_settings
 from zoplan.samplers import CASMORE, Sampler
 from zoplan.samplers.names import SAMPLERS, make_sampler
 from zoplan.samplers.search import MAX_SEED
@@ -69,7 +70,9 @@ class Settings:
         check_integer(f"knots of a {self.curve} curve", self.knots, least, MAX_KNOTS)
         check_optional("exploration", self.exploration, 0, 1, "(]")
         for spread in np.array(self.noise, object).ravel():
-            check_number("noise", spread, 0)
+            check_number("noise", spread, 0, ends="[)")
+        if not np.any(self.noise):
+            raise ValueError(f"noise must be above 0 for at least one actuator, not {self.noise}.")
         check_number("overdrive", self.overdrive, 1, 100, "[]")
         check_integer("iterations", self.iterations, 1)
         check_optional("timestep", self.timestep, 0)
@@ -113,7 +116,7 @@ SETTING_NAMES = tuple(setting.name for setting in dataclasses.fields(Settings))
 def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
     common = dict(defaults)
-    special = common.pop("for_sampler", {})
+    special = {spelled(n, SAMPLERS): own for n, own in common.pop("for_sampler", {}).items()}
     for others in ("controller", "episode"):
         common.pop(others, None)
     for name in special:
@@ -136,7 +139,7 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
     """Later layers override earlier ones, samplers' options one by one. None overrides nothing."""
     merged: dict[str, Any] = {"options": {}}
     for layer in layers:
-        for name, value in layer.items():
+        for name, value in spelled_settings(layer, SETTING_NAMES).items():
             check_choice("setting", name, SETTING_NAMES)
             if value is None:
                 continue
