@@ -32,6 +32,7 @@ class Request:
     picks: np.ndarray | None = None
     mocap: np.ndarray | None = None
     previous: np.ndarray | None = None
+    is_far: bool = False  # then positions are wanted in float64
 
     def each_start(self) -> np.ndarray:
         """The flat state of each draw, [D, size]. Sample n takes row n % D."""

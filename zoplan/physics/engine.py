@@ -7,13 +7,14 @@ from dataclasses import replace
 import mujoco
 import torch
 
-from zoplan.errors import UnsupportedModelError, check_choice, check_integer
+from zoplan.errors import UnsupportedModelError, check_choice, check_integer, spelled
 from zoplan.physics.backend import Backend, Request, Result
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
 from zoplan.physics.mocap import Step
+from zoplan.physics.far import is_far, is_mounted_far
 from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories
@@ -45,7 +46,8 @@ class Engine:
         device: str | torch.device = "cpu",
         said: set[str] | None = None,
     ) -> None:
-        check_choice("back end", backend, BACKENDS if function is None else ("auto", function.name))
+        choices = BACKENDS if function is None else ("auto", function.name)
+        check_choice("back end", backend := spelled(backend, choices), choices)
         self._threads = usable_cores() if threads is None else threads
         check_integer("threads", self._threads, 1, MAX_THREADS)
         self._requested, self._said = backend, said_so_far() if said is None else said
@@ -57,6 +59,7 @@ class Engine:
         self._find = functools.cache(functools.partial(object_id, model))
         self.parse = functools.lru_cache(64)(functools.partial(parse_channels, model))
         self._known_to_fit: object = None
+        self._is_mounted_far = is_mounted_far(model)
         if backend == "auto":
             backend = "warp" if torch.device(device).type == "cuda" else "compiled"
         try:
@@ -80,10 +83,16 @@ class Engine:
             self._known_to_fit = batch
 
     def rollout(self, request: Request, dtype: torch.dtype | None = None) -> Trajectories:
-        """Simulate the batch. The results are in `dtype`, by default the back end's own."""
+        """Simulate the batch. The results are in `dtype`, by default the back end's own.
+
+        They are in float64 where the coordinates need that, and the back end can give it.
+        """
         self.check_size(request.controls.samples, request.controls.steps, request.channels)
         if self.variants is not None and request.starts is None:
             request = replace(request, starts=self.variants.starts(request.state))
+        if self._is_mounted_far or is_far(request.state[1 : 1 + self.model.nq]):
+            is_precise = self.backend.name == "compiled" or self.backend.dtype is torch.float64
+            request = replace(request, is_far=is_precise)
         try:
             with self._lock:
                 result = self.backend.rollout(request)
@@ -91,7 +100,7 @@ class Engine:
             self._fall_back(error)
             return self.rollout(request, dtype)
         late_read = functools.partial(self._late_read, self.backend, request, result)
-        dtype = dtype or self.backend.dtype
+        dtype = torch.float64 if request.is_far else dtype or self.backend.dtype
         return Trajectories(self.model, request, result, dtype, late_read, self._find)
 
     def _new_backend(self, name: str) -> Backend:

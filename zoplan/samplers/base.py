@@ -16,6 +16,7 @@ from zoplan.samplers.search import Search, checked_search
 
 T = TypeVar("T")
 _WORTH_A_TABLE = 8192
+_LARGE_COST = 1e4
 
 
 @dataclass(kw_only=True, eq=False)
@@ -42,7 +43,7 @@ class Sampler(abc.ABC):
         population: int | None = None,
         *,
         seed: int = 0,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         covariance: Any = None,
         knots: int = 1,
         in_loop: bool = False,
@@ -54,7 +55,7 @@ class Sampler(abc.ABC):
             sigma: The standard deviation, one number or [d]. Zero freezes a dimension.
             population: How many candidates each `ask` gives. By default, what suits d.
             seed: For this sampler's own random generator.
-            bounds: The lowest and the highest values of a candidate, numbers or [d].
+            bounds: (lowest, highest) of a candidate, numbers or [d], or as SciPy takes them.
             covariance: To start from, [d, d], as far as the sampler can represent it.
             knots: A candidate is this many equal blocks, in the order of time.
             in_loop: Whether a `shift` will follow every few updates.
@@ -62,6 +63,7 @@ class Sampler(abc.ABC):
         size = self.default_population if population is None else lambda _: population
         self._search = checked_search(mean, sigma, size, seed, bounds, covariance, knots, in_loop)
         self._table: NoiseTable | None = None
+        self._offset: Tensor | None = None
         self.mean = self.clip(self.search.mean)
         self.generator = torch.Generator(self.mean.device).manual_seed(self.search.seed)
         self.candidates: Tensor | None = None
@@ -98,6 +100,8 @@ class Sampler(abc.ABC):
         candidates = getattr(self, "candidates", None)
         if candidates is None:
             raise RuntimeError("Call ask() before each tell().")
+        if self.search.in_loop and getattr(costs, "dtype", None) is torch.float64:
+            costs = costs if self.mean.dtype is torch.float64 else self._without_offset(costs)
         costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device)
         costs = costs.detach() if costs.requires_grad else costs
         if costs.shape != candidates.shape[:1]:
@@ -108,13 +112,20 @@ class Sampler(abc.ABC):
         self.candidates = None
         self._update(candidates, costs.nan_to_num(math.inf, math.inf, math.inf))
 
+    def _without_offset(self, costs: Tensor) -> Tensor:
+        """A cost such as minus a map coordinate would lose all its differences in float32."""
+        if self._offset is None:  # the same until the next shift, since costs may be remembered
+            least = costs.nan_to_num(math.inf, math.inf, math.inf).min()
+            self._offset = least.where(least.isfinite() & (least.abs() > _LARGE_COST), 0.0)
+        return costs - self._offset
+
     def shift(self, matrix: Tensor | None = None, offset: Tensor | None = None) -> None:
         """Carry the search to the next tick, where x means `matrix @ x + offset`.
 
         This maps the distribution, restores `exploration`, and drops what was learnt of the cost.
         """
         self.mean = self.moved(self.mean, matrix, offset)
-        self.candidates = None
+        self.candidates = self._offset = None
         self._shift(matrix, offset)
 
     def executable(self) -> slice:

@@ -21,6 +21,7 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.geometry import Geometry
 from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.step.rollout import trace_rollout
+from zoplan.physics.far import is_position
 from zoplan.physics.networks import Network
 
 _HEADER_BYTES = 8
@@ -73,12 +74,13 @@ class Kernel:
         samples, (steps, band) = knots.shape[0], weights.shape
         blocks = -(-samples // self._lanes)
         row, header = blocks * self._lanes, 1 + self._nv
-        output = knots.new_empty((header + self._width * steps) * row)  # torch aligns to 64 bytes
+        size = self._width * steps * row
+        output = knots.new_empty(header * row + size * (1 + request.is_far))  # aligned to 64 bytes
         draws, table = 0, _NO_DRAWS
         if m.draws is not None and request.starts is not None:
             changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv + m.na]
             draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
-        sizes = array.array("q", (0, samples, steps, request.substeps, row, band))
+        sizes = array.array("q", (0, samples, steps, request.substeps, row, band, request.is_far))
         path = None if request.mocap is None else np.ascontiguousarray(request.mocap, np.float64)
         margins = m.margins.first(request.state, path)
         first = m.margins.address if margins is m.margins.later else margins.ctypes.data
@@ -95,6 +97,11 @@ class Kernel:
             _lend_contexts(m.geometry or m.sight, scratches)
         views = functools.partial(self._views, output, samples, steps, row)
         recorded, marks, qvel = run_together(job, scratches, threads, views)
+        if request.is_far:
+            for channel in filter(functools.partial(is_position, m), recorded):
+                rest = recorded[channel]
+                origin = output.as_strided(rest.shape, rest.stride(), rest.storage_offset() + size)
+                recorded[channel] = rest.double().add_(origin)
         return Result(recorded, marks.bool()), qvel
 
     def _views(

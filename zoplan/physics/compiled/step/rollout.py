@@ -7,7 +7,7 @@ move reads their poses from a path, with a row for each physics step.
 
 Its output is a table of float32 with the samples along each row. Row 0 is above zero
 for failed samples. The next nv rows are the final qvel. Then come T rows for every entry of every
-channel, in the channels' sorted order.
+channel, in the channels' sorted order. Far from the origin, `far_output` adds as many rows again.
 """
 
 import enum
@@ -28,6 +28,7 @@ from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import clamped_controls
 from zoplan.physics.compiled.smooth.kinematics import configuration
+from zoplan.physics.compiled.step.far_output import write_far_positions
 from zoplan.physics.compiled.step.forward import Motion, Scene
 from zoplan.physics.compiled.step.integrators import step
 from zoplan.physics.compiled.step.network import load_weights, network_controls
@@ -45,6 +46,7 @@ class Size(enum.IntEnum):
     SUBSTEPS = enum.auto()
     ROW_LENGTH = enum.auto()
     BAND = enum.auto()  # knots that each control depends on
+    IS_FAR = enum.auto()
     DRAWS = enum.auto()
     DRAWS_ROW_LENGTH = enum.auto()
     GEOMETRY = enum.auto()  # this and the next three are addresses
@@ -134,6 +136,8 @@ def _roll_block(
                 at = (entry * steps + m.nv) * row + (begun * row + first)
                 interface.write_output(at, value)
                 interface.prefetch("output", at + row)
+            with when(interface.size(Size.IS_FAR) > 0):
+                write_far_positions(m, channels, values, (begun + m.nv) * row + first, steps * row)
         leave_if(begun >= steps)
         with when(is_boundary):
             if network:
