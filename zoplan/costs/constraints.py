@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ class Constraint:
     A sample that violates any constraint ranks behind every sample that violates none.
     """
 
-    excess: Tensor
+    excess: Tensor | np.ndarray
 
 
 def behind_feasible(costs: Tensor, violations: Tensor) -> Tensor:

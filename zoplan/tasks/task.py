@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import mujoco
+import numpy as np
 from torch import Tensor
 
 from zoplan.costs.constraints import Constraint
@@ -15,9 +16,9 @@ from zoplan.physics.mjcf import as_model
 from zoplan.physics.mocap import check_motions
 from zoplan.physics.trajectories import Trajectories
 
-Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | Constraint]]
-Terminal = Callable[[Tensor, dict[str, Any]], Tensor]
-Reward = Callable[[Trajectories, dict[str, Any]], Tensor]
+Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | np.ndarray | Constraint]]
+Terminal = Callable[[Tensor, dict[str, Any]], Tensor | np.ndarray]
+Reward = Callable[[Trajectories, dict[str, Any]], Tensor | np.ndarray]
 
 
 class Task:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from zoplan.costs.constraints import Constraint, behind_feasible
 from zoplan.costs.goals import judge, params_at
 from zoplan.errors import check_choice, check_number
 from zoplan.physics.trajectories import Trajectories, state_parts
+from zoplan.tasks.promotion import promoting
 from zoplan.tasks.task import Task, Terminal
 
 TERMINAL = "terminal"
@@ -30,9 +32,10 @@ class Term(NamedTuple):
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
     """The terms of the task's cost."""
     weights = dict(task.weights)  # another thread may change them meanwhile
-    terms = judge(task.cost, trajectories, params := dict(task.params))
-    if task.terminal is not None and isinstance(terms, Mapping):
-        terms = _with_terminal(terms, task.terminal, trajectories, params)
+    with promoting(trajectories):
+        terms = judge(task.cost, trajectories, params := dict(task.params))
+        if task.terminal is not None and isinstance(terms, Mapping):
+            terms = _with_terminal(terms, task.terminal, trajectories, params)
     samples, steps = trajectories.shape
     shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
     if not isinstance(terms, (dict, Mapping)) or not terms:
@@ -47,9 +50,10 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
     summed = {}
     for name, given in terms.items():
         is_constraint = isinstance(given, Constraint)
-        term = given.excess if isinstance(given, Constraint) else given
+        term = from_numpy(given.excess if isinstance(given, Constraint) else given, trajectories)
         if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
+            found = f"an array of {term.dtype}" if isinstance(term, np.ndarray) else found
             raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
         weight = float(weights.get(name, 1.0))
         if is_constraint:
@@ -65,10 +69,20 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
 def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
     """Of a task that has a reward, [N, T]."""
     assert task.reward is not None
-    rewards = judge(task.reward, trajectories, task.params)
+    with promoting(trajectories):
+        rewards = from_numpy(judge(task.reward, trajectories, task.params), trajectories)
     if not isinstance(rewards, Tensor) or rewards.shape != trajectories.shape:
         raise ValueError(f"The reward must be a tensor of shape {list(trajectories.shape)}.")
     return rewards
+
+
+def from_numpy(value: Any, trajectories: Trajectories) -> Any:
+    """An array of real numbers as a tensor beside the trajectories. Anything else passes."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+        return value
+    # A copy, since torch refuses reversed views, and the cost may use its array again.
+    numbers = value.astype(np.float32 if value.dtype == np.float32 else np.float64)
+    return torch.from_numpy(np.ma.filled(numbers, np.nan)).to(trajectories.failed.device)
 
 
 def _with_terminal(
@@ -77,7 +91,7 @@ def _with_terminal(
     if TERMINAL in terms:
         raise ValueError(f"A task with a terminal function may have no cost term {TERMINAL!r}.")
     last = torch.cat([part[:, -1] for part in state_parts(trajectories)], dim=-1)
-    value = terminal(last, params_at(trajectories, params, -1))
+    value = from_numpy(terminal(last, params_at(trajectories, params, -1)), trajectories)
     is_column = isinstance(value, Tensor) and value.shape == (len(last), 1)  # as networks give
     return {**terms, TERMINAL: value[:, 0] if is_column else value}
 

@@ -20,9 +20,10 @@ from zoplan.physics.state import State, StatePacker, initial_data
 from zoplan.physics.trajectories import Trajectories, every_nth
 from zoplan.planning.last_command import first_command
 from zoplan.planning.plan import Plan
+from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
-from zoplan.tasks.terms import task_rewards
+from zoplan.tasks.terms import from_numpy, task_rewards
 
 
 class UnscoredError(ValueError):
@@ -166,7 +167,10 @@ def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
     if task.reward is not None:
         return task_rewards(task, episode)[0].detach().double().numpy()
     rewards = np.zeros(episode.shape[1])
-    for name, term in judge(task.cost, episode, task.params).items():
+    with promoting(episode):
+        terms = judge(task.cost, episode, task.params)
+    for name, given in terms.items():
+        term = from_numpy(given, episode)
         if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
             rewards[-term.numel() :] -= weight * term.detach().double().numpy().ravel()
     return rewards
