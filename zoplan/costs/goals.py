@@ -37,7 +37,7 @@ def params_at(
     for name, value in found.items():
         if isinstance(value, Timed):
             values = values_at(value, _times(traj), f"The parameter {name!r}")[entries]
-            found[name] = torch.tensor(values, dtype=torch.float32, device=traj.failed.device)
+            found[name] = torch.tensor(values, dtype=traj._dtype, device=traj.failed.device)
     return found
 
 

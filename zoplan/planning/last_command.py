@@ -4,7 +4,8 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.state import State, state_slices
-from zoplan.planning.control_space import RestingControls, control_space
+from zoplan.planning.carrying import carrying_controls
+from zoplan.planning.control_space import control_space
 from zoplan.planning.plan import Plan
 
 
@@ -17,7 +18,7 @@ def first_command(model: mujoco.MjModel, flat: np.ndarray, state: object) -> np.
     if flat[parts["ctrl"]].any() or (isinstance(state, State) and state.ctrl is not None):
         return flat[parts["ctrl"]].copy()
     space = control_space(model)
-    return RestingControls(model)(flat[parts["qpos"]]).clip(space.low, space.high)
+    return carrying_controls(model, flat).clip(space.low, space.high)
 
 
 class LastCommand:
