@@ -13,8 +13,8 @@ from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.channels import Channel, object_id, parse_channels
 from zoplan.physics.compiled.backend import CompiledBackend
-from zoplan.physics.mocap import Step
 from zoplan.physics.far import is_far, is_mounted_far
+from zoplan.physics.mocap import Step
 from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.physics.state import StatePacker
 from zoplan.physics.trajectories import Trajectories

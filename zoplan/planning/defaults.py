@@ -53,7 +53,7 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
             found["timestep"] = _timestep(probe, strength, task.control_dt, horizon)
     horizon = chosen.get("horizon") or found["horizon"]
     found["knots"] = max(
-        LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(12, round(6 + 3 * horizon))
+        LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(12, round(5 + 3.5 * horizon))
     )
     return found | dict(chosen)
 

@@ -28,14 +28,12 @@ def brisk_controls(probe: Probe) -> np.ndarray:
     travel = np.where(is_slide, probe.size, 1.0)
     spans = np.where(model.jnt_limited, np.ptp(model.jnt_range, axis=1), np.inf)
     travel = np.minimum(travel, np.where(spans > 0, spans, np.inf)[joints])
-    # A leg may have to carry the whole robot, and any other joint carries what hangs from it.
-    weight = np.linalg.norm(model.opt.gravity) * model.body_subtreemass[model.body_rootid]
-    load = weight[model.dof_bodyid] * np.where(is_slide, 1.0, probe.size / 4)
     resisting = model.dof_damping * travel / _SECONDS + model.jnt_stiffness[joints] * travel
-    resisting = resisting + model.dof_frictionloss + load
+    responses = [_response(model, data, i, unit) for i, unit in enumerate(probe.space.scale)]
+    is_driven = np.any([force for force, *_ in responses], axis=0)
+    resisting = resisting + model.dof_frictionloss + _loads(probe, is_slide, is_driven)
     found = np.ones(model.nu)
-    for control in range(model.nu):
-        force, acceleration, actuator = _response(model, data, control, probe.space.scale[control])
+    for control, (force, acceleration, actuator) in enumerate(responses):
         if not force.any():
             continue
         dof = int((np.abs(force * acceleration)).argmax())
@@ -44,6 +42,17 @@ def brisk_controls(probe: Probe) -> np.ndarray:
         quick = 2 * travel[dof] / _SECONDS**2 / abs(acceleration[dof])
         found[control] = quick + (resisting[dof] + own) / abs(force[dof])
     return np.where(np.isfinite(found), found, 1.0)
+
+
+def _loads(probe: Probe, is_slide: np.ndarray, is_driven: np.ndarray) -> np.ndarray:
+    """The weight that each degree of freedom may have to bear, as a force or a torque."""
+    model, data, bodies = probe.model, probe.data, probe.model.dof_bodyid
+    arms = np.linalg.norm(data.subtree_com[bodies] - data.xanchor[model.dof_jntid], axis=1)
+    # A leg carries the whole robot. On a fixed base, a joint carries only what hangs from it.
+    floats = np.isin(model.dof_treeid, model.dof_treeid[is_slide & ~is_driven])
+    masses = model.body_subtreemass[np.where(floats, model.body_rootid[bodies], bodies)]
+    levers = np.where(is_slide, 1.0, np.where(floats, probe.size / 4, arms))
+    return np.linalg.norm(model.opt.gravity) * masses * levers
 
 
 def _response(

@@ -15,7 +15,8 @@ _ALWAYS = 0.5  # the share of the population whose sizes do not follow success
 _WIDE = 0.25  # of those
 _SHARE_RATE = 0.1
 _WIDE_ELITES, _MOMENTUM = 0.01, 0.3
-_FLOOR = 3e-3  # of the variance, in every direction
+_FLOOR = 1e-4  # of the variance, in every direction
+_PLAIN = 0.15  # the least share of plain noise in every other candidate
 _KEPT = 3  # the last candidates are the wide mean, the best point so far, and the mean
 
 
@@ -37,8 +38,8 @@ class MultiScale(Sampler):
     """
 
     finest: float = 1e-4
-    elite_fraction: float = 0.03
-    learning_rate: float = 0.1
+    elite_fraction: float = 0.05
+    learning_rate: float = 0.15
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,6 +69,7 @@ class MultiScale(Sampler):
             (steps + 0.5) / self._drawn_count,
             steps < self._drawn_count,
         )
+        self._plain = steps % 2 * _PLAIN
         self._per_sigma = search.sigma.reciprocal().nan_to_num_(posinf=0.0)
         self.bands = self._sizes()[0]
 
@@ -93,7 +95,7 @@ class MultiScale(Sampler):
             1
         )
         # The larger a step, the less the recent past says about its direction.
-        steps = shaped.view_as(noise).lerp_(noise, sizes).mul_(sizes)
+        steps = shaped.view_as(noise).lerp_(noise, sizes.maximum(self._plain)).mul_(sizes)
         centres = torch.where(bands > 0, self.mean[:, None], self.wide_mean[:, None])
         points = centres.addcmul_(steps, search.sigma[:, None]).T
         if self._drawn_count < search.population:
