@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from zoplan.physics.dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.control_space import RestingControls, control_space
@@ -25,7 +26,7 @@ def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
     """
     ctrl = RestingControls(model)(state[1 : 1 + model.nq])
     motors = _motors(model)
-    if not motors.size:
+    if not motors.size or is_carrier(model):
         return ctrl
     model, data = _standing_still(model, state, ctrl)
     moments = np.zeros((len(data.actuator_force), model.nv))
@@ -113,6 +114,7 @@ def _balance(
     bounds = (lows / units, np.maximum(highs / units, lows / units + 1e-12))
     target = np.concatenate([wanted, np.zeros(len(units))])
     mix = lsq_linear(np.vstack([effects, thrift]), target, bounds, "bvls").x
-    if np.linalg.norm(effects @ mix - wanted) > _UNCARRIED:
+    is_spent = ((mix <= bounds[0]) | (mix >= bounds[1]))[:count].all()
+    if np.linalg.norm(effects @ mix - wanted) > (_THRIFT if is_spent else _UNCARRIED):
         return None
     return np.clip(mix * units, lows, highs)[:count]
