@@ -48,7 +48,8 @@ class NominalTrajectory:
         """The plant's control `delay` seconds in, [nu]."""
         decoder = self.decoder
         if delay > 0:
-            value = decoder.values(self.curve, self.knots, np.array([delay]))[0]
+            tried = min(delay, (decoder.steps - 1) * decoder.dt)  # no rollout went further
+            value = decoder.values(self.curve, self.knots, np.array([tried]))[0]
         else:
             value = decoder.first_value(self.curve, self.knots)
         if decoder.servo is None:

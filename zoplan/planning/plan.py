@@ -57,7 +57,9 @@ class Plan:
         vars(self)["terms"] = _Terms(self.terms)
 
     def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
-        """The control for a moment of simulation time, [nu]. The curve's ends are held.
+        """The control for a moment of simulation time, [nu].
+
+        Before the plan its first control is held, and past it the last that was rolled out.
 
         Only a planner with `kp` and `kd` uses `state`: its PD law acts on that, or else on the
         state that it predicted.
