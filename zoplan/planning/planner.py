@@ -16,16 +16,16 @@ from zoplan.physics.notices import said_so_far, sharing_warnings
 from zoplan.physics.state import State
 from zoplan.planning.activations import CarriedActivations
 from zoplan.planning.calibration import calibrate
-from zoplan.planning.carrying import carrying_controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.defaults import with_defaults
 from zoplan.planning.last_command import LastCommand
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.plan import Plan
-from zoplan.planning.prior import Prior, check_prior, prior_knots
+from zoplan.planning.prior import Prior, prior_knots
 from zoplan.planning.scoring import Scorer
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings, resolve
+from zoplan.planning.start import as_prior, first_controls
 from zoplan.planning.tick_summary import summarise_tick
 from zoplan.planning.torch_threads import TorchThreads
 from zoplan.recording.recorder import Recorder
@@ -137,20 +137,25 @@ class Planner:
         """The name of the back end in use."""
         return self._scorer.engine.backend.name
 
-    def reset(self, model: mujoco.MjModel | None = None, *, start: Prior | None = None) -> None:
+    def reset(
+        self,
+        model: mujoco.MjModel | None = None,
+        *,
+        start: ArrayLike | Plan | str | Prior | None = None,
+    ) -> None:
         """Forget the plan and restart the seed.
 
         Args:
             model: The plant's model, whose values are adopted, all but its time step.
-            start: The search starts from this distribution over the controls, or with `kp` and
-                `kd` over the references. Or it starts from the beginning of a learnt skill. By
-                default it starts at rest.
+            start: Where the search starts: controls [nu], or [T, nu] over the horizon, another
+                plan, a keyframe's name for its `ctrl`, a `ProMP` or a learnt skill. With `kp` and
+                `kd`, arrays and ProMPs hold references. By default, the controls that carry the
+                robot's weight.
         """
-        if start is not None:
-            check_prior(start, self._task.model)
+        prior = None if start is None else as_prior(start, self._scorer)
         if model is not None:
             self._scorer.adopt(model)
-        self._prior, self._search = start, None
+        self._prior, self._search = prior, None
         self._last_command = LastCommand()
         self._activations.last = None
 
@@ -238,9 +243,9 @@ class Planner:
 
     def _new_search(self, state: np.ndarray) -> PlanSearch:
         settings, scorer, servo = self._settings, self._scorer, self._scorer.servo
-        qpos, qvel = (state[scorer.engine.packer.slices[name]] for name in ("qpos", "qvel"))
+        qvel = state[scorer.engine.packer.slices["qvel"]]
         present = np.zeros((2, len(scorer.space.scale)))
-        present[0] = carrying_controls(scorer.engine.model, state)
+        present[0] = first_controls(self._prior, scorer, state)
         if servo is not None:
             present[1] = qvel[servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"
