@@ -18,6 +18,8 @@ from zoplan.planning.activations import CarriedActivations
 from zoplan.planning.calibration import calibrate
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.defaults import with_defaults
+from zoplan.planning.disturbance import Disturbance
+from zoplan.planning.followed import drives_since
 from zoplan.planning.last_command import LastCommand
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.plan import Plan
@@ -63,6 +65,8 @@ class Planner:
             which a PD law tracks at every physics step (none).
         contacts: What the planning model does with the costly pairs of geoms. "exact"
             keeps them, "capsules" fits capsules to the geoms, and "drop" ignores them ("exact").
+        estimate_force: Whether a constant force that the model lacks, such as a payload's weight,
+            is estimated from the robot's motion and applied in the rollouts (True).
         vary: What is uncertain, as in `{"mass": 0.2, "friction": (0.3, 1), "qvel": 0.05}` (none).
         draws: With `vary`, on how many models and starts each sample is rolled out (8).
         risk: What counts of those: their "mean", the "worst", or "cvar", which is the mean of the
@@ -92,6 +96,7 @@ class Planner:
         kp: float | Sequence[float] | None = None,
         kd: float | Sequence[float] | None = None,
         contacts: str | None = None,
+        estimate_force: bool | None = None,
         vary: Mapping[str, Any] | None = None,
         draws: int | None = None,
         risk: str | None = None,
@@ -114,6 +119,10 @@ class Planner:
                 )
         self._settings = Settings(**chosen)
         self._scorer = Scorer(task, self._settings, said)
+        self._disturbance = Disturbance(
+            self._scorer.source, task.control_dt, self._settings.estimate_force
+        )
+        self._last_plan: Plan | None = None
         self._prior: Prior | None = None
         self._time = 0.0
         self._last_command = LastCommand()
@@ -143,7 +152,7 @@ class Planner:
         *,
         start: ArrayLike | Plan | str | Prior | None = None,
     ) -> None:
-        """Forget the plan and restart the seed.
+        """Forget the plan and the estimated force, and restart the seed.
 
         Args:
             model: The plant's model, whose values are adopted, all but its time step.
@@ -158,6 +167,7 @@ class Planner:
         self._prior, self._search = prior, None
         self._last_command = LastCommand()
         self._activations.last = None
+        self._disturbance.reset()
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
@@ -176,9 +186,12 @@ class Planner:
             state = State(time=now, qpos=state)
         engine, carried = self._scorer.engine, self._activations
         start, slices = engine.packer.pack(state), engine.packer.slices
+        explain = functools.partial(drives_since, self._last_plan, state)
+        self._last_plan = None  # in case the tick raises
+        self._disturbance.observe(self._scorer.source, start.copy(), explain)
         self._last_command.fill(start, slices["ctrl"], state, self._scorer.source)
         carried.fill_in(start, state, engine.model, slices)
-        plan = self._tick(start)
+        self._last_plan = plan = self._tick(self._disturbance.applied_to(start))
         carried.last, carried.is_held = plan._nominal, False
         return self._last_command.note(plan)
 

@@ -11,7 +11,14 @@ import torch
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
-from zoplan.errors import check_choice, check_integer, check_number, check_optional, spelled
+from zoplan.errors import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_optional,
+    spelled,
+)
 from zoplan.physics.simplified_contacts import CONTACTS
 from zoplan.physics.variation import Variation
 from zoplan.planning.risk import RISKS
@@ -46,6 +53,7 @@ class Settings:
     kd: Any = None
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     contacts: str = "exact"
+    estimate_force: bool = True
     vary: Mapping[str, Any] = field(default_factory=dict)
     draws: int = 8
     risk: str = "mean"
@@ -60,6 +68,7 @@ class Settings:
             raise ValueError(f"samples must be a whole number or 'auto', not {self.samples!r}.")
         check_integer("samples", self.samples, 2)
         check_choice("contacts", self.contacts, CONTACTS)
+        check_flag("estimate_force", self.estimate_force)
         check_number("horizon", self.horizon, 0)
         check_gains(self.kp, self.kd, self.curve or "promp")
         if self.curve is None:
