@@ -15,6 +15,7 @@ import mujoco
 
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.mocap import step_moving
+from zoplan.planning.disturbance import Disturbance
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.processes import give_way
 from zoplan.realtime.background_log import BackgroundLog
@@ -44,6 +45,9 @@ class PlanningThread:
         self._worker: Worker = (RemoteWorker if options.process else LocalWorker)(planner)
         self._scorer.follow_edits()
         self.found_model = self._scorer.source
+        # Inverse dynamics replace the plan's torques, and with them its answer to the force.
+        estimates = planner.settings.estimate_force and options.feedforward != "inverse-dynamics"
+        self._disturbance = Disturbance(self.found_model, self._period, estimates)
         try:
             self._adopt_model()
         except BaseException:
@@ -108,7 +112,7 @@ class PlanningThread:
         if law.planned is not law.plant:
             self._scorer.adopt(law.planned)
         self._model = self._scorer.source
-        self._predictor = Predictor(law, self._options.delay, self._step)
+        self._predictor = Predictor(law, self._options.delay, self._step, self._disturbance)
         self._law, self._shared.fallback = law, SafeCommand(law, self._options, self._period)
 
     def _step(self, model: mujoco.MjModel, data: mujoco.MjData, count: int) -> None:

@@ -14,6 +14,7 @@ from zoplan.physics.mocap import Step
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE
 from zoplan.planning.control_space import RestingControls
+from zoplan.planning.disturbance import Disturbance, Drives
 from zoplan.realtime.schedule import Schedule, in_force
 from zoplan.realtime.shared_state import Observed
 from zoplan.realtime.tracking import Measured, TrackingLaw
@@ -27,7 +28,10 @@ _DIVERGED = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{n}")) for n in ("QPOS",
 class Predictor:
     """For a robot on which each command acts `delay` seconds after it is sent."""
 
-    def __init__(self, law: TrackingLaw, delay: float, step: Step) -> None:
+    def __init__(
+        self, law: TrackingLaw, delay: float, step: Step, disturbance: Disturbance
+    ) -> None:
+        self._disturbance = disturbance
         self._law, self._delay, self._step = law, delay, step
         self._model, self._timestep = copy.copy(law.plant), law.plant.opt.timestep
         self._data, self._resting = mujoco.MjData(self._model), RestingControls(law.plant)
@@ -40,9 +44,11 @@ class Predictor:
 
         After the commands that were `sent`, those of the `schedules` follow. The state's ctrl is
         the last of them, as the planner would have given it: without what carries the weight.
+        It has the force that the model lacks, which is estimated here from the measured states.
         """
         with quiet_mujoco():
             act = self._activations(observed, sent) if self._model.na else None
+            self._learn(observed, act, sent)
             self._seat(observed, act)
             approach = self._simulate(until, sent, schedules)
         if self._data.warning.number[_DIVERGED].any():
@@ -53,8 +59,24 @@ class Predictor:
         mujoco.mj_getState(self._model, self._data, flat, FULL_STATE)
         return flat, approach
 
+    def _learn(self, observed: Observed, act: np.ndarray | None, sent: Sent) -> None:
+        model, flat = self._model, observed.flat
+
+        def explain(before: np.ndarray, after: np.ndarray, delays: np.ndarray) -> Drives:
+            times = before[0] + delays + (after[0] - before[0]) / len(delays) / 2 - self._delay
+            if not sent or times[0] < sent[0][0] or model.nhistory:
+                return Drives([])
+            rows = [sent[bisect.bisect(sent, time, key=_TIME) - 1][1] for time in times.tolist()]
+            return Drives([lambda step, data: rows[step]])
+
+        if act is not None:
+            flat, first = flat.copy(), 1 + model.nq + model.nv
+            flat[first : first + model.na] = act
+        self._disturbance.observe(self._law.plant, flat, explain)
+
     def _seat(self, observed: Observed, act: np.ndarray | None) -> None:
-        mujoco.mj_setState(self._model, self._data, observed.flat, FULL_STATE)
+        flat = self._disturbance.applied_to(observed.flat)
+        mujoco.mj_setState(self._model, self._data, flat, FULL_STATE)
         self._data.warning.number[:] = 0
         if act is not None:
             self._data.act = act
