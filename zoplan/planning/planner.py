@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from zoplan.physics.backends.torch_function import FunctionBackend
-from zoplan.physics.notices import said_so_far, sharing_warnings
+from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
 from zoplan.physics.state import State
 from zoplan.planning.activations import CarriedActivations
 from zoplan.planning.calibration import calibrate
@@ -22,6 +22,7 @@ from zoplan.planning.disturbance import Disturbance
 from zoplan.planning.followed import drives_since
 from zoplan.planning.last_command import LastCommand
 from zoplan.planning.nominal_trajectory import NominalTrajectory
+from zoplan.planning.overruns import Overruns
 from zoplan.planning.plan import Plan
 from zoplan.planning.prior import Prior, prior_knots
 from zoplan.planning.scoring import Scorer
@@ -122,6 +123,7 @@ class Planner:
         self._disturbance = Disturbance(
             self._scorer.source, task.control_dt, self._settings.estimate_force
         )
+        self._overruns = Overruns(self._scorer, task.control_dt)
         self._last_plan: Plan | None = None
         self._prior: Prior | None = None
         self._time = 0.0
@@ -193,6 +195,8 @@ class Planner:
         carried.fill_in(start, state, engine.model, slices)
         self._last_plan = plan = self._tick(self._disturbance.applied_to(start))
         carried.last, carried.is_held = plan._nominal, False
+        if warning := self._overruns.warning(plan):
+            warn_once(self._scorer.said, warning)
         return self._last_command.note(plan)
 
     def __reduce__(self) -> tuple[Any, ...]:

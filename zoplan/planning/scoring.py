@@ -82,6 +82,7 @@ class Scorer:
         )
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self.space = control_space(model)
+        self.cost_seconds = 0.0  # in all
 
     def adopt(self, source: mujoco.MjModel) -> None:
         """Plan on a copy of `source` from now on."""
@@ -127,6 +128,7 @@ class Scorer:
         trajectories = self.engine.rollout(request, torch.float32)
         seconds = time.perf_counter() - started
         terms, failed = cost_terms(self._task, trajectories), trajectories.failed
+        self.cost_seconds += time.perf_counter() - started - seconds
         self._channels = channels | channels_read(trajectories)
         if variants:
             terms, failed = combined(terms, failed, self._risk)
