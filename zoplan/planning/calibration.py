@@ -9,6 +9,7 @@ import mujoco
 from zoplan.physics.mocap import Step
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import State, initial_data
+from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
 
 MOST_SAMPLES = 16_384
@@ -30,6 +31,7 @@ class _Plans(Protocol):
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
 
 
+@expecting_overruns()
 def calibrate(
     make: Callable[[int], _Plans], model: mujoco.MjModel, period: float, step: Step = mujoco.mj_step
 ) -> Calibration:

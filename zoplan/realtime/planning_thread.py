@@ -167,6 +167,8 @@ class PlanningThread:
         is_overrun = time.monotonic() - self._ticked > self._period
         shared.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)
         shared.outcome = outcome
+        if outcome.warning:
+            self._log.note("overruns", outcome.warning)
         if recorder is not None:
             recorder.plan(effect, outcome)
             if predicts and outcome.nominal is not None:

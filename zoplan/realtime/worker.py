@@ -39,6 +39,7 @@ class Outcome:
     failed: int
     all_failed: bool
     seconds: float
+    warning: str = ""
 
 
 class Worker(Protocol):
@@ -82,6 +83,7 @@ class LocalWorker:
             plan.failed,
             plan.all_failed,
             plan.seconds,
+            self._planner._overruns.warning(plan),
         )
 
     def close(self) -> None:

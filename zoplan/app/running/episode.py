@@ -14,6 +14,7 @@ from zoplan.app.running.plants import Plant, UnscoredError, follow, make_plant
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
 from zoplan.physics.state import StatePacker
+from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.recording.recorder import Recorder
@@ -22,6 +23,7 @@ from zoplan.tasks.task import Task
 MAX_STEPS = 10**7
 
 
+@expecting_overruns()
 def run_episode(
     name: str,
     setup: Setup,
