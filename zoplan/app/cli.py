@@ -28,6 +28,12 @@ class PlannerFlags:
     """Futures per iteration. With auto, as many as fit the control period."""
     horizon: float | None = None
     """Seconds to look ahead."""
+    knots: int | None = None
+    """Parameters of each actuator's curve."""
+    noise: float | None = None
+    """The spread of new samples, where 1 is half an actuator's range."""
+    iterations: int | None = None
+    """Rounds of sampling per tick."""
     backend: str | None = None
     """auto, compiled, mujoco or warp."""
     contacts: str | None = None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zoplan.app.experiments.bench import MAX_SEEDS, summarise
-from zoplan.app.experiments.checkpoint import resumable
+from zoplan.app.experiments.checkpoint import Checkpoint, key_of, resumable
 from zoplan.app.experiments.jobs import Job, Runner, Source, source_of
 from zoplan.app.experiments.pools import open_pool
 from zoplan.app.experiments.tuning.search_space import SearchSpace
@@ -62,8 +62,12 @@ def tune(
     check_optional("tick_ms", tick_ms, 0)
     is_auto = setup.settings.get("samples") == "auto"
     planner = make_planner(name, setup.with_settings(samples=512 if is_auto else None))
-    source, space, first = source_of(name), SearchSpace(planner, setup), planner.settings.seed
+    source, first = source_of(name), planner.settings.seed
     tick_ms = tick_ms or 1000 * planner.task.control_dt
+    # A run that was begun in the narrow space goes on in it, or its episodes would be of no use.
+    command = ("tune", source.digest, vars(setup), tick_ms, budget.steps)
+    is_narrow = bool(Checkpoint(key_of(*command)).results)
+    space = SearchSpace(planner, setup, is_narrow)
     sampler = make_sampler(budget.search)
     start = [parameter.position for parameter in space.each]
     sampler.reset(start, _SPREAD, budget.population, seed=first, bounds=(0, 1))
@@ -71,7 +75,7 @@ def tune(
     seeds = range(held_out.stop, held_out.stop + 2 * budget.seeds)
     with (
         open_pool(usable_cores() if workers is None else workers, ray, threads=1) as pool,
-        resumable("tune", source.digest, vars(setup), tick_ms, budget.steps) as checkpoint,
+        resumable(*command, *([] if is_narrow else ["wide"])) as checkpoint,
     ):
         timing = Timing(source, setup, space, tick_ms / 1000, retime)
         trials = _Trials(source, Runner(pool, checkpoint, on_episode), budget.steps)

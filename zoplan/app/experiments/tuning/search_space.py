@@ -1,4 +1,4 @@
-"""The settings that are tuned, each on a log scale from 0 to 1."""
+"""The settings that are tuned, each on a scale from 0 to 1."""
 
 import math
 from collections.abc import Sequence
@@ -26,11 +26,17 @@ _OPTIONS = {
     "es": _RATE,
     "sges": _RATE,
 }
+# For any sampler that has them. Each temperature here is stable with each momentum.
+_UPDATE = {"momentum": (-0.5, 0.6), "temperature": (0.0, 0.2)}
+_MOST_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One number among the "settings", the sampler's "options" or the "weights"."""
+    """One number among the "settings", the sampler's "options" or the "weights".
+
+    Its scale is logarithmic, unless its range reaches zero.
+    """
 
     group: str
     name: str
@@ -41,21 +47,29 @@ class Parameter:
     @property
     def position(self) -> float:
         """Of the start."""
+        if self.low <= 0:
+            return (self.start - self.low) / (self.high - self.low)
         return math.log(self.start / self.low) / math.log(self.high / self.low)
 
     def value(self, position: float) -> float:
         """To three digits, as the settings file will have it."""
+        if self.low <= 0:
+            return round(self.low + (self.high - self.low) * position, 3) + 0.0
         return float(f"{self.low * (self.high / self.low) ** position:.3g}")
 
 
 class SearchSpace:
-    """What can be turned on a planner that was made from `setup`. The horizon comes first."""
+    """What can be turned on a planner that was made from `setup`. The horizon comes first.
 
-    def __init__(self, planner: Planner, setup: Setup) -> None:
+    A narrow space has no iterations, momentum or temperature, as in the first release.
+    """
+
+    def __init__(self, planner: Planner, setup: Setup, is_narrow: bool = False) -> None:
         settings, task, sampler = planner.settings, planner.task, planner.settings.new_sampler()
         if not isinstance(settings.sampler, str):
             raise ValueError("A settings file cannot hold a sampler object. Name one: --sampler.")
         self._setup, self._sampler = setup, settings.sampler
+        self.iterations = settings.iterations
         self._noise = np.array(settings.noise, float)
         ranges = {
             "horizon": (5 * task.control_dt, settings.horizon, max(2.0, 10 * task.control_dt)),
@@ -71,6 +85,11 @@ class SearchSpace:
         self.each.append(_knob(group, "exploration", 0.02, sampler.exploration, 1.0))
         for name, (low, usual, high) in _OPTIONS.get(self._sampler, {}).items():
             self.each.append(_knob("options", name, low, getattr(sampler, name) or usual, high))
+        if not is_narrow:
+            self.each.append(_knob("settings", "iterations", 1, self.iterations, _MOST_ITERATIONS))
+            for name, (low, high) in _UPDATE.items():
+                if hasattr(sampler, name):
+                    self.each.append(_knob("options", name, low, getattr(sampler, name), high))
         if (
             task.reward is not None
         ):  # else the return is minus the cost, and small weights would win
@@ -85,7 +104,7 @@ class SearchSpace:
         for parameter, position in zip(self.each, positions, strict=True):
             groups[parameter.group][parameter.name] = parameter.value(position)
         settings, options = groups["settings"], {self._sampler: groups["options"]}
-        settings["knots"] = round(settings["knots"])
+        settings |= {n: round(settings[n]) for n in ("knots", "iterations") if n in settings}
         settings["noise"] = (self._noise / self._noise.max() * settings["noise"]).round(6).tolist()
         setup = self._setup.with_settings(sampler=self._sampler, options=options, **settings)
         return Setup(setup.settings, {**setup.weights, **groups["weights"]}, setup.params)

@@ -31,6 +31,7 @@ class Timing:
         self._checkpoint = Checkpoint("timings")
         self._machine = (platform.node(), usable_cores(), source.digest, seconds)
         self._fixed = setup.settings.get("samples", "auto") != "auto"
+        self._iterations = space.iterations
         self._horizons = (space.each[0].low, space.each[0].high)
         # A sample's time is linear in the horizon, and longest with the most knots.
         others = [
@@ -44,11 +45,20 @@ class Timing:
         if self._fixed:
             return setup
         samples = 1 / np.interp(setup.settings["horizon"], self._horizons, self._shares)
+        samples *= self._iterations / setup.settings.get("iterations", self._iterations)
         return setup.with_settings(samples=_whole(samples)) if _whole(samples) else None
 
     def checked(self, setup: Setup) -> tuple[Setup, float]:
-        """With fewer samples if a trial run is too slow, and that run's p99 in milliseconds."""
+        """With fewer samples if a trial run is too slow, and that run's p99 in milliseconds.
+
+        Where the samples are fixed, it gives up the iterations that the search has added.
+        """
         p99 = self._kept(self._p99, setup)
+        while self._fixed and p99 > 1000 * self._seconds:
+            if (iterations := setup.settings.get("iterations", 1)) <= self._iterations:
+                break
+            setup = setup.with_settings(iterations=iterations - 1)
+            p99 = self._kept(self._p99, setup)
         for _ in range(0 if self._fixed else _TRIALS):
             if p99 <= 1000 * self._seconds or setup.settings["samples"] == FEWEST_SAMPLES:
                 break
