@@ -18,6 +18,8 @@ _LONGEST_GAP = 5  # control periods
 _NEGLIGIBLE = 1e-3  # m/s^2 or rad/s^2: rounding, and the solver's tolerance
 _BELIEVED, _DOUBTED = 3.0, 1.0  # standard errors from which a force counts, and until which
 _BLEND = 0.5
+_SETTLED = 0.01  # of the force
+_GLANCES, _SURPRISE = 8, 4.0  # between two series of looks, and standard deviations that end them
 
 
 class Drives(NamedTuple):
@@ -47,6 +49,7 @@ class Disturbance:
         self._model, self._period = model, period
         self._size = int(np.clip(round(_MEMORY / period), *_LOOKS))
         self._seen = collections.deque[np.ndarray](maxlen=self._size)
+        self._usual = np.zeros(model.nv)
         self.reset()
 
     def reset(self) -> None:
@@ -83,7 +86,7 @@ class Disturbance:
 
     def _pause(self, ticks: int) -> None:
         self._seen.clear()
-        self._idle, self._looks = ticks, 0
+        self._idle, self._looks, self._glances = ticks, 0, 0
 
     def _look(
         self, replay: Replay, before: np.ndarray, after: np.ndarray, explain: Explain
@@ -92,39 +95,51 @@ class Disturbance:
             return
         delays = replay.delays(after[0] - before[0])
         drives, negligible = explain(before, after, delays), _NEGLIGIBLE * replay.inertia
-        if not drives.likely:
-            return
 
-        def lacking(drive: Drive) -> np.ndarray:
+        def lacking(drive: Drive) -> np.ndarray | None:
             return replay.lacking(before, after, drive, self.force, len(delays))
 
-        def fits(forces: np.ndarray) -> bool:
-            return not (np.abs(forces) > negligible).any()
+        def fits(forces: np.ndarray | None) -> bool:
+            return forces is not None and not (np.abs(forces) > negligible).any()
 
-        each = [lacking(drive) for drive in drives.likely]
+        each = [forces for drive in drives.likely if (forces := lacking(drive)) is not None]
+        if not each:
+            return
         # Where the controls are in doubt, so is any force that they could account for.
         least = each[0] if len(each) == 1 else np.clip(0, np.min(each, 0), np.max(each, 0))
         if fits(least) if self._is_zero else np.isnan(least).all():
             self._pause(self._size // 2)
             return
+        if self._glances and not (np.abs(least) > self._usual).any():
+            self._idle, self._glances = self._size // 2, self._glances - 1
+            return
+        self._glances = 0
         self._seen.append(self.force + least)
         self._looks += 1
         is_due = self._looks >= self._size // 2 and self._looks % (self._size // 5) == 0
-        force = self._revised(negligible) if is_due else self.force
+        force, is_settled = self._revised(negligible) if is_due else (self.force, False)
         is_news = self._is_zero and (self._looks == 1 or (is_due and force.any()))
         if is_news and any(fits(lacking(drive)) for drive in drives.possible()):
             self._pause(self._size // 2)
         elif is_due:
             self.force, self._is_zero = force, not force.any()
+            if is_settled and self._looks >= self._size:
+                # A series of looks costs too much to go on for ever. Glances notice a large
+                # change, and the next series a small one.
+                self._usual = _SURPRISE * np.std(self._seen, axis=0) + _SETTLED * np.abs(force)
+                self._usual += negligible
+                self._pause(self._size // 2)
+                self._glances = _GLANCES
 
-    def _revised(self, negligible: np.ndarray) -> np.ndarray:
-        """A force that a contact or a limit has hidden of late stays as it is."""
-        seen = np.array(self._seen)
-        mean, error = steady_part(seen)
+    def _revised(self, negligible: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The next estimate, and whether it has settled. A force that was hidden of late stays."""
+        mean, error = steady_part(np.array(self._seen))
         doubt = np.where(self.force == 0, _BELIEVED, _DOUBTED) * error + negligible
-        force = self.force + _BLEND * (np.where(np.abs(mean) > doubt, mean, 0) - self.force)
-        force[np.abs(force) < np.maximum(negligible, error) / 2] = 0
-        return np.where(np.isnan(mean), self.force, force)
+        target = np.where(np.abs(mean) > doubt, mean, 0)
+        force = self.force + _BLEND * (target - self.force)
+        force[(target == 0) & (np.abs(force) < error + 2 * negligible)] = 0
+        is_off = np.abs(target - force) > error + _SETTLED * np.abs(force) + negligible
+        return np.where(np.isnan(mean), self.force, force), not is_off.any()
 
 
 def _is_telling(parts: dict[str, slice], before: np.ndarray, after: np.ndarray) -> bool:

@@ -42,8 +42,11 @@ class Replay:
 
     def lacking(
         self, before: np.ndarray, after: np.ndarray, drive: Drive, force: np.ndarray, steps: int
-    ) -> np.ndarray:
-        """What would be needed besides `force`, [nv]. It is NaN where that cannot be told."""
+    ) -> np.ndarray | None:
+        """What would be needed besides `force`, [nv], or None if the state has jumped.
+
+        It is NaN where a force is hidden.
+        """
         model, data, seconds = self._model, self._data, after[0] - before[0]
         model.opt.timestep = seconds / steps
         mujoco.mj_setState(model, data, before, FULL_STATE)
@@ -68,7 +71,7 @@ class Replay:
         warnings = data.warning.number
         if warnings[_DIVERGED].any() or (np.abs(slip) - seconds * np.abs(gained)).max() > _JUMP:
             warnings[:] = 0
-            return np.full(model.nv, np.nan)
+            return None
         # The impulse went into momentum, or was taken up by dampers, springs and servos.
         mujoco.mj_mulM(model, data, lacking, gained)
         lacking += (self._dampers + seconds / 2 * self._springs) * slip
