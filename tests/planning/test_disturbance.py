@@ -91,7 +91,8 @@ def test_a_quadrotor_with_a_payload_has_no_offset():
 
 
 def test_an_arm_finds_the_torques_of_its_load():
-    planner = zoplan.Planner(hold(arm(), [0, 0]), **QUICK)
+    settings = {"sampler": "cma-es", "samples": 32, "noise": 0.03, "exploration": 0.2}
+    planner = zoplan.Planner(hold(arm(), [0, 0]), **QUICK | settings)
     forces, qpos = run(planner, arm(load=0.5), 125)
     assert forces[-1] == pytest.approx([0.5 * 9.81 * 0.6, 0.5 * 9.81 * 0.3], rel=0.15)
     assert np.abs(qpos[-25:].mean(axis=0)).max() < 0.03

@@ -18,7 +18,7 @@ _LONGEST_GAP = 5  # control periods
 _NEGLIGIBLE = 1e-3  # m/s^2 or rad/s^2: rounding, and the solver's tolerance
 _BELIEVED, _DOUBTED = 3.0, 1.0  # standard errors from which a force counts, and until which
 _BLEND = 0.5
-_SETTLED = 0.01  # of the force
+_SETTLED, _AGREEING = 0.01, 3  # of the force, and in how many revisions in a row
 _GLANCES, _SURPRISE = 8, 4.0  # between two series of looks, and standard deviations that end them
 
 
@@ -86,7 +86,7 @@ class Disturbance:
 
     def _pause(self, ticks: int) -> None:
         self._seen.clear()
-        self._idle, self._looks, self._glances = ticks, 0, 0
+        self._idle, self._looks, self._glances, self._agreeing = ticks, 0, 0, 0
 
     def _look(
         self, replay: Replay, before: np.ndarray, after: np.ndarray, explain: Explain
@@ -123,7 +123,8 @@ class Disturbance:
             self._pause(self._size // 2)
         elif is_due:
             self.force, self._is_zero = force, not force.any()
-            if is_settled and self._looks >= self._size:
+            self._agreeing = self._agreeing + 1 if is_settled else 0
+            if self._agreeing >= _AGREEING:
                 # A series of looks costs too much to go on for ever. Glances notice a large
                 # change, and the next series a small one.
                 self._usual = _SURPRISE * np.std(self._seen, axis=0) + _SETTLED * np.abs(force)

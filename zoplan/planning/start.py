@@ -15,7 +15,7 @@ from zoplan.planning.prior import Behaviour, Prior, check_prior
 from zoplan.planning.scoring import Scorer
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class GivenControls:
     """Rows [T, nu] at `times`, or else each for an equal part of the horizon.
 
