@@ -25,13 +25,12 @@ def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
     help of what the robot stands on. If that fails too, as in a fall, they ask for nothing.
     """
     ctrl = RestingControls(model)(state[1 : 1 + model.nq])
-    motors = _motors(model)
+    motors = direct_actuators(model)
+    motors = motors[model.actuator_biastype[motors] == mujoco.mjtBias.mjBIAS_NONE.value]
     if not motors.size or is_carrier(model):
         return ctrl
     model, data = _standing_still(model, state, ctrl)
-    moments = np.zeros((len(data.actuator_force), model.nv))
-    sparse = (data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind)
-    mujoco.mju_sparse2dense(moments, *sparse)
+    moments = moment_arms(model, data)
     outputs, controls = model.actuator_outadr[motors], model.actuator_ctrladr[motors]
     load = data.actuator_force[outputs] @ moments[outputs] - data.qfrc_smooth
     # Loose objects are not the robot's to carry.
@@ -49,18 +48,25 @@ def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
         rows = np.vstack([gains[:, None] * moments[outputs], ties, used, load]) * own
         lows = np.concatenate([ends[0], np.full(len(ties), -np.inf), np.zeros(len(used))])
         highs = np.concatenate([ends[1], np.full(len(ties) + len(used), np.inf)])
-        found = _balance(_by_inertia(model, data, rows), lows, highs, len(motors))
+        found = _balance(by_inertia(model, data, rows), lows, highs, len(motors))
         if found is not None:
             ctrl[controls] = found
             break
     return ctrl
 
 
-def _motors(model: mujoco.MjModel) -> np.ndarray:
-    """The actuators whose force settles in proportion to their control."""
+def moment_arms(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
+    """Of each actuator's output about each degree of freedom, [outputs, nv]."""
+    moments = np.zeros((len(data.actuator_force), model.nv))
+    sparse = (data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind)
+    mujoco.mju_sparse2dense(moments, *sparse)
+    return moments
+
+
+def direct_actuators(model: mujoco.MjModel) -> np.ndarray:
+    """The actuators whose force settles at a fixed gain times their control, plus any bias."""
     return np.flatnonzero(
         (model.actuator_gaintype == mujoco.mjtGain.mjGAIN_FIXED.value)
-        & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_NONE.value)
         & (model.actuator_trntype != mujoco.mjtTrn.mjTRN_BODY.value)
         & (model.actuator_gainprm[:, 0] != 0)
         & np.isin(model.actuator_dyntype, _PASSES_ON)
@@ -94,7 +100,7 @@ def _constraints(model: mujoco.MjModel, data: mujoco.MjData) -> tuple[np.ndarray
     return rows[kinds == _ROW.mjCNSTR_EQUALITY.value], rows[supports]
 
 
-def _by_inertia(model: mujoco.MjModel, data: mujoco.MjData, forces: np.ndarray) -> np.ndarray:
+def by_inertia(model: mujoco.MjModel, data: mujoco.MjData, forces: np.ndarray) -> np.ndarray:
     """Forces [n, nv] in units in which newtons and newton metres can be added."""
     scaled = np.empty_like(forces)
     mujoco.mj_solveM2(model, data, scaled, forces, np.sqrt(data.qLDiagInv))

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.state import FULL_STATE, state_slices
+from zoplan.planning.carrying import moment_arms
 
 # The controls: held, or a function of the physics step's number and of the state before it.
 Drive = np.ndarray | Callable[[int, mujoco.MjData], np.ndarray]
@@ -27,8 +28,7 @@ class Replay:
         self._model = model = copy.copy(source)
         self._data = data = mujoco.MjData(model)
         mujoco.mj_fwdPosition(model, data)
-        self._moments = np.zeros((len(data.actuator_force), model.nv))
-        self.watched, self.inertia = _watched(model, self._moment_arms()), model.dof_M0
+        self.watched, self.inertia = _watched(model, moment_arms(model, data)), model.dof_M0
         servos = model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE.value
         self._servos = model.actuator_outadr[servos]
         self._kp, self._kv = np.maximum(0, -model.actuator_biasprm[servos, 1:3].T)
@@ -76,7 +76,7 @@ class Replay:
         mujoco.mj_mulM(model, data, lacking, gained)
         lacking += (self._dampers + seconds / 2 * self._springs) * slip
         if self._servos.size:
-            arms = self._moment_arms()[self._servos]
+            arms = moment_arms(model, data)[self._servos]
             lacking += (self._kv + seconds / 2 * self._kp) * (arms @ slip) @ arms
         lacking[hidden] = np.nan
         return lacking / seconds
@@ -89,12 +89,6 @@ class Replay:
         weights[:first] = 0
         mujoco.mj_mulJacTVec(model, data, forces, weights)
         return np.abs(forces) > 1e-9
-
-    def _moment_arms(self) -> np.ndarray:
-        data = self._data
-        sparse = (data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind)
-        mujoco.mju_sparse2dense(self._moments, *sparse)
-        return self._moments
 
 
 def _watched(model: mujoco.MjModel, moments: np.ndarray) -> np.ndarray:
