@@ -119,6 +119,14 @@ def test_a_steady_push_is_found(actuator, how, settings):
     assert not planner._disturbance.force.any()
 
 
+def test_the_plan_is_moved_by_what_cancels_the_force():
+    task = zoplan.Task(model := rail(), lambda traj, params: {"none": 0 * traj.qvel[..., 0]})
+    task.control_dt = 0.02
+    planner, data = zoplan.Planner(task, **QUICK), mujoco.MjData(plant := pushed(model))
+    run(planner, plant, 60, data=data)
+    assert data.ctrl == pytest.approx(-3, abs=0.1)
+
+
 def test_a_push_that_ends_is_forgotten_and_a_settled_one_is_seldom_looked_at(monkeypatch):
     model, looks, lacking = rail(), [], Replay.lacking
     planner, data = zoplan.Planner(hold(model, 0.2), **QUICK), mujoco.MjData(plant := pushed(model))

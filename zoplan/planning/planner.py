@@ -15,6 +15,7 @@ from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
 from zoplan.physics.state import State
 from zoplan.planning.activations import CarriedActivations
+from zoplan.planning.answer import cancelling
 from zoplan.planning.calibration import calibrate
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.defaults import with_defaults
@@ -126,7 +127,7 @@ class Planner:
         self._overruns = Overruns(self._scorer, task.control_dt)
         self._last_plan: Plan | None = None
         self._prior: Prior | None = None
-        self._time = 0.0
+        self._time, self._force = 0.0, self._disturbance.force
         self._last_command = LastCommand()
         self._activations = CarriedActivations()
         self._search: PlanSearch | None = None
@@ -193,7 +194,8 @@ class Planner:
         self._disturbance.observe(self._scorer.source, start.copy(), explain)
         self._last_command.fill(start, slices["ctrl"], state, self._scorer.source)
         carried.fill_in(start, state, engine.model, slices)
-        self._last_plan = plan = self._tick(self._disturbance.applied_to(start))
+        start = self._disturbance.applied_to(start)
+        self._last_plan = plan = self._tick(start, force=self._disturbance.force)
         carried.last, carried.is_held = plan._nominal, False
         if warning := self._overruns.warning(plan):
             warn_once(self._scorer.said, warning)
@@ -204,15 +206,24 @@ class Planner:
         task, scorer = for_planning(self._task), self._scorer
         return _copy, (task, vars(self._settings), scorer.source, self._prior, scorer.said)
 
-    def _tick(self, start: np.ndarray, budget: float = math.inf, restart: bool = False) -> Plan:
-        """From a flat state. It leaves out further iterations that would end after `budget`."""
+    def _tick(
+        self,
+        start: np.ndarray,
+        budget: float = math.inf,
+        restart: bool = False,
+        force: np.ndarray | None = None,
+    ) -> Plan:
+        """From a flat state. It leaves out further iterations that would end after `budget`.
+
+        `force` is the estimate among the state's applied forces.
+        """
         started, scorer = time.perf_counter(), self._scorer
         costs, rollout_seconds = list[torch.Tensor](), 0.0
         self._search = None if restart else self._search
         # A function's rollouts are torch's own work. Else its idle workers would take their cores.
         threads = 1 if self._task.dynamics is None else self._settings.threads
         with TorchThreads(threads), torch.inference_mode():
-            search = self._caught_up(start)
+            search = self._caught_up(start, self._force if force is None else force)
             for done in range(1, self._settings.iterations + 1):
                 scores = scorer.score(start, search.ask())
                 row = search.tell(scores.costs)
@@ -247,15 +258,18 @@ class Planner:
             ),
         )
 
-    def _caught_up(self, state: np.ndarray) -> PlanSearch:
+    def _caught_up(self, state: np.ndarray, force: np.ndarray) -> PlanSearch:
         """The search at the state's time. A clock that runs backwards means a new episode."""
         scorer, search, now = self._scorer, self._search, float(state[0])
         scorer.follow_edits()
         if search is None or search.decoder.space is not scorer.space or now < self._time:
             search = self._new_search(state)
         else:
-            search.advance(now - self._time)
-        self._search, self._time = search, now
+            change = None
+            if force is not self._force and (added := force - self._force).any():
+                change = cancelling(scorer.engine.model, state, added, scorer.space.scale)
+            search.advance(now - self._time, change)
+        self._search, self._time, self._force = search, now, force
         return search
 
     def _new_search(self, state: np.ndarray) -> PlanSearch:

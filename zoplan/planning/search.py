@@ -76,14 +76,17 @@ class PlanSearch:
             self._start_part = decoder.tensor(np.linalg.pinv(self.curve.start_rows()) @ wanted)
             self.best = torch.addmm(self._start_part, self._free_part(), self.best)
 
-    def advance(self, elapsed: float) -> None:
-        """Move the search and the current plan on in time."""
+    def advance(self, elapsed: float, change: np.ndarray | None = None) -> None:
+        """Move the search and the current plan on in time, and by a normalised `change` [nu]."""
         later, by_knot = self.curve.advanced(elapsed)
         offset, decoder = None, self.decoder
         if by_knot is not None:
             self.best = decoder.tensor(by_knot) @ self.best
             if not self.curve.slides:  # fitting can overshoot
                 self.best = self.sampler.clip(self.best.view(-1)).view_as(self.best)
+        if change is not None and self._start_part is None:  # a ProMP curve never jumps
+            offset = decoder.tensor(np.tile(change, later.knots)) * (self.sampler.search.sigma > 0)
+            self.best = self.sampler.clip(self.best.reshape(-1) + offset).view_as(self.best)
         if self._start_part is not None:
             # The sampler must carry on with its curves as they were tried, with their starts.
             by_knot = np.eye(later.knots) if by_knot is None else by_knot

@@ -162,7 +162,8 @@ class PlanningThread:
         if recorder is not None:
             record_settings(recorder, effect, self._planner, vars(options))
         wants_nominal = self._law.feedback is not None or predicts
-        job = Job(state, not kept, _BUDGET * self._period, options.plan_timeout, wants_nominal)
+        budget, force = _BUDGET * self._period, self._disturbance.force
+        job = Job(state, not kept, budget, options.plan_timeout, wants_nominal, force)
         outcome = self._worker.plan(job, self._model)
         is_overrun = time.monotonic() - self._ticked > self._period
         shared.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)

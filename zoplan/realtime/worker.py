@@ -24,6 +24,7 @@ class Job:
     budget: float
     span: float
     wants_nominal: bool
+    force: np.ndarray | None = None  # the estimate among the state's applied forces
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class LocalWorker:
 
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick."""
-        plan = self._planner._tick(job.state, job.budget, job.restart)
+        plan = self._planner._tick(job.state, job.budget, job.restart, job.force)
         nominal = plan._nominal
         dt = nominal.decoder.dt
         steps = min(nominal.decoder.steps, math.ceil(job.span / dt) + 1)
