@@ -1,6 +1,8 @@
 """How many samples a tick can afford on this machine."""
 
+import itertools
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -15,7 +17,8 @@ from zoplan.planning.plan import Plan
 MOST_SAMPLES = 16_384
 # The rest of the period is for the states that were not tried, and for the machine's busy moments.
 _USABLE_SHARE = 0.6
-_STATES, _SECONDS_APART, _ROUNDS = 12, 0.15, 6
+_SECONDS, _TICKS, _RUNS = 1.8, 60, 3
+_WORTH_ANOTHER = 1.15
 _LONG_TICK = 0.05  # from here on, time is in proportion to the samples
 _LOG = logging.getLogger("zoplan")
 
@@ -40,17 +43,23 @@ def calibrate(
     `make` gives a planner with a number of samples, and `step` moves the model on.
     """
     fewest, planner = _smallest_planner(make)
-    states, budget = _trial_run(planner, model, step), _USABLE_SHARE * period
-    samples, fitting = fewest, 0
-    for _ in range(_ROUNDS):
-        seconds = _slowest_tick(make(samples), states)
+    budget, samples, fitting = _USABLE_SHARE * period, fewest, 0
+    # Ticks at the start are cheap to try, and lead near the answer. Trial runs then settle it.
+    for ticks in (2, 2, 2, *[math.ceil(_SECONDS / max(period, _SECONDS / _TICKS)) + 1] * _RUNS):
+        seconds, is_run = _slowest_tick(planner, model, step, ticks, 2 * period), ticks > 2
         estimate = max(fewest, _whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
-        if seconds > _LONG_TICK and samples > fewest:
-            return Calibration(estimate, seconds * estimate / samples <= period)
-        fitting = max(fitting, samples) if seconds <= budget else fitting
-        if estimate in (samples, fitting):
-            break
-        samples = min(estimate, 8 * samples)
+        if is_run:
+            fitting = max(fitting, samples) if seconds <= budget else fitting
+            if estimate <= fitting * _WORTH_ANOTHER or estimate == samples == fewest:
+                break
+            if seconds > _LONG_TICK and samples > fewest:
+                return Calibration(estimate, seconds * estimate / samples <= period)
+        # A run takes its time, so one with long ticks is made with fewer samples and scaled up.
+        affordable = _whole_blocks(min(MOST_SAMPLES, 1.5 * samples * _LONG_TICK / seconds))
+        samples = max(fewest, min(estimate, 8 * samples, affordable))
+        planner = make(samples)
+    else:
+        fitting = fitting or (samples if samples > fewest else 0)
     fits = fitting > 0 or seconds <= period
     if not fits:
         _LOG.warning(
@@ -76,19 +85,21 @@ def _whole_blocks(samples: float) -> int:
     return int(samples // block) * block
 
 
-def _trial_run(planner: _Plans, model: mujoco.MjModel, step: Step) -> list[State]:
-    """A robot often starts in the air, and contacts cost most of a rollout's time."""
-    data, states = initial_data(model), list[State]()
-    for _ in range(_STATES):
-        states.append(State.from_data(data))
+def _slowest_tick(
+    planner: _Plans, model: mujoco.MjModel, step: Step, ticks: int, hopeless: float
+) -> float:
+    """In a closed loop, since what the robot and its samples touch decides most of the time.
+
+    Of two ticks in a row the quicker counts, since a busy moment says nothing about the task.
+    """
+    data, slowest, before = initial_data(model), 0.0, 0.0
+    for _ in range(ticks):
         plan = planner.plan(data)
+        slowest, before = max(slowest, min(before, plan.seconds)), plan.seconds
+        if slowest > hopeless:
+            break
         with quiet_mujoco():  # it resets a model that diverges, which does no harm here
-            for _ in range(max(1, round(_SECONDS_APART / model.opt.timestep))):
+            for _ in range(max(1, round(_SECONDS / ticks / model.opt.timestep)) * (ticks > 2)):
                 data.ctrl = plan.action(data.time, data)
                 step(model, data, 1)
-    return states
-
-
-def _slowest_tick(planner: _Plans, states: list[State]) -> float:
-    """The quicker of two ticks counts for each state, since a busy moment says nothing about it."""
-    return max(min(planner.plan(state).seconds for _ in range(2)) for state in states)
+    return slowest

@@ -20,7 +20,7 @@ from zoplan.samplers import MultiScale
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import cost_terms, total_cost
 
-_SHORTEST, _LONGEST = 0.6, 2.0  # horizons, in seconds
+_SHORTEST_DRIVEN, _SHORTEST, _LONGEST = 0.4, 0.6, 2.0  # horizons, in seconds
 _SLOW, _SPARSE = 1.2, 2.5  # past the first, a sparse cost gets the second
 _SPARSE_TRIALS, _MOST_SUBSTEPS = 8, 50
 _RESPONSES, _LEAST_PERIODS = 7, 20  # that a horizon spans
@@ -65,7 +65,9 @@ def _driven_model(model: mujoco.MjModel, given: Settings) -> mujoco.MjModel:
 def _horizon(task: Task, probe: Probe, strength: np.ndarray) -> float:
     """Long enough to get somewhere. Any longer, and noise in the tail rules the cost."""
     response = probe.response_time(strength, _LONGEST / _RESPONSES)
-    seconds = min(max(_RESPONSES * response, _SHORTEST), _LONGEST)
+    # With a motor on every joint, a robot can undo any motion at once, and need not look as far.
+    shortest = _SHORTEST_DRIVEN if probe.model.nu >= probe.model.nv else _SHORTEST
+    seconds = min(max(_RESPONSES * response, shortest), _LONGEST)
     if seconds > _SLOW and _is_sparse(task, probe, strength, seconds):
         seconds = _SPARSE  # the whole way to the goal must fit, since nothing else points there
     return round(max(seconds, _LEAST_PERIODS * task.control_dt), 1)

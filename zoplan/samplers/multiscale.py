@@ -11,8 +11,9 @@ from zoplan.samplers.base import Sampler
 from zoplan.samplers.ranking import elite_count, made_finite
 
 _SIZES = 8  # the widest, and then bands of equal width on a log scale
-_ALWAYS = 0.5  # the share of the population whose sizes do not follow success
+_ALWAYS = 0.4  # the share of the population whose sizes do not follow success
 _WIDE = 0.25  # of those
+_LEAST_ELITES = 4
 _SHARE_RATE = 0.1
 _WIDE_ELITES, _MOMENTUM = 0.01, 0.3
 _FLOOR = 1e-4  # of the variance, in every direction
@@ -38,8 +39,8 @@ class MultiScale(Sampler):
     """
 
     finest: float = 1e-4
-    elite_fraction: float = 0.05
-    learning_rate: float = 0.15
+    elite_fraction: float = 0.02
+    learning_rate: float = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,7 +61,7 @@ class MultiScale(Sampler):
         self._widest = torch.eye(_SIZES, dtype=like.dtype, device=like.device)[0]
         self._even = like.new_full((_SIZES,), (1 - _WIDE) / (_SIZES - 1))
         self._even[0] = _WIDE
-        self.shares = self._even
+        self.shares = self._even.lerp(torch.eye(_SIZES, dtype=like.dtype, device=like.device)[2], 0.5)
         count = search.population
         # A population that is too small for the kept points draws all of its candidates.
         self._drawn_count = count - _KEPT if count >= 4 * _KEPT else count
@@ -106,7 +107,7 @@ class MultiScale(Sampler):
         costs, bands = made_finite(costs), self.bands
         is_wide = bands == 0
         self._follow_wide(candidates, costs.where(is_wide, costs.max()))
-        elites = elite_count(self.elite_fraction, len(costs))
+        elites = max(_LEAST_ELITES, elite_count(self.elite_fraction, len(costs)))
         lowest, rows = costs.topk(min(elites + 1, len(costs)), largest=False)
         gains = lowest[-1] / 2 - lowest / 2
         weights, steps = (gains / gains[0]).nan_to_num_(0.0), candidates[rows] - self.mean
