@@ -1,4 +1,4 @@
-"""Six tasks as their author would write them on the first day: a model, a plain cost, no settings."""
+"""Six tasks as their author would write them on the first day, with no settings."""
 
 import functools
 import time
@@ -113,7 +113,8 @@ def crouch() -> Trial:
     """Four legs on torque motors lower and pitch a trunk."""
     legs = "".join(
         f'<body pos="{x} {y} 0"><joint name="h{n}"/><geom fromto="0 0 0 -.12 0 -.15"/>'
-        f'<body pos="-.12 0 -.15"><joint name="k{n}"/><geom fromto="0 0 0 .12 0 -.15"/></body></body>'
+        f'<body pos="-.12 0 -.15"><joint name="k{n}"/><geom fromto="0 0 0 .12 0 -.15"/>'
+        "</body></body>"
         for n, (x, y) in enumerate([(0.22, 0.12), (0.22, -0.12), (-0.22, 0.12), (-0.22, -0.12)])
     )
     motors = "".join(f'<motor joint="{j}{n}" ctrlrange="-20 20"/>' for n in range(4) for j in "hk")

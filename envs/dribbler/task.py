@@ -28,5 +28,4 @@ task = zoplan.Task(
     weights={"stay near": 0.3},
     control_dt=0.02,
     reward=reward,
-    settings={"horizon": 1.2, "exploration": 0.3},
 )

@@ -27,8 +27,10 @@ task = zoplan.Task(
     weights={"over the edge": 20.0, "effort": 1e-4},
     control_dt=0.04,
     settings={
+        "sampler": "cem",
         "samples": 64,
         "horizon": 1.6,
+        "knots": 8,
         "noise": 0.25,
         "vary": {"friction": (0.4, 1.6), "mass.puck": 0.3},
         "draws": 8,

@@ -79,6 +79,7 @@ task = zoplan.Task(
     control_dt=0.02,
     reward=reward,
     settings={
+        "sampler": "cem",
         "samples": 160,
         "horizon": 0.6,
         "timestep": 0.02,

@@ -81,7 +81,6 @@ task = zoplan.Task(
     control_dt=0.02,
     reward=reward,
     settings={
-        "sampler": "cma-es",
         "samples": 96,
         "horizon": 0.3,
         "timestep": 0.01,

@@ -258,7 +258,7 @@ def doctor(
     Args:
         model: An MJCF or URDF file, a name from `zoplan list`, or a task.py or its folder.
         period: Seconds between ticks. By default the task's, or 0.02.
-        horizon: Seconds to look ahead. By default the task's, or 1.
+        horizon: Seconds to look ahead. By default the task's, or what suits the model.
         contacts: For the costly pairs of geoms: exact, capsules or drop.
         threads: Rollout threads. By default, one per core.
         floating_base: Let a URDF's root link move freely.

@@ -1,6 +1,5 @@
 """How many samples a tick can afford on this machine."""
 
-import itertools
 import logging
 import math
 from collections.abc import Callable

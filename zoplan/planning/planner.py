@@ -41,27 +41,30 @@ class Planner:
     """Plans for a task, one tick per call. The first tick also compiles the model.
 
     An argument that is left out comes from `task.settings`, or else has the default shown here.
+    Where that says "from the task", `settings` tells what was worked out.
 
     Args:
         task: What to achieve.
-        sampler: A name, or a configured `zoplan.samplers.Sampler` ("cem").
+        sampler: A name, or a configured `zoplan.samplers.Sampler` ("multiscale", but "cem" where
+            there are `options` for that).
         samples: Futures per iteration, or "auto" for as many as fit the task's control period on
             this machine, which takes a few seconds to measure (512).
-        horizon: Seconds to look ahead (1.0).
+        horizon: Seconds to look ahead (from the task).
         backend: "auto", "compiled", "mujoco" or "warp" ("auto").
         threads: For the rollouts (one per core). The actions do not depend on it.
         device: The torch device for sampling and costs. With "cuda" the rollouts run there too,
             unless another back end is named ("cpu").
         seed: The same seed gives the same actions (0).
-        knots: Parameters per actuator (8).
+        knots: Parameters per actuator (from the task).
         curve: "zero", "linear", "cubic" or "promp" ("linear", but "promp" for CAS-MORE).
         noise: The spread of new samples, where 1 is half an actuator's range. One number, or one
-            per actuator (0.5).
+            per actuator (from the task).
         exploration: The least share of that spread at a new tick, for a named sampler (its own).
         overdrive: How far knots may go, where 1 is the end of an actuator's range. The controls
-            are clipped, so more makes curves that stay at their limits and switch quickly (1.0).
+            are clipped, so more makes curves that stay at their limits and switch quickly
+            (3 for "multiscale", else 1).
         iterations: Rounds of sampling per tick (1).
-        timestep: Of the planning model, which may be coarser than the plant's (the task's).
+        timestep: Of the planning model, which may be coarser than the plant's (from the task).
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
         kp, kd: One number each, or one per motor. With them, ProMP curves are joint references,
             which a PD law tracks at every physics step (none).

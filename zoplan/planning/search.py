@@ -160,7 +160,7 @@ def _free_part(curve: Curve) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def _last_tick(curve: Curve, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
-    """The knots' weights `elapsed` seconds ago, and the least change of them that adds one there."""
+    """The knots' weights `elapsed` seconds ago, and their least change that adds one there."""
     phase = max(0.0, curve.phase - elapsed / curve.interval)
     row = dataclasses.replace(curve, phase=phase).basis(np.zeros(1))[0]
     return row, row / (row @ row)

@@ -36,7 +36,10 @@ LEAST_KNOTS_BY_CURVE = {name: degree + 2 for name, degree in DEGREES.items()} | 
 
 @dataclass(frozen=True)
 class Settings:
-    """Every argument of `Planner` but the task, with its default. `Planner` explains them."""
+    """Every argument of `Planner` but the task, with its default. `Planner` explains them.
+
+    A planner replaces those defaults that follow from its task.
+    """
 
     sampler: str | Sampler = "multiscale"
     samples: int = 512

@@ -7,17 +7,19 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import check_number
+from zoplan.resources import check_memory
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.ranking import elite_count, made_finite
 
-_SIZES = 8  # the widest, and then bands of equal width on a log scale
+_BANDS = 8  # the wide candidates, and then sizes in bands of equal width on a log scale
 _ALWAYS = 0.4  # the share of the population whose sizes do not follow success
 _WIDE = 0.25  # of those
+_SHARE_RATE, _FIRST_BAND = 0.1, 2
 _LEAST_ELITES = 4
-_SHARE_RATE = 0.1
 _WIDE_ELITES, _MOMENTUM = 0.01, 0.3
-_FLOOR = 1e-4  # of the variance, in every direction
-_PLAIN = 0.15  # the least share of plain noise in every other candidate
+_FLOORS = (1e-3, 1e-3, 1e-2)  # of the variance: over the knots, within a knot, and in all
+_FRESH = 0.1  # the share of the identity that a shift gives the full covariance
+_MOST_FOR_FULL = 256  # dimensions. Past that it takes too long to factor, and to learn.
 _KEPT = 3  # the last candidates are the wide mean, the best point so far, and the mean
 
 
@@ -28,14 +30,15 @@ class MultiScale(Sampler):
     Wide candidates have the full sigma, and a mean of their own that follows their best, as in CEM.
     The others lie about `mean`, with sizes from sigma down to `finest` times that, and more of them
     have the sizes that have lately succeeded. Their covariance is learnt from the directions of the
-    best steps, as the Kronecker product of one over the knots and one within a knot.
+    best steps. For half of them it is a full one. For the rest it is the Kronecker product of one
+    over the knots and one within a knot, which is quicker to learn.
 
     There are always wide candidates, so `exploration` has no effect.
 
     Attributes:
         finest: The least size, as a share of sigma.
         elite_fraction: The share of the population that counts. Each counts by its gain.
-        learning_rate: Of the covariance.
+        learning_rate: Of the covariances.
     """
 
     finest: float = 1e-4
@@ -52,102 +55,104 @@ class MultiScale(Sampler):
         return max(128, 8 * size)
 
     def _start(self) -> None:
-        search, like = self.search, self.mean
-        search.identity()  # which refuses too many dimensions
-        self.best = self.wide_mean = self.mean
-        sides = (search.knots, len(like) // search.knots)
-        self._identities = [torch.eye(side, dtype=like.dtype, device=like.device) for side in sides]
-        self.by_knot, self.by_entry = self._identities
-        self._widest = torch.eye(_SIZES, dtype=like.dtype, device=like.device)[0]
-        self._even = like.new_full((_SIZES,), (1 - _WIDE) / (_SIZES - 1))
-        self._even[0] = _WIDE
-        self.shares = self._even.lerp(torch.eye(_SIZES, dtype=like.dtype, device=like.device)[2], 0.5)
-        count = search.population
+        search, like, count = self.search, self.mean, self.search.population
+        sides = [search.knots, len(like) // search.knots]
+        sides += [len(like)] * (search.knots > 1 and len(like) <= _MOST_FOR_FULL)
+        check_memory(
+            8 * max(sides) ** 2 * like.element_size(),
+            f"A covariance in {max(sides):,} dimensions",
+            "Use a sampler with a diagonal one.",
+        )
+        bands, *self._identities = (
+            torch.eye(side, dtype=like.dtype, device=like.device) for side in (_BANDS, *sides)
+        )
+        self._widest, order = bands[0], torch.arange(count, dtype=like.dtype, device=like.device)
+        self._even = (1 - bands[0]) * (1 - _WIDE) / (_BANDS - 1) + bands[0] * _WIDE
         # A population that is too small for the kept points draws all of its candidates.
         self._drawn_count = count - _KEPT if count >= 4 * _KEPT else count
-        steps = torch.arange(count, dtype=like.dtype, device=like.device)
-        self._quantiles, self._is_drawn = (
-            (steps + 0.5) / self._drawn_count,
-            steps < self._drawn_count,
-        )
-        self._plain = steps % 2 * _PLAIN
+        self._quantiles, self._is_odd = (order + 0.5) / self._drawn_count, order % 2
+        self._is_drawn = order < self._drawn_count
         self._per_sigma = search.sigma.reciprocal().nan_to_num_(posinf=0.0)
+        self.best = self.wide_mean = self.mean
+        self.covariances = list(self._identities)
+        self.shares = self._even.lerp(bands[_FIRST_BAND], 0.5)
         self.bands = self._sizes()[0]
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
-        """Each candidate's band and size, [population]."""
+        """Each candidate's band and size, [population]. Like sizes are neighbours."""
         shares = self.shares.lerp(self._even, _ALWAYS)
         ends = shares.cumsum(0)
-        bands = torch.searchsorted(ends, self._quantiles).clamp_max_(_SIZES - 1)
+        bands = torch.searchsorted(ends, self._quantiles).clamp_max_(_BANDS - 1)
         depth = (bands - (ends[bands] - self._quantiles) / shares[bands]).clamp_min_(0)
-        return bands, depth.mul_(math.log(self.finest) / (_SIZES - 1)).exp_()
+        return bands, depth.mul_(math.log(self.finest) / (_BANDS - 1)).exp_()
 
     def _sample(self) -> Tensor:
-        search, (bands, sizes) = self.search, self._sizes()
-        self.bands = bands
-        by_knot, by_entry = (
-            torch.linalg.cholesky_ex(covariance.add(identity, alpha=_FLOOR))[0]
-            for covariance, identity in zip(
-                (self.by_knot, self.by_entry), self._identities, strict=True
+        search, (self.bands, sizes) = self.search, self._sizes()
+        by_knot, by_entry, *full = (
+            torch.linalg.cholesky_ex(covariance.add(identity, alpha=floor))[0]
+            for covariance, identity, floor in zip(
+                self.covariances, self._identities, _FLOORS, strict=False
             )
         )
         noise = self.noise(len(self.mean), search.population)
-        shaped = by_knot @ (by_entry @ noise.reshape(search.knots, -1, search.population)).flatten(
-            1
-        )
+        within = by_entry @ noise.reshape(search.knots, -1, search.population)
+        steps = (by_knot @ within.flatten(1)).view(noise.shape)
+        for factor in full:
+            steps.lerp_(factor @ noise, self._is_odd)
         # The larger a step, the less the recent past says about its direction.
-        steps = shaped.view_as(noise).lerp_(noise, sizes.maximum(self._plain)).mul_(sizes)
-        centres = torch.where(bands > 0, self.mean[:, None], self.wide_mean[:, None])
+        steps.lerp_(noise, sizes).mul_(sizes)
+        centres = torch.where(self.bands > 0, self.mean[:, None], self.wide_mean[:, None])
         points = centres.addcmul_(steps, search.sigma[:, None]).T
         if self._drawn_count < search.population:
             points[-_KEPT:] = torch.stack([self.wide_mean, self.best, self.mean])
         return points
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        costs, bands = made_finite(costs), self.bands
-        is_wide = bands == 0
-        self._follow_wide(candidates, costs.where(is_wide, costs.max()))
+        costs, is_wide = made_finite(costs), self.bands == 0
+        worst = costs.max()
+        self._follow_wide(candidates, costs.where(is_wide, worst), worst)
         elites = max(_LEAST_ELITES, elite_count(self.elite_fraction, len(costs)))
         lowest, rows = costs.topk(min(elites + 1, len(costs)), largest=False)
         gains = lowest[-1] / 2 - lowest / 2
-        weights, steps = (gains / gains[0]).nan_to_num_(0.0), candidates[rows] - self.mean
+        weights = (gains / gains[0]).nan_to_num_(0.0)
         weights /= weights.sum().clamp_min(1)
-        from_wide = (rows == self._drawn_count) | is_wide[rows]
-        earned = torch.zeros_like(self.shares).index_add_(
-            0, bands[rows] * ~from_wide, weights * (self._is_drawn[rows] | from_wide)
-        )
+        steps, from_wide = candidates[rows] - self.mean, (rows == self._drawn_count) | is_wide[rows]
+        is_fine = self._is_drawn[rows] & ~from_wide
         # Where all cost the same, only a wide candidate can find anything.
-        earned += self._widest * (costs.min() == costs.max())
+        earned = self._widest * (lowest[0] == worst)
+        earned.index_add_(0, self.bands[rows] * is_fine, weights * (is_fine | from_wide))
         shares = self.shares.add(earned, alpha=_SHARE_RATE)
         self.shares = shares / shares.sum()
-        self._learn(steps * (self._is_drawn[rows] & ~from_wide & (gains > 0))[:, None])
-        self.adopt(
-            gains[0] > 0,
-            mean=self.clip(self.mean + weights @ steps),
-            best=candidates.index_select(0, rows[:1])[0],
-        )
+        self._learn(steps * (is_fine & (gains > 0))[:, None])
+        mean, best = self.clip(self.mean + weights @ steps), candidates.index_select(0, rows[:1])
+        self.adopt(gains[0] > 0, mean=mean, best=best[0])
 
-    def _follow_wide(self, candidates: Tensor, costs: Tensor) -> None:
+    def _follow_wide(self, candidates: Tensor, costs: Tensor, worst: Tensor) -> None:
         lowest, rows = costs.topk(elite_count(_WIDE_ELITES, len(costs)), largest=False)
-        counts = (lowest < costs.max()).to(costs.dtype)
+        counts = lowest.lt_(worst)
         step = counts @ (candidates[rows] - self.wide_mean) / counts.sum().clamp_min(1)
         self.wide_mean = self.clip(self.wide_mean.add(step, alpha=1 + _MOMENTUM))
 
     def _learn(self, steps: Tensor) -> None:
         """From steps [n, d], of which those that are zero do not count."""
         directions = steps * self._per_sigma
-        directions = directions / directions.norm(dim=1, keepdim=True).clamp_min_(1e-15)
-        blocks = directions.view(len(steps), self.search.knots, -1)
-        total = directions.square().sum()
-        rate = self.learning_rate * total.clamp_max(1)
-        across, within = blocks.transpose(0, 1).flatten(1), blocks.flatten(0, 1).T
-        self.by_knot, self.by_entry = (
-            old.lerp(rows @ rows.T * (len(rows) / total.clamp_min(1)), rate)
-            for old, rows in ((self.by_knot, across), (self.by_entry, within))
+        directions /= directions.norm(dim=1, keepdim=True).clamp_min_(1e-15)
+        blocks, count = (
+            directions.view(len(steps), self.search.knots, -1),
+            directions.square().sum(),
         )
+        rate, share = self.learning_rate * count.clamp_max(1), 1 / count.clamp_min(1)
+        samples = (blocks.transpose(0, 1).flatten(1), blocks.flatten(0, 1).T, directions.T)
+        self.covariances = [
+            old.lerp(rows @ rows.T * (len(rows) * share), rate)
+            for old, rows in zip(self.covariances, samples, strict=False)
+        ]
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
-        # The covariance stays, since the first knot is always the one that acts soonest.
-        self.best, self.wide_mean = (
-            self.moved(p, matrix, offset) for p in (self.best, self.wide_mean)
-        )
+        self.best = self.moved(self.best, matrix, offset)
+        self.wide_mean = self.moved(self.wide_mean, matrix, offset)
+        # The product stays, since the first knot is always the one that acts soonest.
+        if matrix is not None and len(self.covariances) > 2:
+            moved = matrix @ self.covariances[2] @ matrix.T
+            moved *= len(moved) / moved.trace().clamp_min(1e-15)
+            self.covariances = [*self.covariances[:2], moved.lerp_(self._identities[2], _FRESH)]
