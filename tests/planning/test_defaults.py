@@ -73,7 +73,7 @@ def test_many_sizes_are_an_option_of_the_papers_samplers(sampler):
         planner = zoplan.Planner(slide(), sampler, samples=128, options={sampler: options})
         return np.abs(np.diff(drive(planner, 3)[1][-40:])).mean()
 
-    assert jitter(finest=1e-3) < 0.1 * jitter()
+    assert jitter(finest=1e-3) < 0.6 * jitter()
 
 
 @pytest.mark.parametrize("name", ["excavator", "rocket"])

@@ -115,7 +115,7 @@ def test_an_unbounded_actuator_has_the_stated_scale(actuator, scale):
         return flat_cost(traj, params)
 
     task = slider_task(slider(actuator, 'range="-3 3"'), cost)
-    zoplan.Planner(task, samples=2000, noise=0.5).plan(zoplan.State())
+    zoplan.Planner(task, "cem", samples=2000, noise=0.5).plan(zoplan.State())
     assert spreads[-1] == pytest.approx(0.5 * scale, rel=0.1)
 
 

@@ -76,7 +76,7 @@ def test_references_start_at_the_joints_position_and_velocity():
 
 
 def test_the_kernel_tracks_as_a_pd_law_on_the_unmodified_plant_does():
-    planner = zoplan.Planner(task := arm_task(), noise=1.0)
+    planner = zoplan.Planner(task := arm_task(), noise=1.0, timestep=0.002)
     plan = planner.plan(data := mujoco.MjData(task.model))
     distance, efforts = 0.0, []
     for step, qpos in enumerate(plan.qpos):

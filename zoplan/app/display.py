@@ -97,6 +97,9 @@ def print_findings(found: dict[str, Any]) -> None:
         lines[-1] = "samples: none, since the model has no actuators"
     elif found["samples"] == 0:
         lines[-1] = "samples: no batch of futures of {horizon:g} s fits a period of {period:g} ms"
+    if found["samples"] is not None:
+        noise = ", ".join(f"{each:g}" for each in found["noise"])
+        lines.append("settings: {sampler}, {knots} knots, timestep {timestep:g} s, noise " + noise)
     if found["solver_note"]:
         difference = "median {solver_difference_median:.0e}, p99 {solver_difference_p99:.0e}"
         lines.insert(3, f"difference made by the solver's settings: {difference}. {{solver_note}}")

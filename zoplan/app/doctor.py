@@ -69,7 +69,11 @@ def examine(
         planner = Planner(task, None, "auto", horizon, backend, threads, contacts=contacts)
         found |= {"horizon": planner.settings.horizon, "samples": planner.settings.samples}
         found |= {name: getattr(planner.settings, name) for name in ("knots", "timestep")}
-        found |= {"sampler": str(planner.settings.sampler)}
+        found |= {
+            "sampler": sampler
+            if isinstance(sampler := planner.settings.sampler, str)
+            else repr(sampler)
+        }
         found |= {"noise": np.ravel(planner.settings.noise).tolist()}
         planner.plan(states[0])  # which finds out whether the cost's sensors compile
         if not planner._fits_period:  # not even the fewest that the sampler takes

@@ -25,6 +25,7 @@ _SLOW, _SPARSE = 1.2, 2.5  # past the first, a sparse cost gets the second
 _SPARSE_TRIALS, _MOST_SUBSTEPS = 8, 50
 _RESPONSES, _LEAST_PERIODS = 7, 20  # that a horizon spans
 _STEPS = 60  # over the horizon, where the physics allows so few
+_COARSEST = (0.01, 0.05)  # the range of the timesteps that this can ask for
 _STRAY = 0.2  # the error of a coarse step that is borne, as a share of the motion
 _OVERDRIVE = 3.0
 # The most noise for a control with a range, and the noise for one brisk control.
@@ -95,7 +96,8 @@ def _is_sparse(task: Task, probe: Probe, strength: np.ndarray, seconds: float) -
 def _timestep(probe: Probe, strength: np.ndarray, period: float, horizon: float) -> float:
     """The coarsest that follows the model's own rollouts, and softens none of its constraints."""
     model = probe.model
-    coarsest = min(max(horizon / _STEPS, 0.01), _quickest_constraint(model) / 2) * (1 + 1e-9)
+    coarsest = min(float(np.clip(horizon / _STEPS, *_COARSEST)), _quickest_constraint(model) / 2)
+    coarsest *= 1 + 1e-9
     whole = period * max(1, math.floor(coarsest / period))  # it divides the period, or the reverse
     least = math.ceil(whole / coarsest)
     options = [whole / (least * 2**halvings) for halvings in range(3)]
