@@ -20,8 +20,13 @@ for line in sys.stdin:
     name, states = json.loads(line)
     if name not in planners:
         planners[name] = zoplan.Planner(zoplan.load_task(name), threads=1)
-    planners[name].reset()
-    print(sum(planners[name].plan(zoplan.State(**state)).seconds for state in states), flush=True)
+    planner, (first, *others) = planners[name], [zoplan.State(**state) for state in states]
+    planner.reset()
+    planner.act(first)
+    began = time.perf_counter()
+    for state in others:
+        planner.act(state)
+    print((time.perf_counter() - began) / len(others), flush=True)
 """
 
 
@@ -44,17 +49,17 @@ def _rows(other: Path, tasks: tuple[str, ...], rounds: int) -> Iterator[list[str
         return float(worker.stdout.readline())
 
     for name in tasks:
-        states = [vars(state) for state in episode_states(name, 100)[1][20::20]]
+        states = [vars(state) for state in episode_states(name, 60)[1][-13:]]
         request = json.dumps([name, states], default=np.ndarray.tolist)
         times = np.array([[seconds(w, request) for w in workers] for _ in range(rounds + 1)])[1:]
-        ticks = (f"{1000 * total / len(states):.2f}" for total in np.median(times, axis=0))
+        ticks = (f"{1000 * total:.2f}" for total in np.median(times, axis=0))
         yield [name, *ticks, f"{np.median(times[:, 1] / times[:, 0]) - 1:+.1%}"]
     for worker in workers:
         worker.communicate()
 
 
-def main(other: Path, /, tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 25) -> None:
-    """The two take turns on one thread, from the same states."""
+def main(other: Path, /, tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 15) -> None:
+    """The two take turns on one thread, along the same twelve ticks of an episode."""
     print_table(["Task", "There, ms", "Here, ms", "Change"], _rows(other, tasks, rounds))
 
 

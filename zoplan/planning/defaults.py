@@ -36,8 +36,10 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """The chosen settings, and those others that follow from the task."""
     given = Settings(**{name: value for name, value in chosen.items() if name != "samples"})
     has_sizes = isinstance(given.new_sampler(), MultiScale)
-    most, per_brisk = _WIDEST_NOISE if has_sizes else _PLAIN_NOISE
-    found: dict[str, Any] = {"overdrive": _OVERDRIVE if has_sizes and given.kp is None else 1.0}
+    # A ProMP keeps the velocity that it has, so it cannot take a wild sample back in time.
+    is_bold = has_sizes and given.curve != "promp"
+    most, per_brisk = _WIDEST_NOISE if is_bold else _PLAIN_NOISE
+    found: dict[str, Any] = {"overdrive": _OVERDRIVE if is_bold else 1.0}
     if task.dynamics is not None or task.model.nu == 0:
         return found | {"noise": most} | dict(chosen)
     if not {"horizon", "noise", "timestep"} <= chosen.keys():

@@ -134,7 +134,9 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
     for name in special:
         check_choice("sampler in for_sampler", name, SAMPLERS)
     asked = merge(common, given)
-    if "cem" in asked["options"] or "cem" in special:  # they were written for that default
+    # Refitted references drift at every tick, which the default sampler's fine steps cannot undo.
+    drifts = "kp" in asked and spelled(asked.get("warm_start"), ("refit",)) == "refit"
+    if drifts or "cem" in asked["options"] or "cem" in special:
         common["sampler"] = asked.get("sampler", "cem")
     sampler = merge(common, given).get("sampler", Settings.sampler)
     if isinstance(sampler, Sampler):
