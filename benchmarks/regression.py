@@ -49,7 +49,7 @@ def _rows(other: Path, tasks: tuple[str, ...], rounds: int) -> Iterator[list[str
         return float(worker.stdout.readline())
 
     for name in tasks:
-        states = [vars(state) for state in episode_states(name, 60)[1][-13:]]
+        states = [vars(state) for state in episode_states(name, 60)[1][-31:]]
         request = json.dumps([name, states], default=np.ndarray.tolist)
         times = np.array([[seconds(w, request) for w in workers] for _ in range(rounds + 1)])[1:]
         ticks = (f"{1000 * total:.2f}" for total in np.median(times, axis=0))
@@ -59,7 +59,7 @@ def _rows(other: Path, tasks: tuple[str, ...], rounds: int) -> Iterator[list[str
 
 
 def main(other: Path, /, tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 15) -> None:
-    """The two take turns on one thread, along the same twelve ticks of an episode."""
+    """The two take turns on one thread, along the same thirty ticks of an episode."""
     print_table(["Task", "There, ms", "Here, ms", "Change"], _rows(other, tasks, rounds))
 
 

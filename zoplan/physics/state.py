@@ -32,6 +32,8 @@ _COMPONENTS = {
     "plastic": _BITS.mjSTATE_PLASTIC,
 }
 
+_NOWHERE = slice(0, 0)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class State:
@@ -121,8 +123,10 @@ class StatePacker:
         else:
             for name in _COMPONENTS:
                 if (value := getattr(state, name)) is not None:
-                    part = self.slices.get(name, slice(0, 0))
-                    vector[part] = _flatten(name, value, part.stop - part.start)
+                    part = self.slices.get(name, _NOWHERE)
+                    size = part.stop - part.start
+                    if size or type(value) is not np.ndarray or value.size:  # most are empty
+                        vector[part] = _flatten(name, value, size)
             # The sizes fit, so further data of that model can take the quick way.
             self._fitting = getattr(state, "model", self._fitting)
         return vector

@@ -108,7 +108,7 @@ class Disturbance:
         # Where the controls are in doubt, so is any force that they could account for.
         least = each[0] if len(each) == 1 else np.clip(0, np.min(each, 0), np.max(each, 0))
         if fits(least) if self._is_zero else np.isnan(least).all():
-            self._pause(self._size // 2)
+            self._pause(self._size)
             return
         if self._glances and not (np.abs(least) > self._usual).any():
             self._idle, self._glances = self._size // 2, self._glances - 1

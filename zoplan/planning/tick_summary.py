@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from zoplan.planning.scoring import Scores
@@ -25,9 +26,9 @@ def summarise_tick(
     """From the costs [N] of every iteration, and the row that was chosen in the last."""
     columns = [last.costs, *(term.total for term in last.terms.values())]
     if isinstance(row, int):
-        values = [column[row].item() for column in columns]
+        values = [column.numpy().item(row) for column in columns]
         failed = sum(np.count_nonzero(each.numpy() == math.inf) for each in costs)
-        flat = knots.reshape(-1).tolist()
+        flat: ArrayLike = knots.numpy()
     else:
         count = (torch.cat(costs) == math.inf).sum()[None]
         parts = [count, *(column.index_select(0, row) for column in columns), knots.reshape(-1)]
@@ -36,4 +37,4 @@ def summarise_tick(
     terms = {
         name: t.weight * v for (name, t), v in zip(last.terms.items(), values[1:], strict=True)
     }
-    return TickSummary(values[0], terms, np.array(flat).reshape(knots.shape), int(failed))
+    return TickSummary(values[0], terms, np.array(flat, float).reshape(knots.shape), int(failed))

@@ -69,7 +69,9 @@ class Kernel:
 
     def run(self, request: Request, m: Description, threads: int) -> tuple[Result, Tensor]:
         """The result, and the final qvel [N, nv], for a model with the kernel's digest."""
-        knots = request.controls.knots.to("cpu", torch.float32)
+        knots = request.controls.knots
+        if not knots.is_cpu or knots.dtype is not torch.float32:  # asking takes less than `to`
+            knots = knots.to("cpu", torch.float32)
         first_knots, weights = request.controls.band()
         samples, (steps, band) = knots.shape[0], weights.shape
         blocks = -(-samples // self._lanes)
