@@ -95,7 +95,9 @@ def test_what_cannot_be_written_is_said_before_the_run(
 
 def test_a_cost_that_only_fits_the_horizon_has_no_return_but_a_report(tmp_path, capsys):
     (task := tmp_path / "task.py").write_text(
-        TASK.replace("- 0.2)", "- traj.qpos.new_ones(50))"), "utf-8"
+        TASK.replace("- 0.2)", "- traj.qpos.new_ones(50))") + "task.settings['horizon'] = 1.0\n"
+        "task.settings['timestep'] = task.model.opt.timestep",
+        "utf-8",
     )
     assert main(["run", str(task), "--steps", "7", "--report", f"{tmp_path}/a.html"]) == 0
     assert "`reward`" in capsys.readouterr().out and (tmp_path / "a.html").exists()

@@ -21,12 +21,12 @@ model = mujoco.MjModel.from_xml_string("""
   <body name="goal" mocap="true"/></worldbody>
   <actuator><general site="s" ctrlrange="-1 1"/></actuator><worldbody><site name="s" size=".001"/></worldbody>
 </mujoco>""")
-settings = {{"horizon": 0.1, "knots": 3, "samples": 1024, "exploration": 1.0}}
+settings = {{"sampler": "cem", "noise": 0.5, "horizon": 0.1, "knots": 3, "samples": 1024, "exploration": 1.0}}
 cost = lambda traj, params: {{{SCRIPT!r}: (traj.ctrl[..., 0] - params["level"]).square()}}
 task = zoplan.Task(model, cost, {{"level": -0.3}}, settings=settings)
 '''  # noqa: E501
 SAVE, LEVEL_HIGH, MIDDLE = (232, 42), (250, 136), (500, 234)
-SAMPLERS, MPPI = (150, 68), (100, 116)
+SAMPLERS, MPPI = (150, 68), (100, 133)
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed.")
 
