@@ -5,7 +5,12 @@ import copy
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.model.pairs import SWITCHED_OFF, candidate_pairs
+from zoplan.physics.compiled.model.pairs import (
+    SWITCHED_OFF,
+    candidate_pairs,
+    has_closed_form,
+    is_terrain,
+)
 from zoplan.physics.compiled.model.reach import Reach
 from zoplan.physics.compiled.support import check_size
 from zoplan.physics.contact_changes import Geoms, describe_capsules, describe_dropped
@@ -49,10 +54,8 @@ def replace_contacts(model: mujoco.MjModel, way: str, said: set[str] | None = No
 def _is_cheap(first_type: int, second_type: int) -> bool:
     """A plane, sphere or capsule against a primitive, or a plane against a mesh. Those stay."""
     first, second = sorted((int(first_type), int(second_type)))
-    is_simple = first <= _GEOM.mjGEOM_CAPSULE.value and first != _GEOM.mjGEOM_HFIELD
-    is_primitive = _GEOM.mjGEOM_SPHERE.value <= second <= _GEOM.mjGEOM_BOX.value
     is_mesh_on_plane = first == _GEOM.mjGEOM_PLANE and second == _GEOM.mjGEOM_MESH
-    return (is_simple and is_primitive) or is_mesh_on_plane
+    return (has_closed_form(first, second) and not is_terrain(second)) or is_mesh_on_plane
 
 
 def _fit_capsules(model: mujoco.MjModel, costly: list[Geoms]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE, State
+from zoplan.planning.carrying import moment_arms
 from zoplan.planning.control_space import RestingControls
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 
@@ -87,10 +88,8 @@ class CarriedActivations:
         chosen = np.flatnonzero(integrates & (gains != 0) & (model.actuator_outnum == 1))
         if not chosen.size:
             return
-        force, moments = np.empty(model.nv), np.empty((len(data.actuator_length), model.nv))
+        force, moments = np.empty(model.nv), moment_arms(model, data)
         mujoco.mj_mulM(model, data, force, unexplained)
-        sparsity = (data.moment_rownnz, data.moment_rowadr, data.moment_colind)
-        mujoco.mju_sparse2dense(moments, data.actuator_moment, *sparsity)
         per_unit = moments[model.actuator_outadr[chosen]].T * gains[chosen]
         at = model.actuator_actadr[chosen] + model.actuator_actnum[chosen] - 1
         moved = data.act[at] + np.linalg.lstsq(per_unit, force)[0] * 2 / (self._corrections + 1)

@@ -54,11 +54,16 @@ def touching_states(model, count=300):
     return states
 
 
-def most_contacts(model, states):
+def contact_counts(model, states):
     counts = []
     for state in states:
         mujoco.mj_forward(model, data := data_at(model, state))
         counts.append(data.ncon)
+    return np.array(counts)
+
+
+def most_contacts(model, states):
+    counts = contact_counts(model, states)
     assert min(counts) > 0
     return max(counts)
 

@@ -8,13 +8,13 @@ import pytest
 
 import zoplan
 from tests.physics.compiled.collision.test_box_box import turned
+from tests.physics.compiled.collision.test_colliders import contact_counts
 from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled import backend
 from zoplan.physics.compiled.codegen.symbols import select
 from zoplan.physics.compiled.collision import terrain
 from zoplan.physics.compiled.model import terrain as tables
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.state import data_at
 
 GEOMS = {
     "sphere": 'type="sphere" size=".03"',
@@ -69,14 +69,6 @@ def touching_states(model, count, places=(0.0, 0.6), deepest=3e-3, tilt=0.05):
         data.qpos[:3] = origin + mat @ [*xy, low - random.uniform(1e-4, deepest)]
         states.append(zoplan.State(qpos=data.qpos.copy(), qvel=random.normal(0, 0.2, 6)))
     return states
-
-
-def contact_counts(model, states):
-    counts = []
-    for state in states:
-        mujoco.mj_forward(model, data := data_at(model, state))
-        counts.append(data.ncon)
-    return np.array(counts)
 
 
 def assert_agrees(model, states, simulator=None):

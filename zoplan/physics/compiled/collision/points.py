@@ -51,6 +51,11 @@ class Contact:
     touch: ContactPoint
 
 
+def axes(touch: ContactPoint) -> np.ndarray:
+    """The rows of the contact frame: the normal and two tangents."""
+    return np.array([touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent)])
+
+
 def default_tangent(normal: np.ndarray) -> np.ndarray:
     """The first friction direction, when the geoms suggest none."""
     guess = sp.where(abs(normal[1]) < 0.5, sp.vector([0, 1, 0]), sp.vector([0, 0, 1]))

@@ -8,7 +8,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision.detection import reference_frame, reference_geom
-from zoplan.physics.compiled.collision.points import Contact, ContactPoint
+from zoplan.physics.compiled.collision.points import Contact
 from zoplan.physics.compiled.constraints.contacts import ContactGroup, PairKinds
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
@@ -26,11 +26,6 @@ def of_pair(
     """The `value` for the contact's pair. It is traced once for all pairs that share a `trait`."""
     kinds = PairKinds(group.pairs, trait)
     return kinds.of(list(map(value, kinds.examples)), contact.pair)
-
-
-def axes(touch: ContactPoint) -> np.ndarray:
-    """The rows of the contact frame: the normal and two tangents."""
-    return np.array([touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent)])
 
 
 def row_scales(group: ContactGroup, contact: Contact) -> np.ndarray:

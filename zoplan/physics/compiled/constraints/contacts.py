@@ -13,7 +13,7 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, PackedList, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_symbol
 from zoplan.physics.compiled.collision.detection import Detection, reference_frame, reference_geom
-from zoplan.physics.compiled.collision.points import Contact, ContactPoint
+from zoplan.physics.compiled.collision.points import Contact, ContactPoint, axes
 from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.constraints.jacobians import (
     BodyJacobian,
@@ -137,9 +137,9 @@ def _identity(value: Value) -> Hashable:
 
 def _unit_wrenches(touch: ContactPoint) -> np.ndarray:
     """On the second geom, about the contact: a unit force along each axis, then a unit torque."""
-    axes = (touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent))
-    forces = [sp.spatial(sp.zeros(3), axis) for axis in axes]
-    return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in axes)])
+    frame = axes(touch)
+    forces = [sp.spatial(sp.zeros(3), axis) for axis in frame]
+    return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in frame)])
 
 
 def _is_elliptic(m: Description, pair: Pair) -> bool:

@@ -17,8 +17,8 @@ from zoplan.physics.compiled.codegen.symbols import (
     loop,
     when,
 )
-from zoplan.physics.compiled.collision.points import Contact
-from zoplan.physics.compiled.constraints.contact_frames import axes, ends, pair_ranks, row_scales
+from zoplan.physics.compiled.collision.points import Contact, axes
+from zoplan.physics.compiled.constraints.contact_frames import ends, pair_ranks, row_scales
 from zoplan.physics.compiled.constraints.contacts import ContactGroup
 from zoplan.physics.compiled.constraints.friction_rows import ContactRows, DryRow, End, Sweeps
 from zoplan.physics.compiled.constraints.jacobians import DofJacobian, RowsJacobian

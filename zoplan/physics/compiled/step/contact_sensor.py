@@ -10,9 +10,8 @@ from zoplan.physics.compiled.codegen.functions import sign
 from zoplan.physics.compiled.codegen.memory import Matrix, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select, when
 from zoplan.physics.compiled.collision.detection import reference_frame
-from zoplan.physics.compiled.collision.points import FAR
+from zoplan.physics.compiled.collision.points import FAR, axes
 from zoplan.physics.compiled.constraints.contact_frames import (
-    axes,
     ends,
     of_pair,
     pair_ranks,

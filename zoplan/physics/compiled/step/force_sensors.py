@@ -5,7 +5,8 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Variable
-from zoplan.physics.compiled.constraints.contact_frames import axes, seen_from
+from zoplan.physics.compiled.collision.points import axes
+from zoplan.physics.compiled.constraints.contact_frames import seen_from
 from zoplan.physics.compiled.constraints.equalities import tied_frames
 from zoplan.physics.compiled.constraints.laws import force
 from zoplan.physics.compiled.model.pairs import Pair
