@@ -50,6 +50,9 @@ class Controller:
         predict: Whether to plan from the state predicted for when the plan takes effect (True).
         process: Whether the planner runs in a process of its own, not in a thread (False).
         record: A new MCAP file, for the states, commands, plans and settings (none).
+        stop_timeout: The most seconds for which `stop` brakes (3).
+        drives_add_gravity: Whether the drives carry the robot's weight unasked, as a real Panda's
+            do. The commands then leave it out (False).
     """
 
     def __init__(
@@ -69,6 +72,8 @@ class Controller:
         predict: bool | None = None,
         process: bool | None = None,
         record: str | os.PathLike[str] | None = None,
+        stop_timeout: float | None = None,
+        drives_add_gravity: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "planner")}
         if not isinstance(planner, Planner):

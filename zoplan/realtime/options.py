@@ -33,15 +33,19 @@ class Options:
     predict: bool = True
     process: bool = False
     record: str | os.PathLike[str] | None = None
+    stop_timeout: float = 3.0
+    drives_add_gravity: bool = False
 
     def __post_init__(self) -> None:
         check_number("delay", self.delay, 0, MAX_SECONDS, "[]")
         check_number("state_timeout", self.state_timeout, 0, MAX_SECONDS, "(]")
         check_number("plan_timeout", self.plan_timeout, 0, MAX_SECONDS, "(]")
+        check_number("stop_timeout", self.stop_timeout, 0, MAX_SECONDS, "[]")
         settle_choice(self, "safe", "safe command", ("hold", "damp", "zero"))
         settle_choice(self, "feedforward", "feedforward", ("none", "gravity", "inverse-dynamics"))
         if self.feedforward != "none" and not isinstance(self.robot, Robot):
             raise ValueError(f"feedforward needs robot=load_urdf(...), not {self.robot!r}.")
+        check_flag("drives_add_gravity", self.drives_add_gravity)
         check_flag("predict", self.predict)
         check_flag("process", self.process)
         if not isinstance(self.record, str | os.PathLike | None):
