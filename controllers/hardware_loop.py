@@ -3,9 +3,14 @@
 Try it with `python controllers/hardware_loop.py envs/panda`. Ctrl-C stops it.
 """
 
+import collections
+import contextlib
 import logging
 import math
+import signal
+import threading
 import time
+from collections.abc import Callable, Iterator
 
 import mujoco
 import numpy as np
@@ -15,24 +20,104 @@ import zoplan
 
 
 class SimulatedRobot:
-    """Stands in for a driver. Like a real robot it moves on, whether or not a command comes."""
+    """Stands in for a driver. It acts after a delay, keeps its last command, and wraps its angles.
 
-    def __init__(self, model: mujoco.MjModel) -> None:
-        self._model, self._data = model, mujoco.MjData(model)
+    Like a real robot it moves on, whether or not a command comes.
+    """
+
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        delay: float = 0.0,
+        adds_gravity: bool = False,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._model, self._delay, self._clock = model, delay, clock
+        self.data, self._still = mujoco.MjData(model), mujoco.MjData(model)
         if model.nkey:
-            mujoco.mj_resetDataKeyframe(model, self._data, 0)
-        self._data.time = time.monotonic()
+            mujoco.mj_resetDataKeyframe(model, self.data, 0)
+        self.data.time = clock()
+        self._on_the_way: collections.deque[tuple[float, np.ndarray]] = collections.deque()
+        is_hinge = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value
+        self._endless = model.jnt_qposadr[is_hinge & (model.jnt_limited == 0)]
+        on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
+        self._carried = model.jnt_dofadr[model.actuator_trnid[on_joints & adds_gravity, 0]]
 
     def read(self) -> zoplan.State:
         """The newest measurement, with the time at which it was taken."""
-        data = self._data
-        for _ in range(int((time.monotonic() - data.time) / self._model.opt.timestep)):
+        data, dt = self.data, self._model.opt.timestep
+        for _ in range(int((self._clock() - data.time) / dt + 0.01)):
+            while self._on_the_way and self._on_the_way[0][0] <= data.time + dt / 2:
+                data.ctrl = self._on_the_way.popleft()[1]
+            if self._carried.size:
+                self._still.qpos = data.qpos
+                mujoco.mj_forward(self._model, self._still)
+                data.qfrc_applied[self._carried] = self._still.qfrc_bias[self._carried]
             mujoco.mj_step(self._model, data)
-        return zoplan.State(time=data.time, qpos=data.qpos, qvel=data.qvel)
+        qpos = data.qpos.copy()
+        qpos[self._endless] = (qpos[self._endless] + math.pi) % (2 * math.pi) - math.pi
+        return zoplan.State(time=data.time, qpos=qpos, qvel=data.qvel)
 
     def write(self, ctrl: np.ndarray) -> None:
         """One value for each of the model's actuators."""
-        self._data.ctrl = ctrl
+        self._on_the_way.append((self._clock() + self._delay, ctrl))
+
+
+def control(
+    controller: zoplan.Controller, robot: SimulatedRobot, seconds: float, rate: float
+) -> None:
+    """Until the time is up, a signal comes or an error is raised. Then the robot is stopped."""
+    with _signals() as caught:
+        while not controller.observe(robot.read()):  # no command before the pose is known
+            if caught:
+                return
+            time.sleep(1 / rate)
+        cycles, end = _cycles(rate), time.monotonic() + seconds
+        try:
+            while next(cycles) < end and not caught:
+                controller.observe(robot.read())
+                robot.write(controller.command(time.monotonic()).ctrl)
+        finally:
+            _bring_to_rest(controller, robot, rate)
+
+
+def _bring_to_rest(controller: zoplan.Controller, robot: SimulatedRobot, rate: float) -> None:
+    """A drive keeps its last command, so this goes on until one that is safe to keep."""
+    controller.stop()
+    for _ in _cycles(rate):
+        with contextlib.suppress(Exception):  # without states, the command only ramps down
+            controller.observe(robot.read())
+        command = controller.command(time.monotonic())
+        if command.final:
+            robot.write(command.ctrl)
+            return
+        with contextlib.suppress(Exception):  # a later one may get through
+            robot.write(command.ctrl)
+
+
+def _cycles(rate: float) -> Iterator[float]:
+    due = time.monotonic()
+    while True:
+        yield due
+        due = max(due + 1 / rate, time.monotonic())
+        time.sleep(max(0.0, due - time.monotonic()))
+
+
+@contextlib.contextmanager
+def _signals() -> Iterator[list[int]]:
+    """Notes those that would end the program, so that not even a second one cuts a stop short."""
+    caught, before = list[int](), {}
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
+            if (number := getattr(signal, name, None)) and signal.getsignal(
+                number
+            ) != signal.SIG_IGN:
+                before[number] = signal.signal(number, lambda number, _: caught.append(number))
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def main(
@@ -52,26 +137,16 @@ def main(
         delay: Seconds from a command until the robot acts on it. By default the task's, or 0.
         record: A new MCAP file, for `zoplan replay`.
     """
+    if not 0 < rate < math.inf:
+        raise ValueError(f"rate must be a number above zero, not {rate}.")
     logging.basicConfig(level=logging.INFO)
     planner = zoplan.Planner(zoplan.load_task(task))
     # This compiles, so it comes before the robot is switched on.
     with zoplan.Controller(planner, delay=delay, process=True, record=record) as controller:
-        robot = SimulatedRobot(planner.task.model)
-        while not controller.observe(robot.read()):  # no command before the pose is known
-            time.sleep(1 / rate)
-        due = began = time.monotonic()
-        try:
-            while due < began + seconds:
-                controller.observe(robot.read())
-                robot.write(controller.command(time.monotonic()).ctrl)
-                due = max(due + 1 / rate, time.monotonic())
-                time.sleep(max(0.0, due - time.monotonic()))
-        except KeyboardInterrupt:
-            pass
-        finally:
-            print(controller.report())
-            controller.close()  # from now on, commands are safe ones
-            robot.write(controller.command(time.monotonic()).ctrl)
+        settings = controller.settings
+        robot = SimulatedRobot(planner.task.model, settings.delay, settings.drives_add_gravity)
+        control(controller, robot, seconds, rate)
+        print(controller.report())
 
 
 if __name__ == "__main__":

@@ -24,6 +24,19 @@ def rail(actuator='<motor joint="x" ctrlrange="-20 20"/>', axis="1 0 0"):
     </mujoco>""")
 
 
+def wheel(inertia=1.0, limit=20, joint="", centre="0 0 0", timestep=CYCLE):
+    """On a level axle, without friction."""
+    return from_xml(f"""
+    <mujoco>
+      <option timestep="{timestep}"/><compiler angle="radian"/>
+      <worldbody><body>
+        <joint name="axle" axis="0 1 0" {joint}/>
+        <inertial pos="{centre}" mass="1" diaginertia="{inertia} {inertia} {inertia}"/>
+      </body></worldbody>
+      <actuator><motor joint="axle" ctrlrange="-{limit} {limit}"/></actuator>
+    </mujoco>""")
+
+
 def cost(traj, params):
     if callable(params["hook"]):
         params["hook"](traj)
@@ -47,7 +60,11 @@ def until(condition, seconds=60):
 
 
 class Rig:
-    def __init__(self, controller, model):
+    """Its drive acts after the delay and keeps its last command. Its encoders wrap at `lowest`."""
+
+    def __init__(self, controller, model, lowest=-math.pi):
+        hinges = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value
+        self._hinges, self._lowest = model.jnt_qposadr[hinges], lowest
         self.controller, self.model, self.data = controller, model, mujoco.MjData(model)
         self.commands = []
         waiting = round(controller.settings.delay / model.opt.timestep)
@@ -55,12 +72,15 @@ class Rig:
 
     def state(self):
         """As hardware measures it: without activations."""
-        return zoplan.State(time=self.data.time, qpos=self.data.qpos, qvel=self.data.qvel)
+        qpos, lowest = self.data.qpos.copy(), self._lowest
+        qpos[self._hinges] = (qpos[self._hinges] - lowest) % (2 * math.pi) + lowest
+        return zoplan.State(time=self.data.time, qpos=qpos, qvel=self.data.qvel)
 
     def cycle(self, observes=True, waits=True):
-        controller, data, plans = self.controller, self.data, self.controller.report().plans
-        shared = controller._shared
-        is_due = data.time >= shared.wake_at
+        controller, data, shared = self.controller, self.data, self.controller._shared
+        if observes and waits:  # for a tick that began while nobody waited
+            until(lambda: shared.wake_at < math.inf)
+        plans, is_due = controller.report().plans, data.time >= shared.wake_at
         controller.command(data.time)
         if observes:
             controller.observe(self.state())
@@ -74,6 +94,21 @@ class Rig:
 
     def run(self, seconds, **how):
         return [self.cycle(**how) for _ in range(round(seconds / self.model.opt.timestep))]
+
+    def stop(self, **how):
+        """The commands up to the final one."""
+        first = len(self.commands)
+        self.controller.stop()
+        while not self.cycle(waits=False, **how).final:
+            assert len(self.commands) < first + 5000, "The stop never ended."
+        return self.commands[first:]
+
+    def abandon(self, seconds):
+        """No more commands come."""
+        for _ in range(round(seconds / self.model.opt.timestep)):
+            if self._pending:
+                self.data.ctrl = self._pending.popleft()
+            mujoco.mj_step(self.model, self.data)
 
     def run_until(self, status):
         """Slowly, for a planner that is in trouble or on its way out of it."""

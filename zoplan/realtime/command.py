@@ -16,6 +16,7 @@ class Status(enum.StrEnum):
     STALE_PLAN = "stale plan"
     PLANNER_ERROR = "planner error"
     PLANNER_DEAD = "planner dead"
+    STOPPED = "stopped"
     CLOSED = "closed"
 
 
@@ -28,12 +29,14 @@ class Command:
         status: A `zoplan.Status`, which is also a string.
         reason: Why it is the safe command, or empty.
         plan_age: Seconds since the state that the plan was made from. Infinite without a plan.
+        final: Whether a stop has ended with it, so that a drive may keep it for ever.
     """
 
     ctrl: np.ndarray
     status: Status
     reason: str
     plan_age: float
+    final: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Report:
         clock_jumps: How often the time of the commands ran backwards.
         faults: How often the safe command took over from a plan.
         plan_seconds, cost, terms, feasible: Of the newest plan, as in `Plan`.
+        warning: Names gains that are too stiff for the loop's rate and delay, or is empty.
     """
 
     status: Status
@@ -68,3 +72,4 @@ class Report:
     cost: float
     terms: Mapping[str, float]
     feasible: bool
+    warning: str = ""

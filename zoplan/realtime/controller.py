@@ -8,27 +8,29 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import mujoco
+import numpy as np
 
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.state import State
 from zoplan.planning.planner import Planner
 from zoplan.realtime.background_log import BackgroundLog
-from zoplan.realtime.command import Command, Report
+from zoplan.realtime.command import Command, Report, Status
 from zoplan.realtime.options import Options, choose_options
 from zoplan.realtime.planning_thread import PlanningThread
 from zoplan.realtime.shared_state import SharedState
 from zoplan.realtime.state_filter import StateFilter
+from zoplan.realtime.stopping import Stop
 from zoplan.realtime.supervisor import Supervisor
 from zoplan.recording.recorder import Recorder
 from zoplan.robots.robot import Robot
 
-_START_SECONDS, _CLOSE_SECONDS = 30.0, 5.0
+_CLOSE_SECONDS = 5.0
 
 
 class Controller:
     """Plans in the background, from when it is made until it is closed. Use it in a `with`.
 
-    It takes a few seconds to start, for compiling. All times are seconds on one clock of your
+    It is made once the model is compiled. All times are seconds on one clock of your
     choice. Meanwhile you may change the task's `params` and `weights`, but not use the planner.
 
     An argument that is left out comes from `task.settings["controller"]`, or else has this default.
@@ -95,7 +97,7 @@ class Controller:
         self._planning.start(log)
         atexit.register(self.close)
         try:
-            self._planning.prepared.wait(_START_SECONDS)
+            self._planning.prepared.wait()
         except BaseException:
             self.close()
             raise
@@ -109,7 +111,7 @@ class Controller:
         """Take a copy of the robot's state, with the time at which it was measured.
 
         A state that is not finite, or is older than the last, is counted and otherwise ignored,
-        and the result is False. Leave out `act` where it is not measured.
+        and the result is False. Leave out `act` where it is not measured. Angles may wrap.
         """
         return self._state_filter.observe(state)
 
@@ -134,12 +136,32 @@ class Controller:
             cost=outcome.cost if outcome else math.nan,
             terms=MappingProxyType(outcome.terms if outcome else {}),
             feasible=outcome.feasible if outcome else False,
+            warning=supervisor.warning,
         )
 
+    def prediction(self) -> tuple[np.ndarray, ...] | None:
+        """A plan's predicted times [T], qpos [T, nq] and qvel [T, nv], up to `plan_timeout` ahead.
+
+        It does not block. Each call asks the next plan for one, and returns the last that was made.
+        """
+        self._shared.wants_prediction = True
+        return self._shared.prediction if self._supervisor.status is Status.OK else None
+
+    def stop(self) -> None:
+        """Begin to bring the robot to rest. Go on with the loop until a command is `final`.
+
+        It does not block, and a signal handler may call it.
+        """
+        self._supervisor.stop = self._supervisor.stop or Stop(self._options, is_announced=True)
+
     def close(self) -> None:
-        """Stop planning, and end every thread and process. From now on, commands are safe ones."""
+        """Stop planning, and end every thread and process. From now on, commands are safe ones.
+
+        It blocks, and sends nothing. With a robot that moves, `stop` comes first.
+        """
         if self._supervisor.is_closed:
             return
+        self._supervisor.stop = self._supervisor.stop or Stop(self._options, is_announced=False)
         self._supervisor.is_closed = True
         atexit.unregister(self.close)
         if not self._planning.stop(_CLOSE_SECONDS):

@@ -161,7 +161,7 @@ class PlanningThread:
         predicts = recorder is not None and recorder.wants_prediction(effect)
         if recorder is not None:
             record_settings(recorder, effect, self._planner, vars(options))
-        wants_nominal = self._law.feedback is not None or predicts
+        wants_nominal = self._law.feedback is not None or predicts or shared.wants_prediction
         budget, force = _BUDGET * self._period, self._disturbance.force
         job = Job(state, not kept, budget, options.plan_timeout, wants_nominal, force)
         outcome = self._worker.plan(job, self._model)
@@ -176,6 +176,8 @@ class PlanningThread:
                 recorder.prediction(effect, *outcome.nominal[:2])
         if outcome.all_failed:
             raise PlannerFailed("Every sample diverged, or had a cost that was not finite.")
+        if shared.wants_prediction and outcome.nominal is not None:
+            shared.prediction, shared.wants_prediction = outcome.nominal, False
         tables = self._law.tables(outcome, start, approach)
         schedule = Schedule(self._epoch, seen, now, start, *tables)
         shared.schedules = (*(s for s in kept if s.start < start), schedule)

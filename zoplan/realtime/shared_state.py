@@ -28,6 +28,7 @@ class Observed:
     joints: Measured
     flat: np.ndarray
     has_act: bool
+    ctrl: np.ndarray
 
 
 @dataclass(eq=False)
@@ -46,11 +47,14 @@ class SharedState:
     latencies: collections.deque[float] = field(
         default_factory=lambda: collections.deque(maxlen=_KEPT_LATENCIES)
     )
+    # Set by `prediction`, and cleared by the tick that answers it.
+    wants_prediction: bool = False
     # Written by the planning thread, which a state from `wake_at` on wakes through `bell`.
     fallback: SafeCommand = field(init=False)
     schedules: tuple[Schedule, ...] = ()
     failure: tuple[Status, str] | None = None
     outcome: Outcome | None = None
+    prediction: tuple[np.ndarray, ...] | None = None
     latency: float = 0.0
     counts: collections.Counter[str] = field(default_factory=collections.Counter)
     wake_at: float = -math.inf

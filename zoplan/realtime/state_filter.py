@@ -5,6 +5,7 @@ import numpy as np
 
 from zoplan.physics.state import State, StatePacker
 from zoplan.realtime.background_log import BackgroundLog
+from zoplan.realtime.encoders import Unwrapper
 from zoplan.realtime.options import Options
 from zoplan.realtime.shared_state import Observed, SharedState
 from zoplan.realtime.tracking import Measured
@@ -23,6 +24,7 @@ class StateFilter:
         turning = model.jnt_type <= mujoco.mjtJoint.mjJNT_BALL.value
         is_free = model.jnt_type == mujoco.mjtJoint.mjJNT_FREE.value
         self._quaternions = (model.jnt_qposadr + 3 * is_free)[turning, None] + np.arange(4)
+        self._unwrapper = Unwrapper(model, options.state_timeout)
         self.rejected = 0
 
     def observe(self, state: State | mujoco.MjData) -> bool:
@@ -33,7 +35,9 @@ class StateFilter:
             self.rejected += 1
             self._log.note("state", f"Rejected a state: {fault}. So far: {self.rejected}.")
             return False
-        shared.observed = Observed(shared.epoch, joints, flat, state.act is not None)
+        last, epoch = shared.observed, shared.epoch
+        self._unwrapper.unwrap(joints, last.joints if last and last.epoch == epoch else None)
+        shared.observed = Observed(epoch, joints, flat, state.act is not None, flat[parts["ctrl"]])
         if joints.time >= shared.wake_at and shared.bell.empty():
             shared.bell.put(None)
         if shared.recorder is not None:

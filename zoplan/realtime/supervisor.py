@@ -7,10 +7,12 @@ import numpy as np
 
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Status
+from zoplan.realtime.loop_lag import LagMeter
 from zoplan.realtime.options import Options
 from zoplan.realtime.safe_command import SafeCommand
 from zoplan.realtime.schedule import Schedule, in_force
-from zoplan.realtime.shared_state import SharedState
+from zoplan.realtime.shared_state import Observed, SharedState
+from zoplan.realtime.stopping import Stop
 from zoplan.realtime.tracking import Measured
 
 
@@ -27,6 +29,9 @@ class Supervisor:
         self._waiting_since: float | None = None
         self.status, self.reason, self.plan_age = Status.WAITING, "Nothing is known yet.", math.inf
         self.is_closed, self.faults, self.late_plans = False, 0, 0
+        self.stop: Stop | None = None
+        self._meter, self._warned, self.warning = LagMeter(options.delay), set[str](), ""
+        self._check_gains(shared.fallback)
 
     def command(self, time: float) -> Command:
         """It neither blocks nor raises."""
@@ -35,7 +40,10 @@ class Supervisor:
         law, state = fallback.law, observed.joints if observed else None
         elapsed = self._advance(time)
         is_fresh = state is not None and abs(time - state.time) <= options.state_timeout
-        schedule = self._schedule(time)
+        has_new_lag = is_fresh and state and elapsed and self._meter.add(time - state.time, elapsed)
+        if has_new_lag or fallback is not self._checked:
+            self._check_gains(fallback)
+        schedule, stop = self._schedule(time), self.stop
         status, reason = self._judge(time, state, is_fresh, schedule)
         ctrl = None
         if status is Status.OK and schedule is not None and state is not None:
@@ -47,10 +55,11 @@ class Supervisor:
                 ctrl, status, reason = None, Status.PLANNER_ERROR, "The plan is not finite."
         if status is not self.status:
             self._change(status, reason, fallback)
-        if self._last is None:  # the rate limits count from rest
-            self._last = law.limited(fallback.ctrl(state, False), None, 0.0)
-            fallback.release()
-        if ctrl is None:
+        if self._last is None:
+            self._last = law.limited(self._before_the_first(fallback, observed), None, 0.0)
+        if ctrl is None and stop is not None:
+            ctrl = stop.ctrl(fallback, state, is_fresh, elapsed)
+        elif ctrl is None:
             ctrl = fallback.ctrl(state, is_fresh)
         self._last = law.limited(ctrl, self._last, elapsed)
         if shared.time is not None:
@@ -58,7 +67,29 @@ class Supervisor:
         if shared.recorder is not None:
             shared.recorder.command(time, self._last, status)
         self.reason = reason
-        return Command(self._last.copy(), status, reason, self.plan_age)
+        is_final = stop is not None and stop.is_final(self._last)
+        return Command(self._last.copy(), status, reason, self.plan_age, is_final)
+
+    def _before_the_first(self, fallback: SafeCommand, observed: Observed | None) -> np.ndarray:
+        """Where the rate limits count from: a servo's pose, and what the state says of a motor."""
+        if observed is None:
+            return fallback.resting(None)
+        is_motor = fallback.law.drives.is_motor
+        return np.where(is_motor, observed.ctrl, fallback.resting(observed.joints))
+
+    def _check_gains(self, fallback: SafeCommand) -> None:
+        self._checked, lag = fallback, self._meter.lag
+        is_lowered = fallback.allow_for(lag)
+        if lag.interval and not self._meter.is_settled:  # the first cycles of a loop are uneven
+            return
+        self.warning = fallback.tracking_gains.warning(lag)
+        notes = {"gains": self.warning}
+        if is_lowered and self._options.safe_gains is not None:
+            notes["safe gains"] = f"Lowered safe_gains, which would chatter with {lag}."
+        for topic, message in notes.items():
+            if message and (key := f"{topic} {self._meter.is_settled}") not in self._warned:
+                self._warned.add(key)
+                self._log.note(key, message)
 
     def _advance(self, time: float) -> float:
         """Move the clock, and return the time since the last command that rate limits may use."""
@@ -92,6 +123,8 @@ class Supervisor:
     ) -> tuple[Status, str]:
         if self.is_closed:
             return Status.CLOSED, "The controller is closed."
+        if self.stop is not None:
+            return Status.STOPPED, "The controller was told to stop."
         if state is None:
             return Status.WAITING, "No state has been observed yet."
         if not is_fresh:
@@ -113,7 +146,7 @@ class Supervisor:
             fallback.release()
         if status is Status.OK:
             self._log.note(status, "Following the plan.", logging.INFO)
-        elif status is not Status.CLOSED:
+        elif status not in (Status.STOPPED, Status.CLOSED):
             self.faults += self.status is Status.OK
             self._log.note(status, f"Safe command ({self._options.safe}), {status}. {reason}")
         self.status = status

@@ -65,9 +65,9 @@ class TrackingLaw:
             self._low, self._high = np.maximum(low, space.low), np.minimum(high, space.high)
             if not ((self._low <= self._high) & (low < math.inf) & (high > -math.inf)).all():
                 raise ValueError(f"The bounds {options.bounds!r} leave nothing of a ctrlrange.")
-        self._rate = None
+        self.rate = None
         if options.rate_limit is not None:
-            self._rate = per_control("rate_limit", options.rate_limit, nu, 0, "(]")
+            self.rate = per_control("rate_limit", options.rate_limit, nu, 0, "(]")
 
     def following(
         self, schedule: Schedule, time: float, state: Measured, lead: float
@@ -93,8 +93,8 @@ class TrackingLaw:
 
     def limited(self, ctrl: np.ndarray, last: np.ndarray | None, elapsed: float) -> np.ndarray:
         """Within reach of the `last` command, and within the bounds."""
-        if self._rate is not None and last is not None:
-            reach = self._rate * (elapsed or _INSTANT)
+        if self.rate is not None and last is not None:
+            reach = self.rate * (elapsed or _INSTANT)
             ctrl = np.minimum(np.maximum(ctrl, last - reach), last + reach)
         return np.minimum(np.maximum(ctrl, self._low), self._high)
 
