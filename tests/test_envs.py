@@ -1,3 +1,4 @@
+import copy
 import runpy
 
 import mujoco
@@ -9,16 +10,19 @@ from tests.realtime.rig import Rig
 from tests.test_package import ROOT
 
 
-def test_the_panda_reaches_behind_the_post_without_a_touch():
+def test_the_panda_reaches_behind_the_post_smoothly_and_without_a_touch():
     planner = zoplan.Planner(task := zoplan.load_task(ROOT / "envs/panda"), backend="compiled")
-    with zoplan.Controller(planner) as controller:
-        rig, contacts = Rig(controller, task.model), 0
+    plant = copy.copy(task.model)
+    plant.opt.timestep = 0.004  # 250 Hz, as under ROS
+    with zoplan.Controller(planner, delay=0.004) as controller:
+        rig, contacts = Rig(controller, plant), 0
         mujoco.mj_resetDataKeyframe(task.model, rig.data, 0)
         for goal in ([0.5, 0.3, 0.2], [0.5, -0.3, 0.2]):
             task.params["goal"] = goal
-            contacts += sum((rig.cycle(), rig.data.ncon)[1] for _ in range(3000))
+            contacts += sum((rig.cycle(), rig.data.ncon)[1] for _ in range(750))
             assert np.linalg.norm(rig.data.body("panda_hand_tcp").xpos - goal) < 0.01
-    assert contacts == 0
+    steps = np.abs(np.diff([command.ctrl for command in rig.commands[-125:]], axis=0))
+    assert contacts == 0 and steps.max() < 1 and not controller.report().warning
 
 
 def test_the_go2_walks_as_told():

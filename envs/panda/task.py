@@ -84,9 +84,16 @@ task = zoplan.Task(
         "horizon": 0.6,
         "timestep": 0.02,
         "knots": 4,
-        "noise": 0.08,
-        "kp": [1500, 2000, 1500, 1500, 250, 250, 150],
-        "kd": [70, 90, 60, 60, 10, 10, 7],
-        "controller": {"robot": robot, "feedforward": "gravity", "safe": "hold"},
+        "noise": 0.05,
+        # Soft enough for a loop of 250 Hz with a delay of 4 ms.
+        "kp": [100, 200, 100, 150, 50, 50, 40],
+        "kd": [8, 16, 8, 12, 4.5, 4.5, 4],
+        "controller": {
+            "robot": robot,
+            "feedforward": "gravity",
+            "safe": "hold",
+            # Make this True for a real Panda or FR3, and for any arm that floats at zero torque.
+            "drives_add_gravity": False,
+        },
     },
 )

@@ -13,6 +13,7 @@ from zoplan.realtime.stability import lags_of_unit_masses, linearise, longest_la
 from zoplan.realtime.tracking import Measured, TrackingLaw
 
 _FASTEST_DECAY = 40.0  # per second
+_LEASH = 0.1  # rad or m, by which the held pose may trail a joint that is being stopped
 _LOWERED = 0.6  # of the lag that lowered gains carry, so that they settle without ringing
 
 
@@ -91,6 +92,7 @@ class SafeCommand:
             if must_brake and is_outbound.any():
                 turns = is_outbound & ((pose - position) * speed > 0)
                 pose[turns], is_outbound[turns] = position[turns], False
+                pose[is_outbound] = pose.clip(position - _LEASH, position + _LEASH)[is_outbound]
             miss, weight = pose - position, self._weight(state.qpos) if weight is None else weight
         else:
             ctrl = self._resting(state.qpos)
