@@ -16,7 +16,7 @@ import zoplan
 from benchmarks.common import print_table
 from benchmarks.wall_clock import RemotePlant, Trial
 
-_TASK, _BOUND, _RATE = "walker-walk", 0.9, 100.0
+_TASK, _BOUND, _RATE, _DELAY = "walker-walk", 0.9, 100.0, 0.004
 _TURN, _FAULTY = 6.0, 1.0  # seconds for each fault, and its part of those
 _FAULTS = (
     "no states",
@@ -110,9 +110,9 @@ def main(seconds: float = 600.0) -> None:
     """Each fault lasts a second, or an instant. Times count from its start."""
     logging.getLogger("zoplan").addHandler(logging.NullHandler())
     plant, planner = RemotePlant(), zoplan.Planner(_faulty_task())
-    plant.prepare(Trial(_TASK, seconds, restarts=_TURN))
+    plant.prepare(Trial(_TASK, seconds, delay=_DELAY, restarts=_TURN))
     limits: Any = {"bounds": (-_BOUND, _BOUND), "rate_limit": _RATE}
-    with zoplan.Controller(planner, process=True, **limits) as controller:
+    with zoplan.Controller(planner, process=True, delay=_DELAY, **limits) as controller:
         plant.drive((soak := _Soak(controller, planner.task)).cycle)
     turns = collections.defaultdict(list)
     for turn in range(1, int(seconds / _TURN)):

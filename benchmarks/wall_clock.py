@@ -65,6 +65,8 @@ def _simulate(trial: Trial, orders: Connection, link: socket.socket) -> Truth:
         mujoco.mj_setConst(model, mujoco.MjData(model))
     is_base = model.jnt_type[model.dof_jntid] == mujoco.mjtJoint.mjJNT_FREE.value
     noise = np.where(is_base[:, None], _BASE_NOISE, _JOINT_NOISE).T * trial.noisy
+    is_hinge = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value
+    endless = model.jnt_qposadr[is_hinge & (model.jnt_limited == 0)]
     dt, pending = model.opt.timestep, collections.deque[np.ndarray]()
     substeps = round(task.control_dt / dt)
     orders.send(model)
@@ -72,6 +74,7 @@ def _simulate(trial: Trial, orders: Connection, link: socket.socket) -> Truth:
     for step in range(round(trial.seconds / dt)):
         qpos, errors = data.qpos.copy(), noise * random.standard_normal(noise.shape)
         mujoco.mj_integratePos(model, qpos, errors[0], 1.0)
+        qpos[endless] = (qpos[endless] + np.pi) % (2 * np.pi) - np.pi
         _send(link, step * dt, qpos, data.qvel + errors[1])
         time.sleep(max(0.0, began + (step + 1) * dt - time.monotonic()))
         pending.extend(_messages(link))
@@ -103,7 +106,7 @@ def _serve(orders: Connection, link: socket.socket) -> None:
 
 
 class RemotePlant:
-    """The process. It never waits for a command."""
+    """The process. It never waits for a command, keeps the last one, and wraps its encoders."""
 
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
