@@ -55,7 +55,7 @@ def test_the_doctor_compares_both_libraries(tmp_path, capsys, monkeypatch):
     assert found["pinocchio"]["agrees"] and (found["backend"], found["dofs"]) == ("compiled", 2)
 
     robot = zoplan.load_urdf(path)
-    heavier = robot._skeleton.replace('value="1"', 'value="1.001"')
+    heavier = robot._skeleton.replace('value="1.0"', 'value="1.001"')
     monkeypatch.setattr(urdf, "load_urdf", lambda *_: dataclasses.replace(robot, _skeleton=heavier))
     with pytest.raises(SystemExit, match="1"):
         main(["doctor", str(path), *QUICK])

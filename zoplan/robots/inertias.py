@@ -54,7 +54,8 @@ def _read(inertial: Element, owner: str) -> Inertial:
 
 def set_inertials(spec: mujoco.MjSpec, inertials: dict[str, Inertial]) -> None:
     """Give each body its link's values, or the nearest ones that MuJoCo compiles."""
-    spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_FALSE
+    # Only bodies that a scene adds take their mass from their geoms.
+    spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
     for body in spec.bodies[1:]:
         inertial = inertials[body.name]
         moments = inertial.moments.clip(_LEAST)

@@ -1,10 +1,14 @@
-"""What a URDF says of its joints that MuJoCo's importer leaves out: motors and mimics."""
+"""What a URDF says of its joints that MuJoCo's importer leaves out: limits, motors and mimics."""
 
+import math
+from collections.abc import Mapping
 from xml.etree.ElementTree import Element
 
 import mujoco
+import numpy as np
 
 from zoplan.errors import check_choice
+from zoplan.robots.limits import NO_LIMIT, Limits
 from zoplan.robots.urdf_xml import numbers
 
 _DRIVEN = ("revolute", "continuous", "prismatic")
@@ -16,31 +20,31 @@ def scalar_joints(robot: Element) -> dict[str, Element]:
     return {j.attrib["name"]: j for j in robot.findall("joint") if j.get("type") in _DRIVEN}
 
 
-def limits(robot: Element, kind: str) -> dict[str, float]:
-    """Each joint's "effort" or "velocity" limit. Exporters write zero for one that is unknown."""
-    found = {
-        name: abs(numbers(joint.find("limit"), kind, "0", f"joint {name!r}")[0])
-        for name, joint in scalar_joints(robot).items()
-    }
-    return {name: limit for name, limit in found.items() if limit}
-
-
-def add_mechanism(spec: mujoco.MjSpec, robot: Element) -> list[str]:
+def add_mechanism(spec: mujoco.MjSpec, robot: Element, limits: Mapping[str, Limits]) -> list[str]:
     """Tie each mimic to its leader, give every other joint a motor, and name unbounded motors."""
-    joints, efforts, unbounded = scalar_joints(robot), limits(robot, "effort"), []
+    joints, unbounded = scalar_joints(robot), []
     for name, joint in joints.items():
-        if joint.get("type") == "continuous":
-            spec.joint(name).limited = mujoco.mjtLimited.mjLIMITED_FALSE
-            spec.joint(name).range = (0, 0)
+        _set_joint(spec.joint(name), joint, limits[name])
         if (mimic := joint.find("mimic")) is not None:
             _add_mimic(spec, name, mimic, [other for other in joints if other != name])
             continue
         motor = spec.add_actuator(name=name, target=name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
-        if name in efforts:
-            motor.ctrlrange = (-efforts[name], efforts[name])
+        if math.isfinite(effort := limits[name].effort):
+            motor.ctrlrange = (-effort, effort)
         else:
             unbounded.append(name)
     return unbounded
+
+
+def _set_joint(target: mujoco.MjsJoint, joint: Element, limits: Limits) -> None:
+    owner, dynamics = f"joint {target.name!r}", joint.find("dynamics")
+    target.axis = numbers(joint.find("axis"), "xyz", "1 0 0", owner)
+    (target.damping[0],) = numbers(dynamics, "damping", "0", owner)
+    (target.frictionloss,) = numbers(dynamics, "friction", "0", owner)
+    if np.isfinite(ends := (limits.lower, limits.upper)).any():
+        target.range = np.clip(ends, -NO_LIMIT, NO_LIMIT)
+    if math.isfinite(limits.effort):
+        target.actfrcrange = (-limits.effort, limits.effort)
 
 
 def _add_mimic(spec: mujoco.MjSpec, name: str, mimic: Element, others: list[str]) -> None:

@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.quiet import quiet_mujoco
+from zoplan.robots.limits import NO_LIMIT
 
 _POSES, _NEARLY_ALWAYS = 40, 0.9
 
@@ -18,6 +19,8 @@ def lasting_overlaps(model: mujoco.MjModel) -> list[tuple[str, str]]:
     data, random = mujoco.MjData(model), np.random.default_rng(0)
     scalar = model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value
     ranges = np.where(model.jnt_limited[:, None], model.jnt_range, [-np.pi, np.pi])[scalar]
+    is_open = abs(ranges) >= NO_LIMIT  # such an end is a turn away from the other
+    ranges = np.where(is_open, ranges[:, ::-1] + [-2 * np.pi, 2 * np.pi], ranges)
     counts: Counter[tuple[int, ...]] = Counter()
     with quiet_mujoco():
         for _ in range(_POSES):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from zoplan.physics.state import State, StatePacker
 from zoplan.robots.joint_map import JointMap
-from zoplan.robots.pin import import_pinocchio
+from zoplan.robots.skeleton import pinocchio_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Robot:
     @functools.cached_property
     def pinocchio(self) -> Any:
         """The same robot as a `pinocchio.Model`. It needs the package `pin`."""
-        return import_pinocchio().buildModelFromXML(self._skeleton)
+        return pinocchio_model(self._skeleton)
 
     def to_pinocchio(self, state: State | mujoco.MjData) -> tuple[np.ndarray, np.ndarray]:
         """Pinocchio's configuration and velocity for a state of `model`."""

@@ -1,29 +1,36 @@
 """`load_urdf`: MuJoCo's own importer, with what a robot's URDF needs before and after it."""
 
-import copy
 import logging
+import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+from xml.sax.saxutils import quoteattr
 
 import mujoco
 
 from zoplan.errors import check_flag, some
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.inertias import restore_moments, set_inertials, take_inertials
-from zoplan.robots.mechanism import add_mechanism, limits
+from zoplan.robots.limits import read_limits
+from zoplan.robots.looks import set_looks
+from zoplan.robots.mechanism import add_mechanism, scalar_joints
 from zoplan.robots.meshes import gather_meshes
 from zoplan.robots.overlaps import lasting_overlaps
 from zoplan.robots.packages import resolve
+from zoplan.robots.planar import without_planar_joints
 from zoplan.robots.robot import Robot
+from zoplan.robots.skeleton import skeleton_of
 from zoplan.robots.urdf_xml import link_of, read_document, root_link
+from zoplan.robots.values import settle_values
 
 AnyPath = str | os.PathLike[str]
 _BASE_JOINT = "root_joint"  # as Pinocchio calls it
 _NO_VISUALS, _NO_COLLISIONS = _HARMLESS = (
-    "Visual meshes that are missing or that MuJoCo cannot read are left out",
+    "Visual meshes that are missing or unreadable are left out",
     "Links that always overlap do not collide",
 )
 _LOG = logging.getLogger("zoplan")
@@ -61,15 +68,18 @@ def load_urdf(
 def _build(document: Element, folder: Path, floating_base: bool, packages: list[Path]) -> Robot:
     if floating_base:
         _set_afloat(document)
-    skeleton, speeds = _skeleton(document), limits(document, "velocity")
-    limits(document, "effort")  # MuJoCo's own complaint would not name the joint
+    _check_floating(document)
+    emptied = settle_values(document)
+    plain = without_planar_joints(document)
+    limits = {name: read_limits(joint) for name, joint in scalar_joints(plain).items()}
     inertials = take_inertials(document)
     assets, dropped = gather_meshes(document, folder, packages)
     spec = _imported(document, assets)
     set_inertials(spec, inertials)
-    unbounded = add_mechanism(spec, document)
+    set_looks(spec)
+    unbounded = add_mechanism(spec, plain, limits)
     with quiet_mujoco():
-        model = spec.compile()
+        model = _compiled(spec)
         if overlaps := lasting_overlaps(model):
             for first, second in overlaps:
                 spec.add_exclude(bodyname1=first, bodyname2=second)
@@ -78,6 +88,7 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
     findings = {
         _NO_VISUALS: dropped,
         "Motors are unbounded, since their joints have no effort limit": unbounded,
+        "Collision shapes without size are left out of links": emptied,
         _NO_COLLISIONS: [" with ".join(pair) for pair in overlaps],
         "Links have inertias that no real body can have": [
             name for name, inertial in inertials.items() if not inertial.is_possible
@@ -86,8 +97,12 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
             model.joint(joint).name for joint in model.dof_jntid[model.dof_M0 < 1e-10]
         ],
     }
-    notes = tuple(f"{what}: {some(names)}." for what, names in findings.items() if names)
-    return Robot(model, spec, speeds, notes, skeleton)
+    notes = [f"{what}: {some(names)}." for what, names in findings.items() if names]
+    for doubt in dict.fromkeys(doubt for own in limits.values() for doubt in own.doubts):
+        names = [name for name, own in limits.items() if doubt in own.doubts]
+        notes.append(f"{doubt}: {', '.join(names)}.")
+    speeds = {name: own.velocity for name, own in limits.items() if math.isfinite(own.velocity)}
+    return Robot(model, spec, speeds, tuple(notes), skeleton_of(plain, limits))
 
 
 def _set_afloat(document: Element) -> None:
@@ -105,13 +120,25 @@ def _set_afloat(document: Element) -> None:
     document.extend([Element("link", name="world"), joint])
 
 
-def _skeleton(document: Element) -> str:
-    """The links and joints as Pinocchio needs them, without shapes."""
-    skeleton = Element("robot", name=document.get("name", "robot"))
-    skeleton.extend(copy.deepcopy(document.findall("joint")))
-    for link in document.findall("link"):
-        ElementTree.SubElement(skeleton, "link", link.attrib).extend(link.findall("inertial"))
-    return ElementTree.tostring(skeleton, "unicode")
+def _compiled(spec: mujoco.MjSpec) -> mujoco.MjModel:
+    """MuJoCo blames a mesh by a name that the file does not have, so its link is added."""
+    try:
+        return spec.compile()
+    except ValueError as error:
+        for geom in spec.geoms:
+            if geom.meshname and re.search(rf"\b{re.escape(geom.meshname)}\b", str(error)):
+                raise ValueError(f"A mesh of link {geom.parent.name!r}: {error}") from None
+        raise
+
+
+def _check_floating(document: Element) -> None:
+    root = root_link(document)
+    for joint in document.findall("joint[@type='floating']"):
+        if not link_of(joint, "parent") == root == "world":
+            raise ValueError(
+                f"Joint {joint.get('name')!r} is floating, so its parent must be a root link named"
+                " 'world'. Rename that link, or make the joint fixed and use floating_base."
+            )
 
 
 def _imported(document: Element, assets: dict[str, bytes]) -> mujoco.MjSpec:
@@ -126,8 +153,19 @@ def _imported(document: Element, assets: dict[str, bytes]) -> mujoco.MjSpec:
         if shape.get("name") in taken:  # MuJoCo would print a warning, and may favour the visual
             shape.attrib.pop("name", None)
         taken.add(shape.get("name"))
-    with quiet_mujoco():
-        spec = mujoco.MjSpec.from_string(ElementTree.tostring(document, "unicode"), assets=assets)
+    for joint in document.findall("joint"):  # `add_mechanism` sets these
+        joint[:] = [child for child in joint if child.tag not in ("limit", "dynamics")]
+    lines = [ElementTree.tostring(part, "unicode") for part in document]
+    start = f"<robot name={quoteattr(document.get('name', 'robot'))}>"
+    try:
+        with quiet_mujoco():
+            spec = mujoco.MjSpec.from_string(start + "\n".join(lines) + "</robot>", assets=assets)
+    except ValueError as error:  # its line is not the file's, but tells the link or joint
+        if not (line := re.search(r",? line (\d+)", str(error))):
+            raise
+        part, cause = document[int(line[1]) - 1], " ".join(str(error).replace(line[0], "").split())
+        place = f"{part.tag} {part.get('name')!r}" if part.get("name") else f"<{part.tag}>"
+        raise ValueError(f"MuJoCo refuses {place}. {cause}") from None
     spec.assets = assets
     for mesh in spec.meshes:  # a mesh need not be closed, since no mass comes from it
         mesh.inertia = mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL

@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -13,6 +14,7 @@ from zoplan.text import decode_xml
 
 MAX_BYTES = 32 * 2**20
 MAX_LINKS = 2000
+_LARGEST = 1e15
 _JOINT_TYPES = ("revolute", "continuous", "prismatic", "fixed", "floating", "planar")
 _LEFT_ALONE = ("gazebo", "ros2_control", "transmission")
 
@@ -35,18 +37,28 @@ def read_document(path: Path) -> Element:
     return robot
 
 
-def numbers(element: Element | None, name: str, default: str, owner: str) -> list[float]:
-    """An attribute that holds as many finite numbers as `default` does."""
+def numbers(
+    element: Element | None, name: str, default: str, owner: str, may_be_infinite: bool = False
+) -> list[float]:
+    """An attribute that holds as many numbers as `default` does."""
     text = default if element is None else element.get(name, default)
     try:
         values = [float(word) for word in text.split()]
     except ValueError:
         values = []
     count = len(default.split())
-    if len(values) != count or not all(map(math.isfinite, values)):
+    if len(values) != count or any(map(math.isnan, values)) or "_" in text:
         wanted = "a number" if count == 1 else f"{count} numbers"
-        raise ValueError(f"{name} of {owner} must be {wanted}, not {text!r}.")
+        hint = " Decimals take a point, and spaces separate numbers." if "," in text else ""
+        raise ValueError(f"{name} of {owner} must be {wanted}, not {text!r}.{hint}")
+    if not may_be_infinite and max(map(abs, values)) > _LARGEST:
+        raise ValueError(f"{name} of {owner} must be within {_LARGEST:g} of zero, not {text!r}.")
     return values
+
+
+def spelled_out(values: Iterable[float]) -> str:
+    """Numbers as an attribute. MuJoCo refuses those that are too small for its floats."""
+    return " ".join(str(float(value)) if abs(value) > 1e-30 else "0" for value in values)
 
 
 def link_of(joint: Element, end: str) -> str:
@@ -90,8 +102,13 @@ def _check_tree(robot: Element) -> None:
     if not 0 < len(links) <= MAX_LINKS:
         raise ValueError(f"The robot has {len(links)} links, and needs 1 to {MAX_LINKS}.")
     for tag in ("link", "joint"):
-        for name, count in Counter(names_of(robot, tag)).items():
-            if not name or count > 1:
+        names = names_of(robot, tag)
+        if "" in names:
+            at = names.index("")
+            place = f"The {tag} after {names[at - 1]!r}" if at else f"The first {tag}"
+            raise ValueError(f"{place} has no name.")
+        for name, count in Counter(names).items():
+            if count > 1:
                 raise ValueError(f"Each {tag} needs a name of its own, and {count} have {name!r}.")
     parents: dict[str, str] = {}
     for joint in joints:
@@ -100,9 +117,10 @@ def _check_tree(robot: Element) -> None:
         for end in ("parent", "child"):
             check_choice(f"{end} link of joint {name!r},", link_of(joint, end), links)
         if child in parents:
-            raise ValueError(f"Link {child!r} is the child of two joints. A URDF has no loops.")
+            both = [other.get("name") for other in joints if link_of(other, "child") == child]
+            raise ValueError(f"Link {child!r} is the child of joints {both}. A URDF has no loops.")
         parents[child] = link_of(joint, "parent")
-    reached = {root_link(robot)}
+    reached = {root_link(robot)} if len(parents) < len(links) else set()
     while below := {child for child, parent in parents.items() if parent in reached} - reached:
         reached |= below
     if looped := sorted(set(links) - reached):

@@ -16,6 +16,7 @@ from zoplan.app.media.camera import overview
 _SIZES = {".gif": (480, 272), ".mp4": (854, 480)}
 _POSES_FRAMED = 100
 _SHADOW_PIXELS = 1024  # the usual 4,096 take most of a software renderer's time
+_BACKDROP = np.array([0.5, 0.58, 0.68, 1], np.float32)
 _BALL = '<mujoco><worldbody><body><freejoint/><geom size="1"/></body></worldbody></mujoco>'
 
 
@@ -51,7 +52,22 @@ def _drawn(
         for number in range(count):
             pose(number)
             renderer.update_scene(data, 0 if model.ncam else camera)
+            if mujoco.mjtTexture.mjTEXTURE_SKYBOX.value not in model.tex_type:
+                _add_backdrop(renderer.scene)
             yield renderer.render()
+
+
+def _add_backdrop(scene: mujoco.MjvScene) -> None:
+    """A far wall that faces the camera. Dark robots would vanish in the black of no sky."""
+    if scene.ngeom == scene.maxgeom:
+        return
+    eye, wall = mujoco.mjv_averageCamera(*scene.camera), scene.geoms[scene.ngeom]
+    far = 0.95 * eye.frustum_far
+    axes = np.column_stack([np.cross(eye.forward, eye.up), eye.up, -eye.forward]).astype(float)
+    size, place = np.array([10, 10, 0.01]) * far, (eye.pos + far * eye.forward).astype(float)
+    mujoco.mjv_initGeom(wall, mujoco.mjtGeom.mjGEOM_BOX, size, place, axes.ravel(), _BACKDROP)
+    wall.category, wall.specular = mujoco.mjtCatBit.mjCAT_DECOR, 0
+    scene.ngeom += 1
 
 
 def _write_gif(images: Iterator[np.ndarray], path: Path, rate: int) -> None:
