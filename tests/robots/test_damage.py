@@ -50,6 +50,8 @@ def damage(robot, chance):
 def check(file, seed, folder):
     source = resolve(f"package://example-robot-data/robots/{file}", Path.cwd(), [])
     tree, chance = ElementTree.parse(source), random.Random(f"{file} {seed}")
+    for mesh in tree.findall("link/visual/geometry/mesh"):  # converting them would take seconds
+        mesh.set("filename", mesh.get("filename").replace(".dae", ".gone"))
     fault, places = damage(tree.getroot(), chance)
     tree.write(path := folder / "damaged.urdf")
     try:
@@ -62,5 +64,5 @@ def check(file, seed, folder):
 
 @pytest.mark.parametrize("file", FILES)
 def test_a_damaged_file_gives_a_model_or_names_the_place(file, tmp_path):
-    for seed in range(6):
+    for seed in range(10):
         check(file, seed, tmp_path)

@@ -2,9 +2,11 @@ import coal
 import mujoco
 import numpy as np
 import pytest
+from PIL import Image
 
 import zoplan
 from tests.robots.urdfs import link, mesh, saved, urdf
+from zoplan.app.media import video
 from zoplan.robots.packages import resolve
 
 COLOURS = {"red": "1 0 0 1", "blue": "0 0 1 1"}
@@ -64,6 +66,25 @@ def test_collada_has_its_units_places_and_colours(up, tmp_path, monkeypatch):
             assert np.allclose(
                 [ours.min(0), ours.max(0)], [theirs.min(0), theirs.max(0)], atol=1e-6
             )
+
+
+def test_a_video_shows_the_colours_brightly(tmp_path):
+    file = saved(tmp_path, collada("Z_UP"), "skin.dae")
+    model = zoplan.load_urdf(saved(tmp_path, urdf(link("base", mesh("visual", file)))), True).model
+    job = (model, {"qpos": model.qpos0[None]}, tmp_path / "robot.gif", 25)
+    if (renderer := video.find_renderer()) is None:
+        pytest.skip(video.NO_RENDERER)
+    assert video._painter(renderer, job, 60).returncode == 0
+    pixels = np.asarray(Image.open(job[2]).convert("RGB")).reshape(-1, 3)
+    coloured = pixels[pixels[:, 1] < 40]
+    assert np.median(coloured.max(axis=1)) > 150 and pixels[0].min() > 100
+    assert {0, 2} <= set(coloured.argmax(axis=1))
+
+
+def test_a_broken_material_costs_only_the_colour(tmp_path):
+    file = saved(tmp_path, collada("Z_UP").replace('-fx"/>', '-gone"/>'), "skin.dae")
+    robot = zoplan.load_urdf(saved(tmp_path, urdf(link("base", mesh("visual", file)))))
+    assert robot.model.nmeshface == 8 and not robot.notes
 
 
 def test_a_real_visual_is_simplified_and_keeps_its_outline(tmp_path):

@@ -1,5 +1,7 @@
 """Meshes that MuJoCo cannot read, such as COLLADA's, through trimesh."""
 
+import io
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +28,10 @@ def read_surfaces(path: Path) -> list[Surface]:
     by_colour: dict[tuple[float, ...], list[np.ndarray]] = {}
     try:
         scene = trimesh.load_scene(path, process=False)
+        if not scene.geometry and path.suffix.lower() == ".dae":
+            # A broken material, such as one that lost its texture, takes its triangles with it.
+            bare = re.sub(rb"(?s)<bind_material>.*?</bind_material>", b"", path.read_bytes())
+            scene = trimesh.load_scene(io.BytesIO(bare), "dae", process=False)
         for node in scene.graph.nodes_geometry:
             place, name = scene.graph[node]
             if isinstance(mesh := scene.geometry[name], trimesh.Trimesh) and len(mesh.faces):

@@ -12,11 +12,11 @@ import numpy as np
 from PIL import Image
 
 from zoplan.app.media.camera import overview
+from zoplan.robots.looks import BACKDROP
 
 _SIZES = {".gif": (480, 272), ".mp4": (854, 480)}
 _POSES_FRAMED = 100
 _SHADOW_PIXELS = 1024  # the usual 4,096 take most of a software renderer's time
-_BACKDROP = np.array([0.5, 0.58, 0.68, 1], np.float32)
 _BALL = '<mujoco><worldbody><body><freejoint/><geom size="1"/></body></worldbody></mujoco>'
 
 
@@ -48,16 +48,18 @@ def _drawn(
     visited = [pose(number) for number in reversed(range(0, count, 1 + count // _POSES_FRAMED))]
     if (camera := overview(model, data)).type != mujoco.mjtCamera.mjCAMERA_TRACKING:
         camera = overview(model, data, visited)
+    has_backdrop = mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_NUMERIC, BACKDROP) >= 0
+    has_sky = mujoco.mjtTexture.mjTEXTURE_SKYBOX.value in model.tex_type
     with mujoco.Renderer(model, height, width) as renderer:
         for number in range(count):
             pose(number)
             renderer.update_scene(data, 0 if model.ncam else camera)
-            if mujoco.mjtTexture.mjTEXTURE_SKYBOX.value not in model.tex_type:
-                _add_backdrop(renderer.scene)
+            if has_backdrop and not has_sky:
+                _add_backdrop(renderer.scene, model.numeric(BACKDROP).data.astype(np.float32))
             yield renderer.render()
 
 
-def _add_backdrop(scene: mujoco.MjvScene) -> None:
+def _add_backdrop(scene: mujoco.MjvScene, colour: np.ndarray) -> None:
     """A far wall that faces the camera. Dark robots would vanish in the black of no sky."""
     if scene.ngeom == scene.maxgeom:
         return
@@ -65,7 +67,7 @@ def _add_backdrop(scene: mujoco.MjvScene) -> None:
     far = 0.95 * eye.frustum_far
     axes = np.column_stack([np.cross(eye.forward, eye.up), eye.up, -eye.forward]).astype(float)
     size, place = np.array([10, 10, 0.01]) * far, (eye.pos + far * eye.forward).astype(float)
-    mujoco.mjv_initGeom(wall, mujoco.mjtGeom.mjGEOM_BOX, size, place, axes.ravel(), _BACKDROP)
+    mujoco.mjv_initGeom(wall, mujoco.mjtGeom.mjGEOM_BOX, size, place, axes.ravel(), colour)
     wall.category, wall.specular = mujoco.mjtCatBit.mjCAT_DECOR, 0
     scene.ngeom += 1
 
