@@ -1,5 +1,6 @@
 """Helper processes and threads: how they start, and how they keep out of a control loop's way."""
 
+import contextlib
 import ctypes
 import os
 import platform
@@ -18,7 +19,11 @@ def python_command(module: str, argument: object) -> list[str]:
 
     Unlike `multiprocessing`, it does not run the user's main script again.
     """
-    program = f"import sys; sys.path[:] = sys.argv[2:]; import {module} as m; m.serve()"
+    # Libraries start threads as they are imported, and those would keep a real-time policy.
+    program = (
+        f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as p; p.leave_real_time();"
+        f" import {module} as m; m.serve()"
+    )
     return [sys.executable, "-c", program, str(argument), *map(str, sys.path)]
 
 
@@ -34,6 +39,22 @@ def start_connected(module: str, stdin: int) -> tuple["subprocess.Popen[bytes]",
         return process, Connection(ours.detach())
 
 
+def leave_real_time() -> None:
+    """Drop a real-time policy and a negative nice value, which a thread inherits from its maker.
+
+    It holds for the calling thread and those that it starts, and needs no privilege.
+    """
+    if sys.platform != "linux":
+        return
+    with contextlib.suppress(OSError):
+        flag = (policy := os.sched_getscheduler(0)) & os.SCHED_RESET_ON_FORK
+        if policy - flag in (os.SCHED_FIFO, os.SCHED_RR):
+            os.sched_setscheduler(0, os.SCHED_OTHER | flag, os.sched_param(0))
+    with contextlib.suppress(OSError):
+        if os.getpriority(os.PRIO_PROCESS, 0) < 0:
+            os.setpriority(os.PRIO_PROCESS, 0, 0)
+
+
 def give_way() -> None:
     """For the calling thread and those that it starts. Where it cannot be done, nothing happens.
 
@@ -41,6 +62,7 @@ def give_way() -> None:
     is both nicer and, from 6.12 on, has asked for longer time slices. Idle priority would do as
     well, but any other program could then starve the planner.
     """
+    leave_real_time()
     number = _SCHED_SETATTR.get(platform.machine())
     if sys.platform == "linux" and number and os.sched_getscheduler(0) == os.SCHED_OTHER:
         layout, nice = struct.Struct("IIQiIQQQ"), os.getpriority(os.PRIO_PROCESS, 0) + _NICER

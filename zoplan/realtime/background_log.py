@@ -6,6 +6,8 @@ import queue
 import threading
 import time
 
+from zoplan.processes import leave_real_time
+
 _LOG = logging.getLogger("zoplan")
 _QUIET_SECONDS = 1.0
 
@@ -31,5 +33,6 @@ class BackgroundLog:
         self._thread.join(_QUIET_SECONDS)
 
     def _write(self) -> None:
+        leave_real_time()
         while (note := self._notes.get()) is not None:
             _LOG.log(note[0], "%s", note[1])

@@ -18,7 +18,7 @@ import numpy as np
 
 import zoplan
 from zoplan.physics.state import state_slices
-from zoplan.processes import python_command
+from zoplan.processes import leave_real_time, python_command
 from zoplan.recording.format import MAX_MODEL_BYTES, STATE_PARTS
 
 MAX_WAITING = 100_000
@@ -136,6 +136,7 @@ class Recorder:
 
     def _feed(self) -> None:
         """In small batches, since a command may have to wait for the GIL while one is pickled."""
+        leave_real_time()
         is_last = False
         with contextlib.suppress(BrokenPipeError):
             while not is_last:
