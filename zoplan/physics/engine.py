@@ -67,6 +67,11 @@ class Engine:
         except UnsupportedModelError as error:
             self._fall_back(error)
 
+    @property
+    def may_be_compiling(self) -> bool:
+        """Whether a back end that compiles is at work, which can take minutes."""
+        return self._lock.locked() and self.backend.name in ("compiled", "warp")
+
     def with_model(self, model: mujoco.MjModel) -> "Engine":
         """An engine with the same arguments for another model."""
         return Engine(model, self._requested, self._threads, *self._others, self._said)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import mujoco
@@ -13,6 +14,7 @@ from zoplan.physics.compiled.model.pairs import pair_count
 from zoplan.physics.controls import Controls
 from zoplan.physics.engine import Engine
 from zoplan.planning.probes import Probe
+from zoplan.planning.scoring import Scorer
 from zoplan.planning.servo import make_servo, with_servo
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE, Settings
 from zoplan.planning.strength import brisk_controls
@@ -35,9 +37,7 @@ _WIDEST_NOISE, _PLAIN_NOISE = (1.8, 4.0), (0.5, 0.25)
 def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """The chosen settings, and those others that follow from the task."""
     given = Settings(**{name: value for name, value in chosen.items() if name != "samples"})
-    has_sizes = isinstance(given.new_sampler(), MultiScale)
-    # A ProMP keeps the velocity that it has, so it cannot take a wild sample back in time.
-    is_bold = has_sizes and given.curve != "promp"
+    is_bold = _is_bold(given)
     most, per_brisk = _WIDEST_NOISE if is_bold else _PLAIN_NOISE
     found: dict[str, Any] = {"overdrive": _OVERDRIVE if is_bold else 1.0}
     if task.dynamics is not None or task.model.nu == 0:
@@ -59,6 +59,29 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(12, round(5 + 3.5 * horizon))
     )
     return found | dict(chosen)
+
+
+def within_limits(settings: Settings, scorer: Scorer) -> Settings:
+    """With a controller's limits, the noise is as before, but no wider than they make use of."""
+    limits, space, own = scorer.limits, scorer.space, scorer.own_space
+    if not limits.has_window or scorer.servo is not None:
+        return settings
+    most = (_WIDEST_NOISE if _is_bold(settings) else _PLAIN_NOISE)[0]
+    widest = np.full(len(own.scale), most)
+    if (spread := limits.torque_noise) is None:
+        spread = settings.noise * own.scale
+        widest = np.where(np.isfinite(own.low), np.maximum(settings.noise, most), most)
+    if limits.rate is not None:  # from one knot to the next
+        spread = np.minimum(spread, limits.rate * settings.horizon / max(1, settings.knots - 1))
+    noise = np.minimum(
+        spread / space.scale, np.where(space.high - space.low < np.inf, widest, np.inf)
+    )
+    return replace(settings, noise=tuple(noise.tolist()))
+
+
+def _is_bold(settings: Settings) -> bool:
+    """A ProMP keeps the velocity that it has, so it cannot take a wild sample back in time."""
+    return isinstance(settings.new_sampler(), MultiScale) and settings.curve != "promp"
 
 
 def _driven_model(model: mujoco.MjModel, given: Settings) -> mujoco.MjModel:

@@ -12,6 +12,7 @@ from zoplan.physics.mocap import Step, step_along
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
+from zoplan.planning.window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class NominalTrajectory:
     curve: Curve
     knots: np.ndarray
     mocap: np.ndarray | None = None
+    window: Window | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A function of `Dynamics` may not pickle, so its prediction travels in its place."""
@@ -47,6 +49,9 @@ class NominalTrajectory:
     def action(self, delay: float, state: State | mujoco.MjData | None) -> np.ndarray:
         """The plant's control `delay` seconds in, [nu]."""
         decoder = self.decoder
+        if self.window is not None and decoder.servo is None:
+            times, columns = decoder.dt * np.arange(decoder.steps), self.values(decoder.steps).T
+            return np.array([np.interp(delay, times, column) for column in columns])
         if delay > 0:
             tried = min(delay, (decoder.steps - 1) * decoder.dt)  # no rollout went further
             value = decoder.values(self.curve, self.knots, np.array([tried]))[0]
@@ -64,7 +69,8 @@ class NominalTrajectory:
 
     def values(self, steps: int) -> np.ndarray:
         """The planning model's controls for its first steps, [steps, nu]."""
-        return self.decoder.values(self.curve, self.knots, self.decoder.dt * np.arange(steps))
+        values = self.decoder.values(self.curve, self.knots, self.decoder.dt * np.arange(steps))
+        return values if self.window is None or self.decoder.servo else self.window.values(values)
 
     def states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The time [T], qpos [T, nq] and qvel [T, nv] after each of those controls."""

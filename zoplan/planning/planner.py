@@ -15,10 +15,11 @@ from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
 from zoplan.physics.state import State
 from zoplan.planning.activations import CarriedActivations
+from zoplan.planning.anchoring import anchor
 from zoplan.planning.answer import cancelling
 from zoplan.planning.calibration import calibrate
 from zoplan.planning.decoder import Decoder
-from zoplan.planning.defaults import with_defaults
+from zoplan.planning.defaults import with_defaults, within_limits
 from zoplan.planning.disturbance import Disturbance
 from zoplan.planning.followed import drives_since
 from zoplan.planning.last_command import LastCommand
@@ -215,10 +216,12 @@ class Planner:
         budget: float = math.inf,
         restart: bool = False,
         force: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
     ) -> Plan:
         """From a flat state. It leaves out further iterations that would end after `budget`.
 
-        `force` is the estimate among the state's applied forces.
+        `force` is the estimate among the state's applied forces, and `weight` [nu] is what a
+        controller adds to the commands.
         """
         started, scorer = time.perf_counter(), self._scorer
         costs, rollout_seconds = list[torch.Tensor](), 0.0
@@ -227,8 +230,10 @@ class Planner:
         threads = 1 if self._task.dynamics is None else self._settings.threads
         with TorchThreads(threads), torch.inference_mode():
             search = self._caught_up(start, self._force if force is None else force)
+            if (window := scorer.window(start, weight)) is not None:
+                anchor(search, window, start, scorer.engine.packer.slices)
             for done in range(1, self._settings.iterations + 1):
-                scores = scorer.score(start, search.ask())
+                scores = scorer.score(start, search.ask(), window)
                 row = search.tell(scores.costs)
                 costs.append(scores.costs)
                 rollout_seconds += scores.rollout_seconds
@@ -258,6 +263,7 @@ class Planner:
                 search.curve,
                 knots,
                 scores.mocap,
+                window,
             ),
         )
 
@@ -278,14 +284,15 @@ class Planner:
     def _new_search(self, state: np.ndarray) -> PlanSearch:
         settings, scorer, servo = self._settings, self._scorer, self._scorer.servo
         qvel = state[scorer.engine.packer.slices["qvel"]]
+        given = self._prior if scorer.limits.torque_noise is None else None  # it holds references
         present = np.zeros((2, len(scorer.space.scale)))
-        present[0] = first_controls(self._prior, scorer, state)
+        present[0] = first_controls(given, scorer, state)
         if servo is not None:
             present[1] = qvel[servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"
         decoder = Decoder(scorer.space, servo, scorer.dt, scorer.steps, overshoots, settings.device)
-        prior = functools.partial(prior_knots, self._prior, scorer, state) if self._prior else None
-        return PlanSearch(settings, decoder, present, prior)
+        prior = functools.partial(prior_knots, given, scorer, state) if given else None
+        return PlanSearch(within_limits(settings, scorer), decoder, present, prior)
 
 
 def record_settings(

@@ -9,14 +9,23 @@ import mujoco
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.simplified_contacts import replace_contacts
 from zoplan.planning.control_space import clamped_controls
+from zoplan.planning.limits import Limits, bounded_servo
 from zoplan.planning.servo import Servo, make_servo, with_servo
 
 
 def planning_model(
-    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, contacts: str, said: set[str] | None
+    source: mujoco.MjModel,
+    timestep: float,
+    kp: Any,
+    kd: Any,
+    contacts: str,
+    said: set[str] | None,
+    limits: Limits | None = None,
 ) -> tuple[mujoco.MjModel, Servo | None]:
     """With gains, its controls are the setpoints of the servo that is returned too."""
-    servo = None if kp is None else make_servo(source, kp, kd)
+    limits = limits or Limits()
+    source, kp = limits.model(source), kp if limits.torque_noise is None else None
+    servo = None if kp is None else bounded_servo(make_servo(source, kp, kd), limits)
     model = copy.copy(source) if servo is None else with_servo(source, servo)
     model.opt.timestep = timestep
     # However a range was switched off, the rest of the code need only read ctrllimited.

@@ -99,6 +99,12 @@ class PlanSearch:
             self._joint = (row, spread, (row @ self.best)[:, None])
         self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
 
+    def move_start(self, change: np.ndarray) -> None:
+        """Move every ProMP curve by a normalised `change` [nu], with its start."""
+        assert self._start_part is not None
+        offset = self.decoder.tensor(change)
+        self.best, self._start_part = self.best + offset, self._start_part + offset
+
     def ask(self) -> Controls:
         """The current plan first, and then the sampler's candidates."""
         flat = self.sampler._ask_after(self.best.reshape(-1))

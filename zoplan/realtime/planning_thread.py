@@ -16,6 +16,7 @@ import mujoco
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.mocap import step_moving
 from zoplan.planning.disturbance import Disturbance
+from zoplan.planning.limits import Limits
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.processes import give_way
 from zoplan.realtime.background_log import BackgroundLog
@@ -49,7 +50,9 @@ class PlanningThread:
         estimates = planner.settings.estimate_force and options.feedforward != "inverse-dynamics"
         self._disturbance = Disturbance(self.found_model, self._period, estimates)
         try:
-            self._adopt_model()
+            self._adopt_model(None)
+            self._scorer.obey(self._law.limits)
+            self._model = self._scorer.source
         except BaseException:
             self.restore_model()
             raise
@@ -73,9 +76,8 @@ class PlanningThread:
         return not self._thread.is_alive()
 
     def restore_model(self) -> None:
-        """Give the user's planner its weight back, which feed-forward takes from it."""
-        if self._options.feedforward != "none":
-            self._scorer.adopt(self.found_model)
+        """Give the user's planner its weight back, and free it of the commands' limits."""
+        self._scorer.obey(Limits())
 
     def _run(self) -> None:
         give_way()
@@ -107,10 +109,8 @@ class PlanningThread:
         shared.failure, shared.schedules, self._used = (status, reason), (), None
         self.prepared.set()
 
-    def _adopt_model(self) -> None:
-        law = TrackingLaw(self._scorer.source, self._options, self._planner.settings)
-        if law.planned is not law.plant:
-            self._scorer.adopt(law.planned)
+    def _adopt_model(self, limits: Limits | None) -> None:
+        law = TrackingLaw(self._scorer.source, self._options, self._planner.settings, limits)
         self._model = self._scorer.source
         self._predictor = Predictor(law, self._options.delay, self._step, self._disturbance)
         self._law, self._shared.fallback = law, SafeCommand(law, self._options, self._period)
@@ -152,7 +152,7 @@ class PlanningThread:
         self._used, self._slot, self._ticked = observed, slot, time.monotonic()
         self._scorer.follow_edits()
         if self._scorer.source is not self._model:
-            self._adopt_model()
+            self._adopt_model(self._law.limits)
         usable = [s for s in shared.schedules if now - s.observed <= options.plan_timeout]
         kept = [s for s in usable if s.start > now or s is in_force(usable, now)]
         start, effect = (slot, slot + options.delay) if options.predict else (seen, seen)
@@ -163,7 +163,8 @@ class PlanningThread:
             record_settings(recorder, effect, self._planner, vars(options))
         wants_nominal = self._law.feedback is not None or predicts or shared.wants_prediction
         budget, force = _BUDGET * self._period, self._disturbance.force
-        job = Job(state, not kept, budget, options.plan_timeout, wants_nominal, force)
+        weight = self._law.weight(approach[-1].qpos)
+        job = Job(state, not kept, budget, options.plan_timeout, wants_nominal, force, weight)
         outcome = self._worker.plan(job, self._model)
         is_overrun = time.monotonic() - self._ticked > self._period
         shared.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)

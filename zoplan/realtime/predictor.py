@@ -55,6 +55,10 @@ class Predictor:
             raise ValueError("The model diverges from the observed state. Check its values.")
         if (sent or schedules) and (weight := self._law.weight(self._data.qpos)) is not None:
             self._data.ctrl -= weight
+        if schedules and self._law.limits.rate is not None:
+            # It is added to the next plan too. Within that plan as well, it would pile up.
+            schedule = in_force(schedules, until - self._delay - self._timestep / 2)
+            self._data.ctrl -= self._law.correction(schedule, approach[-1])
         flat = np.empty_like(observed.flat)
         mujoco.mj_getState(self._model, self._data, flat, FULL_STATE)
         return flat, approach

@@ -6,7 +6,9 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 import traceback
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -18,6 +20,7 @@ from zoplan.realtime.worker import Job, LocalWorker, Outcome
 from zoplan.tasks.loading import pickled
 
 HUNG_SECONDS, _COMPILING_SECONDS = 10.0, 100.0
+_BEAT_SECONDS, _AT_WORK = 0.25, "at work"
 
 
 class PlannerDied(Exception):
@@ -35,6 +38,7 @@ class RemoteWorker:
         self._planner, self._lock, self._is_closed = planner, threading.Lock(), False
         self._process: subprocess.Popen[bytes] | None = None
         self._model: mujoco.MjModel | None = None
+        self._patience = _COMPILING_SECONDS
         try:
             pickled(planner)
         except (TypeError, pickle.PicklingError) as error:
@@ -43,14 +47,20 @@ class RemoteWorker:
             ) from None
 
     def prepare(self) -> None:
-        """Start a process, and wait until it has compiled."""
+        """Start a process, and wait until it has compiled, however long that takes."""
         with self._lock:
             self._kill()
             if self._is_closed:
                 raise PlannerDied("The controller is closed.")
             self._process, self._connection = start_connected(__name__, subprocess.PIPE)
         self._model = self._planner._scorer.source
-        self._ask(self._planner, _COMPILING_SECONDS)
+        began = time.monotonic()
+        try:
+            self._ask((self._planner, self._planner._scorer.limits), self._patience)
+        except PlannerDied:
+            if time.monotonic() - began >= self._patience:  # a cost may compile too, unseen
+                self._patience *= 2
+            raise
 
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick. One on a changed model may have to compile, so it is given time."""
@@ -71,9 +81,11 @@ class RemoteWorker:
         assert process is not None
         try:
             self._connection.send_bytes(message)
-            if not self._connection.poll(patience):
-                raise PlannerDied(f"The planner's process gave no answer in {patience:g} s.")
-            answer = self._connection.recv()
+            answer: object = _AT_WORK
+            while answer == _AT_WORK:
+                if not self._connection.poll(patience):
+                    raise PlannerDied(f"The planner's process gave no answer in {patience:g} s.")
+                answer = self._connection.recv()
         except (EOFError, OSError):
             raise PlannerDied(f"The planner's process ended with {process.wait()}.") from None
         if isinstance(answer, PlannerFailed):
@@ -90,10 +102,17 @@ def serve() -> None:
     """The planner's process."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with Connection(int(sys.argv[1])) as connection, contextlib.suppress(EOFError, OSError):
-        planner: Planner = connection.recv()
-        worker, task = LocalWorker(planner), planner.task
+        planner, limits = connection.recv()
+        planner._scorer.obey(limits)
+        worker, task, sending = LocalWorker(planner), planner.task, threading.Lock()
+
+        def send(message: object) -> None:
+            with sending:
+                connection.send(message)
+
+        threading.Thread(target=_tell_of_compiling, args=(planner, send), daemon=True).start()
         worker.prepare()
-        connection.send(None)
+        send(None)
         while True:
             job, task.params, task.weights, task.mocap, model = connection.recv()
             try:
@@ -101,7 +120,16 @@ def serve() -> None:
                 answer: object = worker.plan(job, task.model)
             except Exception as error:
                 answer = PlannerFailed(f"{type(error).__name__}: {error}", traceback.format_exc())
-            connection.send(answer)
+            send(answer)
+
+
+def _tell_of_compiling(planner: Planner, send: Callable[[object], None]) -> None:
+    """So that a long compilation is not taken for a cost that hangs."""
+    with contextlib.suppress(OSError):
+        while True:
+            time.sleep(_BEAT_SECONDS)
+            if planner._scorer.engine.may_be_compiling:
+                send(_AT_WORK)
 
 
 def _end_with_parent() -> None:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import mujoco
 import numpy as np
+import torch
 
 from zoplan.physics.state import State
 from zoplan.planning.planner import Planner
@@ -25,6 +26,7 @@ class Job:
     span: float
     wants_nominal: bool
     force: np.ndarray | None = None  # the estimate among the state's applied forces
+    weight: np.ndarray | None = None  # what is added to the commands in that state
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +66,17 @@ class LocalWorker:
 
     def prepare(self) -> None:
         """A cost that fails here will do so again, and is reported then."""
-        with contextlib.suppress(Exception):
-            self._planner.plan(State())
+        planner, scorer = self._planner, self._planner._scorer
+        with contextlib.suppress(Exception, SystemExit):
+            planner.plan(State())
+        # The cost may have failed before anything was compiled, or have read more than foreseen.
+        with contextlib.suppress(Exception), torch.inference_mode():
+            state = scorer.engine.packer.pack(State())
+            scorer.compile(state, planner._new_search(state).ask())
 
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick."""
-        plan = self._planner._tick(job.state, job.budget, job.restart, job.force)
+        plan = self._planner._tick(job.state, job.budget, job.restart, job.force, job.weight)
         nominal = plan._nominal
         dt = nominal.decoder.dt
         steps = min(nominal.decoder.steps, math.ceil(job.span / dt) + 1)

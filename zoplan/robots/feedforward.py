@@ -1,11 +1,10 @@
 """Pinocchio's inverse dynamics, as forces on the joints of a MuJoCo scene that holds the robot."""
 
-import copy
-
 import mujoco
 import numpy as np
 
 from zoplan.errors import some
+from zoplan.physics.compensation import Compensation
 from zoplan.robots.joint_map import JointMap
 from zoplan.robots.pin import import_pinocchio
 from zoplan.robots.robot import Robot
@@ -34,7 +33,8 @@ class Feedforward:
         self._own = shares * np.isin(np.arange(scene.nv), joints.dofs)
         self._armature, self._damping = scene.dof_armature.copy(), scene.dof_damping.copy()
         roots = scene.body_weldid[scene.dof_bodyid[joints.dofs]]
-        self._bodies = np.isin(scene.body_weldid, roots)
+        bodies = np.isin(scene.body_weldid, roots)
+        self.compensation = Compensation(bodies, scene.dof_jntid[joints.dofs])
         self._robot.gravity.linear = _gravity_as_mounted(robot.model, scene, int(roots.min()))
         self._data = self._robot.createData()  # Pinocchio keeps the GIL, so threads may share it
 
@@ -51,14 +51,6 @@ class Feedforward:
         forces = self._shares @ self._library.rnea(self._robot, self._data, *motion)
         forces += self._own @ (self._armature * qacc + self._damping * qvel)
         return forces - self.gravity(qpos)
-
-    def with_compensation(self, scene: mujoco.MjModel, share: float) -> mujoco.MjModel:
-        """A copy in which the motors carry that share of the robot's weight unasked."""
-        model = copy.copy(scene)
-        model.body_gravcomp[self._bodies] = share
-        model.jnt_actgravcomp[model.dof_jntid[self._joints.dofs]] = 1
-        mujoco.mj_setConst(model, mujoco.MjData(model))
-        return model
 
 
 def _gravity_as_mounted(alone: mujoco.MjModel, scene: mujoco.MjModel, first: int) -> np.ndarray:
