@@ -82,4 +82,4 @@ def _between(model: mujoco.MjModel, bodies: np.ndarray) -> np.ndarray:
         while body:
             row |= model.dof_bodyid == body
             body = model.body_parentid[body]
-    return moves.any(axis=0) & ~moves.all(axis=0)
+    return np.asarray(moves.any(axis=0) & ~moves.all(axis=0))

@@ -49,6 +49,7 @@ class PlanningThread:
         # Inverse dynamics replace the plan's torques, and with them its answer to the force.
         estimates = planner.settings.estimate_force and options.feedforward != "inverse-dynamics"
         self._disturbance = Disturbance(self.found_model, self._period, estimates)
+        self._law: TrackingLaw
         try:
             self._adopt_model(None)
             self._scorer.obey(self._law.limits)
