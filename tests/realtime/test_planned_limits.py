@@ -4,7 +4,7 @@ import pytest
 
 import zoplan
 from tests.models import from_xml
-from tests.realtime.rig import Rig, planner_for, rail
+from tests.realtime.rig import CYCLE, Rig, planner_for, rail
 from tests.robots.urdfs import arm_urdf
 from zoplan.realtime.options import choose_options
 from zoplan.realtime.tracking import TrackingLaw
@@ -65,6 +65,15 @@ def test_a_limited_mass_settles(settings, options):
         rig = Rig(controller, rail())
         places = [(rig.cycle(), rig.data.qpos[0])[1] for _ in range(800)]
     assert max(places) < 1.3 and places[-100:] == pytest.approx([1] * 100, abs=0.1)
+
+
+def test_references_begin_within_reach_of_the_last_command():
+    planner = planner_for(kp=5e4, kd=1.0, noise=1e-6, backend="mujoco", timestep=CYCLE)
+    data = mujoco.MjData(rail())
+    data.ctrl = 15.0
+    plan, _ = limited_tick(planner, data, rate_limit=80.0)
+    assert plan.ctrl[0, 0] == pytest.approx(15 - 80 * (0.02 + CYCLE) / 2, abs=0.2)
+    assert "controller's rate_limit" in plan.terms
 
 
 def test_bounds_hold_within_the_steps_of_a_pd_law():

@@ -53,10 +53,10 @@ class Window:
     def excess(self, ctrl: Tensor) -> Tensor:
         """By how many reaches controls [N, T, nu] change too fast, on average over time, [N].
 
-        The step from the last command is left out, since `anchor` sees to that.
+        The first steps are left out. `anchor` sees to them, and no sample can change them much.
         """
         assert self.reach is not None
-        changes = ctrl.diff(dim=1).abs_() / as_tensor(self.reach[1], ctrl.device)
+        changes = ctrl[:, 2:].diff(dim=1).abs_() / as_tensor(self.reach[1], ctrl.device)
         return (changes - 1).clamp_min_(0).sum(dim=(1, 2)) / ctrl.shape[1]
 
     @staticmethod
