@@ -20,7 +20,7 @@ _SAMPLES, _STEPS, _STARTS = 256, 50, 4
 _STATE = mujoco.mjtState
 
 
-def _starts(name: str) -> tuple[mujoco.MjModel, list[mujoco.MjData]]:
+def contact_starts(name: str) -> tuple[mujoco.MjModel, list[mujoco.MjData]]:
     """States spread over an episode: in contact, if the robot touches anything."""
     model, states = episode_states(name, 200)
     starts = [data_at(model, state) for state in states[::4]]
@@ -72,7 +72,7 @@ def _contenders(model: mujoco.MjModel, ctrl: np.ndarray) -> dict[str, Callable[.
 def _rows(tasks: tuple[str, ...], rounds: int) -> Iterator[list[str]]:
     ratios = []
     for name in tasks:
-        model, starts = _starts(name)
+        model, starts = contact_starts(name)
         low, high = model.actuator_ctrlrange.T
         ctrl = np.random.default_rng(0).uniform(low, high, (_SAMPLES, _STEPS, model.nu))
         contenders = _contenders(model, ctrl)
