@@ -1,5 +1,6 @@
 """A Unitree Go2 that trots at a commanded velocity, on its motors' own position servos.
 
+At zero velocity it stands still, as it does under the ROS 2 node until `cmd_vel` says otherwise.
 Try it with `zoplan run envs/go2`. It needs `pip install ".[examples]"`.
 """
 
@@ -19,6 +20,7 @@ STANCE = np.tile([0.0, 0.85, -1.6], 4)  # hip, thigh and calf of each leg
 REACH = np.tile([0.4, 0.7, 0.7], 4)  # how far a setpoint may be from there
 FOOT_RADIUS, LEG_LENGTH, KNEE_PER_LIFT = 0.022, 0.3, 6.0
 LEAD = 0.02  # seconds by which the servos lag their setpoints
+STILLNESS = 30.0  # how much more the setpoints keep to the stance than to a trot
 LEGS = ("FL_foot", "FR_foot", "RL_foot", "RR_foot")  # in the order of the motors
 HIPS = ((0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14))
 
@@ -59,12 +61,17 @@ def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[
     return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
 
 
+def is_walking(params: dict[str, Any]) -> bool:
+    """Told to stay, the robot keeps its feet down. Treading on the spot, it would wander."""
+    return any(abs(float(part)) > 1e-3 for part in params["velocity"])
+
+
 def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
     """Setpoints [T, 12] that roughly trot at the commanded velocity, on a robot that never tips."""
     (forward, left, turning), period = params["velocity"], params["period"]
     time = traj.time[0, :, None] + LEAD
     phase = ((time / period - time.new_tensor([TROT[leg] for leg in LEGS])) % 1).float()
-    lift = params["lift"] * (2 * math.pi * phase).sin().clamp_min(0)
+    lift = params["lift"] * is_walking(params) * (2 * math.pi * phase).sin().clamp_min(0)
     # Each foot swings ahead in the first half of its period, and pushes back in the second.
     stride = (1 - (4 * phase - 2).abs()) * period / 4 / LEG_LENGTH
     x, y = phase.new_tensor(HIPS).T
@@ -73,20 +80,28 @@ def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
     return phase.new_tensor(STANCE) + torch.stack(changes, dim=-1).flatten(1)
 
 
+def rhythm(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
+    """How far the setpoints are from the trot's. At a stand, any fidgeting would shift the feet."""
+    return (traj.ctrl - trot(traj, params)).square().sum(dim=-1) * (
+        1 if is_walking(params) else STILLNESS
+    )
+
+
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     base, errors = traj.body("base"), velocity_errors(traj, params)
     # Summed over time, the errors leave out the sway of each step.
     ahead, aside, turned = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors)
     knees = torch.stack([traj.body(foot.replace("foot", "calf")).pos[..., 2] for foot in TROT])
+    lift = params["lift"] * is_walking(params)
     return {
         "velocity": errors[0].square() + errors[1].square(),
         "progress": ahead + aside,
         "heading": turned,
         "height": (base.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(base.quat),
-        "gait": costs.gait(traj, TROT, params["period"], params["lift"], ground=FOOT_RADIUS),
+        "gait": costs.gait(traj, TROT, params["period"], lift, ground=FOOT_RADIUS),
         "knees": (0.12 - knees).clamp_min(0).square().sum(dim=0),
-        "rhythm": (traj.ctrl - trot(traj, params)).square().sum(dim=-1),
+        "rhythm": rhythm(traj, params),
     }
 
 

@@ -20,7 +20,7 @@ HALF_SIDE, CELLS, MIDDLE = 4.0, 80, 3.0  # the field reaches from x = -1 m to x 
 HILLS, BUMPS = 0.05, 0.006  # the standard deviations of their heights
 
 go2 = runpy.run_path(str(Path(__file__).parents[1] / "go2" / "task.py"))
-velocity_errors, trot = go2["velocity_errors"], go2["trot"]
+velocity_errors, rhythm = go2["velocity_errors"], go2["rhythm"]
 
 
 def heights() -> np.ndarray:
@@ -65,7 +65,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "aside": base.pos[..., 1].square(),
         "height": (above_ground(base.pos) - params["height"]).square(),
         "upright": costs.upright(base.quat),
-        "rhythm": (traj.ctrl - trot(traj, params)).square().sum(dim=-1),
+        "rhythm": rhythm(traj, params),
     }
 
 
