@@ -9,16 +9,14 @@ import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseStamped
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from rclpy.qos import qos_profile_sensor_data
 from std_msgs.msg import Float64MultiArray
 
-CONFIG = "controllers/zoplan_ros/config/controller.yaml"
 
-
-def start(name, task):
+def start(name, task, install):
     values = [
         f"task:={task}",
         "use_sim_time:=true",
@@ -27,16 +25,18 @@ def start(name, task):
         "rate:=100",
     ]
     flags = [word for value in values for word in ("-p", value)]
-    command = ["-m", f"zoplan_ros.{name}", "--ros-args", "--params-file", CONFIG, *flags]
-    return subprocess.Popen([sys.executable, *command])
+    config = f"{install}/zoplan_ros/share/zoplan_ros/config/controller.yaml"
+    program = f"{install}/zoplan_ros/lib/zoplan_ros/{name}"
+    command = [program, "--ros-args", "--params-file", config, *flags]
+    return subprocess.Popen(["sh", "-c", '. "$0"/setup.sh && exec "$@"', install, *command])
 
 
-def main(task):
-    controller, robot = start("controller", task), start("simulated_robot", task)
+def main(task, install):
+    controller, robot = (start(name, task, install) for name in ("controller", "simulated_robot"))
     rclpy.init()
     node, seen = rclpy.create_node("user"), {}
     topics = {"odom": Odometry, "/diagnostics": DiagnosticArray, "commands": Float64MultiArray}
-    for topic, kind in topics.items():
+    for topic, kind in (topics | {"predicted_path": Path}).items():
         keep = lambda message, topic=topic: seen.update({topic: message})  # noqa: E731
         node.create_subscription(kind, topic, keep, qos_profile_sensor_data)
 
@@ -54,6 +54,10 @@ def main(task):
     until("following", lambda: status().message == "ok.")
     goals, goal = node.create_publisher(PoseStamped, "goal", 1), PoseStamped()
     until("heard", goals.get_subscription_count)
+    goal.header.frame_id = "map"
+    goals.publish(goal)
+    until("refused", lambda: "no transform from 'map'" in status().message)
+    goal.header.frame_id = ""
     goal.pose.position.x, goal.pose.position.y = 0.05, -0.03
     goals.publish(goal)
 
@@ -64,6 +68,8 @@ def main(task):
 
     until("arrived", has_arrived)
     assert seen["odom"].header.stamp.sec < 1000, "The clock is the simulated one."
+    until("predicted", lambda: "predicted_path" in seen)
+    assert seen["predicted_path"].header.frame_id == "odom" and seen["predicted_path"].poses
 
     client = node.create_client(SetParameters, "/zoplan_controller/set_parameters")
     until("parameters", client.service_is_ready)
@@ -73,6 +79,7 @@ def main(task):
     assert [result.successful for result in answer.result().results] == [True, False]
     until("weighted", lambda: {v.key: v.value for v in status().values}["term base speed"] == "0.0")
 
+    # The robot first, so that the controller has to stop on a clock that stands still.
     for process in (robot, controller):
         process.send_signal(signal.SIGTERM)
         assert process.wait(30) == 0
@@ -80,4 +87,4 @@ def main(task):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,3 +1,8 @@
+import os
+import shutil
+import subprocess
+import sys
+
 import mujoco
 import numpy as np
 import pytest
@@ -29,16 +34,42 @@ settings = {"samples": 64, "horizon": 0.6, "knots": 4, "threads": 1}
 task = zoplan.Task(model, cost, {"goal": (0, 0, 0)}, control_dt=0.04, settings=settings)
 '''
 
+# It never stops pushing.
+PUSHER = '''
+import mujoco, zoplan
+model = mujoco.MjModel.from_xml_string("""
+<mujoco><option timestep="0.01"/>
+  <worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size=".1" mass="1"/></body>
+  </worldbody><actuator><motor joint="x" ctrlrange="-5 5"/></actuator>
+</mujoco>""")
+settings = {"samples": 16, "horizon": 0.4, "knots": 3, "threads": 1, "backend": "mujoco"}
+cost = lambda traj, params: {"slow": (traj.qvel[..., 0] - 100).square()}
+task = zoplan.Task(model, cost, control_dt=0.04, settings=settings)
+'''
 
-def test_the_node_closes_the_loop_with_the_simulated_robot(tmp_path):
+
+def test_the_nodes_that_colcon_installs_close_the_loop(tmp_path):
+    pytest.importorskip("colcon_ros")
+    # A copy, since setuptools may write next to the sources.
+    source = shutil.copytree(PACKAGE, tmp_path / "src")
+    build = [sys.executable, "-m", "colcon", "build", "--paths", source]
+    subprocess.run(build, cwd=tmp_path, check=True, env=os.environ | {"COLCON_HOME": str(tmp_path)})
+    installed = tmp_path / "install/zoplan_ros"
+    assert (installed / "share/zoplan_ros/launch/zoplan.launch.xml").exists()
     task = saved(tmp_path, SHIFTER, "task.py")
     program = ROOT / "tests/controllers/ros_user.py"
-    output = run_isolated(program, task, folder=tmp_path, PYTHONPATH=str(PACKAGE))
+    output = run_isolated(program, task, tmp_path / "install", folder=tmp_path)
     assert "arrived" in output and "ended" in output and "Traceback" not in output
 
 
-def test_a_state_survives_messages_in_any_order(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(PACKAGE)
+def test_the_robot_is_left_at_rest_however_the_node_ends(tmp_path):
+    task = saved(tmp_path, PUSHER, "task.py")
+    program = ROOT / "tests/controllers/ros_endings.py"
+    path = os.pathsep.join([str(ROOT), str(PACKAGE)])
+    assert "Traceback" not in run_isolated(program, task, folder=tmp_path, PYTHONPATH=path)
+
+
+def test_a_state_survives_messages_in_any_order(tmp_path):
     from builtin_interfaces.msg import Time
     from sensor_msgs.msg import JointState
     from zoplan_ros.messages import Layout, StateAssembler

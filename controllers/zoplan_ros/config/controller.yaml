@@ -2,11 +2,10 @@
 /**:
   ros__parameters:
     rate: 250.0
-    # joints: [shoulder, elbow]  # as in the forward controller's own `joints`
-
-/zoplan_controller:
-  ros__parameters:
     delay: 0.004  # from a command until it acts: about one cycle of `rate`
+    # joints: [shoulder, elbow]  # as in the forward controller's own `joints`
+    # world_frame: odom  # the frame at the model's origin
+    # drives_add_gravity: true  # for drives that carry the arm's weight unasked, as a Panda's do
 
 /simulated_robot:
   ros__parameters:

@@ -2,12 +2,13 @@
 
 import re
 import sys
+import threading
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseStamped, Twist
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -15,51 +16,125 @@ from rclpy.parameter import Parameter
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, Header
+from trajectory_msgs.msg import JointTrajectory
 
 import zoplan
-from zoplan_ros.messages import Layout, StateAssembler
-from zoplan_ros.nodes import fixed_parameter, is_number, positive_parameter, run, task_parameter
+from zoplan_ros.diagnostics import Refusals, diagnosis
+from zoplan_ros.frames import Frames, tf_buffer
+from zoplan_ros.messages import Layout, StateAssembler, seconds
+from zoplan_ros.nodes import (
+    fixed_parameter,
+    is_number,
+    pair_parameter,
+    positive_parameter,
+    run,
+    seconds_parameter,
+    task_parameter,
+    world_parameter,
+)
+from zoplan_ros.predicted_path import PredictedPath
+from zoplan_ros.references import References
+from zoplan_ros.stopping import bring_to_rest, stand_in
 
 _OF_THE_PLANNER = ("sampler", "samples", "horizon", "threads", "backend", "seed")
-_OF_THE_CONTROLLER = ("delay", "safe", "state_timeout", "plan_timeout", "rate_limit", "record")
-_DIAGNOSTICS_SECONDS = 0.5
+_OF_THE_CONTROLLER = (
+    "delay",
+    "safe",
+    "state_timeout",
+    "plan_timeout",
+    "stop_timeout",
+    "rate_limit",
+    "drives_add_gravity",
+    "record",
+)
+_PAIRS = ("bounds", "feedback", "safe_gains")
+_DIAGNOSTICS_SECONDS, _PREDICTION_SECONDS = 0.5, 0.1
 
 
 class ControllerNode(Node):
-    """It sends nothing until it has seen the whole state once."""
+    """It sends nothing until it has seen the whole state once, and stops the robot as it ends."""
 
     def __init__(self) -> None:
+        # A shutdown may destroy the node from another thread, and also one that failed to start.
+        self._lock, self._is_running = threading.RLock(), False
         super().__init__("zoplan_controller")
         self._task = task = task_parameter(self)
-        self._layout = Layout(task.model, fixed_parameter(self, "joints"))
-        self._assembler, self._has_state = StateAssembler(self._layout), False
-        self._complaint = "No JointState has come yet."
-        rate = positive_parameter(self, "rate", 250.0)
+        self._layout = layout = Layout(task.model, fixed_parameter(self, "joints"))
+        self._frames = Frames(layout, world_parameter(self, layout), tf_buffer(self))
+        self._assembler = StateAssembler(layout)
+        self._state_time: float | None = None
+        self._lack, self._refusals = "No JointState of the model's joints has come yet.", Refusals()
+        timeout = seconds_parameter(self, "cmd_vel_timeout", 0.5)
+        self._references = References(task.params, layout, self._frames, timeout)
+        self._path = PredictedPath(layout, fixed_parameter(self, "predicted_body"))
+        self._period = 1 / positive_parameter(self, "rate", 250.0)
         planner = zoplan.Planner(task, **{n: fixed_parameter(self, n) for n in _OF_THE_PLANNER})
         self._declare_weights(planner.plan(zoplan.State()).terms)
         settings = {name: fixed_parameter(self, name) for name in _OF_THE_CONTROLLER}
+        settings |= {name: pair_parameter(self, name, task.model.nu) for name in _PAIRS}
         process = fixed_parameter(self, "process", True)
         self._controller = zoplan.Controller(planner, process=process, **settings)
 
         self._commands = self.create_publisher(Float64MultiArray, "commands", 1)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 1)
-        self.create_subscription(JointState, "joint_states", self._joints, qos_profile_sensor_data)
-        if self._layout.base is not None:
-            self.create_subscription(Odometry, "odom", self._base, qos_profile_sensor_data)
-        if "goal" in task.params:
-            self.create_subscription(PoseStamped, "goal", self._goal, 1)
-        if "velocity" in task.params:
-            self.create_subscription(Twist, "cmd_vel", self._velocity, 1)
-        self.create_timer(1 / rate, self._command)
+        self._predictions = self.create_publisher(Path, "predicted_path", 1)
+        self._subscribe()
+        self.create_timer(self._period, self._command)
         # On the wall clock, so that it also tells of a simulated one that never starts.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(_DIAGNOSTICS_SECONDS, self._diagnose, clock=steady)
+        self.create_timer(_PREDICTION_SECONDS, self._predict, clock=steady)
+        self._stand_in = stand_in(self, self._commands)
+        self._is_running = True
+        self.context.on_shutdown(self._end)
 
     def destroy_node(self) -> None:
-        """A forward controller holds its last command for ever, so that must be a safe one."""
-        self._controller.close()
-        self._command()
-        super().destroy_node()
+        """A forward controller keeps its last command for ever, so this waits for a final one."""
+        try:
+            self._end()
+        finally:
+            super().destroy_node()
+
+    def _end(self) -> None:
+        with self._lock:
+            if not self._is_running:
+                return
+            self._is_running = False
+            try:
+                self._controller.stop()
+                # `context.ok()` waits for a lock that a shutdown holds.
+                if self._state_time is not None and self.context.handle.ok():
+                    bring_to_rest(self, self._commands, self._ask, self._now, self._period)
+                elif self._state_time is not None:
+                    last = self._state_time
+                    with self._stand_in(lambda: self._state_time != last) as (node, commands):
+                        bring_to_rest(node, commands, self._ask, self._now, self._period)
+            finally:
+                self._controller.close()
+
+    def _subscribe(self) -> None:
+        references, params = self._references, self._task.params
+        self._listen(JointState, "joint_states", self._joints, qos_profile_sensor_data)
+        if self._layout.base is not None:
+            self._listen(Odometry, "odom", self._base, qos_profile_sensor_data)
+        if "goal" in params:
+            self._listen(PoseStamped, "goal", references.set_goal)
+            self._listen(Path, "path", references.set_path)
+        if "velocity" in params:
+            self._listen(Twist, "cmd_vel", references.set_velocity)
+        self._listen(JointTrajectory, "joint_trajectory", self._joint_trajectory)
+
+    def _listen(
+        self, kind: type, topic: str, take: Callable[[Any, float], None], qos: Any = 1
+    ) -> None:
+        def callback(message: Any) -> None:
+            try:
+                take(message, self._now())
+            except ValueError as error:
+                if text := self._refusals.add(topic, error):
+                    self.get_logger().warning(text)
+
+        self.create_subscription(kind, topic, callback, qos)
 
     def _declare_weights(self, terms: Any) -> None:
         self._terms = {"weights." + re.sub(r"\W", "_", term): term for term in terms}
@@ -86,56 +161,44 @@ class ControllerNode(Node):
     def _now(self) -> float:
         return self.get_clock().now().nanoseconds / 1e9
 
-    def _time_of(self, header: Header) -> float:
-        return header.stamp.sec + header.stamp.nanosec / 1e9 or self._now()
-
-    def _joints(self, message: JointState) -> None:
-        time = self._time_of(message.header)
-        try:
-            self._assembler.add_joints(message, time)
-        except ValueError as error:
-            self._complaint = str(error)
+    def _joints(self, message: JointState, now: float) -> None:
+        time = seconds(message.header.stamp) or now
+        if not self._assembler.add_joints(message, time):
             return
         if missing := self._assembler.missing(time, self._controller.settings.state_timeout):
-            self._complaint = f"There is no recent state of: {', '.join(missing)}."
+            self._lack = f"There is no recent state of: {', '.join(missing)}."
         elif self._controller.observe(self._assembler.state(time)):
-            self._has_state, self._complaint = True, ""
+            self._state_time, self._lack = time, ""
 
-    def _base(self, message: Odometry) -> None:
-        self._assembler.add_base(message, self._time_of(message.header))
+    def _base(self, message: Odometry, now: float) -> None:
+        time = seconds(message.header.stamp) or now
+        self._assembler.add_base(self._frames.odometry(message, time), time)
 
-    def _goal(self, message: PoseStamped) -> None:
-        p, q = message.pose.position, message.pose.orientation
-        self._set_param("goal", (p.x, p.y, p.z))
-        if "orientation" in self._task.params and any(quat := (q.w, q.x, q.y, q.z)):
-            self._set_param("orientation", quat)
-
-    def _velocity(self, message: Twist) -> None:
-        self._set_param("velocity", (message.linear.x, message.linear.y, message.angular.z))
-
-    def _set_param(self, name: str, values: tuple[float, ...]) -> None:
-        old = self._task.params[name]
-        if not np.isfinite(values).all():
-            self.get_logger().warning(f"Ignored the {name} {values}.", throttle_duration_sec=1)
-        else:
-            self._task.params[name] = getattr(old, "new_tensor", np.array)(values)
+    def _joint_trajectory(self, message: JointTrajectory, now: float) -> None:
+        self._references.set_joint_trajectory(message, now, self._assembler.positions)
 
     def _command(self) -> None:
-        if self._has_state:
-            ctrl = self._controller.command(self._now()).ctrl
-            self._commands.publish(Float64MultiArray(data=ctrl[self._layout.order].tolist()))
+        with self._lock:
+            self._references.expire(now := self._now())
+            if self._state_time is not None and self._is_running:
+                self._commands.publish(self._ask(now)[0])
+
+    def _ask(self, time: float) -> tuple[Float64MultiArray, bool]:
+        command = self._controller.command(time)
+        return Float64MultiArray(data=command.ctrl[self._layout.order].tolist()), command.final
+
+    def _predict(self) -> None:
+        # Asking makes the next plan dearer, so only while someone looks.
+        if self._predictions.get_subscription_count():
+            prediction = self._controller.prediction()
+            if prediction is not None:
+                time, qpos, _ = prediction
+                self._predictions.publish(self._path.message(time, qpos, self._frames.world))
 
     def _diagnose(self) -> None:
-        report, levels = self._controller.report(), DiagnosticStatus
-        level = {"ok": levels.OK, "waiting": levels.WARN}.get(report.status, levels.ERROR)
-        values = {name: value for name, value in vars(report).items() if name != "terms"}
-        values |= {f"term {name}": value for name, value in report.terms.items()}
-        status = DiagnosticStatus(
-            level=level,
-            name=self.get_fully_qualified_name(),
-            message=" ".join(filter(None, [f"{report.status}.", report.reason, self._complaint])),
-            values=[KeyValue(key=name, value=str(value)) for name, value in values.items()],
-        )
+        report, refusals = self._controller.report(), self._refusals.recent()
+        status = diagnosis(report, self._lack, refusals, self._assembler.estimated)
+        status.name = self.get_fully_qualified_name()
         header = Header(stamp=self.get_clock().now().to_msg())
         self._diagnostics.publish(DiagnosticArray(header=header, status=[status]))
 

@@ -1,10 +1,12 @@
 """Between ROS messages and a MuJoCo model's arrays."""
 
+import math
 from collections.abc import Sequence
 
 import mujoco
 import numpy as np
-from builtin_interfaces.msg import Time
+from builtin_interfaces.msg import Duration, Time
+from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
 from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import JointState
@@ -12,6 +14,36 @@ from sensor_msgs.msg import JointState
 import zoplan
 
 _JOINT = mujoco.mjtJoint
+_SHORTEST_STEP = 0.0009  # seconds. Over less, a difference of positions is mostly jitter
+_LONGEST_STEP = 0.5  # over more, it is no present velocity
+_FARTHEST_JUMP = 0.05  # metres, from the base's last position to exactly the origin
+
+
+def seconds(stamp: Time | Duration) -> float:
+    """Of a stamp or a duration."""
+    return stamp.sec + stamp.nanosec / 1e9
+
+
+def vector(message: Point | Vector3) -> np.ndarray:
+    """As [3]."""
+    return np.array([message.x, message.y, message.z])
+
+
+def quaternion(message: Quaternion) -> np.ndarray:
+    """With w first, as MuJoCo has it."""
+    return np.array([message.w, message.x, message.y, message.z])
+
+
+def fill_pose(pose: Pose, position: np.ndarray, quat: np.ndarray) -> None:
+    """From a quaternion with w first."""
+    p, q = pose.position, pose.orientation
+    p.x, p.y, p.z = position.tolist()
+    q.w, q.x, q.y, q.z = quat.tolist()
+
+
+def wrapped(angle: float) -> float:
+    """Within half a turn of zero."""
+    return math.remainder(angle, math.tau)
 
 
 class Layout:
@@ -20,18 +52,24 @@ class Layout:
     Attributes:
         joints: The index in qpos and that in qvel of each hinge and slide, by name.
         base: The same for the floating base, if there is one.
+        base_body, base_frame: Its body, or else -1, and the name of that in ROS.
+        endless: The names of the hinges without limits, whose encoders may wrap.
         order: For each entry of a command message, its control.
     """
 
     def __init__(self, model: mujoco.MjModel, commanded: Sequence[str] | None) -> None:
         self.model, self.joints = model, dict[str, tuple[int, int]]()
         self.base: tuple[int, int] | None = None
+        self.base_body, self.base_frame, self.endless = -1, "base", set[str]()
         for joint in map(model.joint, range(model.njnt)):
             kind, places = int(joint.type[0]), (int(joint.qposadr[0]), int(joint.dofadr[0]))
             if kind == _JOINT.mjJNT_FREE and self.base is None:
-                self.base = places
+                self.base, self.base_body = places, int(joint.bodyid[0])
+                self.base_frame = model.body(self.base_body).name or "base"
             elif kind in (_JOINT.mjJNT_HINGE, _JOINT.mjJNT_SLIDE) and joint.name:
                 self.joints[joint.name] = places
+                if kind == _JOINT.mjJNT_HINGE and not joint.limited[0]:
+                    self.endless.add(joint.name)
             else:
                 raise ValueError(
                     f"No message holds the state of joint {joint.name or joint.id!r}. The model may"
@@ -49,39 +87,46 @@ class Layout:
         self.order = [driven.index(name) for name in commanded] if commanded else range(model.nu)
 
     def joint_state(self, data: mujoco.MjData, stamp: Time) -> JointState:
-        """Of a simulation."""
+        """Of a simulation, whose encoders wrap at half a turn."""
         message = JointState(name=list(self.joints))
         message.header.stamp = stamp
-        message.position = [float(data.qpos[at]) for at, _ in self.joints.values()]
+        message.position = [
+            (wrapped if name in self.endless else float)(data.qpos[at])
+            for name, (at, _) in self.joints.items()
+        ]
         message.velocity = [float(data.qvel[at]) for _, at in self.joints.values()]
         return message
 
-    def odometry(self, data: mujoco.MjData, stamp: Time) -> Odometry:
+    def odometry(self, data: mujoco.MjData, stamp: Time, frame: str = "odom") -> Odometry:
         """Of a simulation with a floating base. Its twist is in the base's own frame."""
         assert self.base is not None
         pose, twist = data.qpos[self.base[0] :][:7], data.qvel[self.base[1] :][:6]
-        message, quat = Odometry(child_frame_id="base"), np.roll(pose[3:], -1)
-        message.header.stamp, message.header.frame_id = stamp, "odom"
-        p, q, v, w = _parts(message)
-        p.x, p.y, p.z = pose[:3].tolist()
-        q.x, q.y, q.z, q.w = quat.tolist()
+        message, quat = Odometry(child_frame_id=self.base_frame), np.roll(pose[3:], -1)
+        message.header.stamp, message.header.frame_id = stamp, frame
+        fill_pose(message.pose.pose, pose[:3], pose[3:])
+        v, w = message.twist.twist.linear, message.twist.twist.angular
         v.x, v.y, v.z = Rotation.from_quat(quat).inv().apply(twist[:3]).tolist()
         w.x, w.y, w.z = twist[3:].tolist()
         return message
 
 
-def _parts(message: Odometry) -> tuple:
-    pose, twist = message.pose.pose, message.twist.twist
-    return pose.position, pose.orientation, twist.linear, twist.angular
-
-
 class StateAssembler:
-    """Puts one state together from messages that each hold a part, at times of their own."""
+    """Puts one state together from messages that each hold a part, at times of their own.
+
+    What cannot be used is a ValueError that names the cause.
+
+    Attributes:
+        positions: Of the joints that have been reported, with the turns that their encoders drop.
+        estimated: The joints whose velocities come from their positions.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout, model = layout, layout.model
-        self._qpos, self._qvel = model.qpos0.copy(), np.zeros(model.nv)
-        self._stamps = np.full(model.nv, -np.inf)
+        self._qpos = (model.key_qpos[0] if model.nkey else model.qpos0).copy()
+        self._qvel = np.zeros(model.nv)
+        self._stamps, self._intervals = np.full(model.nv, -np.inf), np.full(model.nv, np.inf)
+        self.positions, self.estimated = dict[str, float](), set[str]()
+        self._earlier = dict[str, tuple[float, float, float]]()  # time, position and velocity
         ties = (model.eq_type == mujoco.mjtEq.mjEQ_JOINT.value) & (model.eq_obj2id >= 0)
         self._mimics = {
             model.joint(model.eq_obj1id[tie]).name: (
@@ -91,41 +136,84 @@ class StateAssembler:
             for tie in np.flatnonzero(ties)
         }
 
-    def add_joints(self, message: JointState, time: float) -> None:
-        """Joints of other names are ignored. A mimic that is not reported follows its leader."""
-        if not len(message.name) == len(message.position) == len(message.velocity):
-            if not self._layout.joints.keys().isdisjoint(message.name):
-                raise ValueError("A JointState needs a position and a velocity for each name.")
-            return
-        values = zip(message.position, message.velocity, strict=True)
-        readings = dict(zip(message.name, values, strict=True))
+    def add_joints(self, message: JointState, time: float) -> bool:
+        """Whether it holds a joint of the model. A mimic without a reading follows its leader."""
+        names, joints = message.name, self._layout.joints
+        if joints.keys().isdisjoint(names):
+            return False
+        if len(message.position) != len(names) or len(message.velocity) not in (0, len(names)):
+            raise ValueError("It needs a position for each name, and a velocity for each or none.")
+        speeds = message.velocity or [math.nan] * len(names)
+        readings, lost = dict[str, tuple[float, float]](), list[str]()
+        for name, position, speed in zip(names, message.position, speeds, strict=True):
+            if name in joints and abs(position) < mujoco.mjMAXVAL:
+                readings[name] = position, self._follow(name, position, speed, time)
+            elif name in joints:
+                lost.append(name)
         for mimic, (leader, offset, factor) in self._mimics.items():
             if leader in readings and mimic not in readings:
-                position, speed = readings[leader]
-                readings[mimic] = (offset + factor * position, factor * speed)
-        for name in readings.keys() & self._layout.joints.keys():
-            at, dof = self._layout.joints[name]
-            self._qpos[at], self._qvel[dof], self._stamps[dof] = *readings[name], time
+                self.positions[mimic] = offset + factor * self.positions[leader]
+                readings[mimic] = self.positions[mimic], factor * readings[leader][1]
+        if lost := [name for name in lost if name not in readings]:
+            raise ValueError(f"The position is not finite of: {', '.join(lost)}.")
+        for name, (position, speed) in readings.items():
+            if math.isfinite(speed):  # an estimate takes two readings
+                at, dof = joints[name]
+                self._qpos[at], self._qvel[dof] = position, speed
+                self._stamp(dof, time)
+        return True
+
+    def _follow(self, name: str, position: float, speed: float, time: float) -> float:
+        """Count the joint's turns, and return its velocity: as reported, estimated or NaN."""
+        if name in self._layout.endless and name in self.positions:
+            position = self.positions[name] + wrapped(position - self.positions[name])
+        self.positions[name] = position
+        if math.isfinite(speed):
+            self.estimated.discard(name)
+        else:
+            self.estimated.add(name)
+            then, before, last_speed = self._earlier.get(name, (-math.inf, 0.0, math.nan))
+            if 0 <= time - then < _SHORTEST_STEP:
+                return last_speed
+            if 0 < time - then <= _LONGEST_STEP:
+                speed = (position - before) / (time - then)
+        self._earlier[name] = time, position, speed
+        return speed
 
     def add_base(self, message: Odometry, time: float) -> None:
-        """MuJoCo wants the linear velocity in the world's frame, and w first."""
+        """It must be of the base itself, in the model's world."""
         assert self._layout.base is not None
-        (at, dof), (p, q, v, w) = self._layout.base, _parts(message)
-        self._qpos[at : at + 7] = p.x, p.y, p.z, q.w, q.x, q.y, q.z
-        mujoco.mju_rotVecQuat(self._qvel[dof : dof + 3], (v.x, v.y, v.z), (q.w, q.x, q.y, q.z))
-        self._qvel[dof + 3 : dof + 6], self._stamps[dof : dof + 6] = (w.x, w.y, w.z), time
+        (at, dof), pose, twist = self._layout.base, message.pose.pose, message.twist.twist
+        position, quat = vector(pose.position), quaternion(pose.orientation)
+        linear, angular = vector(twist.linear), vector(twist.angular)
+        if not np.abs([*position, *quat, *linear, *angular]).max() < mujoco.mjMAXVAL:
+            raise ValueError("It holds NaN, infinity or a huge number.")
+        if not 0.5 < (length := np.linalg.norm(quat)) < 2:
+            raise ValueError("Its quaternion is far from unit length.")
+        # An empty pose is a valid one in ROS 2, so it takes more to believe that the base is there.
+        if not position.any() and quat.tolist() == [1, 0, 0, 0]:
+            is_near = np.linalg.norm(self._qpos[at : at + 3]) <= _FARTHEST_JUMP
+            if not (message.header.frame_id and is_near):
+                raise ValueError("Its pose is empty: exactly the origin, with w = 1.")
+        self._qpos[at : at + 3], self._qpos[at + 3 : at + 7] = position, quat / length
+        # MuJoCo wants the linear velocity in the world's frame.
+        mujoco.mju_rotVecQuat(self._qvel[dof : dof + 3], linear, quat / length)
+        self._qvel[dof + 3 : dof + 6] = angular
+        self._stamp(slice(dof, dof + 6), time)
+
+    def _stamp(self, dofs: int | slice, time: float) -> None:
+        self._intervals[dofs], self._stamps[dofs] = abs(time - self._stamps[dofs]), time
 
     def missing(self, time: float, timeout: float) -> list[str]:
-        """The parts that were not reported within `timeout` of `time`."""
-        is_known = np.abs(time - self._stamps) <= timeout
+        """The parts that are overdue at `time`, by their own rhythm and by `timeout` at most."""
+        # A whole `timeout` here would let the other parts keep a dead one fresh for twice that.
+        is_known = np.abs(time - self._stamps) <= (3 * self._intervals).clip(timeout / 4, timeout)
         names = [name for name, (_, dof) in self._layout.joints.items() if not is_known[dof]]
         base = self._layout.base
         return names if base is None or is_known[base[1]] else [*names, "the odometry"]
 
     def state(self, time: float) -> zoplan.State:
         """With every part moved on to `time`. None may be missing."""
-        qpos, model = self._qpos.copy(), self._layout.model
-        if (base := self._layout.base) is None or qpos[base[0] + 3 : base[0] + 7].any():
-            # It would turn the zero quaternion of an empty message into a plausible one.
-            mujoco.mj_integratePos(model, qpos, self._qvel * (time - self._stamps), 1.0)
+        qpos = self._qpos.copy()
+        mujoco.mj_integratePos(self._layout.model, qpos, self._qvel * (time - self._stamps), 1.0)
         return zoplan.State(time=time, qpos=qpos, qvel=self._qvel)

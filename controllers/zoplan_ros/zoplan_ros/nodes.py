@@ -8,10 +8,12 @@ from typing import Any
 
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 import zoplan
+from zoplan_ros.messages import Layout
 
 
 def fixed_parameter(node: Node, name: str, default: Any = None) -> Any:
@@ -28,6 +30,31 @@ def positive_parameter(node: Node, name: str, default: float) -> float:
     return float(value)
 
 
+def seconds_parameter(node: Node, name: str, default: float) -> float:
+    """A fixed one that must be a number of at least zero."""
+    value = fixed_parameter(node, name, default)
+    if not is_number(value) or value < 0:
+        raise ValueError(f"The parameter {name!r} must be zero or more seconds, not {value!r}.")
+    return float(value)
+
+
+def pair_parameter(node: Node, name: str, nu: int) -> Any:
+    """A fixed one of two halves, since a parameter cannot be a list of lists."""
+    if (value := fixed_parameter(node, name)) is None:
+        return None
+    if not isinstance(value, list) or len(value) not in (2, 2 * nu):
+        raise ValueError(f"The parameter {name!r} must list 2 or {2 * nu} numbers, not {value!r}.")
+    return value if len(value) == 2 else (value[:nu], value[nu:])
+
+
+def world_parameter(node: Node, layout: Layout) -> str:
+    """The name of the frame at the model's origin."""
+    value = fixed_parameter(node, "world_frame", "world" if layout.base is None else "odom")
+    if not isinstance(value, str) or not value.lstrip("/"):
+        raise ValueError(f"The parameter 'world_frame' must name a frame, not {value!r}.")
+    return value.lstrip("/")
+
+
 def is_number(value: Any) -> bool:
     """Whether a parameter's value is a finite number."""
     return type(value) in (int, float) and math.isfinite(value)
@@ -41,31 +68,40 @@ def task_parameter(node: Node) -> zoplan.Task:
 
 
 def run(make: Callable[[], Node]) -> int:
-    """Spin a node until Ctrl-C or SIGTERM, and return the exit status."""
-    # rclpy's own handlers would end the context before the node can send a last command.
+    """Spin a node until Ctrl-C, SIGTERM or SIGHUP, and return the exit status."""
+    node, is_asked = None, False
+
+    def ask_to_end(*_: object) -> None:
+        # Only the start is cut short. An exception could tear a command or the stop apart, and
+        # under `ros2 launch` Ctrl-C arrives twice, with SIGTERM 5 s later.
+        nonlocal is_asked
+        was_asked, is_asked = is_asked, True
+        if node is None and not was_asked:
+            raise KeyboardInterrupt
+
+    # rclpy's own handlers would end the context before the node can stop the robot.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt_once)
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
     try:
+        for number in numbers:
+            signal.signal(number, ask_to_end)
         node = make()
         try:
-            executor = rclpy.get_global_executor()
+            executor = SingleThreadedExecutor()
             executor.add_node(node)
-            while True:
+            while not is_asked and rclpy.ok():
                 executor.spin_once(timeout_sec=0.1)  # signals are only seen between waits
         finally:
             node.destroy_node()
-    except KeyboardInterrupt:
-        return 0
+    except (KeyboardInterrupt, ExternalShutdownException):
+        pass
     except (ValueError, OSError, ModuleNotFoundError) as error:
         print(f"zoplan_ros: {error}", file=sys.stderr)
         return 2
     finally:
-        rclpy.shutdown()
-
-
-def _interrupt_once(*_: object) -> None:
-    """Under `ros2 launch`, Ctrl-C arrives twice, and the second must not cut the clean-up short."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-    raise KeyboardInterrupt
+        for number in numbers:  # Python drops its handlers as it exits
+            signal.signal(number, signal.SIG_IGN)
+        rclpy.try_shutdown()
+    return 0

@@ -2,7 +2,6 @@
 
 import sys
 
-import mujoco
 import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
@@ -14,7 +13,15 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
 from zoplan_ros.messages import Layout
-from zoplan_ros.nodes import fixed_parameter, positive_parameter, run, task_parameter
+from zoplan_ros.nodes import (
+    fixed_parameter,
+    positive_parameter,
+    run,
+    seconds_parameter,
+    task_parameter,
+    world_parameter,
+)
+from zoplan_ros.simulated_drives import SimulatedDrives
 
 _LONGEST_CATCH_UP = 0.1  # seconds
 
@@ -24,11 +31,15 @@ class SimulatedRobot(Node):
 
     def __init__(self) -> None:
         super().__init__("simulated_robot")
-        self._model = model = task_parameter(self).model
-        self._layout = Layout(model, fixed_parameter(self, "joints"))
-        self._data, self._is_braked = mujoco.MjData(model), True
-        if model.nkey:
-            mujoco.mj_resetDataKeyframe(model, self._data, 0)
+        task = task_parameter(self)
+        self._model, of_task = task.model, task.settings.get("controller", {})
+        self._layout = Layout(task.model, fixed_parameter(self, "joints"))
+        self._frame = world_parameter(self, self._layout)
+        delay = seconds_parameter(self, "delay", float(of_task.get("delay") or 0))
+        name = "drives_add_gravity"
+        if not isinstance(adds := fixed_parameter(self, name, bool(of_task.get(name))), bool):
+            raise ValueError(f"The parameter {name!r} must be true or false, not {adds!r}.")
+        self._drives = SimulatedDrives(task.model, delay, adds)
         self._period = 1 / positive_parameter(self, "rate", 250.0)
         speed = positive_parameter(self, "speed", 1.0)
         self._clock_topic = None
@@ -46,23 +57,24 @@ class SimulatedRobot(Node):
             text = f"A command must be {self._model.nu} finite numbers, not {list(message.data)}."
             self.get_logger().error(text, throttle_duration_sec=1)
             return
-        self._data.ctrl[self._layout.order], self._is_braked = message.data, False
+        ctrl = np.empty(self._model.nu)
+        ctrl[self._layout.order] = message.data
+        self._drives.send(ctrl, self._due if self._clock_topic else self._wall_time())
+
+    def _wall_time(self) -> float:
+        return self._wall.now().nanoseconds / 1e9
 
     def _advance(self) -> None:
-        model, data = self._model, self._data
-        if self._clock_topic:
-            self._due += self._period
-        else:
-            self._due = self._wall.now().nanoseconds / 1e9
-        if self._is_braked or abs(self._due - data.time) > max(_LONGEST_CATCH_UP, 2 * self._period):
-            data.time = self._due
-        if steps := max(0, int((self._due - data.time) / model.opt.timestep + 1e-3)):
-            mujoco.mj_step(model, data, steps)
+        self._due = self._due + self._period if self._clock_topic else self._wall_time()
+        data = self._drives.data
+        if abs(self._due - data.time) > max(_LONGEST_CATCH_UP, 2 * self._period):
+            self._drives.skip_to(self._due)
+        self._drives.advance_to(self._due)
         stamp = Time(nanoseconds=round(1e9 * data.time)).to_msg()
         if self._clock_topic:
             self._clock_topic.publish(ClockMessage(clock=stamp))
         if self._layout.base is not None:
-            self._base.publish(self._layout.odometry(data, stamp))
+            self._base.publish(self._layout.odometry(data, stamp, self._frame))
         self._joints.publish(self._layout.joint_state(data, stamp))
 
 
