@@ -23,6 +23,7 @@ from zoplan_ros.diagnostics import Refusals, diagnosis
 from zoplan_ros.frames import Frames, tf_buffer
 from zoplan_ros.messages import Layout, StateAssembler, seconds
 from zoplan_ros.nodes import (
+    drain,
     fixed_parameter,
     is_number,
     pair_parameter,
@@ -114,9 +115,10 @@ class ControllerNode(Node):
 
     def _subscribe(self) -> None:
         references, params = self._references, self._task.params
-        self._listen(JointState, "joint_states", self._joints, qos_profile_sensor_data)
+        sensors = qos_profile_sensor_data
+        self._states = [self._listen(JointState, "joint_states", self._joints, sensors)]
         if self._layout.base is not None:
-            self._listen(Odometry, "odom", self._base, qos_profile_sensor_data)
+            self._states.insert(0, self._listen(Odometry, "odom", self._base, sensors))
         if "goal" in params:
             self._listen(PoseStamped, "goal", references.set_goal)
             self._listen(Path, "path", references.set_path)
@@ -126,7 +128,7 @@ class ControllerNode(Node):
 
     def _listen(
         self, kind: type, topic: str, take: Callable[[Any, float], None], qos: Any = 1
-    ) -> None:
+    ) -> Any:
         def callback(message: Any) -> None:
             try:
                 take(message, self._now())
@@ -134,7 +136,7 @@ class ControllerNode(Node):
                 if text := self._refusals.add(topic, error):
                     self.get_logger().warning(text)
 
-        self.create_subscription(kind, topic, callback, qos)
+        return self.create_subscription(kind, topic, callback, qos)
 
     def _declare_weights(self, terms: Any) -> None:
         self._terms = {"weights." + re.sub(r"\W", "_", term): term for term in terms}
@@ -179,8 +181,13 @@ class ControllerNode(Node):
 
     def _command(self) -> None:
         with self._lock:
+            if not self._is_running:
+                return
+            # Timers come first in an executor's round, which would leave the newest state waiting.
+            for subscription in self._states:
+                drain(subscription)
             self._references.expire(now := self._now())
-            if self._state_time is not None and self._is_running:
+            if self._state_time is not None:
                 self._commands.publish(self._ask(now)[0])
 
     def _ask(self, time: float) -> tuple[Float64MultiArray, bool]:

@@ -15,6 +15,8 @@ from rclpy.signals import SignalHandlerOptions
 import zoplan
 from zoplan_ros.messages import Layout
 
+_MOST_MESSAGES = 10  # of a topic at once, so that a flood cannot hold up the commands
+
 
 def fixed_parameter(node: Node, name: str, default: Any = None) -> Any:
     """One that is read once. It takes any type, since YAML makes an integer of `250`."""
@@ -65,6 +67,16 @@ def task_parameter(node: Node) -> zoplan.Task:
     if not (name := fixed_parameter(node, "task")):
         raise ValueError("Set the parameter 'task' to the path of a task.py or of its folder.")
     return zoplan.load_task(str(name))
+
+
+def drain(subscription: Any) -> None:
+    """Hand the messages that wait to the callback now. An executor takes one in each round."""
+    with subscription.handle:
+        for _ in range(_MOST_MESSAGES):
+            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
+            if taken is None:
+                return
+            subscription.callback(taken[0])
 
 
 def run(make: Callable[[], Node]) -> int:

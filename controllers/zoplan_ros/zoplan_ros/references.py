@@ -29,7 +29,7 @@ class References:
         self._params, self._layout, self._frames, self._timeout = params, layout, frames, timeout
         self._kinds = {name: getattr(old, "new_tensor", np.array) for name, old in params.items()}
         self._velocity_time: float | None = None
-        if np.shape(params.get("velocity")) == (3,):
+        if np.shape(params.get("velocity", ())) == (3,):
             self._set("velocity", np.zeros(3))
 
     def set_goal(self, message: PoseStamped, now: float) -> None:

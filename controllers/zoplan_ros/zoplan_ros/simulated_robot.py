@@ -71,11 +71,12 @@ class SimulatedRobot(Node):
             self._drives.skip_to(self._due)
         self._drives.advance_to(self._due)
         stamp = Time(nanoseconds=round(1e9 * data.time)).to_msg()
-        if self._clock_topic:
-            self._clock_topic.publish(ClockMessage(clock=stamp))
         if self._layout.base is not None:
             self._base.publish(self._layout.odometry(data, stamp, self._frame))
         self._joints.publish(self._layout.joint_state(data, stamp))
+        # Last, since a tick sets off a command, which should have the state of that moment.
+        if self._clock_topic:
+            self._clock_topic.publish(ClockMessage(clock=stamp))
 
 
 def main() -> int:

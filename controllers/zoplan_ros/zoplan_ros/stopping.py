@@ -13,11 +13,12 @@ from rclpy.publisher import Publisher
 from rclpy.signals import SignalHandlerOptions, get_current_signal_handlers_options
 from std_msgs.msg import Float64MultiArray
 
+from zoplan_ros.nodes import drain
+
 _STALLED = 0.5  # seconds without a tick, after which a simulated clock counts as stopped
 _PATIENCE = 5.0  # with a slow one. `ros2 launch` kills a node 10 s after Ctrl-C
 _REPEATS, _REPEAT_SECONDS = 4, 0.01  # for a subscriber that does not ask for a lost final command
 _DELIVERY, _DISCOVERY = 1.0, 5.0  # the most seconds to wait for an acknowledgement, and for peers
-_MOST_MESSAGES = 10  # of a topic in one cycle, so that a flood cannot hold up the commands
 
 
 class StopClock:
@@ -60,15 +61,10 @@ def bring_to_rest(
 
 
 def _take_messages(node: Node) -> None:
-    """As an executor does. One would call nothing here if the node ends inside a callback."""
+    """An executor would call nothing here if the node ends inside a callback."""
     for subscription in list(node.subscriptions):
-        # The callback whose error ends the node may well raise again.
-        with contextlib.suppress(Exception), subscription.handle:
-            for _ in range(_MOST_MESSAGES):
-                taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
-                if taken is None:
-                    break
-                subscription.callback(taken[0])
+        with contextlib.suppress(Exception):  # one whose error ends the node may raise again
+            drain(subscription)
 
 
 def stand_in(node: Node, commands: Publisher) -> Callable[..., Any]:
