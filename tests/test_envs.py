@@ -21,7 +21,10 @@ def test_the_panda_reaches_behind_the_post_smoothly_and_without_a_touch():
             task.params["goal"] = goal
             contacts += sum((rig.cycle(), rig.data.ncon)[1] for _ in range(750))
             assert np.linalg.norm(rig.data.body("panda_hand_tcp").xpos - goal) < 0.01
-    steps = np.abs(np.diff([command.ctrl for command in rig.commands[-125:]], axis=0))
+        steps = np.abs(np.diff([command.ctrl for command in rig.commands[-125:]], axis=0))
+        task.params["joint_goal"] = pose = rig.data.qpos - [0.2, 0.2, 0, 0, 0, 0, 0.3]
+        rig.run(0.8)
+        assert rig.data.qpos == pytest.approx(pose, abs=0.03)
     assert contacts == 0 and steps.max() < 1 and not controller.report().warning
 
 

@@ -15,6 +15,7 @@ import zoplan
 from zoplan import costs
 
 HOME = np.array([0.0, -0.5, 0.0, -1.9, 0.0, 1.5, 0.785])
+RAD_IN_M = 0.3  # about how far a joint's radian moves the hand
 FOREARM = ["panda_link5", "panda_link6", "panda_link7", "panda_hand", "fingers"]
 ARM = ["panda_link3", "panda_link4", *FOREARM]
 
@@ -46,6 +47,8 @@ def scene() -> mujoco.MjModel:
 def miss(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
     """Until it is given a goal, the hand follows one that swings from side to side."""
     goal = params["goal"]
+    if params.get("joint_goal") is not None:  # as from a JointTrajectory
+        return RAD_IN_M * costs.distance(traj.qpos, params["joint_goal"])
     if goal is None:
         swing = (2 * math.pi / params["period"] * traj.time[0]).sin()[:, None]
         goal = swing.new_tensor([0.5, 0.0, 0.25]) + swing * swing.new_tensor([0.0, 0.4, 0.0])
@@ -74,7 +77,7 @@ def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 task = zoplan.Task(
     scene(),
     cost,
-    params={"goal": None, "period": 12.0, "margin": 0.01},
+    params={"goal": None, "joint_goal": None, "period": 12.0, "margin": 0.01},
     weights={"posture": 0.001, "speed": 0.002, "wide berth": 20.0, "speed limits": 0.02},
     control_dt=0.02,
     reward=reward,

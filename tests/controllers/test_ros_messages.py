@@ -173,6 +173,15 @@ def test_a_joint_trajectory_leads_on_from_the_present_reference():
     assert params["joint_goal"] == pytest.approx([0.5, 1])
 
 
+def test_a_goal_ends_a_joint_goal_that_the_task_can_do_without():
+    params = {"goal": None, "joint_goal": None}
+    given = References(params, ARM, Frames(ARM, "world", None), 0.5)
+    given.set_joint_trajectory(trajectory(["lift"], [(1, [2.0])]), 100, {"wheel": 0, "lift": 1})
+    assert params["joint_goal"](101) == pytest.approx([0, 2])
+    given.set_goal(pose((1, 2, 3)), 102)
+    assert params["joint_goal"] is None
+
+
 @pytest.mark.parametrize("velocity", [[], [math.nan, math.nan]])
 def test_velocities_are_estimated_across_the_wrap(velocity):
     assembler, data = StateAssembler(ARM), mujoco.MjData(ARM.model)

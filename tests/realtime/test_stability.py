@@ -74,6 +74,12 @@ def test_stiff_feedback_is_named_before_the_first_command():
         assert "feedback's kp and kd" in controller.report().warning
 
 
+@pytest.mark.parametrize("rate_limit", [5.0, 1e6])
+def test_a_rate_limit_that_the_gains_cannot_keep_is_named(rate_limit):
+    with zoplan.Controller(planner_for(wheel(), kp=40, kd=6), rate_limit=rate_limit) as controller:
+        assert ("rate_limit is too tight" in controller.report().warning) == (rate_limit == 5)
+
+
 @pytest.mark.parametrize("safe", ["hold", "damp"])
 def test_stiff_safe_gains_are_lowered(safe, caplog):
     model = wheel(0.2)

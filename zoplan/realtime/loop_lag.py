@@ -12,6 +12,11 @@ from zoplan.realtime.tracking import TrackingLaw
 
 _WINDOW = 15  # commands. Their median is not moved by a stall
 _ROOM = 0.9  # that a cure leaves for a lag which varies
+_TIGHT_RATE = (
+    "rate_limit is too tight for the planner's kp and kd, so it plans the torques themselves. An"
+    " arm may then swing widely: try it in simulation first. Raise rate_limit, or lower the gains"
+    " or the noise."
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,13 @@ class TrackingGains:
 
     def __init__(self, law: TrackingLaw, options: Options, joints: Joints) -> None:
         named = {}
-        if law.tracks is not None and options.feedforward != "inverse-dynamics":
+        plans_torques = law.limits.torque_noise is not None
+        self._otherwise = _TIGHT_RATE if plans_torques else ""
+        if (
+            law.tracks is not None
+            and options.feedforward != "inverse-dynamics"
+            and not plans_torques
+        ):
             # The law looks ahead by the delay, which is more damping.
             ahead = law.tracks[0] * options.delay * options.predict
             named["the planner's kp and kd"] = law.tracks + np.outer([0, 1], ahead)
@@ -75,9 +86,9 @@ class TrackingGains:
             self._where = f"joint {law.plant.joint(joint).name or int(joint)!r}"
 
     def warning(self, lag: Lag) -> str:
-        """Empty if they settle."""
+        """Empty if they settle, and the rate limit lets them act."""
         if lag.total <= self._longest:
-            return ""
+            return self._otherwise
         share, room = _ROOM * self._longest / lag.total, self._longest - lag.delay - lag.age
         cures = [f"multiply kd by {share:.2g} and kp by {share**2:.2g}" if share else "raise kd"]
         if room > 0:

@@ -28,6 +28,8 @@ class References:
     ) -> None:
         self._params, self._layout, self._frames, self._timeout = params, layout, frames, timeout
         self._kinds = {name: getattr(old, "new_tensor", np.array) for name, old in params.items()}
+        # In a task that can do without a joint goal, a goal or a path ends it.
+        self._ended = {"joint_goal": None} if params.get("joint_goal", ()) is None else {}
         self._velocity_time: float | None = None
         if np.shape(params.get("velocity", ())) == (3,):
             self._set("velocity", np.zeros(3))
@@ -38,6 +40,7 @@ class References:
         frame = self._frames.place(message.header.frame_id, time)
         position, quat = self._frames.pose(message.pose, frame)
         self._set("goal", position)
+        self._params.update(self._ended)
         self._orient(quat, now)
 
     def set_path(self, message: Path, now: float) -> None:
@@ -54,6 +57,7 @@ class References:
         places = {name: frames.place(name, min(start, now)) for name in set(names)}
         poses = [frames.pose(p.pose, places[n]) for p, n in zip(message.poses, names, strict=True)]
         self._params["goal"] = zoplan.Timed(times, [position for position, _ in poses])
+        self._params.update(self._ended)
         if all(quat is None for _, quat in poses):
             self._orient(None, now)
         elif "orientation" in self._params:
