@@ -35,8 +35,20 @@ def test_without_states_a_stop_only_ramps_down():
         rig.run(0.2)
         rig.run(0.11, observes=False)
         before, commands = rig.commands[-1].ctrl[0], rig.stop(observes=False)
-    assert before > 1 and len(commands) == math.ceil(before / 40 / CYCLE)
-    assert commands[-1].ctrl == 0 and (np.diff([c.ctrl[0] for c in commands]) < 0).all()
+    ramp = np.maximum(0, before - 40 * CYCLE * np.arange(1, len(commands) + 1))
+    assert before > 1 and len(commands) * CYCLE == pytest.approx(0.5, abs=2 * CYCLE)
+    assert [command.ctrl[0] for command in commands] == pytest.approx(ramp)
+
+
+def test_a_stop_outlasts_a_short_loss_of_states():
+    with zoplan.Controller(planner_for()) as controller:
+        rig = Rig(controller, rail())
+        rig.data.qvel = 1.0
+        controller.observe(rig.state())
+        rig.data.time += 0.2
+        controller.stop()
+        assert not any(command.final for command in rig.run(0.3, observes=False))
+        assert rig.stop()[-1].ctrl == 0 and abs(rig.data.qvel[0]) < 0.002
 
 
 def test_a_robot_that_cannot_rest_is_let_go_in_time():

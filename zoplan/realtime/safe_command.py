@@ -80,7 +80,7 @@ class SafeCommand:
 
         With `must_brake` even "zero" damps, and "hold" does not go back to where it began.
         """
-        if state is None or (self._way == "zero" and not must_brake):
+        if state is None or (self._way == "zero" and not (must_brake and is_fresh)):
             return self.resting(state)
         drives, weight, miss = self.law.drives, self.law.weight(state.qpos), None
         speed = state.qvel[drives.qvel_index]

@@ -9,6 +9,7 @@ from zoplan.realtime.tracking import Measured
 # At rest is within so many radians or metres for so many seconds. Velocities would be noisier.
 _STILL, _STILL_SECONDS = 0.001, 0.5
 _MOVED = 0.02
+_DROPOUT_SECONDS = 0.5  # for which it waits for states to come back
 
 
 class Stop:
@@ -20,7 +21,7 @@ class Stop:
 
     def __init__(self, options: Options, is_announced: bool) -> None:
         self._options, self._is_announced = options, is_announced
-        self._seconds = self._still_since = 0.0
+        self._seconds = self._still_since = self._seen = 0.0
         self._first: Measured | None = None
         self._pose: np.ndarray | None = None
         self._final: np.ndarray | None = None
@@ -35,13 +36,15 @@ class Stop:
             return safe.ctrl(None, False)
         pose, self._first = safe.pose(state), self._first or state
         if self._final is None:
-            if self._has_moved(pose, _STILL):
+            if self._has_moved(pose, _STILL) or not is_fresh:
                 self._pose, self._still_since = pose, self._seconds
+            self._seen = self._seconds if is_fresh else self._seen
             is_late = self._seconds >= self._options.stop_timeout
-            if is_fresh and not is_late and self._seconds - self._still_since < _STILL_SECONDS:
+            is_blind = self._seconds - self._seen >= _DROPOUT_SECONDS
+            if not (is_late or is_blind or self._seconds - self._still_since >= _STILL_SECONDS):
                 if not self._is_announced and state is self._first:
                     return safe.ctrl(state, False)
-                return safe.ctrl(state, True, must_brake=self._is_announced)
+                return safe.ctrl(state, is_fresh, must_brake=self._is_announced)
             self._final, self._pose = safe.law.limited(safe.ctrl(state, False), None, 0.0), pose
             self._may_resume = self._options.safe == "hold" or not is_late
         # A loop that goes on after the end is better served by feedback than by a drifting robot.
