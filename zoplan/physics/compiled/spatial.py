@@ -141,6 +141,13 @@ def wrench_before(force: np.ndarray, step: np.ndarray) -> np.ndarray:
     return np.concatenate([cross(step, force[3:6], force[:3]), force[3:]])
 
 
+def inertia_before(inertia: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The same spatial inertia about a pivot that is `step` further back. Other entries stay."""
+    for _ in range(2):  # its rows, and then its columns
+        inertia = np.array([wrench_before(row, step) for row in inertia]).T
+    return symmetric(inertia)
+
+
 def power(motion: np.ndarray, force: np.ndarray, plus: Value = 0.0) -> Value:
     """The product of a spatial motion and a force. Its two halves do not wait for each other."""
     return sum(motion[:3] * force[:3], plus) + motion[3:6] @ force[3:6]

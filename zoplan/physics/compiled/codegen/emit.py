@@ -13,6 +13,17 @@ from zoplan.physics.compiled.codegen.symbols import Value
 
 ENTRY_POINT = "kernel"
 
+_PARAMETERS = (
+    "ptr %sizes, ptr noalias %inputs, ptr noalias %source, ptr noalias %output,"
+    " ptr noalias align 64 %scratch"
+)
+# With AVX2, half of a large step's instructions spill or reload, and fetching them sets the pace.
+# If the entry point aligns the stack, they can go through the frame pointer, which saves a byte.
+_SHORT_SPILLS = """
+attributes #1 = { nounwind "stackrealign" }
+!llvm.module.flags = !{!0}
+!0 = !{i32 1, !"override-stack-alignment", i32 32}"""
+
 _FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTEGER_OPS = {"add": "add", "mul": "mul", "quotient": "sdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "rint": "rint"}
@@ -81,13 +92,15 @@ class _Emitter:
         bits = 32 * self.lanes
         text = [
             *(f"{name} = private constant {data}" for data, name in self.globals.items()),
-            f"define void @{ENTRY_POINT}(ptr %sizes, ptr noalias %inputs, ptr noalias %source,"
-            " ptr noalias %output, ptr noalias align 64 %scratch) #0 {",
+            f"define internal void @body({_PARAMETERS}) #0 {{",
             *(f"{name} = alloca {self.types[r.kind]}" for r, name in self.registers.items()),
             *self.lines,
             "ret void }",
-            f'attributes #0 = {{ nounwind "min-legal-vector-width"="{bits}"'
-            f' "prefer-vector-width"="{bits}" "probe-stack"="inline-asm" }}',
+            f"define void @{ENTRY_POINT}({_PARAMETERS}) #1 {{",
+            f"notail call void @body({_PARAMETERS})\nret void }}",
+            f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}"'
+            f' "prefer-vector-width"="{bits}" "probe-stack"="inline-asm" "frame-pointer"="all" }}',
+            _SHORT_SPILLS if self.lanes == 8 else "attributes #1 = { nounwind }",
         ]
         return Source("\n".join(text), self.scratch_bytes)
 
@@ -252,6 +265,10 @@ class _Emitter:
             f"call {vector} @llvm.masked.gather(<{self.lanes} x ptr> {addresses}, i32 4,"
             f" {everywhere}, {vector} poison)"
         )
+
+    def _adjacent(self, node: Node) -> str:
+        address = self.element("float", "%source", node.args[0])
+        return f"load {self.types[Kind.LANES]}, ptr {address}, align 4"
 
     def _prefetch(self, node: Node) -> str:
         address = self.element("float", f"%{node.detail}", node.args[0])

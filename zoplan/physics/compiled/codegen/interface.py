@@ -49,6 +49,11 @@ def read_source(start: Value, offsets: Symbol) -> Symbol:
     return shared("gather", Kind.LANES, (start, offsets))
 
 
+def read_adjacent(start: Value) -> Symbol:
+    """`source[start + lane]`."""
+    return shared("adjacent", Kind.LANES, (start,))
+
+
 def prefetch(buffer: str, start: Value) -> None:
     """Start loading a line of "source" or "output" into the cache."""
     Node("prefetch", Kind.NOTHING, (start,), buffer)

@@ -69,7 +69,5 @@ def _diagonal(kin: Kinematics, mass: Inertia) -> np.ndarray:
     for dof in reversed(range(kin.m.nv)):
         composite, axis = below[dof] + mass.bodies(dof), kin.axes[dof]
         diagonal[dof] = sp.power(axis, composite @ axis, mass.diagonal[dof])
-        for _ in range(2):  # its rows, and then its columns
-            composite = np.array([sp.wrench_before(row, kin.steps[dof]) for row in composite]).T
-        below[kin.m.dof_parentid[dof]] += sp.symmetric(composite)
+        below[kin.m.dof_parentid[dof]] += sp.inertia_before(composite, kin.steps[dof])
     return diagonal

@@ -121,9 +121,7 @@ class JointSpace:
             composite = below[dof] + mass.bodies(dof)
             momenta[self._at[dof]] = composite @ kin.axes[dof]
             if (parent := kin.m.dof_parentid[dof]) >= 0:
-                for _ in range(2):  # its rows, and then its columns
-                    composite = np.array([sp.wrench_before(r, kin.steps[dof]) for r in composite]).T
-                below[parent] = below[parent] + sp.symmetric(composite)
+                below[parent] = below[parent] + sp.inertia_before(composite, kin.steps[dof])
         every = range(3 * pattern.size)
         with loop(kin.m.nv) as dof:
             position = pick(self._at, dof)

@@ -101,9 +101,7 @@ class Factors:
                 parent = kin.m.dof_parentid[dof]
                 if parent < 0:  # the world does not move
                     form[:6] = form[:, :6] = 0.0
-                for _ in range(2):  # its rows, and then its columns
-                    form = np.array([sp.wrench_before(row, kin.steps[dof]) for row in form]).T
-                forms[parent] += sp.symmetric(form)
+                forms[parent] += sp.inertia_before(form, kin.steps[dof])
 
     def _reductions(self, pivots: Iterable[_Pivot], load: Load) -> Iterator[tuple[_Pivot, Value]]:
         kin, last = self._kin, self._kin.m.nv - 1

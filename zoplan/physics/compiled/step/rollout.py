@@ -21,9 +21,18 @@ from zoplan.physics.channels import Channel
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.foreign import record
+from zoplan.physics.compiled.codegen.lanes import lane_count
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import Program, tracing
-from zoplan.physics.compiled.codegen.symbols import Symbol, Value, leave_if, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import (
+    Symbol,
+    Value,
+    invert,
+    leave_if,
+    loop,
+    select,
+    when,
+)
 from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import clamped_controls
@@ -132,10 +141,11 @@ def _roll_block(
         is_boundary = tick <= begun * substeps
         with when(is_boundary & (tick > 0)):
             values = [value for channel in channels for value in channel_value(seen, channel)]
-            for entry, value in enumerate(values):
-                at = (entry * steps + m.nv) * row + (begun * row + first)
+            at = (begun + m.nv) * row + first
+            for value in values:
                 interface.write_output(at, value)
                 interface.prefetch("output", at + row)
+                at = at + steps * row
             with when(interface.size(Size.IS_FAR) > 0):
                 write_far_positions(m, channels, values, (begun + m.nv) * row + first, steps * row)
         leave_if(begun >= steps)
@@ -173,15 +183,22 @@ def _read_controls(m: Description, first: Value, time: Value) -> np.ndarray:
     band, by_sample, by_knot, by_control = map(
         interface.size, (Size.BAND, Size.SAMPLE_STRIDE, Size.KNOT_STRIDE, Size.CONTROL_STRIDE)
     )
-    lanes = _lanes(first)
+    lanes, is_whole = _lanes(first), first + lane_count() <= interface.size(Size.SAMPLES)
+    are_adjacent = is_whole & (by_sample >= 1) & (by_sample <= 1)  # as a sampler has them
     first_knot, ctrl = interface.size(len(Size) + time), Variable(sp.zeros(m.nu))
     with loop(band) as k:
         weight = interface.uniform_input(m.state_size + len(m.placements) + time * band + k)
         starts = [(first_knot + k) * by_knot + control * by_control for control in range(m.nu)]
         for start in starts:
             interface.prefetch("source", start + (by_knot + first * by_sample))
-        knot = sp.vector(interface.read_source(start, lanes) for start in starts)
-        ctrl.set(ctrl.get() + weight * knot)
+        with when(are_adjacent):
+            ctrl.set(
+                ctrl.get()
+                + weight * sp.vector(map(interface.read_adjacent, (s + first for s in starts)))
+            )
+        with when(invert(are_adjacent)):
+            knot = sp.vector(interface.read_source(start, lanes) for start in starts)
+            ctrl.set(ctrl.get() + weight * knot)
     return ctrl.get()
 
 
