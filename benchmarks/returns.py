@@ -1,16 +1,14 @@
-"""Returns on dm_control, beside TD-MPC2 and beside the MuJoCo back end at the same tick time."""
+"""Returns on dm_control, beside TD-MPC2."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import tyro
 
+import zoplan
 from benchmarks.common import print_table
 from zoplan.app.experiments.bench import run_bench
-from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
-from zoplan.tasks.suite import TASK_NAMES
 
 # From the result files of Hansen, Su and Wang (nicklashansen/tdmpc2): the last checkpoints' mean.
 TD_MPC2 = {
@@ -27,38 +25,23 @@ TD_MPC2 = {
     "reacher": {"easy": 987, "hard": 982},
     "walker": {"stand": 993, "walk": 981, "run": 877},
 }
-_STEPS, _TRIAL_STEPS = 1000, 60
+REFERENCE_TASKS = tuple(f"{domain}-{name}" for domain, names in TD_MPC2.items() for name in names)
+_STEPS = 1000
 
 
-def _bench(name: str, setup: Setup, seeds: int) -> dict[str, Any]:
-    return run_bench([name], setup, seeds, _STEPS)[0]
-
-
-def _on_mujoco(name: str, milliseconds: float, samples: int) -> Setup:
-    """The task's settings, with as many samples as give that median tick."""
-    for _ in range(3):
-        setup = Setup().with_settings(backend="mujoco", samples=samples)
-        taken = run_episode(name, setup, _TRIAL_STEPS)["plan_ms_median"]
-        samples = max(2, 2 * round(samples * milliseconds / taken / 2))
-    return setup.with_settings(samples=samples)
-
-
-def _rows(tasks: tuple[str, ...], seeds: int, peer_seeds: int) -> Iterator[list[str]]:
+def _rows(tasks: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
     compared = []
     for name in tasks:
-        ours = _bench(name, Setup(), seeds)
-        setup = _on_mujoco(name, ours["plan_ms_median"], max(2, ours["samples"] // 24))
-        peer = _bench(name, setup, peer_seeds)
-        domain, variant = name.split("-")
+        ours, (domain, variant) = run_bench([name], Setup(), seeds, _STEPS)[0], name.split("-")
         if trained := TD_MPC2.get(domain, {}).get(variant):
-            compared.append([ours["return_mean"], trained, peer["return_mean"]])
+            compared.append([ours["return_mean"], trained])
+        iterations = zoplan.load_task(name).settings.get("iterations", 1)
         yield [
             name,
             "{return_mean:.0f} ({return_min:.0f} to {return_max:.0f})".format(**ours),
             str(trained or ""),
-            f"{peer['return_mean']:.0f}",
-            f"{ours['samples']} / {peer['samples']}",
-            f"{ours['plan_ms_median']:.1f} / {peer['plan_ms_median']:.1f}",
+            f"{iterations} x {ours['samples']}",
+            f"{ours['plan_ms_median']:.1f}",
             f"{ours['plan_ms_p99']:.1f}",
             f"{1000 * ours['control_dt']:g}",
         ]
@@ -67,13 +50,10 @@ def _rows(tasks: tuple[str, ...], seeds: int, peer_seeds: int) -> Iterator[list[
         yield [f"mean of the {len(compared)} that TD-MPC2 has", *means, "", "", "", ""]
 
 
-def main(tasks: tuple[str, ...] = TASK_NAMES, seeds: int = 5, peer_seeds: int = 2) -> None:
+def main(tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: int = 5) -> None:
     """Print one row per task. The p99 is that of its worst episode."""
-    returns = ("zoplan", "TD-MPC2", "`mujoco` back end")
-    print_table(
-        ("task", *returns, "samples", "median ms", "p99 ms", "period ms"),
-        _rows(tasks, seeds, peer_seeds),
-    )
+    headings = ("task", "zoplan", "TD-MPC2", "iterations x samples", "median ms", "p99 ms")
+    print_table((*headings, "period ms"), _rows(tasks, seeds))
 
 
 if __name__ == "__main__":

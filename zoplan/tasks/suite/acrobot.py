@@ -1,11 +1,18 @@
 """A double pendulum, driven weakly at its elbow, whose tip should reach the top and stay there."""
 
+import copy
 import functools
+import math
 from typing import Any
 
+import mujoco
+import numpy as np
+import torch
+from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
 from zoplan.costs.vectors import length
+from zoplan.physics.controls import as_tensor
 from zoplan.physics.trajectories import Trajectories
 from zoplan.tasks.suite.models import load_model
 from zoplan.tasks.task import Task
@@ -37,25 +44,46 @@ def _lacking_energy(traj: Trajectories) -> Tensor:
     return gravity * drop - kinetic
 
 
-def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+def _catching_effort(model: mujoco.MjModel) -> np.ndarray:
+    """L [4, 4], where |x L|^2 is the least effort that balances a state x near the top."""
+    model = copy.copy(model)
+    model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER  # MuJoCo cannot differentiate RK4
+    by_state, by_ctrl = np.zeros((4, 4)), np.zeros((4, 1))
+    mujoco.mjd_transitionFD(model, mujoco.MjData(model), 1e-6, True, by_state, by_ctrl, None, None)
+    riccati = solve_discrete_are(by_state, by_ctrl, 1e-4 * np.eye(4), np.eye(1))
+    return np.linalg.cholesky(riccati * model.opt.timestep)
+
+
+def _cost(catching: np.ndarray, traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    angles = traj.qpos.permute(2, 1, 0)
+    angles = angles - (angles / math.tau).round_().mul_(math.tau)
+    state = torch.cat([angles, traj.qvel.permute(2, 1, 0)])
+    effort = (
+        (as_tensor(catching.T, state.device).to(state.dtype) @ state.flatten(1)).square_().sum(0)
+    )
+    # The linear model holds only near the top.
+    effort = effort.view_as(state[0]).add_(angles.square_().sum(0).square_(), alpha=10).T
     return {
         "distance": _distance(traj),
         # From a low swing, no horizon that fits a tick reaches the top.
         "energy": _lacking_energy(traj).abs_(),
+        # Few of the ways through the top let so weak a motor stay there.
+        "catch": effort / (effort + 30),
     }
 
 
 def make_task(variant: str) -> Task:
     """The task "swingup" or "swingup_sparse"."""
+    model = load_model("acrobot")
     return Task(
-        load_model("acrobot"),
-        _cost,
-        weights={"distance": 1.0, "energy": 5.0},
+        model,
+        functools.partial(_cost, _catching_effort(model)),
+        weights={"distance": 1.0, "energy": 5.0, "catch": 4.0},
         control_dt=0.01,
         reward=functools.partial(_reward, 0.0 if variant.endswith("sparse") else 1.0),
         settings={
             "sampler": "ps",
-            "samples": 768,
+            "samples": 640,
             "horizon": 2.0,
             "timestep": 0.03,
             "knots": 12,

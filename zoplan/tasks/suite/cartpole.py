@@ -33,12 +33,19 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     }
 
 
+def _hurried_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    return {**_cost(traj, params), "outside": 1 - _sparse_reward(traj, params)}
+
+
 def make_task(variant: str) -> Task:
     """The task "balance" or "swingup", each also with "_sparse"."""
+    # This reward asks for nothing but to arrive soon.
+    hurries, calm = variant == "swingup_sparse", {"spin": 0.003, "effort": 0.02}
+    hurry = {"outside": 2.0, "spin": 0.0, "effort": 0.0}
     return Task(
         load_model("cartpole"),
-        _cost,
-        weights={"upright": 1.0, "centred": 0.1, "spin": 0.003, "effort": 0.02},
+        _hurried_cost if hurries else _cost,
+        weights={"upright": 1.0, "centred": 0.1, **(hurry if hurries else calm)},
         control_dt=0.01,
         reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
         settings={
@@ -46,9 +53,9 @@ def make_task(variant: str) -> Task:
             "horizon": 1.4,
             "timestep": 0.03,
             "knots": 12,
-            "noise": 0.8,
-            "exploration": 0.05,
-            "overdrive": 2.0,
+            "noise": 1.5 if hurries else 0.8,
+            "exploration": 0.2 if hurries else 0.05,
+            "overdrive": 3.0 if hurries else 2.0,
             "options": {"cem": {"elite_fraction": 0.05}, "mppi": {"lam": 0.2}},
             "for_sampler": {
                 "icem": {"exploration": 0.2, "options": {"icem": {"elite_fraction": 0.05}}},

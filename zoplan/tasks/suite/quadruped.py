@@ -52,9 +52,10 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 128 if walks else 160,
-            "horizon": 0.4,
-            "timestep": 0.01 if walks else 0.02 / 3,
+            "samples": 112,
+            "iterations": 1 if walks else 3,
+            "horizon": 0.4 if walks else 0.3,
+            "exploration": 0.5 if walks else 0.8,
             "knots": 6,
             "noise": 1.5 if walks else 2.5,
             "overdrive": 3.0,

@@ -13,6 +13,13 @@ from zoplan.tasks.tolerance import tolerance
 
 _HEIGHT = 1.2
 _SPEEDS = {"stand": 0.0, "walk": 1.0, "run": 8.0}
+_RUNNING = {
+    "samples": 224,
+    "iterations": 3,
+    "timestep": 0.0025,  # the plant's own: at speed, a coarser one misjudges the contacts
+    "exploration": 0.7,
+    "options": {"cem": {"elite_fraction": 0.013, "momentum": 0.3}},
+}
 
 
 def _posture(traj: Trajectories) -> tuple[Tensor, Tensor]:
@@ -60,12 +67,13 @@ def make_task(variant: str) -> Task:
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 640 if variant == "run" else 512,
+            "samples": 512,
             "horizon": 0.7,
             "timestep": 0.005,
             "knots": 12,
             "noise": 2.4,
             "overdrive": 3.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
-        },
+        }
+        | (_RUNNING if variant == "run" else {}),
     )
