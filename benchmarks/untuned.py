@@ -8,11 +8,10 @@ import tyro
 
 import zoplan
 from benchmarks.common import print_table
-from benchmarks.returns import TD_MPC2
+from benchmarks.returns import REFERENCE_TASKS
 from zoplan.app.running.plants import make_plant
 from zoplan.planning.overruns import expecting_overruns
 
-TASKS = tuple(f"{domain}-{variant}" for domain, each in TD_MPC2.items() for variant in each)
 _STEPS = 1000
 
 
@@ -40,7 +39,7 @@ def _episode(job: tuple[str, int]) -> tuple[float, str]:
     return plant.episode_return(), f"{chosen.horizon:g}, {chosen.knots}, {chosen.timestep:.3g}"
 
 
-def main(tasks: tuple[str, ...] = TASKS, seeds: int = 1, workers: int = 2) -> None:
+def main(tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: int = 1, workers: int = 2) -> None:
     """In lock step, with the default 512 samples, whether or not they fit the period."""
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
         episodes = pool.imap(_episode, [(name, seed) for name in tasks for seed in range(seeds)])
