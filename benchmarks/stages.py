@@ -15,18 +15,22 @@ import tyro
 import zoplan
 from benchmarks.common import print_table
 from benchmarks.rollouts import contact_starts
+from zoplan.app.running.plants import make_plant
 from zoplan.physics.compiled import backend, cache
 from zoplan.physics.compiled.codegen import emit
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.codegen.program import Kind, Node
 from zoplan.physics.compiled.collision.detection import Detection
 from zoplan.physics.compiled.constraints import jacobians, solver
-from zoplan.physics.compiled.step import forward, integrators, rollout
+from zoplan.physics.compiled.step import forward, integrators, observation, rollout
+from zoplan.physics.state import data_at
+from zoplan.tasks.suite import TASK_NAMES
 
 # A stage is the time in these functions, less that of the stages which they call.
 _STAGES: dict[str, list[tuple[object, str]]] = {
     "controls and recording": [(rollout, "_roll_block")],
-    "kinematics and forces": [(integrators, "forward")],
+    "kinematics": [(forward, "kinematics"), (observation, "kinematics")],
+    "forces": [(integrators, "forward"), (forward, "bias_force")],
     "collisions": [(Detection, "__init__"), (Detection, "contacts")],
     "making constraints": [(forward, n) for n in ("contact_constraints", "joint_limits")],
     "Newton: constraints": [(forward, "constrained_acceleration")],
@@ -34,17 +38,20 @@ _STAGES: dict[str, list[tuple[object, str]]] = {
     "Newton: coupling rows": [(jacobians, "with_coupling")],
     "Newton: joint space": [(jacobians.System, "_in_joint_space")],
     "Newton: line search": [(solver, "_line_search")],
-    "integration": [(rollout, "step")],
+    "integration, with implicit damping": [(rollout, "step")],
 }
 _PASS, _OUTSIDE = len(_STAGES), len(_STAGES) + 1
 _TICKS, _ENTRIES = np.zeros((2, _OUTSIDE + 1), np.int64)
 _NOW = np.array([0, _OUTSIDE], np.int64)  # the clock at the last mark, and the stage since
 _SAMPLES, _STEPS = 256, 50
+_TASKS = ("cheetah-run", "humanoid-run", "quadruped-run", "envs/shadow_hand", "envs/g1")
 
 
 def _mark(self: Any, node: Node) -> str:
     """Books the time since the last mark, as an instruction of the emitter."""
     (stage, entries), new = node.detail, self.temporary
+    # LLVM would put off computing a result until it is used, which may be in another stage.
+    self.lines.extend(f'call void asm sideeffect "", "v"({self.typed(a)})' for a in node.args)
     clock, current = (self.pointer(_NOW.ctypes.data + 8 * k) for k in (0, 1))
     count = self.pointer(_ENTRIES.ctypes.data + 8 * stage)
     now, before = new("call i64 @llvm.readcyclecounter()"), new(f"load i64, ptr {current}")
@@ -54,6 +61,12 @@ def _mark(self: Any, node: Node) -> str:
         total = new(f"add i64 {new(f'load i64, ptr {at}')}, {amount}")
         self.lines.append(f"store i64 {total}, ptr {at}")
     return f"store i64 {now}, ptr {clock}\nstore i64 {stage}, ptr {current}"
+
+
+def _vectors_in(result: Any) -> tuple[Node, ...]:
+    values = getattr(result, "axes", getattr(result, "qvel", result))
+    values = np.ravel(values) if hasattr(result, "axes") or isinstance(values, np.ndarray) else ()
+    return tuple(v for v in values if isinstance(v, Node) and v.kind is Kind.LANES)
 
 
 @contextlib.contextmanager
@@ -67,7 +80,7 @@ def _marked_kernels() -> Iterator[None]:
             Node("mark", Kind.NOTHING, detail=(stage, 1))
             result = function(*args)
             stack.pop()
-            Node("mark", Kind.NOTHING, detail=(stack[-1], 0))
+            Node("mark", Kind.NOTHING, _vectors_in(result), (stack[-1], 0))
             return result
 
         return inside
@@ -102,14 +115,25 @@ def profile(model: mujoco.MjModel, starts: list[mujoco.MjData], ctrl: np.ndarray
     return [*shares, f"{_ENTRIES[_PASS] / steps:.1f}", f"{ticks[:_PASS].sum() / steps:,.0f}"]
 
 
-def main(tasks: tuple[str, ...] = ("cheetah-run", "humanoid-run", "quadruped-run")) -> None:
-    """For the batches of `benchmarks.rollouts`. The marks themselves cost a few per cent."""
-    columns = []
-    for name in tasks:
+def _batch(name: str) -> tuple[mujoco.MjModel, list[mujoco.MjData], np.ndarray]:
+    """That of `benchmarks.rollouts`, or for one of envs/ the planner's own after a second."""
+    if name in TASK_NAMES:
         model, starts = contact_starts(name)
-        ctrl = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, _STEPS, model.nu))
-        low, high = model.actuator_ctrlrange.T
-        columns.append(profile(model, starts, (low + high + ctrl * (high - low)) / 2))
+        shape = (_SAMPLES, _STEPS, model.nu)
+        return model, starts, np.random.default_rng(0).uniform(*model.actuator_ctrlrange.T, shape)
+    planner = zoplan.Planner(task := zoplan.load_task(name))
+    plant = make_plant(name, task, 0, None)
+    for _ in range(round(1 / task.control_dt)):
+        plant.step(planner.act(plant.data))
+    assert planner._search is not None
+    model, ctrl = planner._scorer.engine.model, planner._search.sampled(64)
+    start = data_at(model, zoplan.State.from_data(plant.data))
+    return model, [start], ctrl.repeat(planner._scorer.substeps, axis=1)
+
+
+def main(tasks: tuple[str, ...] = _TASKS) -> None:
+    """The marks themselves cost a few per cent."""
+    columns = [profile(*_batch(name)) for name in tasks]
     rows = [*_STAGES, "passes per step", "clock ticks per step of a block"]
     print_table(["stage", *tasks], zip(rows, *columns, strict=True))
 
