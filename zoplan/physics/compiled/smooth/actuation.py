@@ -20,6 +20,7 @@ from zoplan.physics.compiled.smooth.tendons import (
 
 _GROUPS = 31
 _DYNAMICS, _TRANSMISSION = mujoco.mjtDyn, mujoco.mjtTrn
+_ON_JOINTS = (_TRANSMISSION.mjTRN_JOINT.value, _TRANSMISSION.mjTRN_JOINTINPARENT.value)
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def actuation(
 ) -> Actuation:
     """For clamped controls, and the gravity compensation [nv] that the actuators provide."""
     m, act_dot = kin.m, _activation_rates(kin.m, act, ctrl)
-    forces, total, dampers = sp.zeros(m.nu), compensation * m.enabled("ACTUATION"), []
+    forces, total, slopes = sp.zeros(m.nu), compensation * m.enabled("ACTUATION"), []
     for i in filter(lambda i: _is_active(m, i), range(m.nu)):
         length, at = transmission(kin, q, i), m.actuator_actadr[i]
         drive = ctrl[i]
@@ -124,9 +125,11 @@ def actuation(
             force, is_free = _limited(force, *m.actuator_forcerange[i])
             damping = damping * is_free
         forces[i], total = force, total + length.jacobian * force
-        dampers.append((length.jacobian, damping))
+        slopes.append((length.jacobian, damping, int(m.actuator_trntype[i]) in _ON_JOINTS))
     free = sp.vector([1.0] * m.nv)
     for joint in np.flatnonzero(m.jnt_actfrclimited * m.enabled("ACTUATION")):
         dof = m.jnt_dofadr[joint]
         total[dof], free[dof] = _limited(total[dof], *m.jnt_actfrcrange[joint])
-    return Actuation(forces, total, act_dot, [(row * free, damping) for row, damping in dampers])
+    # A joint at its limit of force ends the implicit damping only of the actuators directly on it.
+    dampers = [(row * free if is_direct else row, damping) for row, damping, is_direct in slopes]
+    return Actuation(forces, total, act_dot, dampers)
