@@ -1,10 +1,13 @@
 """A Unitree Go2 that trots at a commanded velocity, on its motors' own position servos.
 
+It holds its heading, which turns at the commanded rate.
 At zero velocity it stands still, as it does under the ROS 2 node until `cmd_vel` says otherwise.
 Try it with `zoplan run envs/go2`. It needs `pip install ".[examples]"`.
 """
 
 import math
+import runpy
+from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -27,6 +30,7 @@ HIPS = ((0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14))
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/go2_description/urdf/go2.urdf", floating_base=True
 )
+heading = runpy.run_path(str(Path(__file__).parents[1] / "heading.py"))["Heading"]()
 
 
 def robot_spec() -> mujoco.MjSpec:
@@ -90,13 +94,16 @@ def rhythm(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     base, errors = traj.body("base"), velocity_errors(traj, params)
     # Summed over time, the errors leave out the sway of each step.
-    ahead, aside, turned = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors)
+    ahead, aside = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors[:2])
+    yaw = torch.atan2(base.mat[..., 1, 0], base.mat[..., 0, 0])
+    # With its feet down it cannot turn back, and would only twist.
+    wanted = heading(traj, yaw, float(params["velocity"][2]), holds=is_walking(params))
     knees = torch.stack([traj.body(foot.replace("foot", "calf")).pos[..., 2] for foot in TROT])
     lift = params["lift"] * is_walking(params)
     return {
         "velocity": errors[0].square() + errors[1].square(),
         "progress": ahead + aside,
-        "heading": turned,
+        "heading": 2 - 2 * (yaw - wanted).cos(),
         "height": (base.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(base.quat),
         "gait": costs.gait(traj, TROT, params["period"], lift, ground=FOOT_RADIUS),
