@@ -22,7 +22,7 @@ BOX_START = (0.52, 0.06, HALF_BOX)
 robot = zoplan.load_urdf("package://example-robot-data/robots/panda_description/urdf/panda.urdf")
 
 
-def scene() -> mujoco.MjModel:
+def scene_spec() -> mujoco.MjSpec:
     spec, shape = robot.spec.copy(), mujoco.mjtGeom
     spec.option.timestep = 0.002
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
@@ -48,7 +48,7 @@ def scene() -> mujoco.MjModel:
     box.add_freejoint()
     box.add_geom(name="box", type=shape.mjGEOM_BOX, size=[HALF_BOX] * 3, rgba=(1, 0.4, 0, 1))
     spec.add_key(qpos=[*HOME, OPEN, OPEN, *BOX_START, 1, 0, 0, 0], ctrl=[*HOME, OPEN])
-    return spec.compile()
+    return spec
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
@@ -74,7 +74,7 @@ def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 task = zoplan.Task(
-    scene(),
+    scene_spec().compile(),
     cost,
     params={"goal": np.array([0.5, 0.0, 0.2])},
     weights={"reach": 3.0, "gripper": 2.0, "pointing down": 2.0, "carry": 2.0, "speed": 0.01},
