@@ -76,7 +76,7 @@ task = zoplan.Task(
     mocap={"target": lambda time: nth_goal(int(time // SECONDS_PER_GOAL))},
     settings={
         "sampler": "mppi",
-        "samples": 120,
+        "samples": 96,
         "horizon": 0.56,
         "timestep": 0.01,
         "knots": 8,
