@@ -36,9 +36,11 @@ LEG_SERVOS = {
     "spread": ({"hip_roll": 1.0}, 300, 0.8),
     "twist": ({"hip_yaw": 1.0}, 150, 0.8),
     "bend": ({"knee": 1.0}, 250, 0.8),
-    "sole_pitch": ({"hip_pitch": 1.0, "knee": 1.0, "ankle_pitch": 1.0}, 80, 0.8),
-    "sole_roll": ({"hip_roll": 1.0, "ankle_roll": 1.0}, 40, 0.8),
+    "sole_pitch": ({"hip_pitch": 1.0, "knee": 1.0, "ankle_pitch": 1.0}, 80, 0.4),
+    "sole_roll": ({"hip_roll": 1.0, "ankle_roll": 1.0}, 40, 0.4),
 }
+# How closely each keeps to the rhythm. The soles' setpoints would else drift until the robot falls.
+STRICTNESS = (1, 1, 2, 1, 4, 4) * 2
 DAMPING = 0.04  # seconds, times the stiffness, and so the servos' lag
 SOLE = (0.035, 0.0, -0.035)  # its middle, from the ankle
 LEG_LENGTH, BEND_PER_LIFT = 0.62, 7.0
@@ -221,7 +223,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "heading": 1 - (yaw - wanted).cos(),
         "height": (pelvis.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(pelvis.quat),
-        "rhythm": (traj.ctrl[..., :12] - setpoints).square().sum(dim=-1),
+        "rhythm": ((traj.ctrl[..., :12] - setpoints).square() * real(STRICTNESS)).sum(dim=-1),
     }
 
 
@@ -248,12 +250,12 @@ task = zoplan.Task(
         "foothold": 70.0,
         "crossing": 500.0,
         "gait": 1000.0,
-        "soles": 40.0,
+        "soles": 100.0,
         "progress": 50.0,
         "heading": 80.0,
         "height": 200.0,
-        "upright": 60.0,
-        "rhythm": 3.0,
+        "upright": 150.0,
+        "rhythm": 7.0,
     },
     control_dt=0.02,
     reward=reward,
@@ -263,8 +265,8 @@ task = zoplan.Task(
         "horizon": 0.5,
         "timestep": 0.01,
         "knots": 6,
-        "noise": [0.09, 0.07, 0.05, 0.13, 0.07, 0.05] * 2 + [0.0] * 17,
-        "exploration": 0.8,
-        "options": {"mppi": {"lam": 0.2}},
+        "noise": [0.09, 0.07, 0.05, 0.13, 0.14, 0.1] * 2 + [0.0] * 17,
+        # The noise follows a schedule. Learnt from so few samples, it makes a long walk ragged.
+        "options": {"mppi": {"lam": 0.2, "horizon_decay": 0.7}},
     },
 )
