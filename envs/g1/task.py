@@ -255,18 +255,18 @@ task = zoplan.Task(
         "heading": 80.0,
         "height": 200.0,
         "upright": 150.0,
-        "rhythm": 7.0,
+        "rhythm": 18.0,
     },
     control_dt=0.02,
     reward=reward,
     settings={
         "sampler": "mppi",
-        "samples": 64,
+        "samples": 80,
         "horizon": 0.5,
         "timestep": 0.01,
         "knots": 6,
-        "noise": [0.09, 0.07, 0.05, 0.13, 0.14, 0.1] * 2 + [0.0] * 17,
+        "noise": [0.08, 0.06, 0.035, 0.12, 0.11, 0.07] * 2 + [0.0] * 17,
         # The noise follows a schedule. Learnt from so few samples, it makes a long walk ragged.
-        "options": {"mppi": {"lam": 0.2, "horizon_decay": 0.7}},
+        "options": {"mppi": {"lam": 0.25, "horizon_decay": 0.7}},
     },
 )
