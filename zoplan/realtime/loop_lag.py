@@ -1,5 +1,6 @@
 """The lag of the user's loop, as measured, and what to tell them if their gains cannot carry it."""
 
+import collections
 import math
 import statistics
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from zoplan.realtime.stability import Joints, longest_lag
 from zoplan.realtime.tracking import TrackingLaw
 
 _WINDOW = 15  # commands. Their median is not moved by a stall
+_EVERY = 250  # commands from one estimate to the next, which makes its command slower
 _ROOM = 0.9  # that a cure leaves for a lag which varies
 _TIGHT_RATE = (
     "rate_limit is too tight for the planner's kp and kd, so it plans the torques themselves. An"
@@ -46,17 +48,17 @@ class LagMeter:
 
     def __init__(self, delay: float) -> None:
         self.lag, self.is_settled = Lag(delay), False
-        self._samples: list[tuple[float, float]] = []
+        self._samples: collections.deque[tuple[float, float]] = collections.deque(maxlen=_WINDOW)
+        self._count = 0
 
     def add(self, age: float, interval: float) -> bool:
         """Note a command. The result tells whether there is a new estimate."""
-        self._samples.append((max(0.0, age), interval))
-        is_full = len(self._samples) == _WINDOW
-        if self.is_settled and not is_full:
+        self._samples.append((age, interval))
+        self._count += 1
+        if self.is_settled and self._count % _EVERY:
             return False
-        self.lag = Lag(self.lag.delay, *map(statistics.median, zip(*self._samples, strict=True)))
-        if is_full:
-            self.is_settled, self._samples = True, []
+        age, interval = map(statistics.median, zip(*self._samples, strict=True))
+        self.lag, self.is_settled = Lag(self.lag.delay, max(0.0, age), interval), self._count >= _WINDOW
         return True
 
 

@@ -30,6 +30,9 @@ class Feedforward:
             )
         self._shares = np.zeros((len(driven), self._robot.nv))
         self._shares[:, joints.rates] = shares[:, joints.dofs]
+        # Without mimics, each force is one of Pinocchio's, which takes less time to pick.
+        picks = self._shares.argmax(axis=1)
+        self._picks = picks if (self._shares == np.eye(self._robot.nv)[picks]).all() else None
         self._own = shares * np.isin(np.arange(scene.nv), joints.dofs)
         self._armature, self._damping = scene.dof_armature.copy(), scene.dof_damping.copy()
         roots = scene.body_weldid[scene.dof_bodyid[joints.dofs]]
@@ -42,6 +45,8 @@ class Feedforward:
         """The forces that hold the robot still."""
         q = self._joints.configuration(qpos)
         forces = self._library.computeGeneralizedGravity(self._robot, self._data, q)
+        if self._picks is not None:
+            return forces[self._picks]
         return (self._shares * forces).sum(axis=1)  # a matrix product would give up the GIL
 
     def beyond_gravity(self, qpos: np.ndarray, qvel: np.ndarray, qacc: np.ndarray) -> np.ndarray:
