@@ -54,7 +54,8 @@ class Limits:
         if self.bounds is None:
             return own
         low, high = self.ends(own)
-        width = high - low
+        if not (width := high - low).any():  # a sampler needs something to search
+            return own
         is_narrowed = ((low > own.low) | (high < own.high)) & np.isfinite(width)
         scale = np.where(is_narrowed & (width > 0), width / 2, own.scale)
         if self.adds_weight:  # which may be anywhere between the ends

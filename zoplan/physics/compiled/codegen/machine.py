@@ -67,7 +67,10 @@ class Module:
     """Loaded machine code, which stays in memory for as long as this object."""
 
     def __init__(self, object_code: bytes, target: Target) -> None:
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
+        # llvmlite's own memory manager keeps code and constants in one piece. LLVM's may put them
+        # more than 2 GB apart, and then aborts the process.
+        empty, machine = llvm.parse_assembly(""), _target_machine(target)
+        self._engine = llvm.create_mcjit_compiler(empty, machine, use_lmm=True)
         self._object_code = object_code  # LLVM reads it in place
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
         self._engine.finalize_object()
