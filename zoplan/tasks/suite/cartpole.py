@@ -41,7 +41,7 @@ def make_task(variant: str) -> Task:
     """The task "balance" or "swingup", each also with "_sparse"."""
     # This reward asks for nothing but to arrive soon.
     hurries, calm = variant == "swingup_sparse", {"spin": 0.003, "effort": 0.02}
-    hurry = {"outside": 2.0, "spin": 0.0, "effort": 0.0}
+    hurry = {"outside": 2.0, "spin": 0.0, "effort": 0.002}
     return Task(
         load_model("cartpole"),
         _hurried_cost if hurries else _cost,
@@ -49,11 +49,12 @@ def make_task(variant: str) -> Task:
         control_dt=0.01,
         reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
         settings={
-            "samples": 512,
+            "sampler": "multiscale" if hurries else "cem",
+            "samples": 384 if hurries else 512,
             "horizon": 1.4,
             "timestep": 0.03,
             "knots": 12,
-            "noise": 1.5 if hurries else 0.8,
+            "noise": 2.0 if hurries else 0.8,
             "exploration": 0.2 if hurries else 0.05,
             "overdrive": 3.0 if hurries else 2.0,
             "options": {"cem": {"elite_fraction": 0.05}, "mppi": {"lam": 0.2}},

@@ -18,25 +18,6 @@ from zoplan.tasks.tolerance import tolerance
 _HEIGHT = 1.4
 _SPEEDS = {"stand": 0.0, "walk": 1.0, "run": 10.0}
 _ELITES = {"elite_fraction": 0.033, "momentum": 0.38}
-# For standing, walking and running.
-_PARAMS = {
-    "height": (1.42, 1.42, 1.35),
-    "lead": (0.2, -0.01, -0.028),
-    "speed": (0.0, 1.3, 7.0),
-    "forwards": (0.0, 0.0, 1.0),
-}
-_WEIGHTS = {
-    "height": (1.0, 1.0, 1.0),
-    "final height": (6.0, 6.0, 7.0),
-    "balance": (0.4, 0.2, 0.35),
-    "upright": (0.065, 0.065, 0.14),
-    "final upright": (0.0, 0.0, 2.5),
-    "final sinking": (0.0, 0.0, 1.0),
-    "speed": (0.05, 0.145, 0.15),
-    "backwards": (0.0, 0.0, 0.0),
-    "spin": (0.0003, 0.0003, 0.00025),
-    "effort": (0.005, 0.005, 0.003),
-}
 
 
 def _velocity(traj: Trajectories) -> Tensor:
@@ -61,21 +42,17 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     centre = traj.body("torso").subtree_com[..., :2].add(velocity, alpha=params["lead"])
     # It should get up before it sets off. Sample 0 is the current plan.
     is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
-    pace, pelvis = length(velocity), traj.body("pelvis").mat
+    pace = length(velocity)
+    forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
     too_low = (params["height"] - head).add_(feet[..., 2], alpha=0.15).clamp_min_(0)
-    tilt = 1 - uprightness(traj, "root")
-    # The reward has no direction, and with so little foresight it would rather run backwards.
-    ahead = velocity[..., 0] * pelvis[..., 1, 1] - velocity[..., 1] * pelvis[..., 0, 1]
-    speed = torch.lerp(pace, ahead, float(params.get("forwards", 0.0)))
     return {
         "height": too_low,
         "final height": too_low[:, -1],
         "balance": length(centre - feet[..., :2]),
-        "upright": tilt,
-        "final upright": tilt[:, -1],
-        "final sinking": traj.sensor("torso_subtreelinvel")[:, -1, 2].neg().clamp_min_(0),
-        "speed": speed.sub_(params["speed"] * is_up).abs_(),
-        "backwards": total(pelvis[..., :2, 0] * velocity).div_(pace + 0.3).mul_(is_up),
+        "upright": 1 - uprightness(traj, "root"),
+        "speed": (pace - params["speed"] * is_up).abs_(),
+        # The reward has no direction, and with half a second of foresight it falls less backwards.
+        "backwards": forward.mul_(is_up),
         "spin": total(traj.joint("root").qvel[..., 3:].square()),
         "effort": effort(traj),
     }
@@ -83,27 +60,38 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 def make_task(variant: str) -> Task:
     """The task "stand", "walk" or "run"."""
-    column = list(_SPEEDS).index(variant)
-    params, weights = ({name: row[column] for name, row in t.items()} for t in (_PARAMS, _WEIGHTS))
-    runs = variant == "run"
+    stands, runs = variant == "stand", variant == "run"
     return Task(
         load_model("humanoid"),
         _cost,
-        params=params,
-        weights=weights,
+        params={
+            "height": 1.34 if runs else 1.42,
+            "lead": 0.2 if stands else -0.01,
+            "speed": {"stand": 0.0, "walk": 1.3, "run": 4.0}[variant],
+        },
+        weights={
+            "height": 1.0,
+            "final height": 6.0,
+            "balance": 0.4 if stands else 0.2,
+            "upright": 0.065,
+            "speed": 0.05 if stands else 0.145,
+            "backwards": 0.1 if runs else 0.0,
+            "spin": 0.0003,
+            "effort": 0.0017 if runs else 0.005,
+        },
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
             "sampler": "icem",
-            "samples": 160,
-            "iterations": 3 if runs else 2,
-            "horizon": 0.375 if runs else 0.4,
+            "samples": 144 if runs else 160,
+            "iterations": 1 if stands else 2,
+            "horizon": 0.4,
             "timestep": 0.0125,
             "curve": "zero" if runs else "linear",
             "knots": 8 if runs else 6,
-            "noise": [1.0 if runs else 0.5] * 15 + [0.2] * 6,  # the last six move the arms
+            "noise": [0.73 if runs else 0.5] * 15 + [0.2] * 6,  # the last six move the arms
             "exploration": 0.7,
             "overdrive": 1.2,
-            "options": {"cem": _ELITES, "icem": {**_ELITES, "colour": 0.9 if runs else 0.65}},
+            "options": {"cem": _ELITES, "icem": {**_ELITES, "colour": 0.65}},
         },
     )
