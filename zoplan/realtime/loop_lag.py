@@ -58,7 +58,10 @@ class LagMeter:
         if self.is_settled and self._count % _EVERY:
             return False
         age, interval = map(statistics.median, zip(*self._samples, strict=True))
-        self.lag, self.is_settled = Lag(self.lag.delay, max(0.0, age), interval), self._count >= _WINDOW
+        self.lag, self.is_settled = (
+            Lag(self.lag.delay, max(0.0, age), interval),
+            self._count >= _WINDOW,
+        )
         return True
 
 
