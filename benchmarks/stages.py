@@ -119,8 +119,8 @@ def _batch(name: str) -> tuple[mujoco.MjModel, list[mujoco.MjData], np.ndarray]:
     """That of `benchmarks.rollouts`, or for one of envs/ the planner's own after a second."""
     if name in TASK_NAMES:
         model, starts = contact_starts(name)
-        shape = (_SAMPLES, _STEPS, model.nu)
-        return model, starts, np.random.default_rng(0).uniform(*model.actuator_ctrlrange.T, shape)
+        (low, high), shape = model.actuator_ctrlrange.T, (_SAMPLES, _STEPS, model.nu)
+        return model, starts, np.random.default_rng(0).uniform(low, high, shape)
     planner = zoplan.Planner(task := zoplan.load_task(name))
     plant = make_plant(name, task, 0, None)
     for _ in range(round(1 / task.control_dt)):
