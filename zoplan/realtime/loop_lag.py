@@ -44,24 +44,26 @@ class Lag:
 
 
 class LagMeter:
-    """`lag` is the latest estimate. `is_settled` once it rests on a whole window of commands."""
+    """`lag` is the latest estimate."""
 
     def __init__(self, delay: float) -> None:
-        self.lag, self.is_settled = Lag(delay), False
+        self.lag = Lag(delay)
         self._samples: collections.deque[tuple[float, float]] = collections.deque(maxlen=_WINDOW)
         self._count = 0
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the estimate rests on a whole window of commands."""
+        return self._count >= _WINDOW
 
     def add(self, age: float, interval: float) -> bool:
         """Note a command. The result tells whether there is a new estimate."""
         self._samples.append((age, interval))
         self._count += 1
-        if self.is_settled and self._count % _EVERY:
+        if self._count > _WINDOW and self._count % _EVERY:
             return False
         age, interval = map(statistics.median, zip(*self._samples, strict=True))
-        self.lag, self.is_settled = (
-            Lag(self.lag.delay, max(0.0, age), interval),
-            self._count >= _WINDOW,
-        )
+        self.lag = Lag(self.lag.delay, max(0.0, age), interval)
         return True
 
 
