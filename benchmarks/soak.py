@@ -31,17 +31,21 @@ _FAULTS = (
 )
 
 
+def injected(fault: str, seconds: float) -> float:
+    """For a cost: raises, stalls for `seconds`, or gives NaN in the place of zero."""
+    if fault == "cost raises":
+        raise RuntimeError("Injected.")
+    if fault == "cost stalls":
+        time.sleep(seconds)
+    return np.nan if fault == "cost is NaN" else 0.0
+
+
 def _faulty_task() -> zoplan.Task:
     task = zoplan.load_task(_TASK)
     sound = task.cost
 
     def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> Any:
-        fault = params["fault"]
-        if fault == "cost raises":
-            raise RuntimeError("Injected.")
-        if fault == "cost stalls":
-            time.sleep(_FAULTY)
-        poison = np.nan if fault == "cost is NaN" else 0.0
+        poison = injected(params["fault"], _FAULTY)
         return {**sound(traj, params), "poison": poison * traj.ctrl[..., 0]}
 
     task.cost, task.params["fault"] = cost, ""

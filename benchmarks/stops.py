@@ -16,6 +16,7 @@ import tyro
 
 import zoplan
 from benchmarks.common import print_table
+from benchmarks.soak import injected
 from controllers.hardware_loop import SimulatedRobot, control
 from zoplan.realtime.command import Command
 
@@ -39,12 +40,7 @@ _FAULT_SECONDS, _AT_REST = 0.3, 0.01
 
 
 def _cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
-    fault = params["fault"]
-    if fault == "cost raises":
-        raise RuntimeError("Injected.")
-    if fault == "cost stalls":
-        time.sleep(_FAULT_SECONDS)
-    poison = math.nan if fault == "cost is NaN" else 1.0
+    poison = 1.0 + injected(params["fault"], _FAULT_SECONDS)
     return {
         "spin": poison * (traj.qvel[..., 0] - 6).square(),
         "level": 30 * (1 - traj.qpos[..., 1].cos()) + 0.3 * traj.qvel[..., 1].square(),
