@@ -83,7 +83,8 @@ def make_task(variant: str) -> Task:
         reward=functools.partial(_reward, 0.0 if variant.endswith("sparse") else 1.0),
         settings={
             "sampler": "ps",
-            "samples": 640,
+            "samples": 512,
+            "iterations": 2,
             "horizon": 2.0,
             "timestep": 0.03,
             "knots": 12,

@@ -40,17 +40,18 @@ def _hurried_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tenso
 def make_task(variant: str) -> Task:
     """The task "balance" or "swingup", each also with "_sparse"."""
     # This reward asks for nothing but to arrive soon.
-    hurries, calm = variant == "swingup_sparse", {"spin": 0.003, "effort": 0.02}
-    hurry = {"outside": 2.0, "spin": 0.0, "effort": 0.002}
+    hurries, calm = variant == "swingup_sparse", {"centred": 0.2, "spin": 0.004, "effort": 0.04}
+    hurry = {"centred": 0.1, "outside": 2.0, "spin": 0.0, "effort": 0.002}
     return Task(
         load_model("cartpole"),
         _hurried_cost if hurries else _cost,
-        weights={"upright": 1.0, "centred": 0.1, **(hurry if hurries else calm)},
+        weights={"upright": 1.0, **(hurry if hurries else calm)},
         control_dt=0.01,
         reward=_sparse_reward if variant.endswith("sparse") else _dense_reward,
         settings={
             "sampler": "multiscale" if hurries else "cem",
-            "samples": 384 if hurries else 512,
+            "samples": 208 if hurries else 512,
+            "iterations": 2 if hurries else 1,
             "horizon": 1.4,
             "timestep": 0.03,
             "knots": 12,

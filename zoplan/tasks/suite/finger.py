@@ -59,8 +59,8 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=_spin_reward if spins else _turn_reward,
         settings={
-            "samples": 384 if spins else 1024,
-            "iterations": 3 if spins else 1,
+            "samples": 512 if spins else 1024,
+            "iterations": 5 if spins else 1,
             "horizon": 0.2 if spins else 0.6,
             "knots": 8,
             "noise": 2.0,

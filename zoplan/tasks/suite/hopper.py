@@ -55,7 +55,7 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=_hop_reward if hops else _stand_reward,
         settings={
-            "samples": 224 if hops else 512,
+            "samples": 208 if hops else 512,
             "iterations": 4 if hops else 1,
             "horizon": 0.8 if hops else 1.0,
             "knots": 10,

@@ -83,8 +83,8 @@ def make_task(variant: str) -> Task:
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
             "sampler": "icem",
-            "samples": 144 if runs else 160,
-            "iterations": 1 if stands else 2,
+            "samples": 160 if variant == "walk" else 144,
+            "iterations": 2,
             "horizon": 0.4,
             "timestep": 0.0125,
             "curve": "zero" if runs else "linear",

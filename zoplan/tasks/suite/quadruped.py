@@ -52,8 +52,8 @@ def make_task(variant: str) -> Task:
         control_dt=0.02,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "samples": 112,
-            "iterations": 1 if walks else 3,
+            "samples": 56 if walks else 80,
+            "iterations": 2 if walks else 3,
             "horizon": 0.4 if walks else 0.3,
             "exploration": 0.5 if walks else 0.8,
             "knots": 6,
