@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterator
-from unittest import mock
+from concurrent.futures import ThreadPoolExecutor
 
 import mujoco
 import mujoco.batch
@@ -13,10 +13,11 @@ import tyro
 
 import zoplan
 from benchmarks.common import DOMAIN_TASKS, episode_states, median_seconds, print_table
-from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE, host_target
+from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.state import data_at
 
 _SAMPLES, _STEPS, _STARTS = 256, 50, 4
+_IN_A_ROW = 3
 _STATE = mujoco.mjtState
 
 
@@ -50,22 +51,32 @@ def _contenders(model: mujoco.MjModel, ctrl: np.ndarray) -> dict[str, Callable[.
         batch.state[:] = _flat(model, data, _STATE.mjSTATE_INTEGRATION)
         return batch.rollout(_STEPS, ctrl, record=["qpos", "qvel"])
 
-    def compiled(lanes: int, threads: int, copies: int = 1) -> Callable[..., object]:
-        with mock.patch.dict(os.environ, {LANES_VARIABLE: str(lanes)}):
-            simulator = zoplan.Simulator(model, "compiled", threads)
+    def compiled(threads: int, copies: int = 1) -> Callable[..., object]:
+        simulator = zoplan.Simulator(model, "compiled", threads)
         return functools.partial(
             simulator.rollout, ctrl=np.vstack([ctrl] * copies, dtype=np.float32)
         )
 
-    lanes = host_target().lanes
+    apart = [compiled(1, 4) for _ in range(2)]
+
+    def on_core(data: mujoco.MjData, index: int) -> None:
+        if hasattr(os, "sched_setaffinity"):  # else new threads can share a core for a while
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[index :: len(apart)])
+        for _ in range(_IN_A_ROW):
+            apart[index](data)
+
+    def side_by_side(data: mujoco.MjData) -> object:
+        """Two threads that share nothing show what the machine's second core is worth."""
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(functools.partial(on_core, data), range(2)))
+
     return {
         "rollout": by_rollout,
         "batch": by_batch,
-        "full": compiled(lanes, 1),
-        "half": compiled(max(4, lanes // 2), 1),
-        "two": compiled(lanes, 2),
-        "large": compiled(lanes, 1, 4),
-        "large two": compiled(lanes, 2, 4),
+        "full": compiled(1),
+        "large": compiled(1, 4),
+        "large two": compiled(2, 4),
+        "apart": side_by_side,
     }
 
 
@@ -82,26 +93,21 @@ def _rows(tasks: tuple[str, ...], rounds: int) -> Iterator[list[str]]:
         ]
         us = {n: np.mean([s[n] for s in by_start]) * 1e6 / ctrl[..., 0].size for n in contenders}
         peer = min(us["rollout"], us["batch"])
-        ratios.append([peer / us["full"], peer / us["half"]])
+        ratios.append(peer / us["full"])
         yield [
             name.split("-")[0],
             *(f"{us[n]:.1f}" for n in ("rollout", "batch")),
-            *(f"{us[n]:.3f} ({peer / us[n]:.0f}x)" for n in ("full", "half")),
-            f"{us['full'] / us['two']:.2f}x",
+            f"{us['full']:.3f} ({ratios[-1]:.0f}x)",
             f"{us['large'] / us['large two']:.2f}x",
+            f"{2 * _IN_A_ROW * us['large'] / us['apart']:.2f}x",
         ]
-    means = (f"{ratio:.0f}x" for ratio in np.exp(np.log(ratios).mean(0)))
-    yield ["geometric mean", "", "", *means, "", ""]
+    yield ["geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.0f}x", "", ""]
 
 
 def main(tasks: tuple[str, ...] = DOMAIN_TASKS, rounds: int = 2) -> None:
-    """Print microseconds per step on one thread, and the gain from a second thread."""
-    lanes = host_target().lanes
-    widths = (f"{lanes} lanes", f"{max(4, lanes // 2)} lanes")
-    print_table(
-        ("model", "`mujoco.rollout`", "`mujoco.batch`", *widths, "two threads", "with 1,024"),
-        _rows(tasks, rounds),
-    )
+    """Print microseconds per step on one thread, and the gain from a second at 1,024 samples."""
+    ours = (f"{host_target().lanes} lanes", "two threads", "two separate batches")
+    print_table(("model", "`mujoco.rollout`", "`mujoco.batch`", *ours), _rows(tasks, rounds))
 
 
 if __name__ == "__main__":
