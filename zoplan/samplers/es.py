@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_flag, check_optional, settle_choice
+from zoplan.errors import check_flag, check_number, check_optional, settle_choice
 from zoplan.samplers.adam import adam_direction
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.ranking import by_rank, is_informative, made_finite, standardised
@@ -23,17 +23,25 @@ class ES(Sampler):
             loop `sqrt(d) / 3`. With neither, a step is about `learning_rate * gradient / d`.
         shaping: Replace the costs by their "rank"s, make them "standard", or do "none" of that.
         adam: Take Adam's steps.
+        momentum: Instead follow an average of the estimates, which keeps this share at each step.
+        elite_fraction: The share of the pairs that counts, by their better candidate.
     """
 
     learning_rate: float | None = None
     shaping: str = "rank"
     adam: bool = False
+    momentum: float = 0.0
+    elite_fraction: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_optional("learning_rate", self.learning_rate, 0)
         settle_choice(self, "shaping", "shaping", ("rank", "standard", "none"))
         check_flag("adam", self.adam)
+        check_number("momentum", self.momentum, 0, 1, "[)")
+        check_number("elite_fraction", self.elite_fraction, 0, 1, "(]")
+        if self.adam and self.momentum:
+            raise ValueError("momentum must be 0 with adam, which has a momentum of its own.")
 
     def default_population(self, size: int) -> int:
         return min(100, 10 + 2 * size)
@@ -46,14 +54,15 @@ class ES(Sampler):
         return self.noise(self.search.size, self._pairs)
 
     def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
-        """Take note of a gradient estimate [size], and of each direction's two shaped costs."""
+        """Take note of a gradient estimate [size], and of each direction's two costs."""
 
     def _start(self) -> None:
         search, like = self.search, self.mean
         search.require_population(2, type(self).__name__)
         self._pairs = search.population // 2
         self._rate = self.choose(self.learning_rate, 0.5, math.sqrt(search.size) / 3)
-        ramp = torch.linspace(-1, 1, 2 * self._pairs, dtype=like.dtype, device=like.device)
+        self._elites = max(1, round(self.elite_fraction * self._pairs))
+        ramp = torch.linspace(-1, 1, 2 * self._elites, dtype=like.dtype, device=like.device)
         self._ranks = ramp * math.sqrt(3)
         exponents = torch.rand(self._pairs, generator=self.generator, device=like.device)
         self._lengths = (self.exploration ** (exponents * search.in_loop)).to(like.dtype)
@@ -71,22 +80,33 @@ class ES(Sampler):
         spare.copy_(self.mean)
         return points
 
+    def _shaped(self, costs: Tensor) -> Tensor:
+        if self.shaping == "rank":
+            return by_rank(costs, self._ranks)
+        return (
+            standardised(made_finite(costs)) if self.shaping == "standard" else made_finite(costs)
+        )
+
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         costs, search = costs[: 2 * self._pairs], self.search
         if not is_informative(costs):
             return
-        if self.shaping == "rank":
-            shaped = by_rank(costs, self._ranks)
+        if self._elites == self._pairs:
+            directions, shaped = self.directions, self._shaped(costs)
+            costs = shaped
         else:
-            shaped = made_finite(costs)
-            shaped = standardised(shaped) if self.shaping == "standard" else shaped
-        forward, backward = shaped.view(2, -1)
-        gradient = self.directions.mv(forward - backward).div_(2 * self._pairs)
+            best = costs.view(2, -1).amin(0).topk(self._elites, largest=False).indices
+            directions = self.directions[:, best]
+            shaped, costs = self._shaped(costs.view(2, -1)[:, best].flatten()), made_finite(costs)
+        gradient = directions.mv(torch.sub(*shaped.view(2, -1))).div_(2 * self._elites)
         if not math.isfinite(gradient.dot(gradient)):
             return
-        self._learn(gradient, forward, backward)
+        self._learn(gradient, *costs.view(2, -1))
+        self.updates += 1
+        if self.momentum:
+            gradient = gradient.lerp(self.moments[0], self.momentum)
+            self.moments = torch.stack([gradient, self.moments[1]])
         if self.adam:
-            self.updates += 1
             self.moments = self.moments.clone()
             gradient = adam_direction(gradient, self.moments, self.updates) / math.sqrt(search.size)
         elif self.shaping == "none":
@@ -94,7 +114,7 @@ class ES(Sampler):
         self.mean = self.clip(self.mean.sub(search.outward(gradient), alpha=self._rate))
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
-        if self.adam and (matrix := self.search.unit_map(matrix)) is not None:
+        if (self.adam or self.momentum) and (matrix := self.search.unit_map(matrix)) is not None:
             self.moments = torch.stack(
                 [matrix @ self.moments[0], matrix.square() @ self.moments[1]]
             )
