@@ -12,22 +12,21 @@ LAYERS = 3
 Trace = list[tuple[Tensor, Tensor]]
 
 
-def _feeding(size: int, like: Tensor) -> Tensor:
+def feeding(size: int, like: Tensor) -> Tensor:
+    """One for the entries that feed each layer, [layers, size]."""
     index = torch.arange(size, device=like.device)
     return torch.stack([(index + layer) % 2 == 0 for layer in range(LAYERS)]).to(like.dtype)
 
 
 def make_probes(noise: Tensor) -> Tensor:
     """The hidden units' fixed directions, from normal noise [layers, size, hidden]."""
-    return torch.nn.functional.normalize(noise * _feeding(noise.shape[1], noise)[..., None], dim=1)
+    return torch.nn.functional.normalize(noise * feeding(noise.shape[1], noise)[..., None], dim=1)
 
 
 def trainable(probes: Tensor) -> Tensor:
     """Which weights are in use: [layers, size + hidden, size], the shear above the bend."""
-    feeding = _feeding(probes.shape[1], probes)
-    return torch.cat([feeding, torch.ones_like(probes[:, 0])], 1)[..., None] * (
-        1 - feeding[:, None]
-    )
+    feeds = feeding(probes.shape[1], probes)
+    return torch.cat([feeds, torch.ones_like(probes[:, 0])], 1)[..., None] * (1 - feeds[:, None])
 
 
 class Flow:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_flag, check_integer, check_number, check_optional
-from zoplan.samplers import flow
+from zoplan.errors import check_flag, check_integer, check_number, check_optional, settle_choice
+from zoplan.samplers import flow, mlp_flow
 from zoplan.samplers.adam import adam_direction
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.covariance import Full
@@ -38,6 +38,8 @@ class GNNES(Sampler):
         tempering: The power to which the importance weights are raised. At 1, which the paper has,
             a few samples carry nearly all the weight.
         keep_mode: Whether training leaves the mean in place. Switch it off only to see why it does.
+        coupling: "quadratic", or the paper's "mlp". That one has plain Adam steps of
+            `learning_rate` and no `bend_rate`. Its history is `3 (1 + ln d)` generations.
     """
 
     inner: Sampler = field(default_factory=XNES)
@@ -49,6 +51,7 @@ class GNNES(Sampler):
     history: int | None = None
     tempering: float = 0.1
     keep_mode: bool = True
+    coupling: str = "quadratic"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,6 +66,7 @@ class GNNES(Sampler):
         check_number("tempering", self.tempering, 0, 1, "(]")
         check_flag("keep_mode", self.keep_mode)
         check_number("clip_ratio", self.clip_ratio, 0, 1)
+        settle_choice(self, "coupling", "coupling", ("quadratic", "mlp"))
 
     def default_population(self, size: int) -> int:
         return self.inner.default_population(size)
@@ -86,22 +90,32 @@ class GNNES(Sampler):
         trained_on = min(search.population, self.choose(None, search.population, _LOOP_BATCH))
         utilities = log_weights(trained_on, trained_on / 2 + 1, self.mean).clamp_min_(0)
         self._utilities = utilities - utilities.mean()
-        self._history = self.history or max(1, _HISTORY_SAMPLES // trained_on)
-        hidden = self.choose(self.hidden, 128, 16)
-        self._probes = flow.make_probes(self.normal(flow.LAYERS, size, hidden))
-        self._trainable = flow.trainable(self._probes)
-        self.weights = torch.zeros_like(self._trainable)
+        noise = self.normal(flow.LAYERS, size, self.choose(self.hidden, 128, 16))
+        if self.coupling == "mlp":
+            self._history = self.history or int(3 * (1 + math.log(size)))
+            self._trainable = mlp_flow.trainable(size, noise)
+            self.weights = mlp_flow.first_weights(noise)
+        else:
+            self._history = self.history or max(1, _HISTORY_SAMPLES // trained_on)
+            self._probes = flow.make_probes(noise)
+            self._trainable = flow.trainable(self._probes)
+            self.weights = torch.zeros_like(self._trainable)
         # For each recent generation: its candidates, their utilities, and their distribution.
         self.past: list[tuple[Tensor, ...]] = []
 
+    def _flow(self, weights: Tensor) -> flow.Flow | mlp_flow.MlpFlow:
+        if self.coupling == "mlp":
+            return mlp_flow.MlpFlow(weights)
+        return flow.Flow(self._probes, weights)
+
     def _sample(self) -> Tensor:
-        steps = flow.Flow(self._probes, self.weights).forward(self.latent.ask() - self.latent.mean)
+        steps = self._flow(self.weights).forward(self.latent.ask() - self.latent.mean)
         return self.search.outward(steps).add_(self.mean)
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         if not is_informative(costs):
             return
-        latent, bent = self.latent, flow.Flow(self._probes, self.weights.clone())
+        latent, bent = self.latent, self._flow(self.weights.clone())
         rows = slice(len(self._utilities))
         utilities = by_rank(costs[rows], self._utilities)
         drawn = (candidates[rows], utilities, self.mean, self.weights, self._whitener())
@@ -121,7 +135,7 @@ class GNNES(Sampler):
         return form.whiten(form.factor(self.latent.covariance()), form.identity).T
 
     def _log_density(self, points: Tensor, mean: Tensor, weights: Tensor, white: Tensor) -> Tensor:
-        latent = flow.Flow(self._probes, weights).inverse(self.search.inward(points - mean))
+        latent = self._flow(weights).inverse(self.search.inward(points - mean))
         return white.diagonal().log().sum() - (latent @ white).square_().sum(1) / 2
 
     def _gains(self, densities: Tensor) -> Tensor:
@@ -140,13 +154,15 @@ class GNNES(Sampler):
 
         A valley's curvature does not grow as the search narrows, so neither do the steps in it.
         """
+        if self.coupling == "mlp":
+            return self._trainable * self._rate
         size, hidden = self._probes.shape[1:]
         length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
         rates = self._trainable * (self._rate * width / length)
         rates[:, size:] *= self.bend_rate * size / hidden * (length / width).minimum(1 / length)
         return rates
 
-    def _train(self, bent: flow.Flow) -> tuple[Tensor, Tensor]:
+    def _train(self, bent: flow.Flow | mlp_flow.MlpFlow) -> tuple[Tensor, Tensor]:
         """New weights, which raise the good samples' density and lower the bad ones', a little.
 
         Unless the mode is kept, the flow has a bias too, which is returned with them.
@@ -184,4 +200,5 @@ class GNNES(Sampler):
         self.past = []
         # The flow has learnt the old coordinates' meaning, so it fades, and a new meaning ends it.
         kept = 1 - self.exploration**2 if matrix is None else 0.0
-        self.weights = self.weights * kept
+        is_mlp = self.coupling == "mlp"
+        self.weights = mlp_flow.faded(self.weights, kept) if is_mlp else self.weights * kept
