@@ -1,12 +1,16 @@
 """SV-CMA-ES as a sampler of its paper's three densities, beside independent runs of CMA-ES.
 
-The paper leaves out its mixture's modes, the planning problem's ends and weights, and where the
-particles start. Those are our own.
+The mixture is the authors'. The paper leaves out the planning problem's ends and weights, which
+are our own, and the boxes in which the other densities' particles start, which are tuned.
 """
 
+import functools
+import itertools
 import math
+import multiprocessing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +21,10 @@ from torch import Tensor
 from benchmarks.common import print_table
 from zoplan.samplers import SVCMAES
 
-_PARTICLES, _EACH, _TRUE_SAMPLES = 100, 4, 256
-_BANDWIDTHS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-_MODES = torch.tensor([[-4.0, 3.0], [3.5, 4.0], [-2.5, -4.0], [4.0, -2.5]], dtype=torch.float64)
-_SHARES = torch.tensor([0.35, 0.3, 0.2, 0.15], dtype=torch.float64)
+_PARTICLES, _EACH, _TRUE_SAMPLES, _GENERATIONS = 100, 4, 256, 1000
+_TUNING_SEED = 100
+_MODES = torch.tensor([[2.837, 0.143], [-2.156, 2.227], [2.845, -0.230], [1.061, -2.797]]).double()
+_SHARES = torch.tensor([0.0002, 0.3648, 0.1191, 0.5159]).double()
 _OBSTACLES = torch.from_numpy(qmc.Halton(2, scramble=False).random(16)[1:] * 4 - 2)
 
 
@@ -44,50 +48,50 @@ def _planning(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Density:
-    """Minus its logarithm, the paper's step size, and how far apart to start."""
+    """Minus its logarithm, the paper's step size, and the half widths and bandwidths to try."""
 
     energy: Callable[[Tensor], Tensor]
     size: int
     sigma: float
-    spread: float
-    mode_of: Callable[[Tensor], Tensor] | None = None
+    boxes: tuple[float, ...]
+    bandwidths: tuple[float, ...]
 
 
 DENSITIES = {
-    "mixture": Density(_mixture, 2, 0.5, 3.0, lambda x: torch.cdist(x, _MODES).argmin(1)),
-    "double banana": Density(_banana, 2, 0.5, 1.0, lambda x: x[:, 1] > x[:, 0] ** 2),
-    "motion planning": Density(_planning, 10, 0.1, 0.5),
+    "mixture": Density(_mixture, 2, 0.5, (6.0,), (0.889,)),
+    "double banana": Density(_banana, 2, 0.5, (0.5, 1.0, 2.0), (0.004, 0.011, 0.033)),
+    "motion planning": Density(_planning, 10, 0.1, (0.5, 1.0, 2.0), (0.01, 0.2, 0.34)),
 }
 
 
-def true_samples(density: Density, steps: int) -> Tensor:
-    """The ends of independent Metropolis chains, whose proposals have many sizes."""
-    random = torch.Generator().manual_seed(0)
-    x = density.spread * torch.randn(_TRUE_SAMPLES, density.size, generator=random).double()
+def true_samples(density: Density, seed: int, steps: int = 2000) -> Tensor:
+    """The mixture's own, or the ends of Metropolis chains whose proposals have many sizes."""
+    random = torch.Generator().manual_seed(seed)
+    x = torch.randn(_TRUE_SAMPLES, density.size, generator=random).double()
+    if density.energy is _mixture:
+        return x + _MODES[_SHARES.multinomial(len(x), True, generator=random)]
     energy = density.energy(x)
     for step in range(steps):
-        scale = density.spread * 2.0 / 3 ** (step % 4)
-        proposal = x + scale * torch.randn(x.shape, generator=random)
+        proposal = x + 1.5 / 3 ** (step % 4) * torch.randn(x.shape, generator=random)
         proposed = density.energy(proposal)
         accepted = torch.rand(len(x), generator=random).log() < energy - proposed
         x, energy = torch.where(accepted[:, None], proposal, x), proposed.where(accepted, energy)
     return x
 
 
-def particles(
-    density: Density, bandwidth: float, repulsion: float, iterations: int, seed: int
-) -> Tensor:
+def particles(density: Density, seed: int, box: float, **options: Any) -> Tensor:
     """The means after the paper's annealed run."""
     sampler = SVCMAES(
         particles=_PARTICLES,
-        spread=density.spread / density.sigma,
-        repulsion=repulsion,
-        bandwidth=bandwidth,
-        anneal=iterations,
+        box=True,
+        spread=box / density.sigma,
+        anneal=_GENERATIONS,
         free_leader=False,
+        **{"repulsion": 1.0, "pooled_rates": True, **options},
     )
-    sampler.reset([0.0] * density.size, density.sigma, _PARTICLES * _EACH, seed=seed)
-    for _ in range(iterations):
+    start = [0.0] * density.size
+    sampler.reset(start, density.sigma, _PARTICLES * _EACH, seed=seed, bounds=(-8, 8))
+    for _ in range(_GENERATIONS):
         sampler.tell(density.energy(sampler.ask()))
     return sampler.means
 
@@ -102,30 +106,35 @@ def log_mmd(x: Tensor, truth: Tensor) -> float:
     return float((likeness(x, x) + likeness(truth, truth) - 2 * likeness(x, truth)).log10())
 
 
+def _errors(density: Density, truths: list[Tensor], seed: int, setting: dict[str, Any]) -> float:
+    """The mean over several sets of true samples, whose own luck is as large as the error."""
+    found = particles(density, seed, **setting)
+    return float(np.mean([log_mmd(found, truth) for truth in truths]))
+
+
 def _rows(seeds: int) -> Iterator[list[str]]:
-    for name, density in DENSITIES.items():
-        truth = true_samples(density, 10_000)
-        # As in the paper, the bandwidth is searched for. That is done on a seed of its own.
-        errors = [log_mmd(particles(density, h, 1, 1000, 1000), truth) for h in _BANDWIDTHS]
-        bandwidth = _BANDWIDTHS[errors.index(min(errors))]
-        row = [name, f"{bandwidth:g}"]
-        stein, parallel = (
-            [particles(density, bandwidth, g, 1000, s) for s in range(seeds)] for g in (1, 0)
-        )
-        for runs in (stein, parallel):
-            values = [log_mmd(x, truth) for x in runs]
-            row.append(f"{np.mean(values):.2f} ± {1.96 * np.std(values) / seeds**0.5:.2f}")
-        if density.mode_of is None:
-            yield [*row, ""]
-        else:
-            fewest = min(len(density.mode_of(x).unique()) for x in stein)
-            yield [*row, f"{fewest} of {len(density.mode_of(truth).unique())}"]
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+        for name, density in DENSITIES.items():
+            truths = pool.map(functools.partial(true_samples, density), range(10))
+            error, cells = functools.partial(_errors, density, truths), []
+            grid = list(itertools.product(density.boxes, density.bandwidths))
+            stein = [{"box": box, "bandwidth": h} for box, h in grid]
+            boxes = np.geomspace(min(density.boxes), max(density.boxes), len(grid))
+            parallel = [{"box": float(box), "repulsion": 0.0} for box in boxes]
+            for settings in (stein, [each | {"pooled_rates": False} for each in stein], parallel):
+                tuned = pool.starmap(error, [(_TUNING_SEED, each) for each in settings])
+                best = settings[int(np.argmin(tuned))]
+                values = pool.starmap(error, [(seed, best) for seed in range(seeds)])
+                chosen = ", ".join(f"{best[n]:.3g}" for n in ("box", "bandwidth") if n in best)
+                interval = 1.96 * np.std(values) / seeds**0.5
+                cells.append(f"{np.mean(values):.2f} ± {interval:.2f} ({chosen})")
+            exact = [log_mmd(a[:_PARTICLES], b) for a, b in itertools.permutations(truths, 2)]
+            yield [name, *cells, f"{np.mean(exact):.2f}"]
 
 
 def main(seeds: int = 10) -> None:
-    """Print the mean log10 MMD with its 95% interval, and the fewest modes that a run covered."""
-    torch.set_num_threads(1)
-    headings = ("density", "bandwidth", "sv-cma-es", "parallel CMA-ES", "modes covered")
+    """Print the mean log10 MMD with its 95% interval, and the tuned half width and bandwidth."""
+    headings = ("density", "pooled rates", "own rates", "no repulsion", "100 true samples")
     print_table(headings, _rows(seeds))
 
 

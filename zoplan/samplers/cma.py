@@ -49,6 +49,10 @@ class CMAES(Sampler):
         """One for each search, [P, d]."""
         return self.mean[None]
 
+    def _pool(self) -> int:
+        """The population from which the learning rates follow."""
+        return self._each
+
     def _push(self) -> Tensor | None:
         """A step that is added to each mean's own, [P, d]."""
         return None
@@ -59,7 +63,9 @@ class CMAES(Sampler):
         search.require_population(4 * count, f"{type(self).__name__} with {count} Gaussians")
         self._each = each = search.population // count
         elites = min(each // 2, elite_count(self.choose(self.elite_fraction, 0.5, 0.01), each))
-        self._rates = cma_rates(search.size, each, elites, self.diagonal, self.active, self.mean)
+        self._rates = cma_rates(
+            search.size, each, elites, self.diagonal, self.active, self.mean, self._pool()
+        )
         self._first_rows = each * torch.arange(count, device=self.mean.device)[:, None, None]
         self._longest_squared = self.mean.new_full((), longest_step(search.size) ** 2)
         self._mean_rate = self.choose(self.mean_rate, 1.0, 1.3)

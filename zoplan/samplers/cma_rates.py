@@ -35,14 +35,18 @@ def _effective(weights: Tensor) -> float:
 
 
 def cma_rates(
-    size: int, population: int, elites: int, diagonal: bool, active: bool, like: Tensor
+    size: int, population: int, elites: int, diagonal: bool, active: bool, like: Tensor, pool: int
 ) -> Rates:
-    """With fewer elites than half the population, as few of the worst count against them."""
+    """With fewer elites than half the population, as few of the worst count against them.
+
+    The learning rates take the elites for the best of a `pool`, which may be the population.
+    """
     is_half = elites == population // 2
     table = log_weights(population, (population + 1) / 2, like)
     positive = table[:elites] if is_half else log_weights(elites, elites + 0.5, like)
     negative = table[-elites:]
-    mu = _effective(positive)
+    pooled = log_weights(elites, (pool + 1) / 2, like)
+    mu = _effective(positive if pool == population else pooled)
     faster = (size + 2) / 3 if diagonal else 1.0  # there are fewer entries to learn
     rank_one = min(0.5, faster * 2 / ((size + 1.3) ** 2 + mu))
     rank_many = min(0.999 - rank_one, faster * 2 * (mu - 1.75 + 1 / mu) / ((size + 2) ** 2 + mu))

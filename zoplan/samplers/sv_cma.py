@@ -30,6 +30,10 @@ class SVCMAES(CMAES):
             this off to sample from a density, as the paper does.
         commitment: Another particle takes the lead only if its best cost is better by this
             fraction of the gap between the leader's best and median costs.
+        box: All particles start uniformly within `spread` sigmas of the mean. Otherwise the first
+            starts at the mean, and the others from a normal distribution.
+        pooled_rates: The learning rates follow from the whole population, and not from a
+            particle's share of it.
     """
 
     particles: int = 4
@@ -40,6 +44,8 @@ class SVCMAES(CMAES):
     fade: bool = False
     free_leader: bool = True
     commitment: float = 0.2
+    box: bool = False
+    pooled_rates: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,6 +57,8 @@ class SVCMAES(CMAES):
         check_flag("fade", self.fade)
         check_flag("free_leader", self.free_leader)
         check_number("commitment", self.commitment, 0, ends="[)")
+        check_flag("box", self.box)
+        check_flag("pooled_rates", self.pooled_rates)
 
     def default_population(self, size: int) -> int:
         return self.particles * super().default_population(size)
@@ -69,8 +77,14 @@ class SVCMAES(CMAES):
         super()._start()
 
     def _first_means(self) -> Tensor:
+        if self.box:
+            even = torch.special.erf(self.normal(self.particles, len(self.mean)) / math.sqrt(2))
+            return self.clip(self.mean + even * self.search.sigma * self.spread)
         others = self.normal(self.particles - 1, len(self.mean)) * self.search.sigma * self.spread
         return torch.cat([self.mean[None], self.clip(self.mean + others)])
+
+    def _pool(self) -> int:
+        return self.search.population if self.pooled_rates else self._each
 
     def _push(self) -> Tensor | None:
         self.age += 1
