@@ -31,6 +31,8 @@ class WeightedGaussian(Sampler):
             paper about the "updated" mean, which can diverge for a momentum above about 0.5.
         finest: Below 1, the variance is not learnt. Instead the candidates' sizes range from sigma
             down to this share of it, uniformly on a log scale. That is no part of the paper.
+        mean_smoothing, variance_smoothing: The shares of the old mean and variance that are kept
+            after an update. The paper compares its momentum with this usual moving average.
     """
 
     momentum: float = 0.0
@@ -40,6 +42,8 @@ class WeightedGaussian(Sampler):
     prior_mean: float | None = None
     centre: str = "weighted"
     finest: float = 1.0
+    mean_smoothing: float = 0.0
+    variance_smoothing: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,6 +56,8 @@ class WeightedGaussian(Sampler):
         if self.prior_mean is not None:
             check_number("prior_mean", self.prior_mean)
         check_number("finest", self.finest, 0, 1, "(]")
+        check_number("mean_smoothing", self.mean_smoothing, 0, 1, "[)")
+        check_number("variance_smoothing", self.variance_smoothing, 0, 1, "[)")
         check_integer("anneal", self.anneal, 0)
         settle_choice(self, "centre", "centre", ("weighted", "updated"))
 
@@ -91,6 +97,9 @@ class WeightedGaussian(Sampler):
         steps -= weighted if self.centre == "weighted" else mean - self.mean
         variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
         variance = variance if self.finest == 1 else self.variance
+        if self.mean_smoothing or self.variance_smoothing:
+            mean = mean.lerp(self.mean, self.mean_smoothing)
+            variance = variance.lerp(self.variance, self.variance_smoothing)
         self.adopt(counts, mean=self.clip(mean), variance=variance)
         self.updates += 1
 
