@@ -11,7 +11,7 @@ from zoplan.errors import check_integer, check_number, check_optional, settle_ch
 from zoplan.resources import check_memory
 from zoplan.samplers import surrogate
 from zoplan.samplers.factored import FactoredGaussian
-from zoplan.samplers.ranking import is_informative, made_finite, standardised
+from zoplan.samplers.ranking import elite_count, is_informative, made_finite, standardised
 from zoplan.samplers.trust_regions import mean_step, variance_ratios
 
 # Samples per parameter that a model needs, and the most parameters that are worth their time.
@@ -31,7 +31,11 @@ class CASMORE(FactoredGaussian):
         surrogate: The richest model, "linear", "diagonal" or "full". Simpler ones serve until
             there are enough samples. By default the richest that can be fitted in good time.
         normalisation: Of the costs: "robust" against outliers, or "standard" as in the loop.
+        elite_fraction: Below 1, all but this share of the samples get the same cost before that.
+            A robot's bad plans differ far more than its good ones, and would decide the fit.
         queue: How many samples are kept for fitting. A `shift` discards them all.
+        entropy_loss: Offline, each update loses this many nats besides, and `size_rate` has no
+            effect. That is CA-MORE, the paper's baseline with a fixed schedule.
     """
 
     mean_bound: float | None = None
@@ -40,12 +44,16 @@ class CASMORE(FactoredGaussian):
     surrogate: str | None = None
     normalisation: str | None = None
     queue: int | None = None
+    entropy_loss: float | None = None
+    elite_fraction: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_optional("mean_bound", self.mean_bound, 0)
         check_optional("covariance_bound", self.covariance_bound, 0)
         check_number("size_rate", self.size_rate, 0, ends="[)")
+        check_optional("entropy_loss", self.entropy_loss, 0, 1, "[]")
+        check_number("elite_fraction", self.elite_fraction, 0, 1, "(]")
         if self.surrogate is not None:
             settle_choice(self, "surrogate", "surrogate", surrogate.SURROGATES)
         if self.normalisation is not None:
@@ -97,6 +105,8 @@ class CASMORE(FactoredGaussian):
         kinds = [kind for kind, need in self._needs.items() if need <= len(costs)]
         if not kinds:
             return
+        if (elites := elite_count(self.elite_fraction, len(costs))) < len(costs):
+            costs = costs.clamp_max(costs.kthvalue(elites + 1).values)
         targets = self._normalise(costs if costs.max() < math.inf else made_finite(costs))
         steps = self.search.inward(points.T - self.mean).T
         gradient, hessian = surrogate.fit(kinds[-1], steps, targets)
@@ -118,6 +128,8 @@ class CASMORE(FactoredGaussian):
     def _adapt_size(self, step: Tensor) -> float:
         """The factor on the spread, from how far the mean's recent steps have added up."""
         size = self.search.size
+        if self.entropy_loss is not None:
+            return math.exp(-self.entropy_loss / size)
         rate = 1 / (2 + size**0.75)
         gain = math.sqrt(rate * (2 - rate))
         path = step * (gain / math.sqrt(2 * self._mean_bound))

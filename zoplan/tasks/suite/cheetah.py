@@ -12,6 +12,7 @@ from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
 _SPEED = 10.0
+_CAS_MORE = {"mean_bound": 16.0, "surrogate": "linear", "elite_fraction": 0.01}
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -54,9 +55,9 @@ def make_task(variant: str) -> Task:
                     "options": {"sv-cma-es": {"diagonal": True, "active": False}},
                 },
                 "cas-more": {
-                    "samples": 192,
+                    "samples": 512,
                     "knots": 11,
-                    "options": {"cas-more": {"mean_bound": 8.0, "surrogate": "linear"}},
+                    "options": {"cas-more": _CAS_MORE},
                 },
             },
         },
