@@ -26,7 +26,9 @@ def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
     sigma = torch.full_like(objective.x0, job.setting["sigma"])
     if name == "beer_pong":
         sigma[6::7] = 0  # turning the hand does nothing to the ball
-    careful = CASMORE(mean_bound=0.05, covariance_bound=0.005, normalisation="standard")
+    careful = CASMORE(
+        mean_bound=0.05, covariance_bound=0.005, size_rate=0.1, normalisation="standard"
+    )
     sampler = careful if job.method == "cas-more" else CMAES()
     sampler.reset(objective.x0, sigma, POPULATION, seed=job.seed)
     curve = lab.search(sampler, objective, job.count(GENERATIONS[name]))
@@ -79,7 +81,7 @@ def hopper_jump(bench: Lab) -> None:
 
 def descend(job: Job) -> Run:
     """Its score is minus the evaluations to 1e-8 on the 15-D Rosenbrock function."""
-    sampler = CASMORE(size_rate=float(job.method == "with adaptation"), **job.setting)
+    sampler = CASMORE(**job.setting)
     sampler.reset(np.random.default_rng(job.seed).normal(size=15), 1.0, seed=job.seed)
     population, curve = sampler.search.population, []
     generations = job.count(12_000 // population)
@@ -91,13 +93,20 @@ def descend(job: Job) -> Run:
 
 
 def rosenbrock(bench: Lab) -> None:
-    bounds = lab.grid(mean_bound=(0.2, 0.5), covariance_bound=(0.007, 0.022, 0.07))
-    outcomes = bench.compare(descend, {"with adaptation": bounds, "without": bounds})
+    adaptive = lab.grid(
+        mean_bound=(0.2, 0.5), covariance_bound=(0.007, 0.022, 0.07), size_rate=(0.3, 1)
+    )
+    fixed = lab.grid(
+        mean_bound=(0.5,),
+        covariance_bound=(0.007, 0.022, 0.07),
+        entropy_loss=(0.03, 0.06, 0.12, 0.24),
+    )
+    outcomes = bench.compare(descend, {"CAS-MORE": adaptive, "CA-MORE": fixed})
     rows = [
         [method, o.chosen, f"{o.of('solved').sum()} of {len(o.runs)}", f"{-np.median(o.of()):,.0f}"]
         for method, o in outcomes.items()
     ]
-    bench.table("cas_more_rosenbrock", ["step size", "tuned", "solved", "median evaluations"], rows)
+    bench.table("cas_more_rosenbrock", ["method", "tuned", "solved", "median evaluations"], rows)
     draw = lab.curves(outcomes, yscale="log", ylabel="value at the mean")
     bench.plot("cas_more_rosenbrock", {"Rosenbrock, 15-D": draw})
 

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import gyms
 import lab
 import numpy as np
 import torch
@@ -18,11 +19,14 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no mode preservation": {"keep_mode": False},
 }
 EAGER = "gnn-xnes, bend_rate 1"
-GENERATIONS = {"swimmer": 60, "double_pendulum": 150}
+PUBLISHED = "gnn-xnes, as published"
+GENERATIONS = {"Swimmer": 40, "InvertedDoublePendulum": 150}
 
 
 def _sampler(method: str) -> Sampler:
-    """The paper takes 500 steps of 1e-4 in each generation. These go as far in less time."""
+    """The paper takes 500 steps of 1e-4 in each generation. The others go as far in less time."""
+    if method == PUBLISHED:
+        return GNNES(coupling="mlp", tempering=1.0)
     return (
         XNES() if method == "xnes" else GNNES(epochs=20, learning_rate=0.0025, **ABLATIONS[method])
     )
@@ -44,7 +48,8 @@ def sample_valley(job: Job) -> Run:
 
 def density(bench: Lab) -> None:
     outcomes = {
-        method: bench.repeat(sample_valley, method, {}) for method in (EAGER, "gnn-xnes", "xnes")
+        method: bench.repeat(sample_valley, method, {})
+        for method in (PUBLISHED, EAGER, "gnn-xnes", "xnes")
     }
     rows = [
         [method, lab.spread(o.of(), 1), lab.spread(o.of("value"), 2)]
@@ -93,23 +98,24 @@ def ablations(bench: Lab) -> None:
 
 
 def learn(name: str, job: Job) -> Run:
-    objective = zoplan.Objective(zoplan.load_task(lab.ENVS / name), threads=1, seed=job.seed)
+    """From a standard normal, with the mean of ten episodes for each candidate."""
+    objective = gyms.objective(name, job.seed, job.count(10, 1), normalise=False)
     sampler = _sampler(job.method)
-    sampler.reset(objective.x0, job.setting["sigma"], seed=job.seed)
-    curve = lab.search(sampler, objective, job.count(GENERATIONS[name]))
-    return Run(lab.policy_return(objective, sampler.mean, job), curve, {"area": np.mean(curve)})
+    sampler.reset(objective.x0, 1.0, seed=job.seed)
+    curve = lab.search(sampler, objective, job.count(GENERATIONS[name], 2))
+    final = gyms.own_return(name, objective.skill(sampler.mean), job.seed, job.count(3, 1))
+    return Run(final, curve, {"area": np.mean(curve)})
 
 
 def policies(bench: Lab) -> None:
-    rows, panels, sigmas = [], {}, lab.grid(sigma=(1.0, 0.3, 0.1))
+    rows, panels = [], {}
     for name in GENERATIONS:
-        run, title = functools.partial(learn, name), name.replace("_", " ")
-        panels[title] = lab.curves(
-            outcomes := bench.compare(run, {"gnn-xnes": sigmas, "xnes": sigmas})
-        )
+        run = functools.partial(learn, name)
+        outcomes = {m: bench.repeat(run, m, {}) for m in (PUBLISHED, "gnn-xnes", "xnes")}
+        panels[name] = lab.curves(outcomes)
         for method, o in outcomes.items():
-            rows.append([title, method, o.chosen, lab.spread(o.of()), lab.spread(o.of("area"))])
-    bench.table("gnn_policies", ["task", "sampler", "tuned", "return", "on the way"], rows)
+            rows.append([name, method, lab.spread(o.of()), lab.spread(o.of("area"))])
+    bench.table("gnn_policies", ["task", "sampler", "return", "on the way"], rows)
     bench.plot("gnn_policies", panels)
 
 

@@ -1,64 +1,69 @@
 """The paper "Self-Guided Evolution Strategies": past gradients guide the directions."""
 
-import itertools
+import functools
+from typing import NamedTuple
 
+import gyms
 import lab
 import numpy as np
 from lab import Job, Lab, Run
 
-import zoplan
-from zoplan.samplers import ES, SGES, Sampler
-
-STEPS = 1000
-GRID = lab.grid(sigma=(0.03, 0.1, 0.3), rate=(0.3, 1.0, 3.0))
+from zoplan.samplers import ES, SGES
 
 
-def _sampler(job: Job, objective: zoplan.Objective, pairs: int, subspace: int) -> Sampler:
-    shared = {"learning_rate": job.setting["rate"], "shaping": "standard"}
-    guided = {"subspace": subspace, "share_rate": 1.05, "least_share": 0.1, "most_share": 0.8}
-    sampler = SGES(**shared, **guided) if job.method == "sges" else ES(**shared)
-    sampler.reset(objective.x0, job.setting["sigma"], 2 * pairs, seed=job.seed)
-    return sampler
+class Setup(NamedTuple):
+    """The authors' settings for a robot."""
+
+    steps: int
+    rate: float
+    sigma: float
+    pairs: int
+    best: int
+    subspace: int
+    warm_up: int
 
 
-def run(job: Job) -> Run:
-    """Ten million steps from near one of dm_control's starts, and then its next three episodes."""
-    task, episodes = zoplan.load_task("cheetah-run"), lab.suite_episodes("cheetah-run", job.seed)
-    joints = [task.model.joint(i).name for i in range(1, task.model.njnt)]
-    objective = zoplan.Objective(
-        task,
-        zoplan.Policy(observe=[*(f"joint.{name}.qpos" for name in joints), "qvel"]),
-        STEPS * task.control_dt,
-        start=next(episodes).physics.data.ptr,
-        vary={"qpos": 0.02, "qvel": 0.1},
-        measure="reward",
-        threads=1,
-        seed=job.seed,
+SETUPS = {
+    "HalfCheetah": Setup(10**7, 0.003, 0.05, 16, 12, 12, 24),
+    "Swimmer": Setup(5 * 10**5, 0.005, 0.15, 1, 1, 1, 4),
+}
+WHOLE_SPACE, PLAIN = "sges, in the whole space", "es, with all pairs and no momentum"
+
+
+def learn(name: str, job: Job) -> Run:
+    setup, objective = SETUPS[name], gyms.objective(name, job.seed)
+    # The authors' step is rate / sigma times the shaped estimate, and ours is in sigmas.
+    shared = {"learning_rate": setup.rate / setup.sigma**2, "shaping": "standard"}
+    if job.method != PLAIN:
+        shared |= {"momentum": 0.9, "elite_fraction": setup.best / setup.pairs}
+    sampler = ES(**shared)
+    if job.method.startswith("sges"):
+        sampler = SGES(
+            **shared,
+            subspace=setup.subspace,
+            warm_up=setup.warm_up,
+            share_rate=1.05,
+            least_share=0.1,
+            most_share=0.8,
+            random_share=True,
+            complement=job.method != WHOLE_SPACE,
+        )
+    sampler.reset(objective.x0, setup.sigma, 2 * setup.pairs, seed=job.seed)
+    curve = lab.search(sampler, objective, job.count(setup.steps // (2 * setup.pairs * gyms.STEPS)))
+    return Run(
+        gyms.own_return(name, objective.skill(sampler.mean), job.seed, job.count(3, 1)), curve
     )
-    sampler = _sampler(job, objective, pairs=16, subspace=12)
-    curve = lab.search(sampler, objective, job.count(10**7 // (32 * STEPS)))
-    skill, others = objective.skill(sampler.mean), itertools.islice(episodes, job.count(3, 1))
-    returns = [lab.suite_return(env, skill, job.count(STEPS)) for env in others]
-    return Run(float(np.mean(returns)), curve)
-
-
-def swim(job: Job) -> Run:
-    """Half a million steps."""
-    objective = zoplan.Objective(zoplan.load_task(lab.ENVS / "swimmer"), threads=1, seed=job.seed)
-    sampler = _sampler(job, objective, pairs=4, subspace=2)
-    curve = lab.search(sampler, objective, job.count(5 * 10**5 // (8 * STEPS)))
-    return Run(lab.policy_return(objective, sampler.mean, job), curve)
 
 
 def policies(bench: Lab) -> None:
     rows, panels = [], {}
-    for name, learn in (("cheetah", run), ("swimmer", swim)):
-        panels[name] = lab.curves(
-            outcomes := bench.compare(learn, {"sges": GRID, "es": GRID}, tuning_seeds=5)
-        )
+    for name in SETUPS:
+        run = functools.partial(learn, name)
+        outcomes = {m: bench.repeat(run, m, {}) for m in ("sges", WHOLE_SPACE, "es", PLAIN)}
+        panels[name] = lab.curves(outcomes)
         for method, o in outcomes.items():
-            rows.append([name, method, o.chosen, f"{np.median(o.of()):.0f}", lab.spread(o.of())])
-    bench.table("sges_policies", ["task", "sampler", "tuned", "median return", "mean"], rows)
+            rows.append([name, method, f"{np.median(o.of()):,.0f}", lab.spread(o.of())])
+    bench.table("sges_policies", ["task", "sampler", "median return", "mean"], rows)
     bench.plot("sges_policies", panels)
 
 

@@ -29,21 +29,35 @@ def learn(name: str, job: Job) -> Run:
             repulsion=repulsion,
             bandwidth=bandwidth,
             anneal=generations,
+            fade=True,
+            spread=0.0,  # or they would be too far apart for the kernel
             free_leader=False,
         )
     sampler.reset(torch.zeros(len(objective.x0)), job.setting["sigma"], 64, seed=job.seed)
-    curve = lab.search(sampler, objective, job.count(generations))
+    curve, kernel = [], []
+    for _ in range(job.count(generations)):
+        curve += lab.search(sampler, objective, 1)
+        kernel += (torch.pdist(sampler.means).square() / (-2 * bandwidth)).exp().tolist()
     values = objective(sampler.means.repeat_interleave(8, dim=0)).view(-1, 8).mean(dim=1)
-    return Run(lab.policy_return(objective, sampler.means[values.argmin()], job), curve)
+    final = lab.policy_return(objective, sampler.means[values.argmin()], job)
+    return Run(final, curve, {"kernel": np.mean(kernel or 0)})
 
 
 def _policies(bench: Lab, name: str, grid: list[lab.Setting], solved: float) -> None:
     outcomes = bench.compare(functools.partial(learn, name), dict.fromkeys(METHODS, grid))
     rows = [
-        [method, o.chosen, lab.spread(o.of(), 1), f"{(o.of() > solved).sum()} of {len(o.runs)}"]
+        [
+            method,
+            o.chosen,
+            lab.spread(o.of(), 1),
+            f"{(o.of() > solved).sum()} of {len(o.runs)}",
+            f"{o.of('kernel').mean():.3f}",
+        ]
         for method, o in outcomes.items()
     ]
-    bench.table(f"sv_{name}", ["sampler", "tuned", "return", f"seeds over {solved:,}"], rows)
+    bench.table(
+        f"sv_{name}", ["sampler", "tuned", "return", f"seeds over {solved:,}", "mean kernel"], rows
+    )
     bench.plot(f"sv_{name}", {name.replace("_", " "): lab.curves(outcomes)})
 
 
@@ -52,7 +66,7 @@ def mountain_car(bench: Lab) -> None:
 
 
 def hopper(bench: Lab) -> None:
-    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2, 0.68), elites=(5 / 16,)), 1500)
+    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)), 1500)
 
 
 def drive(job: Job) -> Run:
