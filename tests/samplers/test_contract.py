@@ -13,10 +13,15 @@ VARIANTS = {name: (name, {}) for name in SAMPLERS} | {
     "gnn-xnes": ("gnn-xnes", {"epochs": 1, "hidden": 8}),
     "gnn-cma-es": ("gnn-cma-es", {"epochs": 1, "hidden": 8}),
 }
+_PUBLISHED_SGES = {"random_share": True, "complement": True, "warm_up": 4}
+_PUBLISHED_SGES |= {"momentum": 0.3, "elite_fraction": 0.75}
 OTHER_OPTIONS = {
     "diagonal cma-es": ("cma-es", {"diagonal": True}),
     "es with Adam": ("es", {"adam": True, "shaping": "standard", "learning_rate": 0.3}),
     "annealed mppi": ("mppi", {"iteration_decay": 0.97, "horizon_decay": 0.5}),
+    "published sges": ("sges", _PUBLISHED_SGES),
+    "gnn with MLPs": ("gnn-xnes", {"coupling": "mlp", "epochs": 1, "hidden": 8}),
+    "cas-more on its best": ("cas-more", {"elite_fraction": 0.25}),
 }
 SAVED = Path(__file__).with_name("states_v1.pt")
 
