@@ -31,8 +31,9 @@ class CASMORE(FactoredGaussian):
         surrogate: The richest model, "linear", "diagonal" or "full". Simpler ones serve until
             there are enough samples. By default the richest that can be fitted in good time.
         normalisation: Of the costs: "robust" against outliers, or "standard" as in the loop.
-        elite_fraction: Below 1, all but this share of the samples get the same cost before that.
-            A robot's bad plans differ far more than its good ones, and would decide the fit.
+        elite_fraction: Below 1, all but this share of the samples get the same cost, since a
+            robot's bad plans differ far more than its good ones and would decide the fit. The
+            model is then linear, and the normalisation standard.
         queue: How many samples are kept for fitting. A `shift` discards them all.
         entropy_loss: Offline, each update loses this many nats besides, and `size_rate` has no
             effect. That is CA-MORE, the paper's baseline with a fixed schedule.
@@ -56,6 +57,8 @@ class CASMORE(FactoredGaussian):
         check_number("elite_fraction", self.elite_fraction, 0, 1, "(]")
         if self.surrogate is not None:
             settle_choice(self, "surrogate", "surrogate", surrogate.SURROGATES)
+        if self.elite_fraction < 1 and self.surrogate not in (None, "linear"):
+            raise ValueError('surrogate must be "linear" with an elite_fraction below 1.')
         if self.normalisation is not None:
             settle_choice(self, "normalisation", "normalisation", ("robust", "standard"))
         if self.queue is not None:
@@ -66,7 +69,8 @@ class CASMORE(FactoredGaussian):
         size = self.search.size
         counts = {kind: surrogate.feature_count(kind, size) for kind in surrogate.SURROGATES}
         affordable = self.choose(None, _OFFLINE_FEATURES, _LOOP_FEATURES)
-        most = counts[self.surrogate] if self.surrogate else max(affordable, counts["linear"])
+        richest = "linear" if self.elite_fraction < 1 else self.surrogate
+        most = counts[richest] if richest else max(affordable, counts["linear"])
         counts = {kind: count for kind, count in counts.items() if count <= most}
         usual = max(math.ceil(1.5 * max(counts.values())), 8 * (size + 1))
         self._queue = max(self.queue or usual, self.search.population)
@@ -84,7 +88,8 @@ class CASMORE(FactoredGaussian):
         )
         self._mean_bound = self.choose(self.mean_bound, 0.5, 4.0)
         self._covariance_bound = self.choose(self.covariance_bound, 1.5 / (10 + size**1.5), 0.1)
-        is_robust = self.choose(self.normalisation, "robust", "standard") == "robust"
+        normalisation = self.choose(self.normalisation, "robust", "standard")
+        is_robust = normalisation == "robust" and self.elite_fraction == 1
         self._normalise = surrogate.robustly_standardised if is_robust else standardised
         self._forget()
 

@@ -81,7 +81,7 @@ class SGES(ES):
     def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
         if self._is_warm():
             inside, outside = torch.minimum(forward, backward).tensor_split((self._guided(),))
-            # Equation 3. The mean of no directions is NaN, so that their share grows.
+            # Equation 3. If none were outside, their mean is NaN and the share shrinks.
             grows = not len(inside) or inside.mean().item() < outside.mean().item()
             self.share = self._bounded(self.share * self.share_rate ** (1 if grows else -1))
         self.gradients = torch.cat([self.gradients, gradient[:, None]], dim=1)[:, -self._kept :]

@@ -12,7 +12,7 @@ from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
 _SPEED = 10.0
-_CAS_MORE = {"mean_bound": 16.0, "surrogate": "linear", "elite_fraction": 0.01}
+_CAS_MORE = {"mean_bound": 16.0, "elite_fraction": 0.01}
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
