@@ -21,7 +21,8 @@ OTHER_OPTIONS = {
     "annealed mppi": ("mppi", {"iteration_decay": 0.97, "horizon_decay": 0.5}),
     "published sges": ("sges", _PUBLISHED_SGES),
     "gnn with MLPs": ("gnn-xnes", {"coupling": "mlp", "epochs": 1, "hidden": 8}),
-    "cas-more on its best": ("cas-more", {"elite_fraction": 0.25}),
+    # A linear model always takes the longest step that it may.
+    "cas-more on its best": ("cas-more", {"elite_fraction": 0.25, "mean_bound": 0.05}),
 }
 SAVED = Path(__file__).with_name("states_v1.pt")
 

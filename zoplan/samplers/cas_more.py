@@ -144,7 +144,11 @@ class CASMORE(FactoredGaussian):
             kept**2 + gain**2 + 2 * kept * gain * math.cos(_DESIRED_ANGLE)
         )
         lost_entropy = self.size_rate * (1 - float(self.path.norm()) / self.desired_length)
-        return math.exp(-min(1.0, max(-1.0, lost_entropy)) / size)
+        # A linear model never tires of a step that a bound cancels, and would widen without end.
+        wanted = self.mean + self.search.outward(self.factor @ step)
+        is_blocked = len(self._needs) == 1 and not torch.equal(wanted, self.clip(wanted))
+        least = 0.0 if is_blocked else -1.0
+        return math.exp(-min(1.0, max(least, lost_entropy)) / size)
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         super()._shift(matrix, offset)
