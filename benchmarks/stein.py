@@ -106,15 +106,18 @@ def log_mmd(x: Tensor, truth: Tensor) -> float:
     return float((likeness(x, x) + likeness(truth, truth) - 2 * likeness(x, truth)).log10())
 
 
-def _errors(density: Density, truths: list[Tensor], seed: int, setting: dict[str, Any]) -> float:
-    """The mean over several sets of true samples, whose own luck is as large as the error."""
+def _errors(
+    density: Density, truths: list[Tensor], seed: int, setting: dict[str, Any]
+) -> list[float]:
+    """Against several sets of true samples, whose own luck is as large as the error."""
     found = particles(density, seed, **setting)
-    return float(np.mean([log_mmd(found, truth) for truth in truths]))
+    return [log_mmd(found, truth) for truth in truths]
 
 
-def _rows(seeds: int) -> Iterator[list[str]]:
+def _rows(names: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
-        for name, density in DENSITIES.items():
+        for name in names:
+            density = DENSITIES[name]
             truths = pool.map(functools.partial(true_samples, density), range(10))
             error, cells = functools.partial(_errors, density, truths), []
             grid = list(itertools.product(density.boxes, density.bandwidths))
@@ -123,19 +126,24 @@ def _rows(seeds: int) -> Iterator[list[str]]:
             parallel = [{"box": float(box), "repulsion": 0.0} for box in boxes]
             for settings in (stein, [each | {"pooled_rates": False} for each in stein], parallel):
                 tuned = pool.starmap(error, [(_TUNING_SEED, each) for each in settings])
-                best = settings[int(np.argmin(tuned))]
-                values = pool.starmap(error, [(seed, best) for seed in range(seeds)])
+                best = settings[int(np.mean(tuned, 1).argmin())]
+                values = np.array(pool.starmap(error, [(seed, best) for seed in range(seeds)]))
                 chosen = ", ".join(f"{best[n]:.3g}" for n in ("box", "bandwidth") if n in best)
-                interval = 1.96 * np.std(values) / seeds**0.5
-                cells.append(f"{np.mean(values):.2f} ± {interval:.2f} ({chosen})")
-            exact = [log_mmd(a[:_PARTICLES], b) for a, b in itertools.permutations(truths, 2)]
-            yield [name, *cells, f"{np.mean(exact):.2f}"]
+                by_set, interval = values.mean(0), 1.96 * values.mean(1).std() / seeds**0.5
+                cells.append(
+                    f"{values.mean():.2f} ± {interval:.2f}, {by_set.min():.2f} to"
+                    f" {by_set.max():.2f} ({chosen})"
+                )
+            perfect = [
+                log_mmd(torch.cat(truths[:i] + truths[i + 1 :]), truths[i]) for i in range(10)
+            ]
+            yield [name, *cells, f"{np.mean(perfect):.2f}"]
 
 
-def main(seeds: int = 10) -> None:
-    """Print the mean log10 MMD with its 95% interval, and the tuned half width and bandwidth."""
-    headings = ("density", "pooled rates", "own rates", "no repulsion", "100 true samples")
-    print_table(headings, _rows(seeds))
+def main(densities: tuple[str, ...] = tuple(DENSITIES), seeds: int = 10) -> None:
+    """Print log10 MMD: its mean and 95% interval, its range by set, and the tuned settings."""
+    headings = ("density", "pooled rates", "own rates", "no repulsion", "2,304 true samples")
+    print_table(headings, _rows(densities, seeds))
 
 
 if __name__ == "__main__":
