@@ -17,6 +17,7 @@ CHAINS = {
     "cem, 200 samples, 10% elites": (CEM, 200, {}),
     "cem, 1,000 samples, 0.5% elites": (CEM, 1000, {"elite_fraction": 0.005}),
     "mppi, 200 samples, lambda 0.05": (MPPI, 200, {"lam": 0.05, "relative": False}),
+    "the same, momentum 0.4": (MPPI, 200, {"lam": 0.05, "relative": False, "momentum": 0.4}),
 }
 STEPS, TARGET = 500, 100
 
