@@ -14,6 +14,12 @@ _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # which libc only lately wraps
 _LONG_SLICE_NS, _NICER = 100_000_000, 5
 
 
+def check_posix(feature: str) -> None:
+    """Refuse a feature whose helper process inherits a descriptor, which Windows cannot pass on."""
+    if sys.platform == "win32":
+        raise OSError(f"{feature} does not work on Windows. Use Linux, WSL 2 or macOS for it.")
+
+
 def python_command(module: str, argument: object) -> list[str]:
     """Calls the module's `serve` with `sys.argv[1]` set, and finds modules where this process does.
 

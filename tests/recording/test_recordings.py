@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -136,3 +137,30 @@ def test_version_1_opens_whole_and_wherever_it_is_cut(tmp_path):
 def test_another_file(change, message, tmp_path, capsys):
     (path := tmp_path / "a.mcap").write_bytes(change(STORED.read_bytes()))
     assert main(["replay", str(path)]) == 2 and message in capsys.readouterr().err
+
+
+def foxglove_fields(schema):
+    """The paths that Foxglove and Lichtblick make of a schema. It fails where they would."""
+    assert schema["type"] == "object"
+    for name, field in schema["properties"].items():
+        entry = field["items"] if field["type"] == "array" else field
+        assert "oneOf" not in field and "contentEncoding" not in entry
+        if entry["type"] == "object":
+            yield from (f"{name}.{inner}" for inner in foxglove_fields(entry))
+        else:
+            assert entry["type"] in ("boolean", "string", "number", "integer")
+            yield name
+
+
+def test_foxglove_reads_every_schema_and_the_report_labels_every_axis(tmp_path):
+    outputs = ["--record", f"{tmp_path}/a.mcap", "--report", f"{tmp_path}/a.html"]
+    assert main(["run", "cartpole-swingup", "--steps", "5", *outputs]) == 0
+    with (tmp_path / "a.mcap").open("rb") as file:
+        schemas = {c.topic: json.loads(s.data) for s, c, _ in make_reader(file).iter_messages()}
+    paths = {f"{topic}.{path}" for topic, each in schemas.items() for path in foxglove_fields(each)}
+    assert len(schemas) == 6
+    assert {"/state.qpos", "/plan.terms.upright", "/settings.weights.spin"} <= paths
+    panels = (tmp_path / "a.html").read_text().split('<g id="axes_')[1:]
+    labels = [re.findall(r">([a-z]+ \(.+\))</text>", panel) for panel in panels]
+    assert {len(each) for each in labels} == {2}
+    assert ["time (s)", "position (m)"] in labels and ["time (s)", "position (rad)"] in labels

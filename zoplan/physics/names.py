@@ -1,7 +1,10 @@
-"""How messages refer to the objects of a model."""
+"""How messages and plots refer to the objects of a model."""
 
 import mujoco
 import numpy as np
+
+_JOINT = mujoco.mjtJoint
+_FREE = {"x": "m", "y": "m", "z": "m", "qw": "1", "qx": "1", "qy": "1", "qz": "1"}
 
 
 def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
@@ -14,3 +17,21 @@ def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
     if model.geom_type[index] != mujoco.mjtGeom.mjGEOM_MESH:
         return place
     return f"{place} (mesh {name_of(model, 'mesh', model.geom_dataid[index])})"
+
+
+def control_names(model: mujoco.MjModel) -> list[str]:
+    """One for each entry of ctrl."""
+    is_named = model.nu == model.nactuator
+    return [(is_named and model.actuator(i).name) or f"control {i}" for i in range(model.nu)]
+
+
+def positions(model: mujoco.MjModel) -> list[tuple[str, str]]:
+    """The name and the unit of each entry of qpos."""
+    found = []
+    for joint, size in enumerate(np.diff([*model.jnt_qposadr, model.nq])):
+        label = model.joint(joint).name or f"joint {joint}"
+        if size == 1:
+            found.append((label, "m" if model.jnt_type[joint] == _JOINT.mjJNT_SLIDE else "rad"))
+        else:
+            found += [(f"{label} {part}", unit) for part, unit in list(_FREE.items())[-size:]]
+    return found

@@ -9,8 +9,9 @@ from typing import Any
 
 MAX_MODEL_BYTES = 256 * 2**20
 VERSION, METADATA, MODEL = 1, "zoplan", "model.mjb.gz"
-_NUMBER, _TEXT, _TABLE = {"type": ["number", "null"]}, {"type": "string"}, {"type": "object"}
+_NUMBER, _TEXT, _TABLE = {"type": "number"}, {"type": "string"}, {"type": "object"}
 _VECTOR = {"type": "array", "items": _NUMBER}
+_SCALARS = {bool: "boolean", int: "number", float: "number", str: "string"}
 STATE_PARTS = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
 # Every message also has its `time`. A number that is not finite is written as null.
 TOPICS: dict[str, dict[str, Any]] = {
@@ -21,6 +22,31 @@ TOPICS: dict[str, dict[str, Any]] = {
     "/settings": dict.fromkeys(("settings", "weights", "params"), _TABLE),
     "/result": {"summary": _TABLE, "rewards": _VECTOR},
 }
+
+
+def schema(topic: str, first: dict[str, Any]) -> dict[str, Any]:
+    """A topic's JSON schema, within what Foxglove and Lichtblick read.
+
+    They refuse a choice of types, an array of arrays, and an object without `properties`. So the
+    schema is silent on nulls and on nested arrays, and a table has the entries of the `first`.
+    """
+    properties = {"time": _NUMBER}
+    for name, kind in TOPICS[topic].items():
+        if kind.get("items") is not _VECTOR:
+            properties[name] = _described(first.get(name, {})) if kind is _TABLE else kind
+    return {"type": "object", "properties": properties}
+
+
+def _described(table: dict[str, Any]) -> dict[str, Any]:
+    properties = {}
+    for name, value in table.items():
+        if isinstance(value, dict):
+            properties[name] = _described(value)
+        elif isinstance(value, list) and all(type(entry) in (int, float) for entry in value):
+            properties[name] = _VECTOR
+        elif type(value) in _SCALARS:
+            properties[name] = {"type": _SCALARS[type(value)]}
+    return {"type": "object", "properties": properties}
 
 
 def with_nulls(item: Any) -> Any:

@@ -17,8 +17,9 @@ import mujoco
 import numpy as np
 
 import zoplan
+from zoplan.physics.names import control_names, positions
 from zoplan.physics.state import state_slices
-from zoplan.processes import leave_real_time, python_command
+from zoplan.processes import check_posix, leave_real_time, python_command
 from zoplan.recording.format import MAX_MODEL_BYTES, STATE_PARTS
 
 MAX_WAITING = 100_000
@@ -44,6 +45,7 @@ class Recorder:
         period: float,
         is_lossless: bool = False,
     ) -> None:
+        check_posix("A recording, and so a report or a video of a run,")
         self._path, self._is_lossless = Path(path).expanduser(), is_lossless
         self._parts = {n: part for n, part in state_slices(model).items() if n in STATE_PARTS}
         self._waiting = collections.deque[tuple[int, str, dict[str, Any]]](maxlen=MAX_WAITING)
@@ -172,15 +174,13 @@ def plain(value: Any) -> Any:
 
 
 def _header(name: str, model: mujoco.MjModel, period: float) -> dict[str, Any]:
-    positions: list[str] = []
-    for joint, size in enumerate(np.diff([*model.jnt_qposadr, model.nq])):
-        label = model.joint(joint).name or f"joint {joint}"
-        parts = ("x", "y", "z", "qw", "qx", "qy", "qz")[-size:]
-        positions += [label] if size == 1 else [f"{label} {part}" for part in parts]
-    is_named = model.nu == model.nactuator
-    controls = [(is_named and model.actuator(i).name) or f"control {i}" for i in range(model.nu)]
-    versions = {"zoplan": zoplan.__version__, "mujoco": mujoco.__version__}
-    return {"task": name, "control_dt": period, "qpos": positions, "ctrl": controls, **versions}
+    joints, versions = (
+        positions(model),
+        {"zoplan": zoplan.__version__, "mujoco": mujoco.__version__},
+    )
+    names = {"qpos": [name for name, _ in joints], "ctrl": control_names(model)}
+    units = [unit for _, unit in joints]
+    return {"task": name, "control_dt": period, **names, "qpos_units": units, **versions}
 
 
 def _binary(model: mujoco.MjModel) -> bytes:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from mcap.writer import Writer
 
 from zoplan.processes import give_way
-from zoplan.recording.format import METADATA, MODEL, TOPICS, VERSION, with_nulls
+from zoplan.recording.format import METADATA, MODEL, VERSION, schema, with_nulls
 
 _SYNC_SECONDS, _LAST_NANOSECOND = 1.0, 2**63
 
@@ -41,12 +41,14 @@ def _write(items: Iterator[Any], file: BinaryIO) -> None:
     writer.add_metadata(METADATA, {"version": str(VERSION), "header": json.dumps(header)})
     if model:
         writer.add_attachment(0, 0, MODEL, "application/gzip", gzip.compress(model, 1))
-    channels = {topic: _channel(writer, topic) for topic in TOPICS}
+    channels: dict[str, int] = {}
     writer.flush()
     print(flush=True)
     synced = time.monotonic()
     for batch in items:
         for sequence, topic, message in batch:
+            if topic not in channels:
+                channels[topic] = _channel(writer, topic, message)
             stamp = 1e9 * message["time"]
             stamp = round(stamp) if 0 <= stamp < _LAST_NANOSECOND else 0
             writer.add_message(channels[topic], stamp, _encoded(message), stamp, sequence % 2**32)
@@ -57,10 +59,9 @@ def _write(items: Iterator[Any], file: BinaryIO) -> None:
     writer.finish()
 
 
-def _channel(writer: Writer, topic: str) -> int:
-    schema = {"type": "object", "properties": {"time": {"type": "number"}, **TOPICS[topic]}}
+def _channel(writer: Writer, topic: str, first: dict[str, Any]) -> int:
     name = f"zoplan.{topic[1:].capitalize()}"
-    known = writer.register_schema(name, "jsonschema", json.dumps(schema).encode())
+    known = writer.register_schema(name, "jsonschema", json.dumps(schema(topic, first)).encode())
     return int(writer.register_channel(topic, "json", known))
 
 

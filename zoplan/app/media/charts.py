@@ -4,6 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from zoplan.text import printable
 
 ACTUAL, PREDICTED = "#1f5fa8", "#e8890c"
-_POINTS, _COLUMNS, _PANEL_INCHES = 1000, 3, (3.5, 1.7)
+_POINTS, _COLUMNS, _PANEL_INCHES = 1000, 3, (3.5, 2.0)
 _STYLE = {
     "svg.fonttype": "none",
     "text.parse_math": False,
@@ -24,7 +25,16 @@ _STYLE = {
     "axes.titlelocation": "left",
     "axes.titlesize": 9,
 }
-Panel = tuple[str, Callable[[Axes], object]]
+TIME = "time (s)"
+
+
+class Panel(NamedTuple):
+    """Each axis has a label, which ends in its unit."""
+
+    title: str
+    draw: Callable[[Axes], object]
+    y: str
+    x: str = TIME
 
 
 def chart(panels: Sequence[Panel]) -> str:
@@ -35,11 +45,12 @@ def chart(panels: Sequence[Panel]) -> str:
     # The browser draws the text, so it is no loss if matplotlib's own font lacks a letter.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):  # type: ignore[arg-type]
         figure = Figure(figsize=(width, height))
-        margins = {"left": 0.06, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.4 / height}
-        grid = figure.add_gridspec(rows, columns, hspace=0.5, wspace=0.22, **margins)
-        for number, (title, draw) in enumerate(panels):
+        margins = {"left": 0.07, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.5 / height}
+        grid = figure.add_gridspec(rows, columns, hspace=0.65, wspace=0.32, **margins)
+        for number, (title, draw, y, x) in enumerate(panels):
             axes = figure.add_subplot(grid[divmod(number, columns)])
             axes.set_title(printable(title))
+            axes.set(xlabel=x, ylabel=y)
             draw(axes)
         figure.savefig(
             text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

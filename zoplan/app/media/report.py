@@ -44,13 +44,19 @@ def _sections(recording: Recording) -> Iterator[str]:
         rewards = np.array(recording.result["rewards"], float)
         times = header["control_dt"] * np.arange(1, len(rewards) + 1)
         lines = [("reward per tick", rewards), ("return so far", rewards.cumsum())]
-        yield _section("Return", "Over seconds.", _lines(times, lines))
-    terms = _lines(recording.plans["time"] - zero, recording.terms.items())
+        yield _section("Return", "The task's own reward.", _lines(times, lines, "reward (1)"))
+    terms = _lines(recording.plans["time"] - zero, recording.terms.items(), "cost (1)")
     yield _section("Cost terms", "Of each plan over its horizon, with the weights applied.", terms)
-    controls = _lines(commands["time"] - zero, zip(header["ctrl"], commands["ctrl"].T, strict=True))
+    sent = zip(header["ctrl"], commands["ctrl"].T, strict=True)
+    controls = _lines(commands["time"] - zero, sent, "ctrl (actuator's unit)")
     yield _section("Controls", "As they were sent.", controls)
-    compared: list[Panel] = [
-        (name, functools.partial(_compare, recording, zero, column))
+    units = header.get("qpos_units", ["rad or m"] * len(header["qpos"]))  # which early files lack
+    compared = [
+        Panel(
+            name,
+            functools.partial(_compare, recording, zero, column),
+            f"position ({units[column]})",
+        )
         for column, name in enumerate(header["qpos"] if len(states["time"]) else ())
     ]
     note = "The robot's positions are blue. Each orange curve is what one plan expected."
@@ -72,9 +78,11 @@ def _table(rows: Iterable[tuple[str, str]]) -> str:
     return f"<table>{''.join(lines)}</table>"
 
 
-def _lines(times: np.ndarray, named: Iterable[tuple[str, np.ndarray]]) -> list[Panel]:
+def _lines(times: np.ndarray, named: Iterable[tuple[str, np.ndarray]], y: str) -> list[Panel]:
     return [
-        (name, functools.partial(series, times, values)) for name, values in named if len(times)
+        Panel(name, functools.partial(series, times, values), y)
+        for name, values in named
+        if len(times)
     ]
 
 
@@ -103,7 +111,10 @@ def _ticks(recording: Recording, zero: float) -> list[Panel]:
         axes.axhline(period, color="red")
         axes.set_ylim(bottom=0)
 
-    panels: list[Panel] = [("ticks by milliseconds", distribution), ("ms over time", course)]
+    panels = [
+        Panel("distribution", distribution, "ticks (count)", "duration (ms)"),
+        Panel("over the run", course, "duration (ms)"),
+    ]
     return panels if len(ticks) else []
 
 
