@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from urllib.parse import SplitResult
 
 import numpy as np
 import tyro
@@ -27,12 +28,12 @@ from tests.browser import connect, new_page, serving
 _DRAW_FRAME = 4  # the seventh byte of a message with the panels
 
 
-def _greeting(port: int) -> list[bytes]:
+def _greeting(address: SplitResult) -> list[bytes]:
     """What Chromium sends to the panels' socket: its version, then the screen and the mouse."""
     sent: list[bytes | str] = []
     with new_page(1000, 600) as page:
         page.on("websocket", lambda socket: socket.on("framesent", lambda data: sent.append(data)))
-        connect(page, port)
+        connect(page, address)
     return [data for data in sent if isinstance(data, bytes)]
 
 
@@ -44,9 +45,9 @@ def _answer(socket: ClientConnection, reply: Callable[[bytes], list[bytes | str]
 
 
 @contextlib.contextmanager
-def _watching(port: int) -> Iterator[list[int]]:
+def _watching(address: SplitResult) -> Iterator[list[int]]:
     """Gives the numbers of the frames that have been drawn so far."""
-    greeting, frames = _greeting(port), []
+    greeting, frames = _greeting(address), []
 
     def take_panels(message: bytes) -> list[bytes | str]:
         if len(message) < 16 or message[6] != _DRAW_FRAME:
@@ -57,7 +58,10 @@ def _watching(port: int) -> Iterator[list[int]]:
     time.sleep(1)  # until the viewer has seen the page go
     state, panels = (
         open_socket(
-            f"ws://127.0.0.1:{port}/{path}?sid=a", max_size=None, compression=None, proxy=None
+            f"ws://127.0.0.1:{address.port}/{path}?sid=a&{address.query}",
+            max_size=None,
+            compression=None,
+            proxy=None,
         )
         for path in ("state", "ui")
     )
@@ -81,7 +85,10 @@ def _cpu_seconds(pid: int) -> float:
 
 
 def _row(task: str, rounds: int, seconds: float, path: Path) -> list[str]:
-    with serving("view", task, "--record", path) as (planner, port), _watching(port) as frames:
+    with (
+        serving("view", task, "--record", path) as (planner, address),
+        _watching(address) as frames,
+    ):
         window = _window_of(planner.pid)
         time.sleep(2)
         sizes, used, drawn = [path.stat().st_size], _cpu_seconds(window), len(frames)

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import urllib.parse
 
 from playwright.sync_api import sync_playwright
 
@@ -13,7 +14,7 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 _FLAGS = [
     *("--no-sandbox", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"),
     "--disable-background-networking",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
 ]
 
 
@@ -26,13 +27,13 @@ def new_page(width=1000, height=500):
 
 @contextlib.contextmanager
 def serving(*arguments, folder=None):
-    """The process and its port. Ctrl-C must end it, with its viewer."""
+    """The process and the address that it prints. Ctrl-C must end it, with its viewer."""
     command = ["env", "-u", "DISPLAY", "-u", "WAYLAND_DISPLAY", sys.executable, "-m", "zoplan"]
     command += map(str, arguments)
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
         try:
-            ports = (re.search(r"localhost:(\d+)", line) for line in process.stdout)
-            yield process, int(next(filter(None, ports))[1])
+            addresses = (re.search(r"http://\S+", line) for line in process.stdout)
+            yield process, urllib.parse.urlsplit(next(filter(None, addresses))[0])
             process.send_signal(signal.SIGINT)
             process.communicate(timeout=30)  # which waits for the viewer too, as it has the pipe
             assert process.returncode == 130
@@ -40,7 +41,7 @@ def serving(*arguments, folder=None):
             process.kill()
 
 
-def connect(page, port):
+def connect(page, address):
     """Returns once the panels are drawn."""
     with page.expect_console_message(lambda m: "remote draw frame" in m.text, timeout=120_000):
-        page.goto(f"http://127.0.0.1:{port}/")
+        page.goto(address.geturl())

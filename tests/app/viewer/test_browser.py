@@ -1,6 +1,10 @@
 """`zoplan view` as a user meets it. What it does is read from its recording."""
 
+import contextlib
+import http.client
+import http.server
 import io
+import threading
 import tomllib
 from pathlib import Path
 
@@ -25,10 +29,28 @@ settings = {{"sampler": "cem", "noise": 0.5, "horizon": 0.1, "knots": 3, "sample
 cost = lambda traj, params: {{{SCRIPT!r}: (traj.ctrl[..., 0] - params["level"]).square()}}
 task = zoplan.Task(model, cost, {{"level": -0.3}}, settings=settings)
 '''  # noqa: E501
-SAVE, LEVEL_HIGH, MIDDLE = (232, 42), (250, 136), (500, 234)
-SAMPLERS, MPPI = (150, 68), (100, 133)
+SAVE, LEVEL_HIGH, MIDDLE = (232, 42), (250, 214), (500, 234)
+SAMPLERS, MPPI, FEWER_SAMPLES = (150, 68), (100, 133), (80, 94)
+# What a page can reach of the viewer at a host.
+TRY_ALL = """async host => {
+  const read = fetch(`http://${host}/model`, {credentials: "include"}).then(r => r.ok, () => false);
+  const open = path => new Promise(done => {
+    const socket = new WebSocket(`ws://${host}/${path}?sid=test`);
+    socket.onopen = () => { done(true); socket.close(); };
+    socket.onerror = () => done(false);
+  });
+  const reached = await Promise.all([read, ...["state", "ui", "drop"].map(open)]);
+  return ["model", "state", "ui", "drop"].filter((_, i) => reached[i]);
+}"""
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed.")
+
+
+class Blank(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Type", "text/html")
+        self.end_headers()
 
 
 def settle(page):
@@ -52,6 +74,31 @@ def pixels(page):
     return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")).astype(int)
 
 
+def status(address, path, **headers):
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", address.port)) as connection:
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        assert response.getheader("Access-Control-Allow-Origin") is None
+        return response.status
+
+
+def check_strangers_are_refused(page, address):
+    """The other page is in the same browser, which therefore has the viewer's cookie."""
+    assert page.evaluate(TRY_ALL, address.netloc) == ["model", "state", "ui"]
+    with http.server.HTTPServer(("127.0.0.1", 0), Blank) as other:
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        page.goto(f"http://localhost:{other.server_port}/")
+        other.shutdown()
+    assert page.evaluate(TRY_ALL, address.netloc) == []
+    keyed = f"/model?{address.query}"
+    assert status(address, keyed) == 200
+    assert {status(address, path) for path in ("/", "/model", "/model?key=", "/?key=%C3%A9")} == {
+        403
+    }
+    assert status(address, keyed, Host=f"other.example:{address.port}") == 403
+    assert status(address, keyed, Origin="http://localhost:1") == 403
+
+
 def test_tuning_in_the_browser(tmp_path):
     (folder := tmp_path / "<script>window.hacked=1").mkdir()
     (folder / "task.py").write_text(TASK)
@@ -62,14 +109,17 @@ def test_tuning_in_the_browser(tmp_path):
     with (
         serving("view", folder, "--record", "run.mcap", "--threads", 1, folder=tmp_path) as (
             _,
-            port,
+            address,
         ),
         new_page() as page,
     ):
-        sockets = Path("/proc/net/tcp").read_text() + Path("/proc/net/tcp6").read_text()
+        port, sockets = (
+            address.port,
+            Path("/proc/net/tcp").read_text() + Path("/proc/net/tcp6").read_text(),
+        )
         listening = [row.split()[1] for row in sockets.splitlines() if " 0A " in row]
         assert [a for a in listening if a.endswith(f":{port:04X}")] == [f"0100007F:{port:04X}"]
-        connect(page, port)
+        connect(page, address)
 
         drag(page, LEVEL_HIGH, LEVEL_HIGH, lambda: len(recorded().settings) > 1)
         change = recorded().settings[1]
@@ -80,7 +130,7 @@ def test_tuning_in_the_browser(tmp_path):
         assert level > 0.5 and before < -0.1 and after > 0.2
 
         screen = pixels(page)
-        has_ink = (screen[168:185, :290].sum(axis=2) < 400).any(axis=0)  # the term's name
+        has_ink = (screen[246:263, :290].sum(axis=2) < 400).any(axis=0)  # the term's name
         assert np.ptp(np.flatnonzero(has_ink)) > 5.5 * len(SCRIPT)
         assert page.evaluate("window.hacked") is None
 
@@ -91,9 +141,13 @@ def test_tuning_in_the_browser(tmp_path):
         for button in (SAMPLERS, MPPI):
             drag(page, button, button, lambda: True)
         until(lambda: page.wait_for_timeout(100) or len(recorded().settings) > 2)
+        drag(page, FEWER_SAMPLES, FEWER_SAMPLES, lambda: True)
+        until(lambda: page.wait_for_timeout(100) or len(recorded().settings) > 3)
         drag(page, SAVE, SAVE, lambda: True)
         until(lambda: page.wait_for_timeout(100) or (tmp_path / "settings.toml").exists())
+        check_strangers_are_refused(page, address)
     saved = tomllib.loads((tmp_path / "settings.toml").read_text())
     assert (saved["params"], saved["sampler"]) == ({"level": level}, "mppi")
+    assert 128 < saved["samples"] == recorded().settings[3]["settings"]["samples"] < 512
     assert recorded().is_complete
     assert {path.name for path in tmp_path.iterdir()} == {folder.name, "run.mcap", "settings.toml"}

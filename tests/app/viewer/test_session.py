@@ -56,6 +56,25 @@ def test_every_sampler_takes_over_from_the_last(tmp_path):
     assert run(session, 1).ticks[-1].time == 0
 
 
+def test_the_planners_sizes_change_while_it_runs_and_are_saved(tmp_path):
+    session = session_for("reacher-easy", tmp_path, noise=[0.5, 0.25])
+    run(session, 5)
+    for name, value in (wanted := {"samples": 48, "horizon": 0.2, "noise": 1.0}).items():
+        session.set_size(name, value)
+    frame = run(session, 1)
+    assert (frame.sizes, frame.notice, session._plan.samples) == (wanted, "", 48)
+    times, controls = frame.planned
+    assert times[0] == frame.ticks[-1].time and len(times) == 10
+    assert controls[0] == pytest.approx(session.plant.data.ctrl) == frame.ticks[-1].ctrl
+    session.set_size("horizon", -1.0)
+    assert "horizon" in session.frame().notice and session.frame().sizes == wanted
+    session.save()
+    assert (
+        read_setup(tmp_path / "settings.toml").settings.items()
+        >= {"horizon": 0.2, "noise": [1, 0.5]}.items()
+    )
+
+
 def test_the_traces_end_where_the_plan_does(tmp_path):
     session = session_for("reacher-easy", tmp_path)
     futures, model, plan = run(session, 3).futures, session.plant.model, session._plan

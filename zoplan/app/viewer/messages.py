@@ -17,11 +17,12 @@ class Goal(NamedTuple):
 
 
 class Tick(NamedTuple):
-    """One plan, for the plots."""
+    """One plan, and the control that was executed, for the plots."""
 
     time: float
     seconds: float
     terms: dict[str, float]
+    ctrl: np.ndarray = np.empty(0)
 
 
 class Push(NamedTuple):
@@ -71,7 +72,10 @@ class Futures:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The flat `state` now, and the `ticks` since the last frame."""
+    """The flat `state` now, and the `ticks` since the last frame.
+
+    `planned` has the times [T] and the controls [T, nu] of the newest plan.
+    """
 
     state: np.ndarray
     is_paused: bool
@@ -81,6 +85,8 @@ class Frame:
     weights: dict[str, float] = field(default_factory=dict)
     params: dict[str, Any] = field(default_factory=dict)
     sampler: str = ""
+    sizes: dict[str, float] = field(default_factory=dict)
+    planned: tuple[np.ndarray, np.ndarray] | None = None
     status: str = ""
     notice: str = ""
     position: float = 0.0

@@ -16,6 +16,13 @@ from zoplan.text import printable
 
 WIDTH = 300
 _MOST_ENTRIES, _WEIGHT_RANGE, _PARAM_RANGE = 32, 30, 3
+# Each setting's format, and its least value.
+_SIZES = {
+    "samples": ("%.0f samples", 16),
+    "horizon": ("horizon %.3f s", 0.01),
+    "noise": ("noise %.3f", 0.001),
+}
+_SIZE_RANGE = 8
 _EXACT = int(imgui.SliderFlags.NoRoundToFormat)
 _HINT = "Drag a goal to move it, or the robot to push it.\nCtrl-click a slider to type a value."
 
@@ -25,6 +32,7 @@ class Panel:
 
     def __init__(self, connection: WindowConnection) -> None:
         self._connection, self._first = connection, dict[tuple[str, str], Any]()
+        self._held: dict[str, float] = {}
 
     def build(self) -> None:
         """Submit one frame's widgets."""
@@ -62,6 +70,8 @@ class Panel:
                 if imgui.Selectable(name, name == frame.sampler):
                     connection.request("set_sampler", name)
             imgui.EndCombo()
+        for name, value in frame.sizes.items():
+            self._size(name, float(value))
         for name, value in _listed("Parameters", frame.params):
             if (edited := self._param(name, value)) is not None:
                 connection.request("set_param", name, edited)
@@ -82,6 +92,18 @@ class Panel:
             changed, moved = imgui.DragFloatN("##goal", place.tolist(), speed)
             if changed:
                 connection.request("move_goal", kind, name, np.array(moved))
+
+    def _size(self, name: str, value: float) -> None:
+        """It acts when it is let go, since each change makes a new planner."""
+        (text, least), first = _SIZES[name], self._first.setdefault(("size", name), value)
+        ends = (max(least, first / _SIZE_RANGE), first * _SIZE_RANGE)
+        shown, flags = self._held.get(name, value), int(imgui.SliderFlags.Logarithmic)
+        changed, shown = imgui.SliderFloat(f"##{name}", shown, *ends, text, flags)
+        if changed:
+            self._held[name] = shown
+        if name in self._held and not imgui.IsItemActive():
+            chosen = round(self._held.pop(name), None if name == "samples" else 3)
+            self._connection.request("set_size", name, chosen)
 
     def _param(self, name: str, value: Any) -> Any:
         """The new value, if it was changed."""

@@ -7,7 +7,7 @@ import time
 from typing import Protocol, Self
 
 from zoplan.app.viewer.messages import Frame, Request, Scene
-from zoplan.processes import start_connected
+from zoplan.processes import check_posix, start_connected
 
 _CLOSE_SECONDS, _MOST_REQUESTS = 3.0, 64
 _DRAWING_SECONDS, _HURRIED_FRAME_SECONDS = 0.012, 1 / 15
@@ -35,6 +35,7 @@ class PlannerConnection:
     """Starts the window's process, and ends it when closed."""
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
+        check_posix("The viewer")
         check_studio()
         self._source, self._owes_frame, self._sent = source, False, 0.0
         self._process, self._connection = start_connected(

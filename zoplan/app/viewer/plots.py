@@ -1,4 +1,4 @@
-"""The last seconds of each cost term, and of the tick times against their deadline."""
+"""The last seconds of a control with its plan, of the tick times, and of each cost term."""
 
 import math
 import time
@@ -7,7 +7,9 @@ import numpy as np
 from mujoco.studio.dear_imgui import dear_imgui as imgui
 from mujoco.studio.implot import implot
 
+from zoplan.app.viewer.messages import Tick
 from zoplan.app.viewer.window_connection import WindowConnection
+from zoplan.physics.names import control_names
 from zoplan.text import printable
 
 WIDTH = 300
@@ -24,12 +26,16 @@ class Plots:
         self._connection, self._due = connection, 0.0
         self._times: list[float] = []
         self._series: list[tuple[str, list[float]]] = []
+        self._names, self._control = control_names(connection.scene.model), 0
+        self._controls: dict[str, tuple[list[float], list[float]]] = {}
 
     def build(self) -> None:
         """Submit one frame's plots."""
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + _RENEW_SECONDS
             self._renew()
+        if self._controls:
+            self._build_control()
         deadline, times = 1000 * self._connection.scene.period, self._times
         for number, (title, values) in enumerate(self._series):
             imgui.TextUnformatted(title)
@@ -44,10 +50,40 @@ class Plots:
                 implot.PlotLine("deadline", [times[0], times[-1]], [deadline, deadline])
             implot.EndPlot()
 
+    def _build_control(self) -> None:
+        imgui.TextUnformatted(printable(self._names[self._control]) + ": executed, then planned")
+        if len(self._names) > 1:
+            imgui.SetNextItemWidth(-1)
+            last, flags = len(self._names) - 1, int(imgui.SliderFlags.AlwaysClamp)
+            self._control = imgui.SliderInt("##which", self._control, 0, last, "control %d", flags)[
+                1
+            ]
+        if implot.BeginPlot("##control", imgui.Vec2(-1, _HEIGHT), _FLAGS):
+            values = [value for _, line in self._controls.values() for value in line]
+            margin = 0.1 * (max(values) - min(values)) or 1.0  # a control is often at its limits
+            implot.SetupAxes("", "", _TIME_AXIS, 0)
+            ends = (min(values) - margin, max(values) + margin)
+            implot.SetupAxisLimits(implot.Axis.Y1, *ends, implot.Cond.Always)
+            for name, line in self._controls.items():
+                implot.PlotLine(name, *line)
+            implot.EndPlot()
+
+    def _renew_control(self, ticks: tuple[Tick, ...]) -> None:
+        """As much of the past as two horizons."""
+        if (planned := self._connection.frame.planned) is None:
+            return
+        (times, controls), column = planned, self._control
+        past = [t for t in ticks if t.time >= times[0] - 2 * np.ptp(times)]
+        self._controls = {
+            "executed": ([t.time for t in past], [float(t.ctrl[column]) for t in past]),
+            "planned": (times.tolist(), controls[:, column].tolist()),
+        }
+
     def _renew(self) -> None:
         ticks, self._series = tuple(self._connection.ticks), []
         if not ticks:
             return
+        self._renew_control(ticks)
         starts = np.arange(0, len(ticks), math.ceil(len(ticks) / _POINTS))
         self._times = [ticks[start].time for start in starts]
         spent, deadline = (

@@ -82,7 +82,7 @@ class Session:
             return
         finally:
             plant.data.xfrc_applied = 0  # a planner cannot know of a push
-        self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms)))
+        self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms), action))
 
     def frame(self) -> Frame:
         """How things stand now."""
@@ -99,6 +99,12 @@ class Session:
             {name: float(task.weights.get(name, 1.0)) for name in self._plan.terms},
             params,
             next((n for n in SAMPLERS if n == settings.sampler), type(settings.sampler).__name__),
+            {
+                "samples": settings.samples,
+                "horizon": settings.horizon,
+                "noise": np.max(settings.noise),
+            },
+            self._planned(),
             f"{size}, {planner.backend}, {self._plan.failed} failed",
             self._notice,
         )
@@ -131,16 +137,15 @@ class Session:
         self._push = push
 
     def set_sampler(self, name: str) -> None:
-        """A new planner carries on from the present plan. If it fails, the old one stays."""
-        setup = self._setup.with_settings(sampler=name)
-        try:
-            planner = Planner(self.planner.task, **merge(setup.settings))
-            planner.reset(self.plant.model, start=skill_of(self._plan, self.plant.model))
-            self._plan = planner.plan(self.plant.data)
-        except Exception as error:
-            self._notice = f"{type(error).__name__}: {error}"
-            return
-        self.planner, self._setup, self._notice = planner, setup, ""
+        """It takes over from the present plan."""
+        self._replan(sampler=name)
+
+    def set_size(self, name: str, value: float) -> None:
+        """The samples, the horizon, or the largest noise, which the others follow in proportion."""
+        if name == "noise":
+            noise = np.array(self.planner.settings.noise)
+            value = (value * noise / noise.max()).tolist()
+        self._replan(**{name: value})
 
     def pause(self, is_paused: bool) -> None:
         """Or go on."""
@@ -171,6 +176,18 @@ class Session:
         else:
             self._notice = f"Saved {path}"
 
+    def _replan(self, **settings: Any) -> None:
+        """A new planner carries on from the present plan. If it fails, the old one stays."""
+        setup = self._setup.with_settings(**settings)
+        try:
+            planner = Planner(self.planner.task, **merge(setup.settings))
+            planner.reset(self.plant.model, start=skill_of(self._plan, self.plant.model))
+            self._plan = planner.plan(self.plant.data)
+        except Exception as error:
+            self._notice = f"{type(error).__name__}: {error}"
+            return
+        self.planner, self._setup, self._notice = planner, setup, ""
+
     def _retry(self) -> None:
         if self._has_failed:
             self._notice, self._has_failed, self.is_paused = "", False, False
@@ -181,6 +198,13 @@ class Session:
             spring.select, spring.active = push.body, mujoco.mjtPertBit.mjPERT_TRANSLATE.value
             spring.localpos, spring.refselpos, spring.localmass = push[1:]
             mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
+
+    def _planned(self) -> tuple[np.ndarray, np.ndarray]:
+        """A PD law's torques need a simulation, which the others are spared."""
+        plan, nominal = self._plan, self._plan._nominal
+        steps, is_tracked = nominal.decoder.steps, self.planner.settings.kp is not None
+        times = plan.time + nominal.decoder.dt * np.arange(steps)
+        return times, plan.ctrl if is_tracked else nominal.values(steps)
 
     def _futures(self) -> Futures | None:
         """If there is a new plan. The window rolls them out itself."""

@@ -1,17 +1,23 @@
 """The process that serves the browser: MuJoCo Studio's web viewer, with one plugin."""
 
+import contextlib
+import io
+import os
 import sys
 import threading
+import webbrowser
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 
 import mujoco
 from mujoco.studio import launch_thread, messages, plugin, ux, viewer_protocol, web_viewer
 from mujoco.studio.dear_imgui import dear_imgui as imgui
+from mujoco.studio.web import web_server
 
 from zoplan.app.media.camera import overview
 from zoplan.app.viewer import panel, plots
 from zoplan.app.viewer.goals import hide_elements
+from zoplan.app.viewer.guard import Guard
 from zoplan.app.viewer.messages import Frame
 from zoplan.app.viewer.pointer import Pointer
 from zoplan.app.viewer.traces import Traces, marker
@@ -20,6 +26,7 @@ from zoplan.physics.state import FULL_STATE
 from zoplan.processes import give_way
 
 _GOAL = (0.2, 1.0, 0.3, 0.8)
+_START_SECONDS = 30.0
 _PINNED = sum(
     map(
         int,
@@ -53,7 +60,6 @@ class Tuner(plugin.ViewerPlugin):
         """Studio would draw 60 frames a second, with time that the planner may need."""
         connection, viewer = self._connection, self.viewer
         connection.await_frame()
-        viewer.get_drop_file()  # another model would not fit the task, so none may pile up
         ball = mujoco.mjtGeom.mjGEOM_SPHERE
         geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in connection.frame.goals]
         if connection.futures is not None:
@@ -69,7 +75,7 @@ class Tuner(plugin.ViewerPlugin):
         width, height = screen.x, screen.y - (status_bar[3] if status_bar else 0)
         _pinned("zoplan", 0, imgui.Vec2(panel.WIDTH, height), self._panel.build)
         size = imgui.Vec2(plots.WIDTH, height)
-        _pinned("Ticks and cost terms", width - plots.WIDTH, size, self._plots.build)
+        _pinned("Controls, ticks and cost terms", width - plots.WIDTH, size, self._plots.build)
         if self._connection.scene.samplers:
             self._pointer.update(width, height)
 
@@ -82,6 +88,12 @@ def _pinned(title: str, x: float, size: imgui.Vec2, build: Callable[[], None]) -
     imgui.End()
 
 
+def _announce(address: str) -> None:
+    print(f"The viewer is at {address}\nCtrl-C ends it.", flush=True)
+    if sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
+        threading.Thread(target=webbrowser.open_new_tab, args=(address,), daemon=True).start()
+
+
 def serve() -> None:
     """Until the planner's process closes the connection."""
     give_way()
@@ -92,14 +104,23 @@ def serve() -> None:
         WindowConnection(pipe, scene, first),
         launch_thread.make_thread_endpoints(),
     )
-    config = viewer_protocol.ViewerConfig("zoplan", http_port=port, private=True, open_browser=True)
+    config = viewer_protocol.ViewerConfig(
+        "zoplan", http_port=port, private=True, open_browser=False
+    )
+    guard = Guard()
+    web_server.serve = guard.around(web_server.serve)
     try:
-        viewer = web_viewer.WebViewer(
-            config, endpoint, model=scene.model, plugins=[Tuner(connection)]
-        )
+        with contextlib.redirect_stdout(io.StringIO()):  # Studio's banner has no key
+            viewer = web_viewer.WebViewer(
+                config, endpoint, model=scene.model, plugins=[Tuner(connection)]
+            )
     except RuntimeError as error:  # such as a port that is taken
         pipe.send(str(error))
         return
+    if not guard.is_in_place.wait(_START_SECONDS):
+        pipe.send("MuJoCo Studio's server did not start with its guard. Run `zoplan doctor`.")
+        return
+    _announce(f"http://localhost:{viewer.port}/?key={guard.key}")
     pipe.send(None)
 
     def show(frame: Frame) -> None:
