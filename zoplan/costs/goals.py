@@ -1,5 +1,6 @@
 """Goals that move, at the times of the trajectories that are being judged."""
 
+import operator
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from zoplan.physics.timed import Timed, numbers, values_at
 from zoplan.physics.trajectories import Trajectories
 
 T = TypeVar("T")
+_MOST_SEARCHED = 64  # entries of a param, in which tensors are looked for at every tick
 # So that a building block, which gets only points and a goal, knows when the points are reached.
 _JUDGED: ContextVar[Trajectories | None] = ContextVar("judged", default=None)
 
@@ -32,13 +34,31 @@ def judge(
 def params_at(
     traj: Trajectories, params: Mapping[str, Any], entries: int | slice
 ) -> dict[str, Any]:
-    """A copy with each `Timed` at those entries. Any other callable is the user's own affair."""
+    """A copy with each `Timed` at those entries, and each tensor on the trajectories' device.
+
+    Any other callable is the user's own affair.
+    """
     found = dict(params)
     for name, value in found.items():
         if isinstance(value, Timed):
             values = values_at(value, _times(traj), f"The parameter {name!r}")[entries]
             found[name] = torch.tensor(values, dtype=traj._dtype, device=traj.failed.device)
+        else:
+            found[name] = _moved(value, traj.failed.device)
     return found
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """Containers stay the same objects unless they hold a tensor of another device."""
+    if isinstance(value, Tensor):
+        return value if value.device == device else value.to(device)
+    if type(value) not in (list, tuple, dict) or len(value) > _MOST_SEARCHED:
+        return value
+    entries = list(value.values()) if isinstance(value, dict) else value
+    moved = [_moved(entry, device) for entry in entries]
+    if all(map(operator.is_, moved, entries)):
+        return value
+    return dict(zip(value, moved, strict=True)) if isinstance(value, dict) else type(value)(moved)
 
 
 def goal_at(goal: Any, points: Tensor, time: Any, turns: bool = False) -> Any:

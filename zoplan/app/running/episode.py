@@ -38,7 +38,7 @@ def run_episode(
     """
     check_integer("steps", steps, 1, MAX_STEPS)
     planner = make_planner(name, setup, task)
-    plant = make_plant(name, planner.task, planner.settings.seed, steps)
+    plant = make_plant(name, planner.task, planner.settings.seed, steps, planner.settings.device)
     started = perf_counter()
     planner.reset(plant.model)
     planner.plan(plant.data)  # compiles, as one would before switching a robot on

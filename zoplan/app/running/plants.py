@@ -10,6 +10,7 @@ from typing import Protocol
 
 import mujoco
 import numpy as np
+import torch
 
 from zoplan.costs import Constraint
 from zoplan.costs.goals import judge
@@ -49,14 +50,21 @@ class Plant(Protocol):
         """What each tick has added to it. A term of the whole episode counts at the last."""
 
 
-def make_plant(name: str, task: Task, seed: int, steps: int | None) -> Plant:
+def make_plant(
+    name: str, task: Task, seed: int, steps: int | None, device: str | torch.device = "cpu"
+) -> Plant:
     """dm_control's environment for one of its tasks, and plain MuJoCo for any other.
 
-    Without a number of `steps` it runs for ever, and keeps nothing of its past.
+    Without a number of `steps` it runs for ever, and keeps nothing of its past. The task's own
+    reward is worked out on the `device`, where its networks and constants may be.
     """
     if task.dynamics is not None:
         raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
-    return SuitePlant(name, task, seed, steps) if name in TASK_NAMES else MujocoPlant(task, steps)
+    return (
+        SuitePlant(name, task, seed, steps)
+        if name in TASK_NAMES
+        else MujocoPlant(task, steps, device)
+    )
 
 
 def follow(plant: Plant, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
@@ -115,8 +123,8 @@ class SuitePlant:
 class MujocoPlant:
     """The task's model, from its first keyframe if it has one."""
 
-    def __init__(self, task: Task, steps: int | None) -> None:
-        self._task, self.model = task, copy.copy(task.model)
+    def __init__(self, task: Task, steps: int | None, device: str | torch.device = "cpu") -> None:
+        self._task, self.model, self._device = task, copy.copy(task.model), device
         self.data = initial_data(self.model)
         self._advance(0)
         self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
@@ -145,7 +153,8 @@ class MujocoPlant:
     def rewards(self) -> np.ndarray:
         """The task's reward, or minus its cost, with the whole episode as one trajectory."""
         task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
-        steps = simulator.rollout(self._start, np.array(self._actions)[None], mocap=task.mocap)
+        ctrl = torch.tensor(np.array(self._actions)[None], device=self._device)
+        steps = simulator.rollout(self._start, ctrl, mocap=task.mocap)
         episode = every_nth(steps, self._substeps)
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
@@ -165,12 +174,12 @@ class MujocoPlant:
 def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
     """Without the terminal value, which estimates what comes after the episode."""
     if task.reward is not None:
-        return task_rewards(task, episode)[0].detach().double().numpy()
+        return task_rewards(task, episode)[0].detach().double().cpu().numpy()
     rewards = np.zeros(episode.shape[1])
     with promoting(episode):
         terms = judge(task.cost, episode, task.params)
     for name, given in terms.items():
         term = from_numpy(given, episode)
         if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
-            rewards[-term.numel() :] -= weight * term.detach().double().numpy().ravel()
+            rewards[-term.numel() :] -= weight * term.detach().double().cpu().numpy().ravel()
     return rewards
