@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from packaging.requirements import Requirement
 
 import zoplan
+from zoplan.processes import check_posix
 
 OK, MISSING, FAILED = "ok", "missing", "FAILED"
 _SHOWN = ("mujoco", "dm-control", "torch", "llvmlite", "numpy")
@@ -121,8 +122,9 @@ def _viewer() -> Finding:
     from zoplan.app.viewer.planner_connection import check_studio
 
     try:
+        check_posix("The viewer")
         check_studio()
-    except ModuleNotFoundError as error:
+    except (ModuleNotFoundError, OSError) as error:
         return MISSING, str(error)
     return OK, f"MuJoCo Studio {_version('mujoco-studio')}"
 
@@ -130,10 +132,16 @@ def _viewer() -> Finding:
 def _cuda() -> Finding:
     import torch
 
+    needs, has_driver = "", True
+    if _version("mujoco-warp"):
+        from zoplan.physics.backends import warp_graph
+
+        needs, has_driver = f" {warp_graph.driver_needed()}", warp_graph.has_driver()
     if not torch.cuda.is_available():
         cause = "finds no GPU" if torch.version.cuda else "is built without it"
-        return MISSING, f"torch {torch.__version__} {cause}. Planning on the CPU needs none."
-    return OK, f"{torch.cuda.get_device_name()}, with CUDA {torch.version.cuda}"
+        return MISSING, f"torch {torch.__version__} {cause}. Planning on the CPU needs none.{needs}"
+    found = f"{torch.cuda.get_device_name()}, with CUDA {torch.version.cuda}.{needs}"
+    return (OK, found) if has_driver else (MISSING, f"{found} It finds none.")
 
 
 def _extra(extra: str, package: str) -> Finding:

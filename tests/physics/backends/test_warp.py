@@ -1,5 +1,6 @@
 """The same tests on Warp's CPU device, and on a GPU where there is one."""
 
+import re
 import subprocess
 import sys
 
@@ -13,8 +14,10 @@ from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.test_mocap import SPHERES, check_against_mj_step
 from tests.physics.test_variation import EVERYTHING
+from zoplan.app import installation
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
+from zoplan.physics.engine import Engine
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
 
@@ -71,6 +74,36 @@ def test_overflow_and_nan_fail_their_samples_only(device):
         simulator = zoplan.Simulator(from_xml(text), "warp")
         assert simulator.rollout(zoplan.State(), ctrl).failed.tolist() == failed
         assert not simulator.rollout(zoplan.State(), ctrl[:1].repeat(3, 1, 1)).failed.any()
+
+
+def test_one_samples_contacts_fail_no_other(device):
+    """Warp keeps the contacts of all worlds in one buffer."""
+    feet = "".join(f'<geom size=".1" pos="{x} 0 .15" condim="1"/>' for x in range(8))
+    model = from_xml(f"""<mujoco><option timestep=".01" gravity="0 0 0"/>
+        <custom><numeric name="nconmax" data="1"/><numeric name="njmax" data="8"/></custom>
+        <worldbody><geom type="plane" size="9 9 1" condim="1"/>
+        <body><joint name="z" type="slide"/>{feet}</body></worldbody>
+        <actuator><motor joint="z" gear="100"/></actuator></mujoco>""")
+    ctrl = torch.tensor([0.0, -1.0, 1.0]).view(3, 1, 1).repeat(1, 25, 1)  # one lands on eight feet
+    own, truth = (
+        zoplan.Simulator(model, name).rollout(zoplan.State(), ctrl.to(device))
+        for name in ("warp", "mujoco")
+    )
+    assert not own.failed.any()
+    np.testing.assert_allclose(own.qpos.cpu(), truth.qpos.cpu(), atol=1e-3)
+
+
+def test_a_model_that_warp_refuses_falls_back(caplog):
+    chain = '<body><joint/><geom size=".1" contype="0"/></body>' * 100
+    model = from_xml(f'<mujoco><option jacobian="dense"/><worldbody>{chain}</worldbody></mujoco>')
+    assert Engine(model, "auto", 1, device="cuda").backend.name == "mujoco"
+    assert "Dense is unsupported" in caplog.text
+    with pytest.raises(zoplan.UnsupportedModelError, match="Dense is unsupported"):
+        zoplan.Simulator(model, "warp")
+
+
+def test_the_doctor_names_the_driver():
+    assert re.search(r"needs a driver for CUDA 1\d. That is NVIDIA's R\d+", installation._cuda()[1])
 
 
 def test_the_pendulum_swings_up(device):

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from zoplan.physics.backend import Request, Result
 from zoplan.physics.backends.warp_graph import Graph, Shape, check_model
-from zoplan.physics.backends.warp_sizes import buffer_sizes, bytes_per_world
+from zoplan.physics.backends.warp_sizes import MOST, buffer_sizes, bytes_per_world, may_collide
 from zoplan.physics.channels import Channel
 from zoplan.physics.mujoco_fields import fields_for, read_channel
 from zoplan.physics.variation import Variants
+from zoplan.resources import batch_limit
 
 
 class WarpBackend:
@@ -25,6 +26,7 @@ class WarpBackend:
         check_model(model)
         self._model, self._variants, self._data = model, variants, mujoco.MjData(model)
         self._sizes = buffer_sizes(model)
+        self._may_collide = may_collide(model)
         self._graph: Graph | None = None
         self.bytes_per_sample = bytes_per_world(model, self._sizes)
 
@@ -33,7 +35,7 @@ class WarpBackend:
         return 8 * sum(getattr(self._data, name).size for name in {"ctrl", *_fields(channels)})
 
     def rollout(self, request: Request) -> Result:
-        """Simulate the batch. On a GPU this returns before it is done."""
+        """Simulate the batch. On a GPU, and without contacts, this returns before it is done."""
         ctrl, channels, model = request.controls.values, request.channels, self._model
         shape = Shape(
             ctrl.device if ctrl.is_cuda else torch.device("cpu"),
@@ -48,12 +50,23 @@ class WarpBackend:
             self._graph = None  # frees its memory first
             self._graph = Graph(model, self._variants, self._sizes, shape)
         fields, failed = self._graph.run(request.each_start(), ctrl, request.mocap)
+        if self._may_collide and self._graph.ran_out_of_contacts() and self._make_room(shape):
+            return self.rollout(request)
         recorded = {}
         for channel in channels:
             values = read_channel(model, fields, _stored(channel))
             # The next rollout overwrites the graph's memory.
             recorded[channel] = _matrices(values) if channel.attribute == "mat" else values.clone()
         return Result(recorded, failed)
+
+    def _make_room(self, shape: Shape) -> bool:
+        """Warp fails all worlds when their contacts together overflow, so the buffer must grow."""
+        sizes = self._sizes | {"nconmax": 2 * max(1, self._sizes["nconmax"])}
+        needed = bytes_per_world(self._model, sizes)
+        if sizes["nconmax"] > MOST or shape.samples * needed > batch_limit():
+            return False
+        self._sizes, self.bytes_per_sample, self._graph = sizes, needed, None
+        return True
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> Tensor:
         """From the same rollouts again, with the graph that a planner will ask for next."""

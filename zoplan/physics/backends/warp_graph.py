@@ -30,6 +30,8 @@ except ImportError as error:
 _FAILURES = int(
     mjw.OverflowType.ALL & ~mjw.OverflowType.ITERATIONS & ~mjw.OverflowType.LS_ITERATIONS
 )
+_SHARED = int(mjw.OverflowType.BROADPHASE | mjw.OverflowType.NARROWPHASE | mjw.OverflowType.CCD)
+_DRIVERS = {12: 525, 13: 580}  # the first for each major version of CUDA
 
 
 @dataclass(frozen=True)
@@ -51,17 +53,37 @@ def check_model(model: mujoco.MjModel) -> None:
         mjw.put_model(_as_simulated(model, with_sensors=False))
 
 
+def driver_needed() -> str:
+    """A sentence on the driver that the installed build of Warp needs."""
+    with _on("cpu"):
+        toolkit = wp.get_cuda_toolkit_version()
+    if toolkit is None:
+        return f"Warp {wp.__version__} is built without CUDA."
+    series = (
+        f" That is NVIDIA's R{_DRIVERS[toolkit[0]]} or later." if toolkit[0] in _DRIVERS else ""
+    )
+    return f"Warp {wp.__version__} needs a driver for CUDA {toolkit[0]}.{series}"
+
+
+def has_driver() -> bool:
+    """Whether Warp can use a GPU."""
+    with _on("cpu"):
+        return bool(wp.is_cuda_available())
+
+
 @contextlib.contextmanager
 def _on(device: str) -> Iterator[None]:
     """On that device, without Warp's chatter on standard output."""
     level, wp.config.log_level = wp.config.log_level, max(wp.config.log_level, wp.LOG_WARNING)
     try:
         if device != "cpu" and not wp.is_cuda_available():
-            raise ValueError("torch has CUDA, but Warp finds no driver that it can use.")
+            raise ValueError(f"torch has CUDA, but Warp finds no driver for it. {driver_needed()}")
         with wp.ScopedDevice(device), torch.inference_mode(False):
-            yield
-    except NotImplementedError as error:
-        raise UnsupportedModelError(f"MuJoCo Warp cannot simulate this model: {error}") from None
+            try:
+                yield
+            except (NotImplementedError, ValueError) as error:
+                reason = f"MuJoCo Warp cannot simulate this model: {error}"
+                raise UnsupportedModelError(reason) from None
     finally:
         wp.config.log_level = level
 
@@ -121,6 +143,12 @@ class Graph:
         overflow, qpos, qvel = self._ends
         is_sane = torch.cat([qpos, qvel, controls.sum(dim=1)], dim=1).abs() < mujoco.mjMAXVAL
         return self._outputs, (overflow & _FAILURES != 0) | ~is_sane.all(dim=1)
+
+    def ran_out_of_contacts(self) -> bool:
+        """Waits for the last run, and says whether it overflowed the buffer that worlds share."""
+        if self.shape.device.type == "cuda":
+            torch.cuda.current_stream(self.shape.device).synchronize()
+        return bool((self._data.overflow.numpy() & _SHARED).any())
 
     def _roll(self) -> None:
         model, data = self._model, self._data

@@ -8,7 +8,7 @@ from zoplan.errors import check_integer
 _GEOM = mujoco.mjtGeom
 _RESTING_CONTACTS = {_GEOM.mjGEOM_SPHERE.value: 1, _GEOM.mjGEOM_CAPSULE.value: 2}
 _OF_OTHER_SHAPES, _SPARE_CONTACTS, _ON_TERRAIN = 4, 8, 4
-_MOST = 100_000
+MOST = 100_000
 
 
 def buffer_sizes(model: mujoco.MjModel) -> dict[str, int]:
@@ -38,6 +38,12 @@ def buffer_sizes(model: mujoco.MjModel) -> dict[str, int]:
     return {"nconmax": contacts, "njmax": _custom(model, "njmax", int(others + rows * contacts))}
 
 
+def may_collide(model: mujoco.MjModel) -> bool:
+    """False only for a model that can have no contacts."""
+    is_on = not model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_CONTACT
+    return is_on and bool(model.npair or model.nflex or model.geom_contype.any())
+
+
 def bytes_per_world(model: mujoco.MjModel, sizes: dict[str, int]) -> int:
     """A generous estimate, of which the constraints' Jacobian is usually the most."""
     width = model.nv + 32
@@ -49,5 +55,5 @@ def _custom(model: mujoco.MjModel, name: str, default: int) -> int:
     if mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_NUMERIC, name) < 0:
         return default
     value = int(model.numeric(name).data[0])
-    check_integer(f"The model's numeric field {name!r}", value, 0, _MOST)
+    check_integer(f"The model's numeric field {name!r}", value, 0, MOST)
     return value
