@@ -101,7 +101,11 @@ class _Cluster:
 
     def _task_for(self, job: Job) -> Any:
         is_on_gpu = str(job.setup.settings.get("device", "")).startswith("cuda")
-        return self._remote.options(num_gpus=1) if is_on_gpu else self._remote
+        if not is_on_gpu:
+            return self._remote
+        if not self._ray.cluster_resources().get("GPU"):  # the job would wait for one for ever
+            raise ValueError("No node of the cluster has a GPU. Add one, or use --device cpu.")
+        return self._remote.options(num_gpus=1)
 
 
 def _check_reachable(address: str) -> None:
