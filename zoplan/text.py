@@ -6,6 +6,9 @@ import re
 from pathlib import Path
 
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_TYPOGRAPHIC = str.maketrans(
+    "\u201c\u201d\u201e\u2018\u2019\u201a\u2212\u2013", "\"\"\"'''--", "\u200b\u2060\ufeff"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,6 +48,12 @@ def read_text(path: str | os.PathLike[str], most_mib: int) -> str:
         raise ValueError(f"The file may be at most {most_mib} MiB.")
     text = content.decode(marked_encoding(content) or "utf-8", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def plainly_typed(text: str) -> str:
+    """Without the spaces, quotes and dashes that word processors and web pages put in."""
+    spaced = re.sub(r"[^\S\x00-\x7f]", " ", text)
+    return spaced.translate(_TYPOGRAPHIC)
 
 
 def printable(text: object) -> str:

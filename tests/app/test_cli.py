@@ -1,10 +1,13 @@
 import json
+import types
 from pathlib import Path
 
 import pytest
 
+import zoplan
 from tests.models import ARM
 from zoplan.app.cli import main
+from zoplan.app.running.config import read_setup
 from zoplan.planning.planner import Planner
 from zoplan.tasks.loading import load_task
 from zoplan.tasks.suite import TASK_NAMES
@@ -85,6 +88,7 @@ def test_a_settings_file_as_people_save_it(encoding, tmp_path, capsys):
     [
         ("sample = 3", "Unknown settings key 'sample'. Did you mean"),
         ("version = 2", "format version 2"),
+        ("\nsamples = 6\u202464", r"line 2, column 12). The character is U+2024, one dot leader"),
         ("samples = ", "settings.toml: Invalid value"),
         ('samples = "many"', "samples must be a whole number"),
         ("[weights]\nsped = 1", "'sped'"),
@@ -101,3 +105,28 @@ def test_a_faulty_settings_file(text, message, tmp_path, capsys):
 def test_the_example_folder_scores(capsys):
     folder = Path(__file__).parents[2] / "envs/dribbler"
     assert run_json(capsys, "run", folder, "--steps", 300)["return"] > 100
+
+
+def test_settings_from_a_word_processor(tmp_path):
+    typed = (
+        SETTINGS.replace("version = 1", 'version = "1"') + '\n[params]\nname = "it\u2019s"\nx = -1'
+    )
+    styled = typed.replace('"mppi"', "\u201cmppi\u201d").replace("-1", "\u22121")
+    styled = styled.replace("horizon = ", "\u200bhorizon\xa0=\u202f")
+    for name, text in (("clean", typed.replace('"1"', "1")), ("styled", styled)):
+        (tmp_path / name).write_text(text, "utf-8")
+    assert read_setup(tmp_path / "styled") == read_setup(tmp_path / "clean")
+    assert read_setup(tmp_path / "styled").params == {"name": "it\u2019s", "x": -1}
+
+
+def test_windows_is_told_what_it_lacks(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("zoplan.processes.sys", types.SimpleNamespace(platform="win32"))
+    planner = zoplan.Planner(zoplan.load_task("cartpole-swingup"))
+    for option, name in (
+        ({"process": True}, "process=True"),
+        ({"record": tmp_path / "a"}, "record"),
+    ):
+        with pytest.raises(OSError, match=f"{name}.* does not work on Windows"):
+            zoplan.Controller(planner, **option)
+    assert main(["view", "cartpole-swingup"]) == 2 and not any(tmp_path.iterdir())
+    assert "The viewer does not work on Windows" in capsys.readouterr().err

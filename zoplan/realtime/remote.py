@@ -15,7 +15,7 @@ from typing import Any
 import mujoco
 
 from zoplan.planning.planner import Planner
-from zoplan.processes import start_connected
+from zoplan.processes import check_posix, start_connected
 from zoplan.realtime.worker import Job, LocalWorker, Outcome
 from zoplan.tasks.loading import pickled
 
@@ -35,6 +35,7 @@ class RemoteWorker:
     """Only `params`, `weights`, `mocap` and the model follow the user's task from tick to tick."""
 
     def __init__(self, planner: Planner) -> None:
+        check_posix("process=True")
         self._planner, self._lock, self._is_closed = planner, threading.Lock(), False
         self._process: subprocess.Popen[bytes] | None = None
         self._model: mujoco.MjModel | None = None

@@ -1,6 +1,8 @@
 """Settings files: TOML with the planner's settings, and tables of `weights` and `params`."""
 
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,10 @@ import tomli_w
 from zoplan.app.running.setups import Setup
 from zoplan.errors import check_choice, spelled
 from zoplan.planning.settings import SETTING_NAMES
-from zoplan.text import read_text
+from zoplan.text import plainly_typed, read_text
 
 FORMAT_VERSION = 1
-_MAX_MIB = 1
+_MAX_MIB, _MOST_MENDED = 1, 500
 
 
 def read_setup(path: Path) -> Setup:
@@ -32,17 +34,40 @@ def as_text(setup: Setup) -> str:
 
 def _parse(text: str) -> dict[str, Any]:
     # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
-    table = tomllib.loads(text)
+    table = _loads(text)
     if "\N{REPLACEMENT CHARACTER}" in repr(table):
         raise ValueError("A name or value is in an unknown encoding. Save the file as UTF-8.")
     return table
+
+
+def _loads(text: str) -> dict[str, Any]:
+    """A line that TOML refuses is tried again with plain spaces, quotes and minus signs."""
+    lines = text.split("\n")
+    for _ in range(_MOST_MENDED):
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+), column (\d+)", str(error))
+            if place is None:
+                raise
+            row, column = int(place[1]) - 1, int(place[2]) - 1
+            if (mended := plainly_typed(lines[row])) != lines[row]:
+                lines[row] = mended
+            elif not (letter := lines[row][column : column + 1]).isascii():
+                name = unicodedata.name(letter, "unnamed").lower()
+                raise ValueError(
+                    f"{error}. The character is U+{ord(letter):04X}, {name}."
+                ) from None
+            else:
+                raise
+    raise ValueError(f"Over {_MOST_MENDED} lines have curly quotes or special spaces.")
 
 
 def _setup(table: dict[str, Any]) -> Setup:
     keys = (*SETTING_NAMES, "weights", "params", "version")
     table = {spelled(key, keys): value for key, value in table.items()}
     version = table.pop("version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise ValueError(
             f"The file has format version {version!r}, and this zoplan reads {FORMAT_VERSION}."
         )
