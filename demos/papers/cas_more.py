@@ -97,9 +97,7 @@ def rosenbrock(bench: Lab) -> None:
         mean_bound=(0.2, 0.5), covariance_bound=(0.007, 0.022, 0.07), size_rate=(0.3, 1)
     )
     fixed = lab.grid(
-        mean_bound=(0.5,),
-        covariance_bound=(0.007, 0.022, 0.07),
-        entropy_loss=(0.03, 0.06, 0.12, 0.24),
+        mean_bound=(0.5, 1.5), covariance_bound=(0.007, 0.022), entropy_loss=(0.13, 0.16, 0.2)
     )
     outcomes = bench.compare(descend, {"CAS-MORE": adaptive, "CA-MORE": fixed})
     rows = [

@@ -227,7 +227,9 @@ def test_cas_more(options):
         old, new = (1 - c) * desired, math.sqrt(c * (2 - c))
         desired = math.sqrt(old**2 + new**2 + 2 * old * new * math.cos(3 * math.pi / 8))
         delta = options.get("size_rate", 1) * (1 - np.linalg.norm(path) / desired)
-        mean, covariance = moved, fitted * math.exp(-2 * options.get("entropy_loss", delta) / 3)
+        if "entropy_loss" in options:
+            delta = 0.3 + math.log(np.linalg.det(fitted) / np.linalg.det(covariance)) / 2
+        mean, covariance = moved, fitted * math.exp(-2 * delta / 3)
         # The sampler's root of the covariance is not symmetric, which turns the path a little.
         same(sampler.mean, mean, 1e-3), same(sampler.covariance(), covariance, 1e-3)
 

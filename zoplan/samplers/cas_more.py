@@ -35,7 +35,7 @@ class CASMORE(FactoredGaussian):
             robot's bad plans differ far more than its good ones and would decide the fit. The
             model is then linear, and the normalisation standard.
         queue: How many samples are kept for fitting. A `shift` discards them all.
-        entropy_loss: Offline, each update loses this many nats besides, and `size_rate` has no
+        entropy_loss: Offline, each update loses exactly this many nats, and `size_rate` has no
             effect. That is CA-MORE, the paper's baseline with a fixed schedule.
     """
 
@@ -127,14 +127,15 @@ class CASMORE(FactoredGaussian):
         )
         step = axes @ step
         if len(kinds) == len(self._needs) and not self.search.in_loop:
-            scales = scales * self._adapt_size(step)
+            if self.entropy_loss is None:
+                scales = scales * self._adapt_size(step)
+            else:
+                scales = scales * (-self.entropy_loss / len(scales) - scales.log().mean()).exp()
         self.advance(scales[0] > 0, step, (axes * scales) @ axes.T)
 
     def _adapt_size(self, step: Tensor) -> float:
         """The factor on the spread, from how far the mean's recent steps have added up."""
         size = self.search.size
-        if self.entropy_loss is not None:
-            return math.exp(-self.entropy_loss / size)
         rate = 1 / (2 + size**0.75)
         gain = math.sqrt(rate * (2 - rate))
         path = step * (gain / math.sqrt(2 * self._mean_bound))
