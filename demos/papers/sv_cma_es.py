@@ -23,50 +23,47 @@ def learn(name: str, job: Job) -> Run:
     objective = zoplan.Objective(task, draws=draws, threads=1, seed=job.seed)
     sampler = CMAES(elite_fraction=elites)
     if job.method != "cma-es":
-        repulsion = float(job.method == "sv-cma-es")
+        repulsion = job.setting.get("repulsion", float(job.method == "sv-cma-es"))
         sampler = SVCMAES(
             elite_fraction=elites,
             repulsion=repulsion,
-            bandwidth=bandwidth,
+            bandwidth=None if "repulsion" in job.setting else bandwidth,
             anneal=generations,
             fade=True,
             spread=0.0,  # or they would be too far apart for the kernel
             free_leader=False,
         )
     sampler.reset(torch.zeros(len(objective.x0)), job.setting["sigma"], 64, seed=job.seed)
-    curve, kernel = [], []
-    for _ in range(job.count(generations)):
-        curve += lab.search(sampler, objective, 1)
-        kernel += (torch.pdist(sampler.means).square() / (-2 * bandwidth)).exp().tolist()
+    curve = lab.search(sampler, objective, job.count(generations))
     values = objective(sampler.means.repeat_interleave(8, dim=0)).view(-1, 8).mean(dim=1)
     final = lab.policy_return(objective, sampler.means[values.argmin()], job)
-    return Run(final, curve, {"kernel": np.mean(kernel or 0)})
+    return Run(final, curve, {"apart": float(torch.pdist(sampler.means).mean().nan_to_num())})
 
 
-def _policies(bench: Lab, name: str, grid: list[lab.Setting], solved: float) -> None:
-    outcomes = bench.compare(functools.partial(learn, name), dict.fromkeys(METHODS, grid))
+def _report(bench: Lab, name: str, outcomes: dict[str, lab.Outcome]) -> None:
     rows = [
-        [
-            method,
-            o.chosen,
-            lab.spread(o.of(), 1),
-            f"{(o.of() > solved).sum()} of {len(o.runs)}",
-            f"{o.of('kernel').mean():.3f}",
-        ]
+        [method, o.chosen, lab.spread(o.of(), 1), f"{o.of('apart').mean():.1f}"]
         for method, o in outcomes.items()
     ]
-    bench.table(
-        f"sv_{name}", ["sampler", "tuned", "return", f"seeds over {solved:,}", "mean kernel"], rows
-    )
+    bench.table(f"sv_{name}", ["sampler", "tuned", "return", "particles' distance"], rows)
     bench.plot(f"sv_{name}", {name.replace("_", " "): lab.curves(outcomes)})
 
 
 def mountain_car(bench: Lab) -> None:
-    _policies(bench, "mountain_car", lab.grid(sigma=(0.68, 0.3), elites=(2 / 16, 8 / 16)), 90)
+    grids = dict.fromkeys(METHODS, lab.grid(sigma=(0.68, 0.3), elites=(2 / 16, 8 / 16)))
+    _report(bench, "mountain_car", bench.compare(functools.partial(learn, "mountain_car"), grids))
 
 
 def hopper(bench: Lab) -> None:
-    _policies(bench, "hopper", lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)), 1500)
+    """The particles soon outrun the paper's bandwidth. One that follows them keeps repelling."""
+    grids = dict.fromkeys(METHODS, lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)))
+    grids["median bandwidth"] = lab.grid(sigma=(0.2,), elites=(5 / 16,), repulsion=(3, 30))
+    _report(bench, "hopper", bench.compare(functools.partial(learn, "hopper"), grids))
+
+
+def hopper_as_published(bench: Lab) -> None:
+    run, setting = functools.partial(learn, "hopper"), {"sigma": 0.05, "elites": 5 / 16}
+    _report(bench, "hopper_as_published", {m: bench.repeat(run, m, setting) for m in METHODS[:2]})
 
 
 def drive(job: Job) -> Run:
@@ -104,4 +101,4 @@ def dead_end(bench: Lab) -> None:
 
 
 if __name__ == "__main__":
-    lab.main(mountain_car, hopper, dead_end)
+    lab.main(mountain_car, hopper, hopper_as_published, dead_end)
