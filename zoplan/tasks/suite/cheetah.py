@@ -12,7 +12,6 @@ from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
 _SPEED = 10.0
-_MPPI = {"lam": 0.03, "temperature": 0.35}
 _CAS_MORE = {"mean_bound": 16.0, "elite_fraction": 0.01}
 
 
@@ -50,7 +49,7 @@ def make_task(variant: str) -> Task:
             "overdrive": 4.0,
             "options": {"cem": {"elite_fraction": 0.005, "momentum": 0.3}},
             "for_sampler": {
-                "mppi": {"samples": 640, "noise": 2.24, "options": {"mppi": _MPPI}},
+                "mppi": {"samples": 640},
                 "sv-cma-es": {
                     "samples": 320,
                     "options": {"sv-cma-es": {"diagonal": True, "active": False}},
