@@ -7,8 +7,9 @@ INSTALL := $(VENV)/bin/python -m pip install --constraint constraints.txt --edit
 run: $(VENV)/.ready-to-run
 	$(VENV)/bin/zoplan run cheetah-run
 
+# The tests start many processes, each of which would else compile zoplan's source anew.
 test: $(VENV)/.ready
-	OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 check: $(VENV)/.ready
 	$(VENV)/bin/ruff check .

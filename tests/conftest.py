@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -16,3 +17,9 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(FOLDER_VARIABLE, str(run / "kernels"))
         yield
+
+
+def pytest_collection_finish():
+    # Compiling makes many objects, and each collection would search all the libraries' too.
+    gc.freeze()
+    gc.set_threshold(50_000)

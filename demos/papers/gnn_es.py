@@ -23,10 +23,10 @@ PUBLISHED = "gnn-xnes, as published"
 GENERATIONS = {"Swimmer": 40, "InvertedDoublePendulum": 150}
 
 
-def _sampler(method: str) -> Sampler:
+def _sampler(job: Job) -> Sampler:
     """The paper takes 500 steps of 1e-4 in each generation. The others go as far in less time."""
-    if method == PUBLISHED:
-        return GNNES(coupling="mlp", tempering=1.0)
+    if (method := job.method) == PUBLISHED:
+        return GNNES(coupling="mlp", tempering=1.0, epochs=job.count(500))
     return (
         XNES() if method == "xnes" else GNNES(epochs=20, learning_rate=0.0025, **ABLATIONS[method])
     )
@@ -35,7 +35,7 @@ def _sampler(method: str) -> Sampler:
 def sample_valley(job: Job) -> Run:
     """The score is the share of the samples' width that a parabola explains, but no line."""
     eager = GNNES(epochs=20, learning_rate=0.02, bend_rate=1.0, clip_ratio=0.3)
-    sampler = eager if job.method == EAGER else _sampler(job.method)
+    sampler = eager if job.method == EAGER else _sampler(job)
     sampler.reset([-1.0, 1.0], 1.0, 100, seed=job.seed)
     lab.search(sampler, lab.rosenbrock, job.count(10))
     points = torch.cat([sampler.ask() for _ in range(25)]).numpy()
@@ -71,7 +71,7 @@ def descend(job: Job) -> Run:
     """The score is the evaluations to reach 1e-5 on the Rosenbrock function, with restarts."""
     size = job.setting["size"]
     start, budget = np.random.default_rng(job.seed).uniform(-4, 4, size), job.count(4000 * size, 20)
-    arguments = (start, 2.0, _sampler(job.method), budget, 1e-5, job.seed)
+    arguments = (start, 2.0, _sampler(job), budget, 1e-5, job.seed)
     result = zoplan.minimize(lab.rosenbrock, *arguments, progress=False)
     return Run(result.nfev if result.success else np.inf)
 
@@ -100,7 +100,7 @@ def ablations(bench: Lab) -> None:
 def learn(name: str, job: Job) -> Run:
     """From a standard normal, with the mean of ten episodes for each candidate."""
     objective = gyms.objective(name, job.seed, job.count(10, 1), normalise=False)
-    sampler = _sampler(job.method)
+    sampler = _sampler(job)
     sampler.reset(objective.x0, 1.0, seed=job.seed)
     curve = lab.search(sampler, objective, job.count(GENERATIONS[name], 2))
     final = gyms.own_return(name, objective.skill(sampler.mean), job.seed, job.count(3, 1))

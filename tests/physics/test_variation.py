@@ -9,6 +9,7 @@ from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.compiled.test_features import mixed
 from zoplan.physics.compiled import backend
+from zoplan.tasks.suite.models import load_model
 
 EVERYTHING = {"mass": 0.5, "friction": 0.7, "gain": 0.4, "damping": 0.8, "qpos": 0.003, "qvel": 0.1}
 
@@ -37,10 +38,16 @@ def test_random_robots_with_everything_drawn(seed):
     assert np.quantile(errors, 0.95) < 1e-3
 
 
+def small_textures(spec):
+    """Each draw copies the model, which is mostly its sky."""
+    for texture in spec.textures:
+        texture.width, texture.height = 2, 12
+
+
 @pytest.mark.parametrize("name", ["compiled", "mujoco"])
 @pytest.mark.parametrize("kind", EVERYTHING)
 def test_each_kind_alone(kind, name):
-    model = zoplan.load_task("hopper-hop").model
+    model = load_model("hopper", small_textures)
     simulator = zoplan.Simulator(model, name, vary={kind: EVERYTHING[kind]}, draws=3)
     errors, spread = lane_errors(simulator, visited_states(model, 0), samples=4)
     assert np.quantile(errors, 0.95) < min(2e-5, spread / 20)

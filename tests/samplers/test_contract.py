@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks import endurance
 from zoplan.samplers.names import SAMPLERS, make_sampler
 
 VARIANTS = {name: (name, {}) for name in SAMPLERS} | {
@@ -114,25 +115,10 @@ def test_an_optimum_on_the_bounds(name):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_ten_thousand_ticks_keep_the_spread(name):
-    """In float32, through a bowl, a slope, a ridge and pure noise, with knots that slide."""
-    sampler = started(name, 3, population=32, dtype=torch.float32, in_loop=True, knots=3)
-    slide, random = torch.eye(3)[[1, 2, 2]], torch.Generator().manual_seed(0)
-    costs = [
-        bowl,
-        lambda x: x[:, 0] - sampler.mean[0],
-        lambda x: (x[:, 0] - x[:, 1]).square(),
-        lambda x: torch.rand(32, generator=random),
-    ]
-    with torch.inference_mode():
-        for cost in costs:
-            for tick in range(2500):
-                sampler.tell(cost(sampler.ask()))
-                sampler.shift(slide if tick % 7 == 0 else None)
-            rows = sampler.executable()
-            points = torch.cat([sampler.ask()[rows] for _ in range(10)])
-            spreads = torch.linalg.eigvalsh(points.T.cov()).sqrt()
-            assert spreads.min() > 0.5 * sampler.exploration and spreads.max() < 5
+def test_many_ticks_keep_the_spread(name):
+    """`benchmarks.endurance` goes on for longer."""
+    least, most = endurance.spreads(fresh(name), 1200)
+    assert least > endurance.LEAST and most < endurance.MOST
 
 
 def test_it_follows_a_goal_that_moves_after_convergence(name):

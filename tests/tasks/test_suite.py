@@ -5,7 +5,20 @@ import pytest
 import zoplan
 from zoplan.app.running.plants import make_plant
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.trajectories import channels_read
 from zoplan.tasks.suite import TASK_NAMES
+
+
+def names_read(traj):
+    """To record them next time, since each that is left out takes a rollout of its own."""
+    return [
+        c.attribute
+        if c.kind == "state"
+        else f"{c.kind}.{getattr(traj.model, c.kind)(c[1]).name}.{c.attribute}".removesuffix(
+            ".data"
+        )
+        for c in channels_read(traj)
+    ]
 
 
 @pytest.mark.parametrize("name", TASK_NAMES)
@@ -19,7 +32,7 @@ def test_the_reward_is_dm_controls_own(name):
     planner.reset(plant.model)
     simulator = zoplan.Simulator(plant.model, "mujoco", threads=1)
     substeps = round(task.control_dt / plant.model.opt.timestep)
-    found, expected = [], []
+    found, expected, record = [], [], ()
     for tick in range(160):
         action = planner.act(plant.data) if tick < 100 else random.uniform(-1, 1, task.model.nu)
         if tick >= 100 and tick % 3 == 0:
@@ -27,8 +40,9 @@ def test_the_reward_is_dm_controls_own(name):
             plant.data.qpos = task.model.qpos0 + scale * random.normal(0, 0.3, task.model.nq)
             plant.data.qvel = 0  # or the speeds pile up
             mujoco.mj_forward(plant.model, plant.data)
-        traj = simulator.rollout(plant.data, action[None, None], substeps=substeps)
+        traj = simulator.rollout(plant.data, action[None, None], record, substeps=substeps)
         found.append(task.reward(traj, task.params).item())
+        record = record or names_read(traj)
         before = plant.episode_return()
         plant.step(action)
         expected.append(plant.episode_return() - before)

@@ -75,14 +75,16 @@ def test_it_survives_a_killed_worker_and_resumes_when_killed_itself(undisturbed,
 ON_RAY = """
 import contextlib, io, sys, ray
 from ray.cluster_utils import Cluster
+from tests.pretend_gpu import pretend_gpu
 from zoplan.app.cli import main
 head = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "include_dashboard": False}
 cluster = Cluster(True, head_node_args=head | {"object_store_memory": 10**8})
 try:
     assert main([*sys.argv[1:], "--ray", cluster.address]) == 0
     on_gpu = ["bench", "cartpole-swingup", "--device", "cuda", "--ray", cluster.address]
-    with contextlib.redirect_stderr(said := io.StringIO()):
-        assert main(on_gpu) == 2
+    # As from a computer that has a GPU of its own.
+    with contextlib.redirect_stderr(said := io.StringIO()), pretend_gpu():
+        assert main([*on_gpu, "--backend", "mujoco", "--samples", "8"]) == 2
     assert "No node of the cluster has a GPU" in said.getvalue(), said.getvalue()
 finally:
     cluster.shutdown()
