@@ -61,9 +61,8 @@ def test_an_installed_copy_runs_elsewhere_without_a_home_to_write_in(source, tmp
 
     def run(*arguments):
         command = [sys.executable, "-m", "zoplan", "run", "--steps", "50", "--json", *arguments]
-        assert (summary := json.loads(subprocess.check_output(command, cwd=tmp_path)))[
-            "backend"
-        ] == "compiled"
+        summary = json.loads(subprocess.check_output(command, cwd=tmp_path))
+        assert summary["backend"] == "compiled"
         return summary["return"]
 
     assert run("cheetah-run", "--report", "a.html") > 5

@@ -116,8 +116,8 @@ def test_an_optimum_on_the_bounds(name):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_many_ticks_keep_the_spread(name):
-    """`benchmarks.endurance` goes on for longer."""
-    least, most = endurance.spreads(fresh(name), 1200)
+    """The default sampler gets the whole run, and `benchmarks.endurance` gives it to all."""
+    least, most = endurance.spreads(fresh(name), 10_000 if name == "multiscale" else 1200)
     assert least > endurance.LEAST and most < endurance.MOST
 
 
