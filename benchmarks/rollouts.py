@@ -61,7 +61,8 @@ def _contenders(model: mujoco.MjModel, ctrl: np.ndarray) -> dict[str, Callable[.
 
     def on_core(data: mujoco.MjData, index: int) -> None:
         if hasattr(os, "sched_setaffinity"):  # else new threads can share a core for a while
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[index :: len(apart)])
+            cores = sorted(os.sched_getaffinity(os.getpid()))  # the main thread's
+            os.sched_setaffinity(0, cores[index :: len(apart)] or cores)
         for _ in range(_IN_A_ROW):
             apart[index](data)
 
