@@ -1,8 +1,6 @@
 """Every sampler on six kinds of problem, each tuned on a grid of the same size."""
 
 import functools
-import logging
-import math
 import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,7 +12,9 @@ from torch import Tensor
 
 import zoplan
 from benchmarks.common import print_table
+from benchmarks.guided_es import FUNCTIONS
 from zoplan.app.running.plants import make_plant
+from zoplan.planning.overruns import expecting_overruns
 from zoplan.samplers.names import SAMPLERS, make_sampler
 
 _TICKS, _SAMPLES, _TUNING_SEED = 250, 256, 100
@@ -39,27 +39,16 @@ _QUICK_FLOW = {"epochs": 5, "learning_rate": 0.005}
 _TOO_SLOW_WHEN_LARGE = ("cas-more", "xnes", "gnn-xnes", "gnn-cma-es", "sv-cma-es")
 
 
-def _rosenbrock(x: Tensor) -> Tensor:
-    return (100 * (x[:, 1:] - x[:, :-1].square()).square() + (x[:, :-1] - 1).square()).sum(1)
-
-
-def _rastrigin(x: Tensor) -> Tensor:
-    return (x.square() + 10 * (1 - torch.cos(2 * math.pi * x))).sum(1)
-
-
-def _sphere(x: Tensor) -> Tensor:
-    return x.square().sum(1)
-
-
 # The function, its dimensions, the evaluations, the deviation of its noise, and the middle sigma.
 _FUNCTIONS: dict[str, tuple[Callable[[Tensor], Tensor], int, int, float, float]] = {
-    "valley": (_rosenbrock, 10, 4000, 0.0, 0.3),
-    "many minima": (_rastrigin, 10, 4000, 0.0, 1.0),
-    "noise": (_sphere, 10, 4000, 1.0, 0.3),
-    "1,000-D": (_sphere, 1000, 20_000, 0.0, 0.2),
+    "valley": (FUNCTIONS["Rosenbrock"], 10, 4000, 0.0, 0.3),
+    "many minima": (FUNCTIONS["Rastrigin"], 10, 4000, 0.0, 1.0),
+    "noise": (FUNCTIONS["Sphere"], 10, 4000, 1.0, 0.3),
+    "1,000-D": (FUNCTIONS["Sphere"], 1000, 20_000, 0.0, 0.2),
 }
 
 
+@expecting_overruns()
 def _drive(name: str, sampler: str, options: dict[str, Any], widening: float, seed: int) -> float:
     """Minus dm_control's return, without the options that the task has for any sampler."""
     task = zoplan.load_task(name)
@@ -74,7 +63,6 @@ def _drive(name: str, sampler: str, options: dict[str, Any], widening: float, se
 
 def _value(problem: str, name: str, options: dict[str, Any], widening: float, seed: int) -> float:
     """Of a function, that is its true value where the search ends."""
-    logging.getLogger("zoplan").setLevel(logging.ERROR)  # these ticks need not keep a period
     if problem not in _FUNCTIONS:
         return _drive(problem, name, options, widening, seed)
     function, size, budget, noise, sigma = _FUNCTIONS[problem]
