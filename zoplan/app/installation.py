@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from packaging.requirements import Requirement
 
 import zoplan
-from zoplan.processes import check_posix
 
 OK, MISSING, FAILED = "ok", "missing", "FAILED"
 _SHOWN = ("mujoco", "dm-control", "torch", "llvmlite", "numpy")
@@ -122,7 +121,6 @@ def _viewer() -> Finding:
     from zoplan.app.viewer.planner_connection import check_studio
 
     try:
-        check_posix("The viewer")
         check_studio()
     except (ModuleNotFoundError, OSError) as error:
         return MISSING, str(error)

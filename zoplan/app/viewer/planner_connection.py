@@ -22,7 +22,8 @@ class Source(Protocol):
 
 
 def check_studio() -> None:
-    """Raises `ModuleNotFoundError`, saying what to install."""
+    """Raises `ModuleNotFoundError`, saying what to install, or `OSError` on Windows."""
+    check_posix("The viewer")
     if importlib.util.find_spec("mujoco.studio") is None or not importlib.util.find_spec(
         "websockets"
     ):
@@ -35,7 +36,6 @@ class PlannerConnection:
     """Starts the window's process, and ends it when closed."""
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
-        check_posix("The viewer")
         check_studio()
         self._source, self._owes_frame, self._sent = source, False, 0.0
         self._process, self._connection = start_connected(
