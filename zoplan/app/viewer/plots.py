@@ -55,9 +55,9 @@ class Plots:
         if len(self._names) > 1:
             imgui.SetNextItemWidth(-1)
             last, flags = len(self._names) - 1, int(imgui.SliderFlags.AlwaysClamp)
-            self._control = imgui.SliderInt("##which", self._control, 0, last, "control %d", flags)[
-                1
-            ]
+            _, self._control = imgui.SliderInt(
+                "##which", self._control, 0, last, "control %d", flags
+            )
         if implot.BeginPlot("##control", imgui.Vec2(-1, _HEIGHT), _FLAGS):
             values = [value for _, line in self._controls.values() for value in line]
             margin = 0.1 * (max(values) - min(values)) or 1.0  # a control is often at its limits
@@ -73,7 +73,8 @@ class Plots:
         if (planned := self._connection.frame.planned) is None:
             return
         (times, controls), column = planned, self._control
-        past = [t for t in ticks if t.time >= times[0] - 2 * np.ptp(times)]
+        since = times[0] - 2 * np.ptp(times)
+        past = [t for t in ticks if t.time >= since]
         self._controls = {
             "executed": ([t.time for t in past], [float(t.ctrl[column]) for t in past]),
             "planned": (times.tolist(), controls[:, column].tolist()),

@@ -90,11 +90,13 @@ class Session:
         settings, params = planner.settings, plain(task.params)
         ticks = [self._ticks.popleft() for _ in range(len(self._ticks))]
         size = f"{settings.rollouts * settings.iterations:,} futures of {settings.horizon:g} s"
+        nominal = self._plan._nominal
+        values = nominal.values(nominal.decoder.steps)
         return Frame(
             self._packer.flatten(plant.data),
             self.is_paused,
             ticks,
-            self._futures(),
+            self._futures(values),
             goals.goals_now(plant.model, plant.data, self._goals, params),
             {name: float(task.weights.get(name, 1.0)) for name in self._plan.terms},
             params,
@@ -104,7 +106,7 @@ class Session:
                 "horizon": settings.horizon,
                 "noise": np.max(settings.noise),
             },
-            self._planned(),
+            self._planned(values),
             f"{size}, {planner.backend}, {self._plan.failed} failed",
             self._notice,
         )
@@ -199,19 +201,18 @@ class Session:
             spring.localpos, spring.refselpos, spring.localmass = push[1:]
             mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
 
-    def _planned(self) -> tuple[np.ndarray, np.ndarray]:
+    def _planned(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A PD law's torques need a simulation, which the others are spared."""
-        plan, nominal = self._plan, self._plan._nominal
-        steps, is_tracked = nominal.decoder.steps, self.planner.settings.kp is not None
-        times = plan.time + nominal.decoder.dt * np.arange(steps)
-        return times, plan.ctrl if is_tracked else nominal.values(steps)
+        plan, is_tracked = self._plan, self.planner.settings.kp is not None
+        times = plan.time + plan._nominal.decoder.dt * np.arange(len(values))
+        return times, plan.ctrl if is_tracked else values
 
-    def _futures(self) -> Futures | None:
+    def _futures(self, values: np.ndarray) -> Futures | None:
         """If there is a new plan. The window rolls them out itself."""
         nominal, search = self._plan._nominal, self.planner._search
         if self._sent[0] is nominal or search is None or self._plan.cost == math.inf:
             return None
         model = None if nominal.model is self._sent[1] else nominal.model
-        self._sent, steps = (nominal, nominal.model), nominal.decoder.steps
-        controls = np.concatenate([nominal.values(steps)[None], search.sampled(_SAMPLES_SHOWN)])
+        self._sent = (nominal, nominal.model)
+        controls = np.concatenate([values[None], search.sampled(_SAMPLES_SHOWN)])
         return Futures(nominal.start, controls, nominal.decoder.dt, model, nominal.mocap)
