@@ -17,6 +17,11 @@ from tests.browser import CHROMIUM, connect, new_page, serving
 from tests.realtime.rig import until
 
 SCRIPT = "<script>window.hacked=1</script>##"
+# Without a GPU, these effects take most of a frame's time.
+PLAIN = "".join(
+    f'<numeric name="filament.{effect}" data="0"/>'
+    for effect in ("aa.fxaa", *(f"{name}.enabled" for name in ("ao", "msaa", "bloom", "skybox")))
+)
 TASK = f'''
 import mujoco, zoplan
 model = mujoco.MjModel.from_xml_string("""
@@ -24,6 +29,7 @@ model = mujoco.MjModel.from_xml_string("""
   <body><joint type="slide" axis="1 0 0" range="-9 9" damping="5"/><geom size=".3" mass="1"/></body>
   <body name="goal" mocap="true"/></worldbody>
   <actuator><general site="s" ctrlrange="-1 1"/></actuator><worldbody><site name="s" size=".001"/></worldbody>
+  <custom>{PLAIN}<numeric name="filament.shadows.map_size" data="16"/></custom>
 </mujoco>""")
 settings = {{"sampler": "cem", "noise": 0.5, "horizon": 0.1, "knots": 3, "samples": 1024, "exploration": 1.0}}
 cost = lambda traj, params: {{{SCRIPT!r}: (traj.ctrl[..., 0] - params["level"]).square()}}
@@ -133,6 +139,9 @@ def test_tuning_in_the_browser(tmp_path):
         has_ink = (screen[246:263, :290].sum(axis=2) < 400).any(axis=0)  # the term's name
         assert np.ptp(np.flatnonzero(has_ink)) > 5.5 * len(SCRIPT)
         assert page.evaluate("window.hacked") is None
+        red, _, blue = screen[55:130, 765:985].T  # the control's plot
+        executed, planned = (np.flatnonzero((a > 25).any(axis=1)) for a in (blue - red, red - blue))
+        assert min(len(executed), len(planned)) > 30 and executed.mean() < planned.mean()
 
         drag(page, MIDDLE, (540, 200), lambda: recorded().states["mocap_pos"][-1].any())
         assert recorded().states["qpos"][-1] == 0

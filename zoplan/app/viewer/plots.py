@@ -61,7 +61,10 @@ class Plots:
         if implot.BeginPlot("##control", imgui.Vec2(-1, _HEIGHT), _FLAGS):
             values = [value for _, line in self._controls.values() for value in line]
             margin = 0.1 * (max(values) - min(values)) or 1.0  # a control is often at its limits
-            implot.SetupAxes("", "", _TIME_AXIS, 0)
+            # Fitting lags by a frame, in which a slow browser's lines would have moved out of view.
+            times = [time for line, _ in self._controls.values() for time in line]
+            implot.SetupAxes("", "", int(implot.AxisFlags.NoDecorations), 0)
+            implot.SetupAxisLimits(implot.Axis.X1, min(times), max(times), implot.Cond.Always)
             ends = (min(values) - margin, max(values) + margin)
             implot.SetupAxisLimits(implot.Axis.Y1, *ends, implot.Cond.Always)
             for name, line in self._controls.items():
