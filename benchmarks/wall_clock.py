@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import gc
 import multiprocessing
 import socket
 import time
@@ -128,6 +129,7 @@ class RemotePlant:
 
         Afterwards `lateness` holds by how much each cycle was late.
         """
+        gc.freeze()  # as the programs in controllers/ do
         began, nq, number = time.monotonic() + 0.01, self._model.nq, 0
         self._orders.send(began)
         self.lateness = np.full(round(self._trial.seconds / CYCLE), np.nan)

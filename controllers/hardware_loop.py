@@ -5,6 +5,7 @@ Try it with `python controllers/hardware_loop.py envs/panda`. Ctrl-C stops it.
 
 import collections
 import contextlib
+import gc
 import logging
 import math
 import signal
@@ -145,6 +146,7 @@ def main(
     with zoplan.Controller(planner, delay=delay, process=True, record=record) as controller:
         settings = controller.settings
         robot = SimulatedRobot(planner.task.model, settings.delay, settings.drives_add_gravity)
+        gc.freeze()  # or a full garbage collection could stall the loop for a tenth of a second
         control(controller, robot, seconds, rate)
         print(controller.report())
 

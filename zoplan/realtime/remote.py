@@ -1,6 +1,7 @@
 """The planner in a process of its own, which shares no GIL with the commands and can be killed."""
 
 import contextlib
+import gc
 import os
 import pickle
 import subprocess
@@ -113,6 +114,7 @@ def serve() -> None:
 
         threading.Thread(target=_tell_of_compiling, args=(planner, send), daemon=True).start()
         worker.prepare()
+        gc.freeze()  # a full collection would search all of torch's objects, for several ticks
         send(None)
         while True:
             job, task.params, task.weights, task.mocap, model = connection.recv()

@@ -1,5 +1,6 @@
 """What both nodes share: their common parameters, and how they run."""
 
+import gc
 import math
 import signal
 import sys
@@ -103,6 +104,7 @@ def run(make: Callable[[], Node]) -> int:
         try:
             executor = SingleThreadedExecutor()
             executor.add_node(node)
+            gc.freeze()  # or a full garbage collection could stall it for a tenth of a second
             while not is_asked and rclpy.ok():
                 executor.spin_once(timeout_sec=0.1)  # signals are only seen between waits
         finally:
