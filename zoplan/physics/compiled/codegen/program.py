@@ -22,6 +22,8 @@ class Kind(enum.Enum):
     QUADS = enum.auto()  # four float32 per sample
     NOTHING = enum.auto()  # a statement
 
+    __hash__ = object.__hash__  # Enum's own is Python, and every node is looked up by its kind
+
 
 class Node:
     """One operation. `args` are nodes or numbers, and `detail` is fixed at compile time."""

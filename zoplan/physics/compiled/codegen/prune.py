@@ -20,6 +20,7 @@ def walk(block: Block) -> Iterator[Node]:
 def prune(program: Program) -> None:
     """Rewrite the program's blocks in place."""
     _sink(program.root, _live_nodes(program), {})
+    _reverse(program.root)
 
 
 def _live_nodes(program: Program) -> set[Node]:
@@ -42,7 +43,10 @@ def _live_nodes(program: Program) -> set[Node]:
 
 
 def _sink(block: Block, live: set[Node], needed_in: dict[Node, list[Block]]) -> None:
-    """`needed_in` maps a node to the path of the deepest block that holds all its uses so far."""
+    """Leaves each block's nodes last to first.
+
+    `needed_in` maps a node to the path of the deepest block that holds all its uses so far.
+    """
     here = block.path()
     nodes, block.nodes = block.nodes, []
     for node in reversed(nodes):
@@ -57,8 +61,14 @@ def _sink(block: Block, live: set[Node], needed_in: dict[Node, list[Block]]) -> 
                     break
                 path = [*path, inner]
         node.block = path[-1]
-        node.block.nodes.insert(0, node)
+        node.block.nodes.append(node)
         for arg in node.args:
-            if isinstance(arg, Node):
-                other = needed_in.get(arg, path)
+            if isinstance(arg, Node) and (other := needed_in.setdefault(arg, path)) is not path:
                 needed_in[arg] = [a for a, b in zip(path, other, strict=False) if a is b]
+
+
+def _reverse(block: Block) -> None:
+    block.nodes.reverse()
+    for node in block.nodes:
+        if isinstance(node.detail, Block):
+            _reverse(node.detail)

@@ -19,6 +19,8 @@ from zoplan.physics.compiled.codegen.program import Kind, Node, current, nested
 Value: TypeAlias = Any
 """A Python number or a `Symbol`."""
 
+_PER_LANE, _SHARED = (Kind.LANES, Kind.MASK), (Kind.UNIFORM, Kind.FLAG)
+
 
 def _method(function: Callable[[Value, Value], Value]) -> Callable[[Symbol, Value], Value]:
     def method(self: Symbol, other: Value) -> Value:
@@ -70,10 +72,10 @@ def is_zero(value: Value) -> bool:
 def shared(op: str, kind: Kind, args: tuple[Value, ...], detail: Any = None) -> Symbol:
     """The node for an operation without side effects, reused if it is already in scope."""
     program = current()
-    key = (op, kind, detail, *((a.number,) if is_symbol(a) else a for a in args))
+    key = (op, kind, detail, *[(a.number,) if isinstance(a, Symbol) else a for a in args])
     node = program.known.get(key)
     if node is None or not node.block.is_open:
-        homes = {a.block for a in args if is_symbol(a)} - {program.root} or {program.root}
+        homes = {a.block for a in args if isinstance(a, Symbol)} - {program.root} or {program.root}
         home = homes.pop()
         node = Symbol(op, kind, args, detail, home if home.gathers and not homes else None)
         program.known[key] = node
@@ -82,7 +84,7 @@ def shared(op: str, kind: Kind, args: tuple[Value, ...], detail: Any = None) -> 
 
 def widen(value: Value) -> Value:
     """Repeat a shared value in every lane. Numbers and per-lane values pass through."""
-    if is_symbol(value) and value.kind in (Kind.UNIFORM, Kind.FLAG):
+    if is_symbol(value) and value.kind in _SHARED:
         if value.op == "lane":  # back in the lanes, it need not pass through float64
             return shared("spread", Kind.LANES, value.args)
         return shared("splat", Kind.LANES if value.kind is Kind.UNIFORM else Kind.MASK, (value,))
@@ -90,14 +92,14 @@ def widen(value: Value) -> Value:
 
 
 def _unify(args: tuple[Value, ...]) -> tuple[Value, ...]:
-    if any(is_symbol(a) and a.kind in (Kind.LANES, Kind.MASK) for a in args):
-        return tuple(widen(a) for a in args)
-    return args
+    kinds = {a.kind for a in args if isinstance(a, Symbol)}
+    is_mixed = not (kinds.isdisjoint(_PER_LANE) or kinds.isdisjoint(_SHARED))
+    return tuple(map(widen, args)) if is_mixed else args
 
 
 def _pure(op: str, *args: Value) -> Symbol:
     args = _unify(args)
-    return shared(op, next(a.kind for a in args if is_symbol(a)), args)
+    return shared(op, next(a.kind for a in args if isinstance(a, Symbol)), args)
 
 
 def _unsigned(value: Value) -> tuple[bool, Value]:
