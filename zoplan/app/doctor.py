@@ -97,8 +97,9 @@ def step_errors(
 ) -> np.ndarray:
     """The largest error in qvel one step from each state, relative to max(1, |that entry|)."""
     simulator, errors = simulator or Simulator(model, "compiled", threads=1), []
+    data = mujoco.MjData(model)
     for state in states:
-        data = data_at(model, state)
+        data_at(model, state, data)
         found = simulator.rollout(data, data.ctrl[None, None]).qvel[0, 0].numpy()
         with quiet_mujoco():
             mujoco.mj_step(model, data)

@@ -73,9 +73,14 @@ def initial_data(model: mujoco.MjModel) -> mujoco.MjData:
     return data
 
 
-def data_at(model: mujoco.MjModel, state: State) -> mujoco.MjData:
-    """New data in that state."""
-    data = mujoco.MjData(model)
+def data_at(
+    model: mujoco.MjModel, state: State, data: mujoco.MjData | None = None
+) -> mujoco.MjData:
+    """Data in that state. New data takes far longer than a step, so old `data` can be reset."""
+    if data is None:
+        data = mujoco.MjData(model)
+    else:
+        mujoco.mj_resetData(model, data)
     for name, value in vars(state).items():
         if value is not None and np.size(value):
             setattr(data, name, value)

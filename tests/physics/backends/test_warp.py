@@ -13,11 +13,12 @@ import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.test_mocap import SPHERES, check_against_mj_step
-from tests.physics.test_variation import EVERYTHING
+from tests.physics.test_variation import EVERYTHING, small_textures
 from zoplan.app import installation
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
 from zoplan.physics.engine import Engine
+from zoplan.tasks.suite.models import load_model
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
 
@@ -37,7 +38,7 @@ def device(request):
     ],
 )
 def test_a_step_agrees_with_mujoco(name, vary, device):
-    model, errors, contacts = zoplan.load_task(name).model, [], 0
+    model, errors, contacts = load_model(name.split("-")[0], small_textures), [], 0
     simulator = zoplan.Simulator(model, "warp", vary=vary, draws=2)
     for state in visited_states(model, 0):
         traj = simulator.rollout(state, torch.tensor(state.ctrl, device=device).repeat(3, 1, 1))

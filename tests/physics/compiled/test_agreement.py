@@ -37,9 +37,9 @@ def test_random_models(seed):
 def test_random_models_do_reach_their_constraints():
     kinds = set()
     for seed in range(12):
-        model = random_spec(seed).compile()
+        data = mujoco.MjData(model := random_spec(seed).compile())
         for state in visited_states(model, seed):
-            mujoco.mj_forward(model, data := data_at(model, state))
+            mujoco.mj_forward(model, data_at(model, state, data))
             kinds |= {mujoco.mjtConstraint(kind).name for kind in data.efc_type}
     expected = ("LIMIT_JOINT", "CONTACT_FRICTIONLESS", "CONTACT_PYRAMIDAL")
     assert kinds >= {f"mjCNSTR_{kind}" for kind in expected}

@@ -42,9 +42,9 @@ def test_mixed_features(seed):
 def test_the_mixes_reach_every_kind_of_constraint():
     kinds, dimensions = set(), set()
     for seed in MIXES:
-        model = mixed(seed)
+        data = mujoco.MjData(model := mixed(seed))
         for state in visited_states(model, seed):
-            mujoco.mj_forward(model, data := data_at(model, state))
+            mujoco.mj_forward(model, data_at(model, state, data))
             kinds |= {mujoco.mjtConstraint(kind).name[8:] for kind in data.efc_type}
             dimensions |= set(data.contact.dim)
     assert dimensions == {1, 3, 4, 6}

@@ -55,9 +55,9 @@ def touching_states(model, count=300):
 
 
 def contact_counts(model, states):
-    counts = []
+    counts, data = [], mujoco.MjData(model)
     for state in states:
-        mujoco.mj_forward(model, data := data_at(model, state))
+        mujoco.mj_forward(model, data_at(model, state, data))
         counts.append(data.ncon)
     return np.array(counts)
 
@@ -89,7 +89,8 @@ def test_a_mesh_whose_faces_have_many_sides():
 def test_contacts_that_mujoco_finds_iteratively(shapes):
     model = two_shapes(shapes)
     states = touching_states(model)
-    lies_flat = np.array([most_contacts(model, [state]) > 1 for state in states])
+    lies_flat = (counts := contact_counts(model, states)) > 1
+    assert counts.all()
     assert_agrees(model, np.array(states)[~lies_flat])
     assert lies_flat.any() == ("cylinder" in shapes)
     assert step_errors(model, states).max() < 2e-2

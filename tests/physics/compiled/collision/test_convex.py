@@ -59,11 +59,11 @@ def flat_states(model, count):
 
 def own_jumps(model, states):
     """How far MuJoCo's own step moves when the positions are rounded as float32 would."""
-    random, jumps = np.random.default_rng(0), []
+    random, jumps, data = np.random.default_rng(0), [], mujoco.MjData(model)
     for state in states:
         results = []
         for size in (0, 1e-7, 1e-7, 1e-7, 1e-7):
-            data = mujoco.MjData(model)
+            mujoco.mj_resetData(model, data)
             data.qpos, data.qvel = state.qpos + random.normal(0, size, model.nq), state.qvel
             mujoco.mj_step(model, data)
             results.append(data.qvel.copy())
