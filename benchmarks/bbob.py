@@ -2,17 +2,15 @@
 
 import functools
 import math
-import multiprocessing
 import warnings
 from collections.abc import Iterator, Sequence
 
 import cocoex
 import numpy as np
-import torch
 import tyro
 
 import zoplan
-from benchmarks.common import print_table
+from benchmarks.common import print_table, worker_pool
 from zoplan.samplers import GNNES, Sampler
 
 NAMES = {1: "sphere", 2: "ellipsoid", 8: "Rosenbrock", 9: "rotated Rosenbrock"}
@@ -24,7 +22,6 @@ _CURVED = [(9, 2), (9, 5), (12, 2), (12, 5)]
 
 def evaluations(sampler: str | Sampler, function: int, size: int, instance: int) -> float:
     """With restarts, from a random start in [-4, 4]. Infinite if the budget runs out."""
-    torch.set_num_threads(1)
     problem = cocoex.BareProblem("bbob", function, size, instance)
     start = np.random.default_rng(instance).uniform(-4, 4, size)
     optimum, budget = problem.best_value(), _BUDGET_PER_DIMENSION * size
@@ -46,7 +43,7 @@ def evaluations(sampler: str | Sampler, function: int, size: int, instance: int)
 def _rows(
     samplers: Sequence[str | Sampler], problems: list[tuple[int, int]], instances: range
 ) -> Iterator[list[str]]:
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with worker_pool() as pool:
         for function, size in problems:
             runs = (functools.partial(evaluations, s, function, size) for s in samplers)
             medians = (np.median(pool.map(run, instances, chunksize=1)) for run in runs)

@@ -1,7 +1,6 @@
 """Every sampler on six kinds of problem, each tuned on a grid of the same size."""
 
 import functools
-import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ import tyro
 from torch import Tensor
 
 import zoplan
-from benchmarks.common import print_table
+from benchmarks.common import print_table, worker_pool
 from benchmarks.guided_es import FUNCTIONS
 from zoplan.app.running.plants import make_plant
 from zoplan.planning.overruns import expecting_overruns
@@ -79,7 +78,7 @@ def _value(problem: str, name: str, options: dict[str, Any], widening: float, se
 
 
 def _rows(samplers: tuple[str, ...], problems: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
-    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+    with worker_pool() as pool:
         for name in samplers:
             row = [f"`{name}`"]
             for problem in problems:

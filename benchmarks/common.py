@@ -1,10 +1,12 @@
 """What the benchmarks share: states from real episodes, a fair timer, and tables."""
 
+import multiprocessing.pool
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import mujoco
 import numpy as np
+import torch
 
 import zoplan
 from zoplan.app.running.plants import make_plant
@@ -44,6 +46,11 @@ def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> di
                 ended = time.perf_counter()
                 times[name].append(ended - started)
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def worker_pool() -> multiprocessing.pool.Pool:
+    """A process for each core, in which torch keeps to one thread."""
+    return multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1])
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -4,13 +4,13 @@ The plant is unmodified MuJoCo in lock step. The lag is the delay of the goal's 
 hand's best.
 """
 
-import argparse
 import math
 from collections.abc import Callable
 from typing import Any
 
 import mujoco
 import numpy as np
+import tyro
 
 import zoplan
 from benchmarks.common import print_table
@@ -102,16 +102,14 @@ def episode(
     return [delays[np.square(misses).mean(axis=1).argmin()], misses[delays == 0].mean(), least]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--seconds", type=float, default=SETTLING + LAP)
-    parser.add_argument("--far", action="store_true", help="keep the ball out of reach")
-    arguments, model = parser.parse_args(), scene()
-    ball = (lambda time: [1.5, 0.0, 0.33]) if arguments.far else swinging
+def main(
+    seeds: tuple[int, ...] = (0, 1, 2), seconds: float = SETTLING + LAP, far: bool = False
+) -> None:
+    """Print the lag, the miss and the least gap. With `far`, the ball is out of reach."""
+    model, ball = scene(), (lambda time: [1.5, 0.0, 0.33]) if far else swinging
 
     def row(foresees: bool) -> list[str]:
-        runs = [episode(model, ball, foresees, seed, arguments.seconds) for seed in arguments.seeds]
+        runs = [episode(model, ball, foresees, seed, seconds) for seed in seeds]
         figures = (
             f"{x.mean():.0f} ({x.min():.0f} to {x.max():.0f})" for x in 1e3 * np.array(runs).T
         )
@@ -122,4 +120,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

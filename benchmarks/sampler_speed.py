@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+import tyro
 
 from benchmarks.common import median_seconds, print_table
 from zoplan.samplers.names import SAMPLERS, make_sampler
@@ -51,4 +52,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -7,7 +7,6 @@ are our own, and the boxes in which the other densities' particles start, which 
 import functools
 import itertools
 import math
-import multiprocessing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ import tyro
 from scipy.stats import qmc
 from torch import Tensor
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, worker_pool
 from zoplan.samplers import SVCMAES
 
 _PARTICLES, _EACH, _TRUE_SAMPLES, _GENERATIONS = 100, 4, 256, 1000
@@ -115,7 +114,7 @@ def _errors(
 
 
 def _rows(names: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
-    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, [1]) as pool:
+    with worker_pool() as pool:
         for name in names:
             density = DENSITIES[name]
             truths = pool.map(functools.partial(true_samples, density), range(10))

@@ -4,6 +4,7 @@ import functools
 
 import mujoco
 import numpy as np
+import tyro
 
 import zoplan
 from benchmarks.common import episode_states, print_table
@@ -43,4 +44,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -19,10 +19,16 @@ from pytorch_mppi import MPPI
 from torch import Tensor
 
 import zoplan
-from benchmarks.common import print_table
+from benchmarks.common import print_table, worker_pool
 
 _DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(1_000_000, 1_000_024)
 _NOISES = (0.25, 0.7, 2.0)  # in half ranges of the actions
+_LAMBDAS = {
+    "pytorch_mppi": (0.03, 0.3, 3),
+    "zoplan, an action per step": (0.03, 0.1, 0.3),
+    "zoplan, 8 knots": (0.03, 0.1, 0.3),
+}
+_TIMED = 7  # episodes
 Act = Callable[[Tensor], Any]
 
 
@@ -103,9 +109,18 @@ def _episode(problem: Problem, make: Callable[[int], Act], seed: int) -> tuple[f
     return total, float(np.median(times))
 
 
-def _best(problem: Problem, library: Callable[..., Act], others: tuple[float, ...]) -> Any:
-    grid = [functools.partial(library, problem, *p) for p in itertools.product(_NOISES, others)]
-    return min(grid, key=lambda make: sum(_episode(problem, make, s)[0] for s in _TUNING_SEEDS))
+def _cost(name: str, library: str, setting: tuple[float, float], seed: int) -> float:
+    """In a worker, which makes the problem itself."""
+    return _run(_problems()[name], library, setting, seed)[0]
+
+
+def _run(
+    problem: Problem, library: str, setting: tuple[float, float], seed: int
+) -> tuple[float, float]:
+    per_step = functools.partial(_ours, curve="zero", knots=problem.steps)
+    makers: list[Callable[..., Act]] = [_theirs, per_step, _ours]
+    make = dict(zip(_LAMBDAS, makers, strict=True))[library]
+    return _episode(problem, functools.partial(make, problem, *setting), seed)
 
 
 def _mean(values: np.ndarray) -> str:
@@ -113,18 +128,23 @@ def _mean(values: np.ndarray) -> str:
 
 
 def _rows(seeds: int) -> Iterator[list[str]]:
-    for name, problem in _problems().items():
-        per_step = functools.partial(_ours, curve="zero", knots=problem.steps)
-        makers = {
-            "pytorch_mppi": _best(problem, _theirs, (0.03, 0.3, 3)),
-            "zoplan, an action per step": _best(problem, per_step, (0.03, 0.1, 0.3)),
-            "zoplan, 8 knots": _best(problem, _ours, (0.03, 0.1, 0.3)),
-        }
-        runs = [[_episode(problem, make, s) for make in makers.values()] for s in range(seeds)]
-        costs, ticks = np.array(runs).T  # each [planners, seeds]
-        for (who, make), cost, tick in zip(makers.items(), costs, ticks, strict=True):
-            figures = f"{1000 * np.median(tick):.2f}", _mean(cost), _mean(cost - costs[0])
-            yield [name, who, *figures, str(make.args[1:])]
+    """The costs come from all cores. The ticks are timed afterwards, while the workers are idle."""
+    with worker_pool() as pool:
+
+        def costs(name: str, library: str, setting: Any, seeds: range) -> np.ndarray:
+            return np.array(pool.map(functools.partial(_cost, name, library, setting), seeds))
+
+        for name, problem in _problems().items():
+            best = {}
+            for library, lambdas in _LAMBDAS.items():
+                grid = list(itertools.product(_NOISES, lambdas))
+                totals = [costs(name, library, setting, _TUNING_SEEDS).sum() for setting in grid]
+                best[library] = grid[int(np.argmin(totals))]
+            found = [costs(name, *chosen, range(seeds)) for chosen in best.items()]
+            ticks = [[_run(problem, *c, s)[1] for c in best.items()] for s in range(_TIMED)]
+            for chosen, cost, tick in zip(best.items(), found, np.median(ticks, 0), strict=True):
+                figures = f"{1000 * tick:.2f}", _mean(cost), _mean(cost - found[0])
+                yield [name, chosen[0], *figures, str(chosen[1])]
 
 
 def main(seeds: int = 200) -> None:

@@ -4,6 +4,7 @@ import importlib.metadata
 from pathlib import Path
 
 import pinocchio
+import tyro
 
 import zoplan
 from benchmarks.common import print_table
@@ -38,4 +39,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)
