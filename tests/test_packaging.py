@@ -57,7 +57,7 @@ def test_an_installed_copy_runs_elsewhere_without_a_home_to_write_in(source, tmp
     for name in [name for name in os.environ if name.startswith(("XDG_", "ZOPLAN_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("HOME", str(home))
-    monkeypatch.setenv("PYTHONPATH", str(site))
+    monkeypatch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
 
     def run(*arguments):
         command = [sys.executable, "-m", "zoplan", "run", "--steps", "50", "--json", *arguments]

@@ -65,7 +65,7 @@ def test_the_nodes_that_colcon_installs_close_the_loop(tmp_path):
 def test_the_robot_is_left_at_rest_however_the_node_ends(tmp_path):
     task = saved(tmp_path, PUSHER, "task.py")
     program = ROOT / "tests/controllers/ros_endings.py"
-    path = os.pathsep.join([str(ROOT), str(PACKAGE)])
+    path = os.pathsep.join([str(ROOT), str(PACKAGE), os.environ["PYTHONPATH"]])
     assert "Traceback" not in run_isolated(program, task, folder=tmp_path, PYTHONPATH=path)
 
 

@@ -75,12 +75,15 @@ def test_it_survives_a_killed_worker_and_resumes_when_killed_itself(undisturbed,
 ON_RAY = """
 import contextlib, io, sys, ray
 from ray.cluster_utils import Cluster
+from tests.manual import PAGES, commands, shortened
 from tests.pretend_gpu import pretend_gpu
 from zoplan.app.cli import main
 head = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "include_dashboard": False}
 cluster = Cluster(True, head_node_args=head | {"object_store_memory": 10**8})
 try:
     assert main([*sys.argv[1:], "--ray", cluster.address]) == 0
+    (example,) = [words for page in PAGES for words in commands(page) if "--ray" in words]
+    assert main(shortened(example)) == 0
     on_gpu = ["bench", "cartpole-swingup", "--device", "cuda", "--ray", cluster.address]
     # As from a computer that has a GPU of its own.
     with contextlib.redirect_stderr(said := io.StringIO()), pretend_gpu():
@@ -95,7 +98,8 @@ def test_ray_gives_the_same_though_a_worker_is_killed(undisturbed, tmp_path):
     arguments = prepared(tmp_path)
     (tmp_path / "fatal").write_text("4")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short:  # for Ray's sockets
-        places = {"RAY_TMPDIR": short, "HOME": short, "PYTHONPATH": str(ROOT)}
+        path = os.pathsep.join([str(ROOT), os.environ["PYTHONPATH"]])
+        places = {"RAY_TMPDIR": short, "HOME": short, "PYTHONPATH": path}
         run_isolated("-c", ON_RAY, *arguments, folder=tmp_path, **places)
     assert not (tmp_path / "fatal").exists()
     assert (tmp_path / "tuned.toml").read_text() == (undisturbed[0] / "tuned.toml").read_text()
