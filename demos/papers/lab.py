@@ -32,7 +32,7 @@ class Job:
     seed: int
     quick: bool
 
-    def count(self, full: int, quick: int = 3) -> int:
+    def count(self, full: int, quick: int = 2) -> int:
         return quick if self.quick else full
 
 

@@ -37,6 +37,7 @@ def device(request):
         ("cheetah-run", EVERYTHING),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*settotalmass")  # of dm_control's cheetah
 def test_a_step_agrees_with_mujoco(name, vary, device):
     model, errors, contacts = load_model(name.split("-")[0], small_textures), [], 0
     simulator = zoplan.Simulator(model, "warp", vary=vary, draws=2)
