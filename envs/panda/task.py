@@ -62,6 +62,8 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
         "miss": miss(traj, params),
         "posture": costs.distance(traj.qpos, HOME).square(),
         "speed": costs.distance(traj.qvel, 0.0).square(),
+        # Past its straight pose the elbow bends the wrong way, and soon sticks at its limit.
+        "locked elbow": (traj.qpos[..., 3] + 0.5).clamp_min(0),
         "wide berth": (0.06 - post).clamp_min(0).square(),
         "collision": costs.Constraint(params["margin"] - torch.minimum(post, others)),
         "folded wrist": costs.Constraint(0.76 - traj.qpos[..., 5]),  # the hand would hit the arm
@@ -78,7 +80,13 @@ task = zoplan.Task(
     scene(),
     cost,
     params={"goal": None, "joint_goal": None, "period": 12.0, "margin": 0.01},
-    weights={"posture": 0.001, "speed": 0.002, "wide berth": 20.0, "speed limits": 0.02},
+    weights={
+        "posture": 0.001,
+        "speed": 0.002,
+        "locked elbow": 0.2,
+        "wide berth": 20.0,
+        "speed limits": 0.02,
+    },
     control_dt=0.02,
     reward=reward,
     settings={
