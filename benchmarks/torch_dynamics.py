@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from torch import Tensor
 import zoplan
 from benchmarks.common import print_table, worker_pool
 
-_DT, _TICKS, _TUNING_SEEDS = 0.05, 100, range(1_000_000, 1_000_024)
+_DT, _TICKS, _FIRST_TUNING_SEED = 0.05, 100, 1_000_000
 _NOISES = (0.25, 0.7, 2.0)  # in half ranges of the actions
 _LAMBDAS = {
     "pytorch_mppi": (0.03, 0.3, 3),
@@ -127,7 +127,7 @@ def _mean(values: np.ndarray) -> str:
     return f"{values.mean():.1f} ± {values.std(ddof=1) / len(values) ** 0.5:.1f}"
 
 
-def _rows(seeds: int) -> Iterator[list[str]]:
+def _rows(only: str, seeds: int, tuning: range) -> Iterator[list[str]]:
     """The costs come from all cores. The ticks are timed afterwards, while the workers are idle."""
     with worker_pool() as pool:
 
@@ -135,10 +135,12 @@ def _rows(seeds: int) -> Iterator[list[str]]:
             return np.array(pool.map(functools.partial(_cost, name, library, setting), seeds))
 
         for name, problem in _problems().items():
+            if not name.startswith(only):
+                continue
             best = {}
             for library, lambdas in _LAMBDAS.items():
                 grid = list(itertools.product(_NOISES, lambdas))
-                totals = [costs(name, library, setting, _TUNING_SEEDS).sum() for setting in grid]
+                totals = [costs(name, library, setting, tuning).sum() for setting in grid]
                 best[library] = grid[int(np.argmin(totals))]
             found = [costs(name, *chosen, range(seeds)) for chosen in best.items()]
             ticks = [[_run(problem, *c, s)[1] for c in best.items()] for s in range(_TIMED)]
@@ -147,10 +149,13 @@ def _rows(seeds: int) -> Iterator[list[str]]:
                 yield [name, chosen[0], *figures, str(chosen[1])]
 
 
-def main(seeds: int = 200) -> None:
+def main(
+    only: Literal["", "pendulum", "network"] = "", seeds: int = 200, tuning_seeds: int = 24
+) -> None:
     """The median tick, and an episode's mean cost and its difference from the same start."""
     headings = ["problem, samples x steps", "planner", "ms", "cost", "difference", "noise, lambda"]
-    print_table(headings, _rows(seeds))
+    tuning = range(_FIRST_TUNING_SEED, _FIRST_TUNING_SEED + tuning_seeds)
+    print_table(headings, _rows(only, seeds, tuning))
 
 
 if __name__ == "__main__":
