@@ -2,6 +2,9 @@
 
 Equations 12 and 13 of Sanokowski, Sun and Khadiv, "A Novel Family of Zero-Order Optimization
 Algorithms derived by the Bayesian Learning Rule".
+
+The variance does not follow equation 11, which can go negative. Without a prior, the temperature
+must be under (1 + momentum) / 2, since the printed bound is too loose.
 """
 
 import abc

@@ -1,4 +1,10 @@
-"""CAS-MORE, from Hüttenrauch and Neumann, "Robust Black-Box Optimization for Stochastic Search"."""
+"""CAS-MORE, from Hüttenrauch and Neumann, "Robust Black-Box Optimization for Stochastic Search".
+
+It minimises, and whitens by QR, since the covariance's factor would square the condition number.
+In the loop older values are stale, and the fit must suit the tick. So there it fits only the tick's
+own samples, with four per parameter and at most 150 parameters unless `surrogate` is given, and it
+does not adapt its step size.
+"""
 
 import math
 from dataclasses import dataclass

@@ -2,6 +2,15 @@
 
 The equations are those of Algorithm 2 in Braun, Lange and Toussaint, "Stein Variational Evolution
 Strategies". A Cholesky factor stands in for the covariance's square root, at a tenth of the cost.
+
+It departs from that algorithm in three ways:
+
+- The stall term and the negative weights are those of standard CMA-ES. As printed, the covariance
+  doubles in each generation.
+- With fewer elites than half the samples, their weights are those of a population twice their
+  number, and as many of the worst count against them. The printed weights would sum to less than
+  one, and shorten every step.
+- The covariance's scale moves into the step size, or the two would drift apart.
 """
 
 import math

@@ -1,5 +1,16 @@
 """GNN-ES: Algorithm 2 and equation 16 of "Improving Evolutionary Strategies with Generative
-Neural Networks"."""
+Neural Networks".
+
+It departs from the paper in three ways:
+
+- By default the couplings use fixed directions and their squares, and no leaky-ReLU network. That
+  flow is quicker to train, and keeps its curvature as the search narrows.
+- It trains on ranks within each generation, over the last 160 samples, with tempered importance
+  weights. Otherwise a few samples carry all the weight, and old ones turn the flow from the valley.
+- The clip is PPO's one-sided form, since the two-sided one has no gradient outside its band. Steps
+  are scaled to the Gaussian's width, training stops when it gains nothing, and the MLPs start as
+  the identity.
+"""
 
 import copy
 import math

@@ -1,4 +1,7 @@
-"""The improved cross-entropy method, after Pinneri et al., 2020."""
+"""The improved cross-entropy method, after Pinneri et al., 2020.
+
+The population does not shrink over the iterations, since a tick usually has only one.
+"""
 
 from dataclasses import dataclass
 

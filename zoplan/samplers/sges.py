@@ -1,4 +1,8 @@
-"""Algorithm 1 of "Self-Guided Evolution Strategies with Historical Estimated Gradients"."""
+"""Algorithm 1 of "Self-Guided Evolution Strategies with Historical Estimated Gradients".
+
+By default the unguided directions fill the whole space, as in the authors' code. The subspace is
+kept across ticks, since one tick cannot gather it.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,10 @@
-"""Stein variational CMA-ES: Algorithm 1 of Braun, Lange and Toussaint."""
+"""Stein variational CMA-ES: Algorithm 1 of Braun, Lange and Toussaint.
+
+A controller needs an optimum, no average of modes, and no chatter. So by default the leader is not
+repelled, only its candidates are executed, and it keeps the lead until another is clearly better.
+The default repulsion of sigma squared has no units. The median bandwidth has a floor, so that
+close particles are not thrown apart.
+"""
 
 import math
 from dataclasses import dataclass

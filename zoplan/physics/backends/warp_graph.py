@@ -1,6 +1,7 @@
 """A whole batch of rollouts, recorded once as a Warp graph, and its memory as torch tensors.
 
-This module imports Warp, so only a back end that is asked for may import it.
+Warp owns the memory, and queues its work on torch's stream. This module imports Warp, so only a
+back end that is asked for may import it.
 """
 
 import contextlib
