@@ -18,7 +18,7 @@ import zoplan
 from benchmarks.common import print_table
 from zoplan.app.running.config import read_setup
 from zoplan.app.running.setups import Setup, make_planner
-from zoplan.physics.state import initial_data
+from zoplan.physics.model.state import initial_data
 from zoplan.planning.overruns import expecting_overruns
 
 ENVS = Path(__file__).parents[1] / "envs"

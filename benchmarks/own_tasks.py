@@ -13,7 +13,7 @@ import tyro
 import zoplan
 from benchmarks.common import print_table
 from zoplan import costs
-from zoplan.physics.state import initial_data
+from zoplan.physics.model.state import initial_data
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import tyro
 import zoplan
 from benchmarks.common import DOMAIN_TASKS, episode_states, median_seconds, print_table
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 _SAMPLES, _STEPS, _STARTS = 256, 50, 4
 _IN_A_ROW = 3

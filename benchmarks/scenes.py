@@ -24,7 +24,7 @@ from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled import backend, cache
 from zoplan.physics.compiled.model.pairs import candidate_pairs
 from zoplan.physics.compiled.verify import converged, trial_range
-from zoplan.physics.state import data_at, initial_data
+from zoplan.physics.model.state import data_at, initial_data
 
 _STATES, _SAMPLES, _STEPS = 200, 64, 25
 _ENVS = Path(__file__).parents[1] / "envs"

@@ -23,7 +23,7 @@ from zoplan.physics.compiled.codegen.program import Kind, Node
 from zoplan.physics.compiled.collision.detection import Detection
 from zoplan.physics.compiled.constraints import jacobians, solver
 from zoplan.physics.compiled.step import forward, integrators, observation, rollout
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 from zoplan.tasks.suite import TASK_NAMES
 
 # A stage is the time in these functions, less that of the stages which they call.

@@ -8,7 +8,7 @@ import tyro
 
 import zoplan
 from benchmarks.common import episode_states, print_table
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 _TICKS = 300
 

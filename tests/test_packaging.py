@@ -12,7 +12,7 @@ import pytest
 import zoplan
 from tests.browser import serving
 from tests.test_package import ROOT, run_python
-from zoplan.physics.channels import state_channel
+from zoplan.physics.batch.channels import state_channel
 from zoplan.physics.compiled.codegen.machine import Target
 from zoplan.physics.compiled.kernel import compile_kernel
 from zoplan.physics.compiled.model.description import Description

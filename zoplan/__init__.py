@@ -7,17 +7,17 @@ if TYPE_CHECKING:
     from zoplan import costs, samplers
     from zoplan.curves.promp import ProMP
     from zoplan.errors import UnsupportedModelError
-    from zoplan.physics.dynamics import Dynamics
+    from zoplan.physics.batch.trajectories import Trajectories
+    from zoplan.physics.model.state import State
+    from zoplan.physics.model.timed import Timed
+    from zoplan.physics.model.torch_dynamics import Dynamics
     from zoplan.physics.simulator import Simulator
-    from zoplan.physics.state import State
-    from zoplan.physics.timed import Timed
-    from zoplan.physics.trajectories import Trajectories
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
     from zoplan.realtime.command import Status
     from zoplan.realtime.controller import Controller
     from zoplan.recording.reader import load_recording
-    from zoplan.robots.urdf import load_urdf
+    from zoplan.robots.urdf.loading import load_urdf
     from zoplan.samplers.minimize import minimize
     from zoplan.skills.movement import Movement
     from zoplan.skills.objective import Objective
@@ -55,7 +55,7 @@ __all__ = [
 # torch and MuJoCo take seconds to import, so each name loads its module on first use.
 _MODULES = {
     "Controller": "realtime.controller",
-    "Dynamics": "physics.dynamics",
+    "Dynamics": "physics.model.torch_dynamics",
     "Movement": "skills.movement",
     "Objective": "skills.objective",
     "Policy": "skills.policy",
@@ -64,15 +64,15 @@ _MODULES = {
     "Planner": "planning.planner",
     "ProMP": "curves.promp",
     "Simulator": "physics.simulator",
-    "State": "physics.state",
+    "State": "physics.model.state",
     "Status": "realtime.command",
     "Task": "tasks.task",
-    "Timed": "physics.timed",
-    "Trajectories": "physics.trajectories",
+    "Timed": "physics.model.timed",
+    "Trajectories": "physics.batch.trajectories",
     "UnsupportedModelError": "errors",
     "load_recording": "recording.reader",
     "load_task": "tasks.loading",
-    "load_urdf": "robots.urdf",
+    "load_urdf": "robots.urdf.loading",
     "minimize": "samplers.minimize",
 }
 

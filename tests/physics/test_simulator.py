@@ -8,8 +8,8 @@ import torch
 
 import zoplan
 from tests.models import ARM, from_xml, slider
-from zoplan.physics.channels import ATTRIBUTES
-from zoplan.physics.state import data_at
+from zoplan.physics.batch.channels import ATTRIBUTES
+from zoplan.physics.model.state import data_at
 
 REFERENCE = 'objtype="site" objname="tip" reftype="geom" refname="upper"'
 SENSORS = {

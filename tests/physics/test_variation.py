@@ -9,7 +9,7 @@ from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.compiled.test_features import mixed
 from zoplan.physics.compiled import backend
-from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.suite.common.models import load_model
 
 EVERYTHING = {"mass": 0.5, "friction": 0.7, "gain": 0.4, "damping": 0.8, "qpos": 0.003, "qvel": 0.1}
 

@@ -11,7 +11,7 @@ from tests.realtime.rig import Rig
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
 from zoplan.physics.engine import Engine
-from zoplan.planning.calibration import calibrate
+from zoplan.planning.auto.sample_count import calibrate
 from zoplan.planning.search import PlanSearch
 
 PERIOD = 0.02
@@ -53,7 +53,7 @@ def test_a_slow_tick_now_and_then_is_not(caplog):
 
 
 def test_nor_are_ticks_that_are_being_measured(caplog, monkeypatch):
-    monkeypatch.setattr("zoplan.planning.calibration._TICKS", 7)
+    monkeypatch.setattr("zoplan.planning.auto.sample_count._TICKS", 7)
     task = slider_task(cost=slowly(goal_cost))
     run_episode("slider", Setup(QUICK), 8, task=task)
     calibrate(lambda count: zoplan.Planner(task, **QUICK), task.model, PERIOD)

@@ -10,8 +10,8 @@ import zoplan
 from tests.models import from_xml
 from tests.planning.robots import QUICK, arm, hold, quadrotor
 from tests.realtime.rig import rail
+from zoplan.realtime.background.worker import Job, LocalWorker
 from zoplan.realtime.schedule import Table
-from zoplan.realtime.worker import Job, LocalWorker
 
 PD = {"kp": 50.0, "kd": 5.0, "curve": "promp"}
 

@@ -7,8 +7,8 @@ import torch
 
 import zoplan
 from tests.models import drive, slider, slider_task
+from zoplan.realtime.laws.tracking import TrackingLaw
 from zoplan.realtime.options import choose_options
-from zoplan.realtime.tracking import TrackingLaw
 
 SETTINGS = {"sampler": "cem", "noise": 0.5, "backend": "mujoco", "threads": 1, "samples": 32}
 SERVO = '<position joint="x" kp="40" kv="10" ctrlrange="-.3 .3" {}/>'

@@ -30,7 +30,7 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def _short_calibration(monkeypatch):
-    monkeypatch.setattr("zoplan.planning.calibration.MOST_SAMPLES", 16)
+    monkeypatch.setattr("zoplan.planning.auto.sample_count.MOST_SAMPLES", 16)
 
 
 @pytest.mark.parametrize("message", CASES)

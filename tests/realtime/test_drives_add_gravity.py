@@ -6,7 +6,7 @@ import zoplan
 from tests.models import from_xml
 from tests.realtime.rig import CYCLE, Rig, planner_for
 from tests.robots.urdfs import arm_urdf
-from zoplan.realtime.carried_robot import carried_robot
+from zoplan.realtime.laws.carried_robot import carried_robot
 
 MIMIC = '<equality><joint joint1="b" joint2="a"/></equality>'
 LINKAGE = '<equality><connect body1="a" body2="b" anchor="0.1 0 0"/></equality>'

@@ -13,7 +13,7 @@ import pytest
 import zoplan
 from tests.realtime.rig import CYCLE, Rig, planner_for, rail, until
 from tests.test_package import ROOT
-from zoplan.realtime import remote
+from zoplan.realtime.background import worker_process
 
 
 @pytest.fixture
@@ -112,7 +112,7 @@ def test_a_position_servo_is_held_where_it_is():
 
 
 def test_a_planner_that_dies_or_hangs_is_started_again(monkeypatch):
-    monkeypatch.setattr(remote, "HUNG_SECONDS", 3.0)
+    monkeypatch.setattr(worker_process, "HUNG_SECONDS", 3.0)
     before = set(threading.enumerate())
     with zoplan.Controller(planner_for(), process=True) as controller:
         rig, worker = Rig(controller, rail()), controller._planning._worker

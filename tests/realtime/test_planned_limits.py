@@ -6,8 +6,8 @@ import zoplan
 from tests.models import from_xml
 from tests.realtime.rig import CYCLE, Rig, planner_for, rail
 from tests.robots.urdfs import arm_urdf
+from zoplan.realtime.laws.tracking import TrackingLaw
 from zoplan.realtime.options import choose_options
-from zoplan.realtime.tracking import TrackingLaw
 
 TWO_RAILS = """
 <mujoco>

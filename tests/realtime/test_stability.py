@@ -8,8 +8,8 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from tests.realtime.rig import Rig, planner_for, until, wheel
-from zoplan.realtime.drives import find_drives
-from zoplan.realtime.stability import linearise, longest_lag
+from zoplan.actuation.joint_drives import find_drives
+from zoplan.realtime.laws.gain_margins import linearise, longest_lag
 
 # Its joints are nearly in line, so turning them against each other moves very little.
 COUPLED = """

@@ -8,7 +8,7 @@ import pytest
 import zoplan
 from tests.realtime.rig import Rig, cost, planner_for, rail, until
 from zoplan.physics.compiled.backend import CompiledBackend
-from zoplan.realtime import remote
+from zoplan.realtime.background import worker_process
 
 
 @pytest.mark.parametrize("fails_at_first", [False, True])
@@ -45,7 +45,7 @@ def test_a_process_knows_the_limits_and_may_compile_for_long(monkeypatch):
         for plans in (1, 2):  # the second records the body, with another kernel
             controller.observe(zoplan.State(time=1 + plans / 50, qpos=rig.data.qpos))
             until(lambda n=plans: controller.report().plans >= n or shared.failure)
-            monkeypatch.setattr(remote, "HUNG_SECONDS", 1.0)
+            monkeypatch.setattr(worker_process, "HUNG_SECONDS", 1.0)
         assert shared.failure is None and controller.report().terms["most"] == 2
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import zoplan
 from zoplan.robots.agreement import TOLERANCE, disagreement
-from zoplan.robots.packages import resolve
+from zoplan.robots.urdf.packages import resolve
 
 FILES = (
     "panda_description/urdf/panda.urdf",

@@ -11,8 +11,8 @@ import zoplan
 from tests.app.test_cli import run_json
 from tests.robots.urdfs import ARM, BRANCHED, saved
 from zoplan.app.cli import main
-from zoplan.robots import urdf
 from zoplan.robots.agreement import disagreement
+from zoplan.robots.urdf import loading
 
 
 @pytest.mark.parametrize("floating_base", [False, True])
@@ -56,7 +56,9 @@ def test_the_doctor_compares_both_libraries(tmp_path, capsys, monkeypatch):
 
     robot = zoplan.load_urdf(path)
     heavier = robot._skeleton.replace('value="1.0"', 'value="1.001"')
-    monkeypatch.setattr(urdf, "load_urdf", lambda *_: dataclasses.replace(robot, _skeleton=heavier))
+    monkeypatch.setattr(
+        loading, "load_urdf", lambda *_: dataclasses.replace(robot, _skeleton=heavier)
+    )
     with pytest.raises(SystemExit, match="1"):
         main(["doctor", str(path), *QUICK])
     assert "DISAGREES" in capsys.readouterr().out

@@ -7,7 +7,7 @@ from PIL import Image
 import zoplan
 from tests.robots.urdfs import link, mesh, saved, urdf
 from zoplan.app.media import video
-from zoplan.robots.packages import resolve
+from zoplan.robots.urdf.packages import resolve
 
 COLOURS = {"red": "1 0 0 1", "blue": "0 0 1 1"}
 EFFECT = """<effect id="{0}-fx"><profile_COMMON><technique sid="t"><lambert>

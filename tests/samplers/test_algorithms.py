@@ -11,7 +11,7 @@ import torch
 import zoplan
 from benchmarks.bbob import evaluations
 from zoplan import samplers
-from zoplan.samplers import flow, surrogate, trust_regions
+from zoplan.samplers.evolution import flow, surrogate, trust_regions
 
 
 def one_update(sampler, population=200, size=3, sigma=1.5, **arguments):

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.stats import kurtosis, multivariate_normal
 
 from zoplan import samplers
-from zoplan.samplers import mlp_flow
+from zoplan.samplers.evolution import mlp_flow
 
 START, SIGMA = np.array([0.5, -1.0, 2.0]), 1.5
 

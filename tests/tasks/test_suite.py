@@ -4,8 +4,8 @@ import pytest
 
 import zoplan
 from zoplan.app.running.plants import make_plant
+from zoplan.physics.batch.trajectories import channels_read
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.trajectories import channels_read
 from zoplan.tasks.suite import TASK_NAMES
 
 

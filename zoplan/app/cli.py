@@ -277,7 +277,7 @@ def doctor(
             sys.exit(1)
         return
     from zoplan.app.doctor import compare_with_pinocchio, examine
-    from zoplan.robots.urdf import load_urdf
+    from zoplan.robots.urdf.loading import load_urdf
 
     robot, of_robot = None, dict[str, Any]()
     if model.lower().endswith((".urdf", ".xacro")):

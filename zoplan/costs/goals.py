@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.physics.timed import Timed, numbers, values_at
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.model.timed import Timed, numbers, values_at
 
 T = TypeVar("T")
 _MOST_SEARCHED = 64  # entries of a param, in which tensors are looked for at every tick

@@ -13,8 +13,8 @@ from torch import Tensor
 from zoplan.costs.goals import goal_at
 from zoplan.costs.vectors import length, total
 from zoplan.errors import check_number
-from zoplan.physics.channels import object_id
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.batch.channels import object_id
+from zoplan.physics.batch.trajectories import Trajectories
 
 
 def distance(points: Tensor, goal: Any, *, time: Any = None) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import check_choice
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories
 
 _GEOM = mujoco.mjtGeom
 _POINTS = 5  # along a capsule, against a box

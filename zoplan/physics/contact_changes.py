@@ -4,7 +4,7 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import some
-from zoplan.physics.names import name_of
+from zoplan.physics.model.names import name_of
 from zoplan.physics.quiet import quiet_mujoco
 
 Geoms = tuple[int, int]

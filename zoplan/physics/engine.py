@@ -5,20 +5,23 @@ import threading
 from dataclasses import replace
 
 import mujoco
+import numpy as np
 import torch
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_integer, spelled
-from zoplan.physics.backend import Backend, Request, Result
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.backends.torch_function import FunctionBackend
-from zoplan.physics.channels import Channel, object_id, parse_channels
+from zoplan.physics.batch.channels import Channel, object_id, parse_channels
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.initial import StateReader
+from zoplan.physics.batch.large_coordinates import is_far, is_mounted_far
+from zoplan.physics.batch.request import Backend, Request, Result
+from zoplan.physics.batch.trajectories import Snapshot, Trajectories
 from zoplan.physics.compiled.backend import CompiledBackend
-from zoplan.physics.far import is_far, is_mounted_far
-from zoplan.physics.mocap import Step
+from zoplan.physics.model.mocap import Step
+from zoplan.physics.model.randomization import Variation
+from zoplan.physics.model.state import StatePacker
 from zoplan.physics.notices import said_so_far, warn_once
-from zoplan.physics.state import StatePacker
-from zoplan.physics.trajectories import Trajectories
-from zoplan.physics.variation import Variation
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
 BACKENDS = ("auto", "compiled", "mujoco", "warp")
@@ -58,6 +61,8 @@ class Engine:
         self.step: Step = mujoco.mj_step if function is None else function.step
         self._find = functools.cache(functools.partial(object_id, model))
         self.parse = functools.lru_cache(64)(functools.partial(parse_channels, model))
+        self._reader = StateReader(model)
+        self._device = torch.device(device)
         self._known_to_fit: object = None
         self._is_mounted_far = is_mounted_far(model)
         if backend == "auto":
@@ -95,9 +100,8 @@ class Engine:
         self.check_size(request.controls.samples, request.controls.steps, request.channels)
         if self.variants is not None and request.starts is None:
             request = replace(request, starts=self.variants.starts(request.state))
-        if self._is_mounted_far or is_far(request.state[1 : 1 + self.model.nq]):
-            is_precise = self.backend.name == "compiled" or self.backend.dtype is torch.float64
-            request = replace(request, is_far=is_precise)
+        if self._needs_float64(request.state):
+            request = replace(request, is_far=True)
         try:
             with self._lock:
                 result = self.backend.rollout(request)
@@ -106,7 +110,22 @@ class Engine:
             return self.rollout(request, dtype)
         late_read = functools.partial(self._late_read, self.backend, request, result)
         dtype = torch.float64 if request.is_far else dtype or self.backend.dtype
-        return Trajectories(self.model, request, result, dtype, late_read, self._find)
+        return Trajectories(self.model, request, result, dtype, late_read, self._find, self._reader)
+
+    def snapshot(
+        self, state: np.ndarray, substeps: int, mocap: np.ndarray | None = None
+    ) -> Trajectories:
+        """Return `traj.initial` for a flat state, without any rollout."""
+        no_controls = Controls(torch.empty(1, 0, self.model.nu))
+        request = Request(state, no_controls, substeps, frozenset(), mocap=mocap)
+        dtype = torch.float64 if self._needs_float64(state) else torch.float32
+        return Snapshot(self.model, request, dtype, self._device, self._find, self._reader)
+
+    def _needs_float64(self, state: np.ndarray) -> bool:
+        """Return whether the coordinates are large, and the back end can keep their precision."""
+        if not (self._is_mounted_far or is_far(state[1 : 1 + self.model.nq])):
+            return False
+        return self.backend.name == "compiled" or self.backend.dtype is torch.float64
 
     def _new_backend(self, name: str) -> Backend:
         if name == "warp":

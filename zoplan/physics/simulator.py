@@ -11,15 +11,15 @@ import torch
 from numpy.typing import ArrayLike
 
 from zoplan.errors import check_integer
-from zoplan.physics.backend import Request
-from zoplan.physics.controls import Controls
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.request import Request
+from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.physics.engine import Engine
-from zoplan.physics.mjcf import as_model
-from zoplan.physics.mocap import mocap_path
-from zoplan.physics.model_watch import ModelWatch
-from zoplan.physics.state import FULL_STATE, State
-from zoplan.physics.trajectories import Trajectories
-from zoplan.physics.variation import Variation, spelled_amounts
+from zoplan.physics.model.mjcf import as_model
+from zoplan.physics.model.mocap import mocap_path
+from zoplan.physics.model.randomization import Variation, spelled_amounts
+from zoplan.physics.model.state import FULL_STATE, State
+from zoplan.physics.model.watch import ModelWatch
 
 
 class Simulator:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.actuation.control_space import ControlSpace
+from zoplan.actuation.pd_servo import Servo
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
-from zoplan.physics.controls import Basis, Controls, as_tensor
-from zoplan.planning.control_space import ControlSpace
-from zoplan.planning.servo import Servo
+from zoplan.physics.batch.controls import Basis, Controls, as_tensor
 
 
 @dataclass(frozen=True, eq=False)

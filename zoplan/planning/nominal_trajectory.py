@@ -7,12 +7,12 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from zoplan.actuation.command_window import Window
 from zoplan.curves.curve import Curve
-from zoplan.physics.mocap import Step, step_along
+from zoplan.physics.model.mocap import Step, step_along
+from zoplan.physics.model.state import FULL_STATE, State, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.physics.state import FULL_STATE, State, StatePacker
 from zoplan.planning.decoder import Decoder
-from zoplan.planning.window import Window
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import check_number
-from zoplan.physics.state import State
+from zoplan.physics.model.state import State
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 
 

@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from zoplan.actuation.disturbance_feedforward import cancelling
+from zoplan.estimation.activations import CarriedActivations
+from zoplan.estimation.disturbance import Disturbance
+from zoplan.estimation.followed import drives_since
+from zoplan.estimation.last_command import LastCommand
 from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.physics.model.state import State
 from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
-from zoplan.physics.state import State
-from zoplan.planning.activations import CarriedActivations
-from zoplan.planning.anchoring import anchor
-from zoplan.planning.answer import cancelling
-from zoplan.planning.calibration import calibrate
+from zoplan.planning.anti_windup import anchor
+from zoplan.planning.auto.defaults import with_defaults, within_limits
+from zoplan.planning.auto.sample_count import calibrate
 from zoplan.planning.decoder import Decoder
-from zoplan.planning.defaults import with_defaults, within_limits
-from zoplan.planning.disturbance import Disturbance
-from zoplan.planning.followed import drives_since
-from zoplan.planning.last_command import LastCommand
 from zoplan.planning.nominal_trajectory import NominalTrajectory
 from zoplan.planning.overruns import Overruns
 from zoplan.planning.plan import Plan

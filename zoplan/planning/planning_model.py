@@ -6,11 +6,11 @@ from typing import Any
 
 import mujoco
 
+from zoplan.actuation.command_limits import Limits, bounded_servo
+from zoplan.actuation.control_space import clamped_controls
+from zoplan.actuation.pd_servo import Servo, make_servo, with_servo
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.simplified_contacts import replace_contacts
-from zoplan.planning.control_space import clamped_controls
-from zoplan.planning.limits import Limits, bounded_servo
-from zoplan.planning.servo import Servo, make_servo, with_servo
 
 
 def planning_model(

@@ -12,23 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from zoplan.actuation.command_limits import Limits
+from zoplan.actuation.command_window import Window
+from zoplan.actuation.control_space import control_space
+from zoplan.actuation.pd_servo import Servo
 from zoplan.errors import check_choice
-from zoplan.physics.backend import Request
 from zoplan.physics.backends.torch_function import FunctionBackend
-from zoplan.physics.channels import Channel, state_channel
-from zoplan.physics.controls import Controls
+from zoplan.physics.batch.channels import Channel, state_channel
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.request import Request
+from zoplan.physics.batch.trajectories import Trajectories, channels_read, stand_in
 from zoplan.physics.engine import Engine
-from zoplan.physics.mjcf import as_model
-from zoplan.physics.mocap import mocap_path
-from zoplan.physics.model_watch import ModelWatch
-from zoplan.physics.trajectories import Trajectories, channels_read, stand_in
-from zoplan.planning.control_space import control_space
-from zoplan.planning.limits import Limits
+from zoplan.physics.model.mjcf import as_model
+from zoplan.physics.model.mocap import mocap_path
+from zoplan.physics.model.watch import ModelWatch
 from zoplan.planning.planning_model import planning_model
 from zoplan.planning.risk import combined, rank_weights
-from zoplan.planning.servo import Servo
 from zoplan.planning.settings import Settings
-from zoplan.planning.window import Window
 from zoplan.resources import check_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import Term, cost_terms, total_cost

@@ -12,7 +12,7 @@ from torch import Tensor
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
 from zoplan.curves.spline import Spline
-from zoplan.physics.controls import Controls
+from zoplan.physics.batch.controls import Controls
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
 from zoplan.samplers import MultiScale

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from zoplan.actuation.pd_servo import check_gains
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import LEAST_KNOTS, Gaussians
 from zoplan.curves.spline import DEGREES, Spline
@@ -19,10 +20,9 @@ from zoplan.errors import (
     check_optional,
     spelled,
 )
+from zoplan.physics.model.randomization import Variation
 from zoplan.physics.simplified_contacts import CONTACTS
-from zoplan.physics.variation import Variation
 from zoplan.planning.risk import RISKS
-from zoplan.planning.servo import check_gains
 from zoplan.planning.spelling import spelled_settings
 from zoplan.samplers import CASMORE, Sampler
 from zoplan.samplers.names import SAMPLERS, make_sampler

@@ -6,8 +6,8 @@ from typing import Any
 from zoplan.curves.spline import DEGREES
 from zoplan.errors import spelled
 from zoplan.physics.engine import BACKENDS
+from zoplan.physics.model.randomization import spelled_amounts
 from zoplan.physics.simplified_contacts import CONTACTS
-from zoplan.physics.variation import spelled_amounts
 from zoplan.planning.risk import RISKS
 from zoplan.samplers.names import SAMPLERS, spelled_options
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import mujoco
 import numpy as np
 
+from zoplan.actuation.control_space import RestingControls
+from zoplan.actuation.static_controls import carrying_controls
 from zoplan.curves.curve import Curve
 from zoplan.curves.promp import ProMP, fitted
 from zoplan.errors import check_choice
-from zoplan.planning.carrying import carrying_controls
-from zoplan.planning.control_space import RestingControls
 from zoplan.planning.plan import Plan
 from zoplan.planning.prior import Behaviour, Prior, check_prior
 from zoplan.planning.scoring import Scorer

@@ -11,16 +11,16 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
-from zoplan.physics.state import State
+from zoplan.physics.model.state import State
 from zoplan.planning.planner import Planner
+from zoplan.realtime.background.planning_thread import PlanningThread
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Report, Status
+from zoplan.realtime.loop.state_gate import StateFilter
+from zoplan.realtime.loop.stopping import Stop
+from zoplan.realtime.loop.supervisor import Supervisor
 from zoplan.realtime.options import Options, choose_options
-from zoplan.realtime.planning_thread import PlanningThread
 from zoplan.realtime.shared_state import SharedState
-from zoplan.realtime.state_filter import StateFilter
-from zoplan.realtime.stopping import Stop
-from zoplan.realtime.supervisor import Supervisor
 from zoplan.recording.recorder import Recorder
 from zoplan.robots.robot import Robot
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from zoplan.realtime.background.worker import Outcome
 from zoplan.realtime.command import Status
-from zoplan.realtime.safe_command import SafeCommand
+from zoplan.realtime.laws.safe_command import SafeCommand
+from zoplan.realtime.laws.tracking import Measured
 from zoplan.realtime.schedule import Schedule
-from zoplan.realtime.tracking import Measured
-from zoplan.realtime.worker import Outcome
 from zoplan.recording.recorder import Recorder
 
 _KEPT_COMMANDS, _KEPT_LATENCIES = 8192, 50

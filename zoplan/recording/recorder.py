@@ -17,8 +17,8 @@ import mujoco
 import numpy as np
 
 import zoplan
-from zoplan.physics.names import control_names, positions
-from zoplan.physics.state import state_slices
+from zoplan.physics.model.names import control_names, positions
+from zoplan.physics.model.state import state_slices
 from zoplan.processes import check_posix, leave_real_time, python_command
 from zoplan.recording.format import MAX_MODEL_BYTES, STATE_PARTS
 

@@ -3,8 +3,8 @@
 import mujoco
 import numpy as np
 
+from zoplan.actuation.gravity_compensation import Compensation
 from zoplan.errors import some
-from zoplan.physics.compensation import Compensation
 from zoplan.robots.joint_map import JointMap
 from zoplan.robots.pin import import_pinocchio
 from zoplan.robots.robot import Robot

@@ -9,9 +9,9 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zoplan.physics.state import State, StatePacker
+from zoplan.physics.model.state import State, StatePacker
 from zoplan.robots.joint_map import JointMap
-from zoplan.robots.skeleton import pinocchio_model
+from zoplan.robots.urdf.skeleton import pinocchio_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,18 @@
 """Ask-and-tell optimisers over flat vectors. They know torch, and no robot."""
 
 from zoplan.samplers.base import Sampler
-from zoplan.samplers.cas_more import CASMORE
-from zoplan.samplers.cem import CEM
-from zoplan.samplers.cma import CMAES
-from zoplan.samplers.es import ES
-from zoplan.samplers.gnn import GNNES
-from zoplan.samplers.icem import ICEM
-from zoplan.samplers.mppi import MPPI
-from zoplan.samplers.multiscale import MultiScale
-from zoplan.samplers.ps import PredictiveSampling
-from zoplan.samplers.sges import SGES
-from zoplan.samplers.sv_cma import SVCMAES
-from zoplan.samplers.xnes import XNES
+from zoplan.samplers.evolution.cas_more import CASMORE
+from zoplan.samplers.evolution.cma import CMAES
+from zoplan.samplers.evolution.es import ES
+from zoplan.samplers.evolution.gnn import GNNES
+from zoplan.samplers.evolution.sges import SGES
+from zoplan.samplers.evolution.sv_cma import SVCMAES
+from zoplan.samplers.evolution.xnes import XNES
+from zoplan.samplers.mpc.cem import CEM
+from zoplan.samplers.mpc.icem import ICEM
+from zoplan.samplers.mpc.mppi import MPPI
+from zoplan.samplers.mpc.multiscale import MultiScale
+from zoplan.samplers.mpc.ps import PredictiveSampling
 
 __all__ = [
     "CASMORE",

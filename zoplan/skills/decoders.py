@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import mujoco
 import numpy as np
 
-from zoplan.planning.control_space import RestingControls, control_space
+from zoplan.actuation.control_space import RestingControls, control_space
+from zoplan.actuation.pd_servo import Servo
 from zoplan.planning.planning_model import planning_model
-from zoplan.planning.servo import Servo
 from zoplan.skills.movement import Movement, MovementDecoder
 from zoplan.skills.policy import Policy, PolicyDecoder, network_for
 

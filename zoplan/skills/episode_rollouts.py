@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from zoplan.physics.backend import Request
-from zoplan.physics.channels import STATE_FIELDS, Channel, state_channel
-from zoplan.physics.controls import Controls
+from zoplan.actuation.pd_servo import Servo
+from zoplan.physics.batch.channels import STATE_FIELDS, Channel, state_channel
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.request import Request
+from zoplan.physics.batch.trajectories import Trajectories, joined, read
 from zoplan.physics.engine import Engine
-from zoplan.physics.mocap import mocap_path
-from zoplan.physics.trajectories import Trajectories, joined, read
-from zoplan.planning.servo import Servo
+from zoplan.physics.model.mocap import mocap_path
 from zoplan.skills.events import Event
 from zoplan.tasks.task import Task
 

@@ -7,7 +7,7 @@ from typing import Any
 import mujoco
 
 from zoplan.errors import check_choice, check_number
-from zoplan.physics.variation import Variants, Variation, spelled_amounts
+from zoplan.physics.model.randomization import Variants, Variation, spelled_amounts
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,14 @@ import mujoco
 import numpy as np
 from torch import Tensor
 
+from zoplan.actuation.control_space import ControlSpace
+from zoplan.actuation.pd_servo import Servo, check_gains
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
 from zoplan.curves.spline import DEGREES, Spline
 from zoplan.errors import check_flag, check_integer, check_optional, settle_choice
-from zoplan.physics.controls import Controls
-from zoplan.planning.control_space import ControlSpace
+from zoplan.physics.batch.controls import Controls
 from zoplan.planning.decoder import Decoder
-from zoplan.planning.servo import Servo, check_gains
 
 MAX_KNOTS = 2000
 

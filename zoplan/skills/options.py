@@ -13,8 +13,8 @@ from zoplan.errors import (
     layered,
     settle_choice,
 )
+from zoplan.physics.model.randomization import MAX_DRAWS, Variation, spelled_amounts
 from zoplan.physics.simplified_contacts import CONTACTS
-from zoplan.physics.variation import MAX_DRAWS, Variation, spelled_amounts
 from zoplan.planning.risk import RISKS
 from zoplan.planning.scoring import check_for_dynamics
 from zoplan.skills.movement import Movement

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import check_flag, check_integer, settle_choice
-from zoplan.physics.channels import channel_shape, parse_channel
-from zoplan.physics.controls import Controls
-from zoplan.physics.mujoco_fields import fields_for
-from zoplan.physics.networks import ACTIVATIONS, Network
-from zoplan.physics.state import FULL_STATE
+from zoplan.physics.batch.channels import channel_shape, parse_channel
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.mujoco_fields import fields_for
+from zoplan.physics.batch.policy import ACTIVATIONS, Network
+from zoplan.physics.model.state import FULL_STATE
 
 MAX_WIDTH, MAX_LAYERS, MAX_WEIGHTS = 256, 4, 100_000
 _LEAST_DEVIATION = 0.01  # or an entry that never changed would be blown up once it does

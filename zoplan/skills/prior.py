@@ -5,8 +5,8 @@ import numpy as np
 
 from zoplan.curves.curve import Curve
 from zoplan.curves.promp import fitted
+from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.physics.state import FULL_STATE
 from zoplan.planning.scoring import Scorer
 from zoplan.skills.decoders import SkillDecoder
 from zoplan.skills.movement import MovementDecoder

@@ -14,7 +14,7 @@ import numpy as np
 from zoplan.curves.curve import Curve
 from zoplan.errors import check_number
 from zoplan.files import replacing
-from zoplan.physics.state import FULL_STATE, State, StatePacker
+from zoplan.physics.model.state import FULL_STATE, State, StatePacker
 from zoplan.planning.plan import Plan
 from zoplan.planning.scoring import Scorer
 from zoplan.skills.decoders import SCALINGS, SkillDecoder, make_decoder

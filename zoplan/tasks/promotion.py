@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories
 
 _PLAIN = contextlib.nullcontext()
 

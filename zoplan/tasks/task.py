@@ -11,13 +11,14 @@ from torch import Tensor
 
 from zoplan.costs.constraints import Constraint
 from zoplan.errors import check_number
-from zoplan.physics.dynamics import Dynamics, carrier
-from zoplan.physics.mjcf import as_model
-from zoplan.physics.mocap import check_motions
-from zoplan.physics.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.model.mjcf import as_model
+from zoplan.physics.model.mocap import check_motions
+from zoplan.physics.model.torch_dynamics import Dynamics, carrier
 
 Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | np.ndarray | Constraint]]
 Terminal = Callable[[Tensor, dict[str, Any]], Tensor | np.ndarray]
+Update = Callable[[Trajectories, dict[str, Any], Any], Any]
 Reward = Callable[[Trajectories, dict[str, Any]], Tensor | np.ndarray]
 
 
@@ -37,6 +38,10 @@ class Task:
             planning. Without it, a run's return is minus its cost.
         terminal: `terminal(state, params)` gives the cost to go [N] from the last states [N, nx].
             It becomes the term "terminal".
+        update: `update(initial, params, memory)` gives the cost a memory. A planner calls it once
+            per tick, with the present state as in `trajectories.initial`, and with what it returned
+            at the last tick. That is None at first and after a reset. The cost reads the result as
+            `trajectories.memory`.
         mocap: By the name of a mocap body, its motion: a `zoplan.Timed` or a function of time that
             gives a position [3], a quaternion [4] or both [7].
         settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
@@ -54,6 +59,7 @@ class Task:
         *,
         reward: Reward | None = None,
         terminal: Terminal | None = None,
+        update: Update | None = None,
         mocap: Mapping[str, Any] | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
@@ -61,6 +67,11 @@ class Task:
         self.model = carrier(model) if isinstance(model, Dynamics) else as_model(model)
         if terminal is not None and not callable(terminal):
             raise TypeError(f"terminal must be a function of (state, params), not {terminal!r}.")
+        if update is not None and not callable(update):
+            raise TypeError(
+                f"update must be a function of (initial, params, memory), not {update!r}."
+            )
+        self.update = update
         if not callable(cost):
             raise TypeError(f"cost must be a function of (trajectories, params), not {cost!r}.")
         self.cost, self.reward, self.terminal = cost, reward, terminal

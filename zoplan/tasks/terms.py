@@ -11,7 +11,7 @@ from torch import Tensor
 from zoplan.costs.constraints import Constraint, behind_feasible
 from zoplan.costs.goals import judge, params_at
 from zoplan.errors import check_choice, check_number
-from zoplan.physics.trajectories import Trajectories, state_parts
+from zoplan.physics.batch.trajectories import Trajectories, state_parts
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.task import Task, Terminal
 

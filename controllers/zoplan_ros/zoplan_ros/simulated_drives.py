@@ -5,7 +5,7 @@ from collections import deque
 import mujoco
 import numpy as np
 
-from zoplan.realtime.drives import find_drives
+from zoplan.actuation.joint_drives import find_drives
 
 
 class SimulatedDrives:

@@ -18,7 +18,7 @@ from zoplan.app import installation
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
 from zoplan.physics.engine import Engine
-from zoplan.tasks.suite.models import load_model
+from zoplan.tasks.suite.common.models import load_model
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
 

@@ -11,7 +11,7 @@ from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import random_spec, visited_states
 from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 
 def assert_agrees(model, states):

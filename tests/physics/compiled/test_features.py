@@ -7,7 +7,7 @@ import pytest
 from tests.physics.compiled.features import FEATURES
 from tests.physics.compiled.random_models import random_spec, visited_states
 from tests.physics.compiled.test_agreement import assert_agrees
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 MIXES = range(1, 9)
 

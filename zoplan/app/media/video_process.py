@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from zoplan.app.media.camera import overview
-from zoplan.robots.looks import BACKDROP
+from zoplan.robots.urdf.looks import BACKDROP
 
 _SIZES = {".gif": (480, 272), ".mp4": (854, 480)}
 _POSES_FRAMED = 100

@@ -13,7 +13,7 @@ from zoplan.app.media.summary import tick_figures
 from zoplan.app.running.plants import Plant, UnscoredError, follow, make_plant
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
-from zoplan.physics.state import StatePacker
+from zoplan.physics.model.state import StatePacker
 from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
 from zoplan.planning.planner import Planner, record_settings

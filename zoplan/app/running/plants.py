@@ -14,12 +14,12 @@ import torch
 
 from zoplan.costs import Constraint
 from zoplan.costs.goals import judge
-from zoplan.physics.mocap import step_moving
+from zoplan.estimation.last_command import first_command
+from zoplan.physics.batch.trajectories import Trajectories, every_nth
+from zoplan.physics.model.mocap import step_moving
+from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
-from zoplan.physics.state import State, StatePacker, initial_data
-from zoplan.physics.trajectories import Trajectories, every_nth
-from zoplan.planning.last_command import first_command
 from zoplan.planning.plan import Plan
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES

@@ -8,7 +8,7 @@ import numpy as np
 from zoplan.app.media.video import FRAMES_PER_SECOND, MAX_SECONDS, frame_rows
 from zoplan.app.viewer.messages import Frame, Scene, Tick
 from zoplan.app.viewer.planner_connection import PlannerConnection
-from zoplan.physics.state import State, StatePacker
+from zoplan.physics.model.state import State, StatePacker
 from zoplan.recording.reader import Recording
 
 _MOST_TICKS = 1000

@@ -9,7 +9,7 @@ from mujoco.studio.implot import implot
 
 from zoplan.app.viewer.messages import Tick
 from zoplan.app.viewer.window_connection import WindowConnection
-from zoplan.physics.names import control_names
+from zoplan.physics.model.names import control_names
 from zoplan.text import printable
 
 WIDTH = 300

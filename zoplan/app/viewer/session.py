@@ -21,8 +21,8 @@ from zoplan.app.viewer import goals
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
 from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
-from zoplan.physics.mocap import step_moving
-from zoplan.physics.state import FULL_STATE, StatePacker
+from zoplan.physics.model.mocap import step_moving
+from zoplan.physics.model.state import FULL_STATE, StatePacker
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
 from zoplan.recording.recorder import Recorder, plain

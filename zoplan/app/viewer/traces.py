@@ -7,9 +7,9 @@ import mujoco
 import numpy as np
 
 from zoplan.app.viewer.messages import Futures
-from zoplan.physics.mocap import step_along
+from zoplan.physics.model.mocap import step_along
+from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.physics.state import FULL_STATE
 
 _BEST, _SAMPLED = (1.0, 0.1, 0.6, 1.0), (0.2, 0.9, 1.0, 1.0)
 _MOST_BODIES, _SEGMENTS = 4, 12

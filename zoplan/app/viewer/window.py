@@ -22,7 +22,7 @@ from zoplan.app.viewer.messages import Frame
 from zoplan.app.viewer.pointer import Pointer
 from zoplan.app.viewer.traces import Traces, marker
 from zoplan.app.viewer.window_connection import WindowConnection
-from zoplan.physics.state import FULL_STATE
+from zoplan.physics.model.state import FULL_STATE
 from zoplan.processes import give_way
 
 _GOAL = (0.2, 1.0, 0.3, 0.8)

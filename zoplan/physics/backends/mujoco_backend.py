@@ -9,12 +9,12 @@ import mujoco.batch
 import numpy as np
 import torch
 
-from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import Channel
-from zoplan.physics.mujoco_fields import fields_for, needs_forces, read_channel
+from zoplan.physics.batch.channels import Channel
+from zoplan.physics.batch.mujoco_fields import fields_for, needs_forces, read_channel
+from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.model.randomization import Variants
+from zoplan.physics.model.state import FULL_STATE, KEEPS_MORE, state_slices
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.physics.state import FULL_STATE, KEEPS_MORE, state_slices
-from zoplan.physics.variation import Variants
 
 _STAGE = mujoco.mjtStage
 _DERIVED_AT_ONCE = 4096

@@ -7,9 +7,9 @@ import mujoco
 import torch
 from torch import Tensor
 
-from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import CONTROLS, Channel, state_channel
-from zoplan.physics.dynamics import Dynamics, action_ranges, carrier, takes_time
+from zoplan.physics.batch.channels import CONTROLS, Channel, state_channel
+from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.model.torch_dynamics import Dynamics, action_ranges, carrier, takes_time
 
 _STATE = state_channel("qpos")
 

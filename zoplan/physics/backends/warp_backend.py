@@ -7,12 +7,12 @@ import mujoco
 import torch
 from torch import Tensor
 
-from zoplan.physics.backend import Request, Result
 from zoplan.physics.backends.warp_graph import Graph, Shape, check_model
 from zoplan.physics.backends.warp_sizes import MOST, buffer_sizes, bytes_per_world, may_collide
-from zoplan.physics.channels import Channel
-from zoplan.physics.mujoco_fields import fields_for, read_channel
-from zoplan.physics.variation import Variants
+from zoplan.physics.batch.channels import Channel
+from zoplan.physics.batch.mujoco_fields import fields_for, read_channel
+from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.model.randomization import Variants
 from zoplan.resources import batch_limit
 
 

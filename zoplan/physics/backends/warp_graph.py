@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import UnsupportedModelError
-from zoplan.physics.state import FULL_STATE, KEEPS_MORE
-from zoplan.physics.variation import FIELDS, Variants
+from zoplan.physics.model.randomization import FIELDS, Variants
+from zoplan.physics.model.state import FULL_STATE, KEEPS_MORE
 
 try:
     import mujoco_warp as mjw

@@ -12,9 +12,8 @@ import mujoco
 import numpy as np
 import torch
 
-from zoplan.physics.backend import Request, Result
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
-from zoplan.physics.channels import (
+from zoplan.physics.batch.channels import (
     CONTROLS,
     STATE_FIELDS,
     Channel,
@@ -22,14 +21,15 @@ from zoplan.physics.channels import (
     state_channel,
     state_part,
 )
+from zoplan.physics.batch.policy import Network
+from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.compiled import cache
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.kernel import Kernel, compile_kernel
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.support import check_channels, checked_pairs
 from zoplan.physics.compiled.verify import verify
-from zoplan.physics.networks import Network
-from zoplan.physics.variation import Variants
+from zoplan.physics.model.randomization import Variants
 
 _KEPT_IN_MEMORY = 32
 _LOADED: collections.OrderedDict[str, Kernel] = collections.OrderedDict()

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.physics.backend import Request, Result
-from zoplan.physics.channels import Channel, channel_shape
+from zoplan.physics.batch.channels import Channel, channel_shape
+from zoplan.physics.batch.large_coordinates import is_position
+from zoplan.physics.batch.policy import Network
+from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
 from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
 from zoplan.physics.compiled.codegen.threads import run_together
@@ -21,8 +23,6 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.geometry import Geometry
 from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.step.rollout import trace_rollout
-from zoplan.physics.far import is_position
-from zoplan.physics.networks import Network
 
 _HEADER_BYTES = 8
 _NO_DRAWS = np.empty((0, 0))

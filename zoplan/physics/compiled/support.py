@@ -6,14 +6,14 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import UnsupportedModelError, some
-from zoplan.physics.channels import Channel
+from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, pair_count
 from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensor_limits import lacking_uses
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
-from zoplan.physics.names import name_of
+from zoplan.physics.model.names import name_of
 
 MAX_DOFS = 128
 MAX_GEOMS = 2000

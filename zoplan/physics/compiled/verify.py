@@ -9,20 +9,20 @@ import numpy as np
 import torch
 
 from zoplan.errors import UnsupportedModelError
-from zoplan.physics.backend import Request
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
-from zoplan.physics.channels import Channel, state_channel
+from zoplan.physics.batch.channels import Channel, state_channel
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.mujoco_fields import needs_forces
+from zoplan.physics.batch.policy import Network
+from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.stale import has_stale_masses
-from zoplan.physics.controls import Controls
-from zoplan.physics.mocap import mocap_part
-from zoplan.physics.mujoco_fields import needs_forces
-from zoplan.physics.names import name_of
-from zoplan.physics.networks import Network
+from zoplan.physics.model.mocap import mocap_part
+from zoplan.physics.model.names import name_of
+from zoplan.physics.model.randomization import Variants
+from zoplan.physics.model.state import State, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.physics.state import State, StatePacker
-from zoplan.physics.variation import Variants
 
 _STATES = 24
 _STEPS_APART = 12

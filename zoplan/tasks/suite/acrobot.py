@@ -12,9 +12,9 @@ from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
 from zoplan.costs.vectors import length
-from zoplan.physics.controls import as_tensor
-from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.models import load_model
+from zoplan.physics.batch.controls import as_tensor
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from zoplan.costs import effort
 from zoplan.costs.vectors import length
-from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.models import load_model
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 
 

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from zoplan.costs import effort
-from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import calmness
-from zoplan.tasks.suite.models import load_model
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.suite.common.measures import calmness
+from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 

@@ -7,9 +7,9 @@ from typing import Any
 import mujoco
 from torch import Tensor
 
-from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.measures import uprightness
-from zoplan.tasks.suite.models import load_model
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.suite.common.measures import uprightness
+from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 

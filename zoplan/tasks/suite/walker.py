@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from zoplan.physics.trajectories import Trajectories
-from zoplan.tasks.suite.models import load_model
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 

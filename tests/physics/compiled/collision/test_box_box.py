@@ -17,7 +17,7 @@ from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import tracing
 from zoplan.physics.compiled.collision.box_box import box_box
 from zoplan.physics.compiled.collision.points import FAR, Shape
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 BRICK, BLOCK = (0.12, 0.16, 0.09), (0.13, 0.1, 0.07)
 PLATE, SLAT = (0.15, 0.1, 0.001), (0.002, 0.2, 0.04)

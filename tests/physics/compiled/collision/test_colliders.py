@@ -9,7 +9,7 @@ from tests.physics.compiled.features import add_mesh
 from tests.physics.compiled.test_agreement import assert_agrees
 from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled.model.pairs import candidate_pairs
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 SIZES = {"plane": [1, 1, 1], "sphere": [0.07, 0, 0], "capsule": [0.05, 0.15, 0]}
 EXACT = [

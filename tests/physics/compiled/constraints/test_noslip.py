@@ -12,7 +12,7 @@ from tests.physics.compiled import features
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.compiled.test_features import with_features
 from zoplan.app.doctor import step_errors
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 # The geoms' numbers, their types and their condims all suggest another order than MuJoCo's.
 PILE = """

@@ -11,7 +11,7 @@ from tests.models import from_xml
 from tests.physics.compiled import features
 from tests.physics.compiled.random_models import random_spec, visited_states
 from zoplan.physics.compiled.step import forward, observation
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 _SENSOR, _SITE = mujoco.mjtSensor, mujoco.mjtObj.mjOBJ_SITE
 

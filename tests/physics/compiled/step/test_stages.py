@@ -14,7 +14,7 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import candidate_pairs
 from zoplan.physics.compiled.smooth import kinematics, rigid_body
 from zoplan.physics.compiled.smooth.articulated import solve
-from zoplan.physics.state import data_at
+from zoplan.physics.model.state import data_at
 
 
 def assert_close(found, expected):

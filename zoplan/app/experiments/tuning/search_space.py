@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.app.running.setups import Setup
-from zoplan.physics.state import initial_data
+from zoplan.physics.model.state import initial_data
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE
 

@@ -14,7 +14,7 @@ from zoplan.app.experiments.jobs import Source
 from zoplan.app.experiments.tuning.search_space import SearchSpace
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup, make_planner
-from zoplan.planning.calibration import calibrate
+from zoplan.planning.auto.sample_count import calibrate
 from zoplan.resources import usable_cores
 
 FEWEST_SAMPLES = 16

@@ -16,9 +16,9 @@ from zoplan.physics.compiled.model.stale import stale_inertia
 from zoplan.physics.compiled.model.varied import find_varied_fields
 from zoplan.physics.compiled.model.wraps import wrap_fields
 from zoplan.physics.compiled.spatial import vector
-from zoplan.physics.model_watch import option_values
-from zoplan.physics.state import FULL_STATE, state_slices
-from zoplan.physics.variation import Variants
+from zoplan.physics.model.randomization import Variants
+from zoplan.physics.model.state import FULL_STATE, state_slices
+from zoplan.physics.model.watch import option_values
 
 _FIELDS = {
     "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",

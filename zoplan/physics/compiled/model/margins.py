@@ -10,8 +10,8 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.model.pairs import Pair
-from zoplan.physics.mocap import place
-from zoplan.physics.state import FULL_STATE, state_slices
+from zoplan.physics.model.mocap import place
+from zoplan.physics.model.state import FULL_STATE, state_slices
 
 # Contacts push within `margin`. MuJoCo looks for them within `detection`, which adds the gap.
 MARGIN = np.dtype([("detection", "f8"), ("margin", "f4")], align=True)

@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-from zoplan.physics.variation import Variants
+from zoplan.physics.model.randomization import Variants
 
 _JOINT = mujoco.mjtJoint
 _ROUNDING = 1e-9

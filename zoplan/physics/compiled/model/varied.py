@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.model.pairs import Pair, frictions
-from zoplan.physics.variation import Variants
+from zoplan.physics.model.randomization import Variants
 
 _COPIED = ("dof_damping", "body_invweight0", "dof_invweight0", "tendon_invweight0")
 

@@ -6,12 +6,12 @@ Every kernel has this branch, so that a robot that gets far does not wait for a 
 import math
 from collections.abc import Sequence
 
-from zoplan.physics.channels import Channel, channel_shape
+from zoplan.physics.batch.channels import Channel, channel_shape
+from zoplan.physics.batch.large_coordinates import is_position
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.splitting import split
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.far import is_position
 
 
 def write_far_positions(

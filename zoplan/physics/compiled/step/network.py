@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from zoplan.physics.batch.policy import Network
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.functions import tanh
@@ -11,7 +12,6 @@ from zoplan.physics.compiled.codegen.memory import Array
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, loop, maximum
 from zoplan.physics.compiled.step.observation import Observation
 from zoplan.physics.compiled.step.sensors import channel_value
-from zoplan.physics.networks import Network
 
 _ACTIVATIONS = {"tanh": tanh, "relu": lambda x: maximum(0.0, x)}
 

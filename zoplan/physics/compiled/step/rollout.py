@@ -17,7 +17,8 @@ from dataclasses import replace
 import mujoco
 import numpy as np
 
-from zoplan.physics.channels import Channel
+from zoplan.physics.batch.channels import Channel
+from zoplan.physics.batch.policy import Network
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.foreign import record
@@ -43,7 +44,6 @@ from zoplan.physics.compiled.step.integrators import step
 from zoplan.physics.compiled.step.network import load_weights, network_controls
 from zoplan.physics.compiled.step.observation import Observation
 from zoplan.physics.compiled.step.sensors import channel_value
-from zoplan.physics.networks import Network
 
 
 class Size(enum.IntEnum):

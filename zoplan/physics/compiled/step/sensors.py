@@ -5,7 +5,7 @@ from collections.abc import Callable
 import mujoco
 import numpy as np
 
-from zoplan.physics.channels import Channel, state_part
+from zoplan.physics.batch.channels import Channel, state_part
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value

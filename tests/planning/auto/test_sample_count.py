@@ -1,0 +1,54 @@
+"""samples="auto", on a planner whose tick time is a known function and never measured."""
+
+import logging
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import zoplan
+from tests.models import drive, slider, slider_task
+from zoplan.planning.auto.sample_count import MOST_SAMPLES, calibrate
+
+
+def machine(per_sample, overhead=0.001, least=2):
+    """Its ticks take twice as long once the robot has moved."""
+
+    def make(samples):
+        if samples < least:
+            raise ValueError("too few")
+
+        def plan(state):
+            seconds = overhead + samples * per_sample * (2 if state.qpos[0] > 0.5 else 1)
+            return SimpleNamespace(seconds=seconds, action=lambda time, state: np.ones(1))
+
+        return SimpleNamespace(plan=plan)
+
+    return make
+
+
+@pytest.mark.parametrize("per_sample", [1e-6, 7e-6, 5e-5, 2e-4])
+@pytest.mark.parametrize("period", [0.01, 0.04, 0.5])
+def test_the_slowest_tick_fits_and_little_is_wasted(per_sample, period):
+    samples = calibrate(machine(per_sample), slider(), period).samples
+    slowest = 0.001 + 2 * samples * per_sample
+    assert slowest < 0.65 * period
+    assert slowest > 0.35 * period or samples == MOST_SAMPLES
+
+
+def test_a_period_that_cannot_be_met_gets_the_fewest_and_a_warning(caplog):
+    with caplog.at_level(logging.WARNING, "zoplan"):
+        assert calibrate(machine(1e-3, least=17), slider(), 0.01) == (32, False)
+    assert "Even 32 samples" in caplog.text
+
+
+@pytest.mark.parametrize("sampler", ["cem", "sv-cma-es"])
+def test_a_real_planner(sampler):
+    planner = zoplan.Planner(slider_task(control_dt=0.02), sampler, samples="auto")
+    assert isinstance(planner.settings.samples, int)
+    assert drive(planner, 100)[0].qpos[0] == pytest.approx(1, abs=0.2)
+
+
+def test_other_words_are_refused():
+    with pytest.raises(ValueError, match="'auto'"):
+        zoplan.Planner(slider_task(), samples="many")

@@ -1,0 +1,1 @@
+"""How controls turn into forces: their ranges, servos, limits, and the robot's weight."""

@@ -1,0 +1,1 @@
+"""What a measured state leaves out: past commands, activations and disturbance forces."""

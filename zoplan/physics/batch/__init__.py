@@ -1,0 +1,1 @@
+"""A batch of rollouts: what is requested, how it is controlled, and what is recorded."""

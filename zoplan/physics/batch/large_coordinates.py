@@ -1,0 +1,34 @@
+"""Coordinates for which float32 is too coarse, as on a map or of a wheel that has long turned."""
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.batch.channels import Channel
+
+FAR = 1024.0  # from here on, float32 has steps of more than 0.1 mm
+_POSITION_SENSORS = [
+    int(getattr(mujoco.mjtSensor, f"mjSENS_{name}"))
+    for name in ("JOINTPOS", "TENDONPOS", "ACTUATORPOS", "FRAMEPOS", "SUBTREECOM")
+]
+
+
+def is_mounted_far(model: mujoco.MjModel) -> bool:
+    """Whether something that moves is far away even where its qpos is small."""
+    carries = model.body_weldid > 0
+    carries[model.body_mocapid >= 0] = False
+    for body in range(model.nbody - 1, 0, -1):
+        carries[model.body_parentid[body]] |= carries[body]
+    carries[model.jnt_bodyid[model.jnt_type == mujoco.mjtJoint.mjJNT_FREE.value]] = False
+    return bool((np.abs(model.body_pos[carries]) >= FAR).any())
+
+
+def is_far(qpos: np.ndarray) -> bool:
+    """Whether any coordinate is."""
+    return max(map(abs, qpos.tolist()), default=0.0) >= FAR
+
+
+def is_position(model: mujoco.MjModel, channel: Channel) -> bool:
+    """Whether the channel grows with the coordinates."""
+    if channel.kind == "sensor":
+        return int(model.sensor_type[channel.id]) in _POSITION_SENSORS
+    return channel.attribute in ("qpos", "pos", "com", "subtree_com")

@@ -1,0 +1,260 @@
+"""The result of a batch of rollouts, as a cost function sees it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import mujoco
+import torch
+
+from zoplan.errors import unknown
+from zoplan.physics.batch.channels import ATTRIBUTES, CONTROLS, Channel, state_channel, state_part
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.initial import StateReader
+from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.model.mocap import mocap_part
+from zoplan.physics.model.state import state_slices
+from zoplan.physics.model.torch_dynamics import is_carrier
+from zoplan.resources import check_memory
+
+
+class Trajectories:
+    """N rollouts of T controls. Entry t is the state after control t, and what derives from it.
+
+    Any quantity can be read. One that was not recorded is computed on first use, which is slower.
+
+    Attributes:
+        model: The model that was simulated. Read it, but do not change it.
+        dt: Seconds between entries.
+        shape: (N, T).
+        failed: Which samples diverged, [N]. Their other values mean nothing.
+        memory: What the task's `update` returned at this tick, or else None.
+    """
+
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        request: Request,
+        result: Result,
+        dtype: torch.dtype,
+        compute: Callable[[Channel], torch.Tensor],
+        find: Callable[[str, str | int], int],
+        reader: StateReader,
+    ) -> None:
+        self.model, self.dt = model, request.substeps * model.opt.timestep
+        self._request, self._recorded, self._compute = request, result.recorded, compute
+        self._device, self._dtype = request.controls.knots.device, dtype
+        self._find = find
+        self._reader = reader
+        self.memory: Any = None
+        self._read: dict[Channel, torch.Tensor] = {}
+        self.shape = (request.controls.samples, request.controls.steps)
+        self.failed = result.failed.to(self._device)
+
+    @functools.cached_property
+    def ctrl(self) -> torch.Tensor:
+        """The controls, [N, T, nu]."""
+        request = self._request
+        if request.controls.network is not None:
+            return self._get(CONTROLS)
+        values = request.controls.values.to(self._dtype)
+        if request.feedback is None:
+            return values
+        starts = values.new_tensor(request.each_start()[:, 1 : 1 + self.model.nq + self.model.nv])
+        after = torch.cat([self.qpos, self.qvel], dim=-1)
+        first = starts.repeat(len(after) // len(starts), 1)[:, None]
+        before = torch.cat([first, after[:, :-1]], dim=1)
+        return request.feedback(values, *before.split([self.model.nq, self.model.nv], dim=-1))
+
+    @functools.cached_property
+    def previous_ctrl(self) -> torch.Tensor:
+        """The command that acts until the first of `ctrl` does, [nu]."""
+        ctrl = self._request.previous
+        if ctrl is None:
+            ctrl = self._request.state[state_slices(self.model).get("ctrl", slice(0))]
+        return torch.tensor(ctrl, dtype=self._dtype, device=self._device)
+
+    @functools.cached_property
+    def time(self) -> torch.Tensor:
+        """The simulation time of each entry, [N, T], in float64 so that it lasts for long runs."""
+        ticks = torch.arange(1, self.shape[1] + 1, dtype=torch.float64, device=self._device)
+        return (float(self._request.state[0]) + self.dt * ticks).expand(self.shape)
+
+    @functools.cached_property
+    def initial(self) -> Trajectories:
+        """The present state, from which the rollouts start, as one sample with one entry.
+
+        It has the same attributes as any trajectories, each [1, 1, ...], so they broadcast against
+        those of the rollouts. Its `ctrl` is the previous command.
+        """
+        return Snapshot(
+            self.model, self._request, self._dtype, self._device, self._find, self._reader
+        )
+
+    @property
+    def qpos(self) -> torch.Tensor:
+        """Joint positions, [N, T, nq]."""
+        return self._get(state_channel("qpos"))
+
+    @property
+    def qvel(self) -> torch.Tensor:
+        """Joint velocities, [N, T, nv]."""
+        return self._get(state_channel("qvel"))
+
+    @property
+    def act(self) -> torch.Tensor:
+        """Actuator activations, [N, T, na]."""
+        return self._get(state_channel("act"))
+
+    @functools.cached_property
+    def state(self) -> torch.Tensor:
+        """The plain state vector, [N, T, nx]: that of `Dynamics`, or else qpos, qvel and act."""
+        parts = state_parts(self)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+
+    def body(self, name: str | int) -> Element:
+        """A body's `pos`, `quat`, `mat`, `linvel`, `angvel`, `com` and `subtree_com`."""
+        return Element(self, "body", name)
+
+    def geom(self, name: str | int) -> Element:
+        """A geom's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
+        return Element(self, "geom", name)
+
+    def site(self, name: str | int) -> Element:
+        """A site's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
+        return Element(self, "site", name)
+
+    def joint(self, name: str | int) -> Element:
+        """A joint's `qpos` and `qvel`, each [N, T, 1] for a hinge or slide."""
+        return Element(self, "joint", name)
+
+    def sensor(self, name: str | int) -> torch.Tensor:
+        """A sensor's reading, [N, T, dim]."""
+        return self._get(Channel("sensor", self._find("sensor", name), "data"))
+
+    def _get(self, channel: Channel) -> torch.Tensor:
+        if channel not in self._read:
+            if channel in self._recorded:
+                value = self._recorded[channel]
+            elif channel.kind == "joint" and (whole := state_channel(channel[2])) in self._recorded:
+                value = self._recorded[whole][..., state_part(self.model, channel)]
+            else:
+                value = self._compute(channel)
+            is_ready = value.dtype is self._dtype and value.device == self._device
+            self._read[channel] = value if is_ready else value.to(self._device, self._dtype)
+        return self._read[channel]
+
+
+class Snapshot(Trajectories):
+    """The state from which a request starts, as trajectories of the shape (1, 1)."""
+
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        request: Request,
+        dtype: torch.dtype,
+        device: torch.device,
+        find: Callable[[str, str | int], int],
+        reader: StateReader,
+    ) -> None:
+        state = request.state
+        if request.mocap is not None:
+            state = state.copy()
+            state[mocap_part(model)] = request.mocap[0]
+
+        def compute(channel: Channel) -> torch.Tensor:
+            return torch.from_numpy(reader.read(state, channel))
+
+        result = Result({}, torch.zeros(1, dtype=torch.bool))
+        super().__init__(model, request, result, dtype, compute, find, reader)
+        self._device = device
+        self.failed = result.failed.to(device)
+        self.shape = (1, 1)
+
+    @functools.cached_property
+    def ctrl(self) -> torch.Tensor:
+        """The previous command, [1, 1, nu]."""
+        return self.previous_ctrl[None, None]
+
+    @functools.cached_property
+    def time(self) -> torch.Tensor:
+        """The time of the state, [1, 1], in float64."""
+        now = float(self._request.state[0])
+        return torch.full((1, 1), now, dtype=torch.float64, device=self._device)
+
+
+class Element:
+    """One body, geom, site or joint. Its attributes are tensors [N, T, ...] in the world frame."""
+
+    def __init__(self, trajectories: Trajectories, kind: str, name: str | int) -> None:
+        self._trajectories, self._kind = trajectories, kind
+        self._id = trajectories._find(kind, name)
+
+    def __getattr__(self, attribute: str) -> torch.Tensor:
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        if attribute not in ATTRIBUTES[self._kind]:
+            error = unknown(f"{self._kind} attribute", attribute, ATTRIBUTES[self._kind])
+            raise AttributeError(*error.args)
+        return self._trajectories._get(Channel(self._kind, self._id, attribute))
+
+
+def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
+    """What `Trajectories.state` is made of."""
+    if is_carrier(trajectories.model):
+        return [trajectories.qpos]
+    activations = [trajectories.act] if trajectories.model.na else []
+    return [trajectories.qpos, trajectories.qvel, *activations]
+
+
+def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
+    """Everything that has been read from `trajectories` so far."""
+    return frozenset(trajectories._read)
+
+
+def stand_in(one: Trajectories, request: Request) -> Trajectories:
+    """Trajectories of the size of `request`, in which every sample has the states of `one`."""
+    samples = request.controls.samples
+
+    def compute(channel: Channel) -> torch.Tensor:
+        values = one._get(channel)
+        check_memory(values.nbytes * samples, f"A batch of {samples:,} samples", "Use fewer.")
+        return values.repeat_interleave(samples, dim=0)
+
+    result = Result({}, one.failed.repeat(samples))
+    return Trajectories(one.model, request, result, one._dtype, compute, one._find, one._reader)
+
+
+def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
+    """Stretches of time in a row, which together answer the request `whole`."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+
+    def compute(channel: Channel) -> torch.Tensor:
+        # With the samples innermost, as the kernel has them.
+        return torch.cat([part._get(channel).movedim(0, -1) for part in parts]).movedim(-1, 0)
+
+    result = Result({}, torch.stack([part.failed for part in parts]).any(dim=0))
+    return Trajectories(
+        first.model, whole, result, first._dtype, compute, first._find, first._reader
+    )
+
+
+def read(trajectories: Trajectories, channel: Channel) -> torch.Tensor:
+    """One channel, [N, T, ...]."""
+    return trajectories._get(channel)
+
+
+def every_nth(fine: Trajectories, count: int) -> Trajectories:
+    """The states after every `count` entries, each with the first control that led to it."""
+    old = fine._request
+    request = Request(old.state, Controls(fine.ctrl[:, ::count]), old.substeps * count, frozenset())
+
+    def compute(channel: Channel) -> torch.Tensor:
+        return fine._get(channel)[:, count - 1 :: count]
+
+    result = Result({}, fine.failed)
+    return Trajectories(fine.model, request, result, fine._dtype, compute, fine._find, fine._reader)

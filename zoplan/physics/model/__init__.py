@@ -1,0 +1,1 @@
+"""MuJoCo models and their states: loading, watching for edits, and random variation."""

@@ -1,0 +1,1 @@
+"""The settings that a planner works out for itself."""

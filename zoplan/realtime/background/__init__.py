@@ -1,0 +1,1 @@
+"""The planning thread, and the process to which it can hand its ticks."""

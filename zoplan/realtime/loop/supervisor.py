@@ -1,0 +1,152 @@
+"""Whether a command follows the plan or is the safe one."""
+
+import logging
+import math
+
+import numpy as np
+
+from zoplan.realtime.background_log import BackgroundLog
+from zoplan.realtime.command import Command, Status
+from zoplan.realtime.laws.loop_lag import LagMeter
+from zoplan.realtime.laws.safe_command import SafeCommand
+from zoplan.realtime.laws.tracking import Measured
+from zoplan.realtime.loop.stopping import Stop
+from zoplan.realtime.options import Options
+from zoplan.realtime.schedule import Schedule, in_force
+from zoplan.realtime.shared_state import Observed, SharedState
+
+
+class Supervisor:
+    """The work of `Controller.command`, for one thread at a time."""
+
+    def __init__(
+        self, options: Options, period: float, shared: SharedState, log: BackgroundLog
+    ) -> None:
+        self._options, self._period = options, period
+        self._shared, self._log = shared, log
+        self._last: np.ndarray | None = None
+        self._newest: Schedule | None = None
+        self._waiting_since: float | None = None
+        self.status, self.reason, self.plan_age = Status.WAITING, "Nothing is known yet.", math.inf
+        self.is_closed, self.faults, self.late_plans = False, 0, 0
+        self.stop: Stop | None = None
+        self._meter, self._warned, self.warning = LagMeter(options.delay), set[str](), ""
+        self._check_gains(shared.fallback)
+
+    def command(self, time: float) -> Command:
+        """It neither blocks nor raises."""
+        shared, options = self._shared, self._options
+        fallback, observed = shared.fallback, shared.observed
+        law, state = fallback.law, observed.joints if observed else None
+        elapsed = self._advance(time)
+        is_fresh = state is not None and abs(time - state.time) <= options.state_timeout
+        has_new_lag = is_fresh and state and elapsed and self._meter.add(time - state.time, elapsed)
+        if has_new_lag or fallback is not self._checked:
+            self._check_gains(fallback)
+        schedule, stop = self._schedule(time), self.stop
+        status, reason = self._judge(time, state, is_fresh, schedule)
+        ctrl = None
+        if status is Status.OK and schedule is not None and state is not None:
+            # The robot holds a command until the next, so it stands for the middle of that time.
+            middle = time + min(elapsed, self._period) / 2
+            lead = (time + options.delay - state.time) * options.predict
+            ctrl = law.following(schedule, middle, state, lead)
+            if not math.isfinite(sum(ctrl.tolist())):
+                ctrl, status, reason = None, Status.PLANNER_ERROR, "The plan is not finite."
+        if status is not self.status:
+            self._change(status, reason, fallback)
+        if self._last is None:
+            self._last = law.limited(self._before_the_first(fallback, observed), None, 0.0)
+        if ctrl is None and stop is not None:
+            ctrl = stop.ctrl(fallback, state, is_fresh, elapsed)
+        elif ctrl is None:
+            ctrl = fallback.ctrl(state, is_fresh)
+        self._last = law.limited(ctrl, self._last, elapsed)
+        if shared.time is not None:
+            shared.sent.append((shared.time, self._last))
+        if shared.recorder is not None:
+            shared.recorder.command(time, self._last, status)
+        self.reason = reason
+        is_final = stop is not None and stop.is_final(self._last)
+        return Command(self._last.copy(), status, reason, self.plan_age, is_final)
+
+    def _before_the_first(self, fallback: SafeCommand, observed: Observed | None) -> np.ndarray:
+        """Where the rate limits count from: a servo's pose, and what the state says of a motor."""
+        if observed is None:
+            return fallback.resting(None)
+        is_motor = fallback.law.drives.is_motor
+        return np.where(is_motor, observed.ctrl, fallback.resting(observed.joints))
+
+    def _check_gains(self, fallback: SafeCommand) -> None:
+        self._checked, lag = fallback, self._meter.lag
+        is_lowered = fallback.allow_for(lag)
+        if lag.interval and not self._meter.is_settled:  # the first cycles of a loop are uneven
+            return
+        self.warning = fallback.tracking_gains.warning(lag)
+        notes = {"gains": self.warning}
+        if is_lowered and self._options.safe_gains is not None:
+            notes["safe gains"] = f"Lowered safe_gains, which would chatter with {lag}."
+        for topic, message in notes.items():
+            if message and (key := f"{topic} {self._meter.is_settled}") not in self._warned:
+                self._warned.add(key)
+                self._log.note(key, message)
+
+    def _advance(self, time: float) -> float:
+        """Move the clock, and return the time since the last command that rate limits may use."""
+        shared, last = self._shared, self._shared.time
+        if not math.isfinite(time):
+            return 0.0
+        if last is not None and time < last - self._period:
+            shared.sent.clear()
+            shared.time, shared.epoch, self._waiting_since = time, shared.epoch + 1, None
+            shared.bell.put(None)
+            self._log.note("clock", f"The clock jumped back by {last - time:.3g} s.")
+            return 0.0
+        shared.time = time if last is None else max(time, last)
+        return 0.0 if last is None else min(shared.time - last, self._options.state_timeout)
+
+    def _schedule(self, time: float) -> Schedule | None:
+        shared, schedules = self._shared, self._shared.schedules
+        if not schedules or schedules[0].epoch != shared.epoch or not math.isfinite(time):
+            self.plan_age = math.inf
+            return None
+        if (newest := schedules[-1]) is not self._newest:
+            self._newest = newest
+            shared.latencies.append(max(0.0, time - newest.began))
+            self.late_plans += time > newest.start + self._period / 10
+        schedule = in_force(schedules, time)
+        self.plan_age = time - schedule.observed
+        return schedule
+
+    def _judge(
+        self, time: float, state: Measured | None, is_fresh: bool, schedule: Schedule | None
+    ) -> tuple[Status, str]:
+        if self.is_closed:
+            return Status.CLOSED, "The controller is closed."
+        if self.stop is not None:
+            return Status.STOPPED, "The controller was told to stop."
+        if state is None:
+            return Status.WAITING, "No state has been observed yet."
+        if not is_fresh:
+            return Status.STALE_STATE, f"The time is {time:.3f}, the state's {state.time:.3f}."
+        if failure := self._shared.failure:
+            return failure
+        if schedule is None:
+            self._waiting_since = time if self._waiting_since is None else self._waiting_since
+            if (waited := time - self._waiting_since) <= self._options.plan_timeout:
+                return Status.WAITING, "The first plan is not ready yet."
+            return Status.STALE_PLAN, f"No plan has come in {waited:.3f} s."
+        self._waiting_since = None
+        if abs(self.plan_age) > self._options.plan_timeout:
+            return Status.STALE_PLAN, f"The plan is {self.plan_age:.3f} s old."
+        return Status.OK, ""
+
+    def _change(self, status: Status, reason: str, fallback: SafeCommand) -> None:
+        if self.status in (Status.OK, Status.STALE_STATE):  # the robot may have moved since
+            fallback.release()
+        if status is Status.OK:
+            self._log.note(status, "Following the plan.", logging.INFO)
+        elif status not in (Status.STOPPED, Status.CLOSED):
+            self.faults += self.status is Status.OK
+            self._log.note(status, f"Safe command ({self._options.safe}), {status}. {reason}")
+        self.status = status

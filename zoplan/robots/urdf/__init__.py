@@ -1,0 +1,1 @@
+"""The conversion of a URDF into a MuJoCo model."""

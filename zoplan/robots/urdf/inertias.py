@@ -1,0 +1,72 @@
+"""The links' masses and inertias, exactly as the URDF has them."""
+
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+import mujoco
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from zoplan.robots.urdf.xml_tree import numbers
+
+_LEAST = 1e-12  # MuJoCo refuses a moving body with no mass or inertia at all
+_TENSOR = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
+
+
+@dataclass(frozen=True, eq=False)
+class Inertial:
+    """A link's mass, its centre, and its principal axes (w, x, y, z) and rising moments."""
+
+    mass: float
+    centre: list[float]
+    axes: np.ndarray
+    moments: np.ndarray
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether any body can have these moments, within a URDF's usual rounding."""
+        return bool(self.moments[0] + self.moments[1] >= (1 - 1e-3) * self.moments[2])
+
+
+def take_inertials(robot: Element) -> dict[str, Inertial]:
+    """Remove each link's <inertial>, since MuJoCo rounds some and refuses others."""
+    inertials = {}
+    for link in robot.findall("link"):
+        name, element = link.attrib["name"], link.find("inertial")
+        inertials[name] = _read(Element("none") if element is None else element, f"link {name!r}")
+        for element in link.findall("inertial"):
+            link.remove(element)
+    return inertials
+
+
+def _read(inertial: Element, owner: str) -> Inertial:
+    origin = inertial.find("origin")
+    (mass,) = numbers(inertial.find("mass"), "value", "0", f"the mass of {owner}")
+    if mass < 0:
+        raise ValueError(f"The mass of {owner} is negative: {mass}.")
+    tensor = [numbers(inertial.find("inertia"), entry, "0", owner) for entry in _TENSOR]
+    moments, axes = np.linalg.eigh(np.reshape(tensor, (3, 3)))
+    axes[:, 0] *= np.sign(np.linalg.det(axes))
+    turn = Rotation.from_euler("xyz", numbers(origin, "rpy", "0 0 0", owner))
+    quat = np.roll((turn * Rotation.from_matrix(axes)).as_quat(), 1)
+    return Inertial(mass, numbers(origin, "xyz", "0 0 0", owner), quat, moments)
+
+
+def set_inertials(spec: mujoco.MjSpec, inertials: dict[str, Inertial]) -> None:
+    """Give each body its link's values, or the nearest ones that MuJoCo compiles."""
+    # Only bodies that a scene adds take their mass from their geoms.
+    spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
+    for body in spec.bodies[1:]:
+        inertial = inertials[body.name]
+        moments = inertial.moments.clip(_LEAST)
+        moments[:2] += max(0.0, (1 + 1e-12) * moments[2] - moments[:2].sum()) / 2
+        body.explicitinertial, body.mass = True, max(_LEAST, inertial.mass)
+        body.ipos, body.iquat, body.inertia = inertial.centre, inertial.axes, moments
+
+
+def restore_moments(model: mujoco.MjModel, inertials: dict[str, Inertial]) -> None:
+    """MuJoCo simulates moments that it would not compile, and Pinocchio takes them as they are."""
+    for body in range(1, model.nbody):
+        moments = inertials[model.body(body).name].moments
+        model.body_inertia[body] = np.where(abs(moments) < _LEAST, _LEAST, moments)
+    mujoco.mj_setConst(model, mujoco.MjData(model))

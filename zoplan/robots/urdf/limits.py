@@ -1,0 +1,53 @@
+"""A joint's limits, from the many ways in which exporters write them."""
+
+import math
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from zoplan.robots.urdf.xml_tree import numbers
+
+NO_LIMIT = 1e9  # and all beyond: exporters write 1e16, or the largest number that they have
+_PLAY = 1e-9  # MuJoCo refuses a range without width
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Infinite where there is none. `doubts` says what had to be guessed, for the notes."""
+
+    lower: float
+    upper: float
+    effort: float
+    velocity: float
+    doubts: tuple[str, ...]
+
+
+def read_limits(joint: Element) -> Limits:
+    """Of a joint with one degree of freedom. What is left out is zero, as the format says."""
+
+    def read(key: str) -> float:
+        owner = f"joint {joint.get('name')!r}"
+        (value,) = numbers(joint.find("limit"), key, "0", owner, may_be_infinite=True)
+        return value if abs(value) < NO_LIMIT else math.copysign(math.inf, value)
+
+    lower, upper, doubts = -math.inf, math.inf, list[str]()
+    if joint.get("type") != "continuous":
+        lower, upper, doubts = _range(read("lower"), read("upper"))
+    # Gazebo's files say -1 for no limit, and exporters say 0 for one that is unknown.
+    effort, velocity = (math.inf if v in (0, -1) else v for v in map(read, ("effort", "velocity")))
+    if any(-math.inf < value < 0 for value in (effort, velocity)):
+        doubts.append("Negative effort or velocity limits are taken as positive")
+    return Limits(lower, upper, abs(effort), abs(velocity), tuple(doubts))
+
+
+def _range(lower: float, upper: float) -> tuple[float, float, list[str]]:
+    if (lower, upper) in ((0, 0), (-1, -1), (0, -1)) or (lower == upper and math.isinf(lower)):
+        return -math.inf, math.inf, ["Joints give no range, so they have no position limit"]
+    if lower == upper:
+        return (
+            lower - _PLAY,
+            upper + _PLAY,
+            ["Joints are locked, since both their limits are equal"],
+        )
+    if lower > upper:
+        return upper, lower, ["Lower limits are above the upper ones, so the two are swapped"]
+    return lower, upper, []

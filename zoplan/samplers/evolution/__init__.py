@@ -1,0 +1,1 @@
+"""Evolution strategies, and the samplers of the papers that build on them."""

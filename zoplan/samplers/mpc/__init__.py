@@ -1,0 +1,1 @@
+"""Samplers from model-predictive control: predictive sampling, CEM, MPPI and their relatives."""

@@ -1,0 +1,17 @@
+"""Quantities that the rewards and costs of several domains share."""
+
+from torch import Tensor
+
+from zoplan.costs import upright
+from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.tasks.tolerance import tolerance
+
+
+def calmness(traj: Trajectories) -> Tensor:
+    """dm_control's factor for small controls, from 0.8 to 1, [N, T]."""
+    return (4 + tolerance(traj.ctrl, margin=1, shape="quadratic", at_margin=0).mean(dim=-1)) / 5
+
+
+def uprightness(traj: Trajectories, joint: str) -> Tensor:
+    """The cosine of the tilt of the body on a free joint, [N, T]."""
+    return 1 - upright(traj.joint(joint).qpos[..., 3:])
