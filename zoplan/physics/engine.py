@@ -81,6 +81,16 @@ class Engine:
         """An engine with the same arguments for another model."""
         return Engine(model, self._requested, self._threads, *self._others, self._said)
 
+    def is_ready(self, request: Request) -> bool:
+        """Return whether `rollout(request)` can run without compiling. It never blocks.
+
+        If not, a helper process begins to compile, and a later call returns True.
+        """
+        return True
+
+    def stop_compiling(self) -> None:
+        """End the helper processes that `is_ready` has started."""
+
     def check_size(self, samples: int, steps: int, channels: frozenset[Channel]) -> None:
         """Refuse a batch that is too large for memory."""
         backend = self.backend
