@@ -130,6 +130,7 @@ class Planner:
         )
         self._overruns = Overruns(self._scorer, task.control_dt)
         self._last_plan: Plan | None = None
+        self._memory: Any = None
         self._prior: Prior | None = None
         self._time, self._force = 0.0, self._disturbance.force
         self._last_command = LastCommand()
@@ -153,6 +154,11 @@ class Planner:
         """The name of the back end in use."""
         return self._scorer.engine.backend.name
 
+    @property
+    def memory(self) -> Any:
+        """What the task's `update` returned at the last tick. It is None after a reset."""
+        return self._memory
+
     def reset(
         self,
         model: mujoco.MjModel | None = None,
@@ -175,6 +181,7 @@ class Planner:
         self._last_command = LastCommand()
         self._activations.last = None
         self._disturbance.reset()
+        self._memory = None
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
@@ -229,7 +236,9 @@ class Planner:
         # A function's rollouts are torch's own work. Else its idle workers would take their cores.
         threads = 1 if self._task.dynamics is None else self._settings.threads
         with TorchThreads(threads), torch.inference_mode():
+            memory = None if start[0] < self._time else self._memory
             search = self._caught_up(start, self._force if force is None else force)
+            memory = scorer.remember(start, memory)
             if (window := scorer.window(start, weight)) is not None:
                 anchor(search, window, start, scorer.engine.packer.slices)
             for done in range(1, self._settings.iterations + 1):
@@ -240,6 +249,7 @@ class Planner:
                 if (time.perf_counter() - started) * (done + 1) / done > budget:
                     break
             cost, terms, knots, failed = summarise_tick(costs, scores, row, search.best)
+        self._memory = memory
         engine = scorer.engine
         violated = any(terms[name] for name, t in scores.terms.items() if t.is_constraint)
         if violated and cost < math.inf:  # it was ranked by something else

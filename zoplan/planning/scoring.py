@@ -30,6 +30,7 @@ from zoplan.planning.planning_model import planning_model
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
+from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import Term, cost_terms, total_cost
 
@@ -88,6 +89,15 @@ class Scorer:
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self.space = self.own_space = control_space(model)
         self.cost_seconds = 0.0  # in all
+        self._memory: Any = None
+
+    def remember(self, state: np.ndarray, memory: Any) -> Any:
+        """Update the memory that the cost reads from now on, and return it."""
+        if self._task.update is not None:
+            path = mocap_path(self._task.mocap, self.engine.model, state, self.substeps)
+            initial = self.engine.snapshot(state, self.substeps, path)
+            self._memory = next_memory(self._task, initial, memory)
+        return self._memory
 
     def adopt(self, source: mujoco.MjModel) -> None:
         """Plan on a copy of `source` from now on."""
@@ -155,7 +165,7 @@ class Scorer:
         if self._channels is None:
             trajectories = self._stand_in(request)
             with contextlib.suppress(Exception, SystemExit):
-                cost_terms(self._task, trajectories)
+                self._terms(trajectories, None)
             fields = ("qpos", "qvel", "act") if self.engine.model.na else ("qpos", "qvel")
             self._channels = channels_read(trajectories) | set(map(state_channel, fields))
             self._has_guessed = True
@@ -191,6 +201,7 @@ class Scorer:
 
     def _terms(self, trajectories: Trajectories, window: Window | None) -> dict[str, Term]:
         """A servo's torque arises within the physics step, where no rate can be imposed on it."""
+        trajectories.memory = self._memory
         terms = cost_terms(self._task, trajectories)
         if self.servo is not None and window is not None and window.reach is not None:
             terms[_RATE_TERM] = Term(window.excess(trajectories.ctrl), 1.0, is_constraint=True)

@@ -19,6 +19,7 @@ from zoplan.planning.auto.strength import brisk_controls
 from zoplan.planning.scoring import Scorer
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE, Settings
 from zoplan.samplers import MultiScale
+from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import cost_terms, total_cost
 
@@ -112,6 +113,7 @@ def _is_sparse(task: Task, probe: Probe, strength: np.ndarray, seconds: float) -
         first = engine.rollout(Request(start, controls, substeps, engine.parse("qpos")))
         start[engine.packer.slices["qpos"]] = first.qpos[0, -1].numpy()
         trials = engine.rollout(Request(start, controls, substeps, frozenset()), torch.float32)
+        trials.memory = next_memory(task, trials.initial, None)
         costs = total_cost(cost_terms(task, trials), trials.failed)
     except Exception:  # its params may come later, and the first tick reports what is wrong
         return False

@@ -73,6 +73,7 @@ class LocalWorker:
         with contextlib.suppress(Exception), torch.inference_mode():
             state = scorer.engine.packer.pack(State())
             scorer.compile(state, planner._new_search(state).ask())
+        planner._memory = None
 
     def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
         """One tick."""
