@@ -1,4 +1,4 @@
-"""What a controller's commands are limited to, and the planning model and search that follow."""
+"""The limits on a controller's commands, and how they change the planning model and the search."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -14,15 +14,15 @@ from zoplan.actuation.pd_servo import Servo
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Of the commands. They hold for any values of the model, so they outlast its edits.
+    """The limits on the commands. They do not depend on the model's values, so they survive edits.
 
     Attributes:
-        bounds: Low and high, [2, nu], besides the model's own ranges.
-        rate: The most change per second, [nu].
-        compensation: Whose weight the plans leave out.
+        bounds: The lowest and highest command, [2, nu]. The model's own ranges apply too.
+        rate: The largest change per second, [nu].
+        compensation: The gravity compensation, which carries a weight that the plans leave out.
         adds_weight: Whether that weight is added to the commands, and so counts against `bounds`.
-        torque_noise: Set where a planner with `kp` and `kd` must plan the motors' controls in the
-            place of references. It is their spread, [nu].
+        torque_noise: The spread of the motors' controls, [nu]. It is set only when a planner with
+            `kp` and `kd` must plan those controls instead of references.
     """
 
     bounds: np.ndarray | None = None
@@ -33,32 +33,33 @@ class Limits:
 
     @property
     def has_window(self) -> bool:
-        """Whether there is more to obey than the model's own ranges."""
+        """Whether any limit applies besides the model's own ranges."""
         return self.bounds is not None or self.rate is not None
 
     def ends(self, own: ControlSpace) -> np.ndarray:
-        """Low and high of the commands, [2, nu]."""
+        """Return the lowest and highest command, [2, nu], within the model's `own` ranges."""
         if self.bounds is None:
             return np.array([own.low, own.high])
         return self.bounds.clip(own.low, own.high)
 
     def model(self, source: mujoco.MjModel) -> mujoco.MjModel:
-        """The robot as the plans see it. That is `source` itself unless its weight is carried."""
+        """Return the model to plan with. It is `source` itself unless gravity is compensated."""
         model = source if self.compensation is None else self.compensation.applied_to(source)
-        return (
-            _with_bounded_sum(model, self.ends(control_space(model))) if self.adds_weight else model
-        )
+        if not self.adds_weight:
+            return model
+        return _with_bounded_sum(model, self.ends(control_space(model)))
 
     def space(self, own: ControlSpace) -> ControlSpace:
-        """Where the plans' part of the commands is searched for."""
+        """Return the space in which the planned part of the commands is searched for."""
         if self.bounds is None:
             return own
         low, high = self.ends(own)
-        if not (width := high - low).any():  # a sampler needs something to search
+        width = high - low
+        if not width.any():  # a sampler needs something to search
             return own
         is_narrowed = ((low > own.low) | (high < own.high)) & np.isfinite(width)
         scale = np.where(is_narrowed & (width > 0), width / 2, own.scale)
-        if self.adds_weight:  # which may be anywhere between the ends
+        if self.adds_weight:  # the weight may lie anywhere between the bounds
             low, high = np.clip([-width, width], own.low, own.high)
         centre = own.centre.clip(low, high)
         centre[is_narrowed] = (low[is_narrowed] + high[is_narrowed]) / 2
@@ -67,13 +68,13 @@ class Limits:
     def window(
         self, own: ControlSpace, last: np.ndarray, weight: np.ndarray | None, steps: list[float]
     ) -> Window:
-        """For one tick.
+        """Return the window of controls that one tick may plan.
 
         Args:
             own: The model's own ranges.
             last: The last command, without the weight, [nu].
             weight: What is added to the commands as the tick begins, [nu].
-            steps: The seconds from the last command to the first control, and between two.
+            steps: The seconds from the last command to the first control, and between two controls.
         """
         ends = self.ends(own) - (0.0 if weight is None else weight)
         low, high = ends.clip(own.low, own.high)
@@ -82,18 +83,23 @@ class Limits:
 
 
 def bounded_servo(servo: Servo, limits: Limits) -> Servo:
-    """One whose motors keep within the bounds at every physics step."""
+    """Return a servo whose motors keep within the bounds at every physics step."""
     return servo if limits.adds_weight else replace(servo, motors=limits.space(servo.motors))
 
 
 def _with_bounded_sum(source: mujoco.MjModel, ends: np.ndarray) -> mujoco.MjModel:
-    """A joint's force range holds for its motors and the weight together, in any pose."""
-    model, joints = copy.copy(source), source.actuator_trnid[:, 0]
+    """Return a copy in which the motors and the gravity compensation together keep within `ends`.
+
+    A joint's force range limits their sum, so the bound holds in any pose.
+    """
+    model = copy.copy(source)
+    joints = source.actuator_trnid[:, 0]
     forces = np.sort(ends * model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0], axis=0)
     for joint in np.unique(joints):
         total = forces[:, joints == joint].sum(axis=1)
         if np.isfinite(total).any():
             own = model.jnt_actfrcrange[joint]
             own = own if model.jnt_actfrclimited[joint] else (-mujoco.mjMAXVAL, mujoco.mjMAXVAL)
-            model.jnt_actfrcrange[joint], model.jnt_actfrclimited[joint] = total.clip(*own), 1
+            model.jnt_actfrcrange[joint] = total.clip(*own)
+            model.jnt_actfrclimited[joint] = 1
     return model

@@ -8,9 +8,9 @@ import mujoco
 import numpy as np
 
 _TRANSMISSION = mujoco.mjtTrn
-# Where `slewmax` is in dynprm.
+# The index of `slewmax` in `actuator_dynprm`, for each type of gain that has one.
 _SLEW_LIMITS = {mujoco.mjtGain.mjGAIN_PID.value: 1, mujoco.mjtGain.mjGAIN_DCMOTOR.value: 7}
-_TO_TRANSMISSIONS = (
+_STAGES_UP_TO_TRANSMISSION = (
     mujoco.mj_kinematics,
     mujoco.mj_comPos,
     mujoco.mj_tendon,
@@ -20,7 +20,7 @@ _TO_TRANSMISSIONS = (
 
 @dataclass(frozen=True)
 class ControlSpace:
-    """`ctrl = centre + scale * x`, within [low, high]. Each is [nu]."""
+    """The map `ctrl = centre + scale * x`, clipped to [low, high]. Each field is [nu]."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -33,31 +33,33 @@ class ControlSpace:
         return not self.centre.any() and bool((self.scale == 1).all())
 
     def equals(self, other: "ControlSpace") -> bool:
-        """Whether normalised controls mean the same in both."""
+        """Return whether normalised controls mean the same in both spaces."""
         return np.array_equal(astuple(self), astuple(other))
 
     def normalise(self, ctrl: np.ndarray) -> np.ndarray:
-        """The normalised form of controls, [..., nu]."""
+        """Return the normalised form of controls, [..., nu]."""
         return (ctrl - self.centre) / self.scale
 
     def controls(self, x: np.ndarray) -> np.ndarray:
-        """The controls for normalised values, [..., nu], always within their ranges."""
+        """Return the controls for normalised values, [..., nu], clipped to their ranges."""
         return np.minimum(np.maximum(self.centre + self.scale * x, self.low), self.high)
 
 
 def clamped_controls(model: mujoco.MjModel) -> np.ndarray:
-    """Which controls MuJoCo keeps within their `ctrlrange`, [nu]."""
+    """Return a mask [nu] of the controls that MuJoCo keeps within their `ctrlrange`."""
     clamps = not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
     return model.actuator_ctrllimited.astype(bool) & clamps
 
 
 def control_space(model: mujoco.MjModel) -> ControlSpace:
-    """The controls of a model. One without a `ctrlrange` is unbounded, and has a default scale.
+    """Return the space of a model's controls.
 
-    A range that is switched off bounds nothing, but still gives the scale.
+    A control without a `ctrlrange` is unbounded, and has a default scale. A range that is switched
+    off bounds nothing, but still gives the scale.
     """
     low, high = np.array(model.actuator_ctrlrange).T
-    has_range, bounded = low < high, clamped_controls(model)
+    has_range = low < high
+    bounded = clamped_controls(model)
     scale = np.where(has_range, (high - low) / 2, 1.0)
     for actuator in range(model.nactuator):
         control = model.actuator_ctrladr[actuator]
@@ -70,12 +72,13 @@ def control_space(model: mujoco.MjModel) -> ControlSpace:
 
 
 class RestingControls:
-    """Controls that ask for nothing: the present pose for a position servo, and otherwise zero."""
+    """Finds neutral controls: the present pose for a position servo, and otherwise zero."""
 
     def __init__(self, model: mujoco.MjModel) -> None:
         self._model = model
         ratios = np.array([_setpoint_ratio(model, a) for a in range(model.nactuator)])
-        self._servos = servos = np.flatnonzero(ratios)
+        servos = np.flatnonzero(ratios)
+        self._servos = servos
         self._ratios = ratios[servos]
         constant, slope = model.actuator_biasprm[servos, :2].T
         is_affine = model.actuator_biastype[servos] == mujoco.mjtBias.mjBIAS_AFFINE.value
@@ -83,37 +86,49 @@ class RestingControls:
         self._data = mujoco.MjData(model) if servos.size or model.na else None
 
     def __call__(self, qpos: np.ndarray) -> np.ndarray:
-        """[nu]."""
-        model, ctrl = self._model, np.zeros(self._model.nu)
+        """Return the neutral controls [nu] in the pose `qpos`."""
+        model = self._model
+        ctrl = np.zeros(self._model.nu)
         if self._servos.size:
             lengths = self._lengths(qpos)[model.actuator_outadr[self._servos]]
             ctrl[model.actuator_ctrladr[self._servos]] = self._ratios * (lengths + self._offsets)
         return ctrl
 
     def activations(self, qpos: np.ndarray) -> np.ndarray:
-        """Those at which no actuator pushes, [na]: a servo's setpoint is where it stands."""
-        model, act = self._model, np.zeros(self._model.na)
+        """Return the activations [na] at which no actuator exerts a force in the pose `qpos`.
+
+        A servo's setpoint is then its present position.
+        """
+        model = self._model
+        act = np.zeros(self._model.na)
         lengths = self._lengths(qpos)
         for actuator in np.flatnonzero(model.actuator_actnum).tolist():
             own = act[model.actuator_actadr[actuator] :][: model.actuator_actnum[actuator]]
-            _rest(model, actuator, lengths[model.actuator_outadr[actuator] :], own)
+            _set_resting_activations(
+                model, actuator, lengths[model.actuator_outadr[actuator] :], own
+            )
         return act
 
     def _lengths(self, qpos: np.ndarray) -> np.ndarray:
-        """Of each output of the actuators."""
-        model, data = self._model, self._data
+        """Return the length of each actuator output in the pose `qpos`."""
+        model = self._model
+        data = self._data
         assert data is not None
         data.qpos[:] = qpos
-        for stage in _TO_TRANSMISSIONS:
+        for stage in _STAGES_UP_TO_TRANSMISSION:
             stage(model, data)
         return data.actuator_length
 
 
-def _rest(model: mujoco.MjModel, actuator: int, lengths: np.ndarray, act: np.ndarray) -> None:
-    """Set those of one actuator's activations that do not rest at zero."""
-    kind, length = int(model.actuator_gaintype[actuator]), lengths[0]
-    gains, biases = model.actuator_gainprm[actuator], model.actuator_biasprm[actuator]
-    if kind in _SLEW_LIMITS:  # a setpoint whose rate is limited comes first
+def _set_resting_activations(
+    model: mujoco.MjModel, actuator: int, lengths: np.ndarray, act: np.ndarray
+) -> None:
+    """Write one actuator's resting activations into `act`, where they differ from zero."""
+    kind = int(model.actuator_gaintype[actuator])
+    length = lengths[0]
+    gains = model.actuator_gainprm[actuator]
+    biases = model.actuator_biasprm[actuator]
+    if kind in _SLEW_LIMITS:  # a rate-limited setpoint is the first activation
         if model.actuator_dynprm[actuator, _SLEW_LIMITS[kind]] > 0:
             act[0] = length * _setpoint_ratio(model, actuator)
         return
@@ -128,8 +143,9 @@ def _rest(model: mujoco.MjModel, actuator: int, lengths: np.ndarray, act: np.nda
 
 
 def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:
-    """The first control per unit of the length that it holds, or zero if it holds none."""
-    gain, bias = model.actuator_gainprm[actuator, 0], model.actuator_biasprm[actuator, 1]
+    """Return a position servo's first control per unit of length, or zero for other actuators."""
+    gain = model.actuator_gainprm[actuator, 0]
+    bias = model.actuator_biasprm[actuator, 1]
     gain_type = int(model.actuator_gaintype[actuator])
     if gain_type in (mujoco.mjtGain.mjGAIN_PID, mujoco.mjtGain.mjGAIN_DCMOTOR):
         return float(model.actuator_ctrlspec[actuator] & mujoco.mjtCtrlInput.mjINPUT_POS.value)
@@ -143,9 +159,11 @@ def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:
 
 
 def _default_scale(model: mujoco.MjModel, actuator: int) -> float:
-    """Half the joint's range for a position servo, the force limit for a motor, or else 1."""
-    output, joint = model.actuator_outadr[actuator], model.actuator_trnid[actuator, 0]
-    if ratio := _setpoint_ratio(model, actuator):
+    """Return half the joint's range for a position servo, the force limit for a motor, or 1."""
+    output = model.actuator_outadr[actuator]
+    joint = model.actuator_trnid[actuator, 0]
+    ratio = _setpoint_ratio(model, actuator)
+    if ratio:
         transmission = int(model.actuator_trntype[actuator])
         if transmission not in (_TRANSMISSION.mjTRN_JOINT, _TRANSMISSION.mjTRN_JOINTINPARENT):
             return 1.0

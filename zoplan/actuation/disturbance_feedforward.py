@@ -1,4 +1,4 @@
-"""The change of controls that makes up for a change of the estimated force."""
+"""Disturbance feedforward: the change of controls that offsets a change of the estimated force."""
 
 import mujoco
 import numpy as np
@@ -7,17 +7,21 @@ from zoplan.actuation.static_controls import by_inertia, direct_actuators, momen
 from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
 
-_FEEBLE = 1e-3  # of the strongest way to act. A weaker one would need huge controls
+# Singular values below this share of the largest are dropped, since they would need huge controls.
+_RCOND = 1e-3
 
 
-def cancelling(
+def disturbance_feedforward(
     model: mujoco.MjModel, state: np.ndarray, force: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
-    """The controls [nu] that best cancel `force` [nv] in a flat state, in units of `scale`.
+    """Return the controls [nu], in units of `scale`, that best cancel `force` [nv].
 
-    A plan that is moved by them predicts the motion that it did before, and so stays a good one.
+    `state` is a flat state. A plan that is shifted by these controls predicts the same motion as
+    before the force appeared, and so stays a good plan.
     """
-    data, actuators, change = mujoco.MjData(model), direct_actuators(model), np.zeros(model.nu)
+    data = mujoco.MjData(model)
+    actuators = direct_actuators(model)
+    change = np.zeros(model.nu)
     if not actuators.size:
         return change
     mujoco.mj_setState(model, data, state, FULL_STATE)
@@ -28,5 +32,5 @@ def cancelling(
     effects = gains[:, None] * moment_arms(model, data)[model.actuator_outadr[actuators]]
     rows = by_inertia(model, data, np.vstack([effects, -force]))
     if np.isfinite(rows).all():
-        change[controls] = np.linalg.lstsq(rows[:-1].T, rows[-1], _FEEBLE)[0]
+        change[controls] = np.linalg.lstsq(rows[:-1].T, rows[-1], _RCOND)[0]
     return change

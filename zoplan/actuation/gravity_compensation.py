@@ -1,4 +1,4 @@
-"""Models in which something carries a robot's weight unasked."""
+"""Gravity compensation: models in which the robot's weight is carried without any command."""
 
 import copy
 from dataclasses import dataclass
@@ -9,13 +9,16 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Compensation:
-    """The `bodies` [nbody] whose weight is carried, and the `joints` [k] whose motors do that."""
+    """The `bodies` [nbody] whose weight is carried, and the `joints` [k] whose motors carry it."""
 
     bodies: np.ndarray
     joints: np.ndarray
 
     def applied_to(self, scene: mujoco.MjModel, share: float = 1.0) -> mujoco.MjModel:
-        """A copy in which they carry that share. It counts against the joints' force ranges."""
+        """Return a copy of `scene` in which the joints carry `share` of the weight.
+
+        The compensation counts against the joints' force ranges.
+        """
         model = copy.copy(scene)
         model.body_gravcomp[self.bodies] = share
         model.jnt_actgravcomp[self.joints] = 1

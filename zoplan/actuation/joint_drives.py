@@ -1,4 +1,4 @@
-"""Which joint each control drives, and how hard."""
+"""Which joint each control drives, and with what gain."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,17 @@ import mujoco
 import numpy as np
 
 _ON_JOINTS = (mujoco.mjtTrn.mjTRN_JOINT.value, mujoco.mjtTrn.mjTRN_JOINTINPARENT.value)
-_PASSED_ON = [int(getattr(mujoco.mjtDyn, f"mjDYN_{n}")) for n in ("NONE", "FILTER", "FILTEREXACT")]
+# With these dynamics, the activation settles at the control.
+_UNIT_GAIN = [int(getattr(mujoco.mjtDyn, f"mjDYN_{n}")) for n in ("NONE", "FILTER", "FILTEREXACT")]
 
 
 @dataclass(frozen=True, eq=False)
 class Drives:
-    """Each is [nu].
+    """The joint that each control drives. Each field is [nu].
 
     Attributes:
-        qpos_index, qvel_index: Of the control's hinge or slide.
-        ctrl_per_force: The change of control that adds a unit of force on it. It is zero where
+        qpos_index, qvel_index: The addresses of the control's hinge or slide joint.
+        ctrl_per_force: The change of control that adds a unit of force on that joint. It is zero if
             there is no such joint or no such change, as for a tendon or a muscle.
         is_motor: Whether the control is nothing but a force on that joint.
     """
@@ -27,10 +28,11 @@ class Drives:
 
 
 def find_drives(model: mujoco.MjModel) -> Drives:
-    """Of a model's controls."""
+    """Return the drives of a model's controls."""
     drives = Drives(*(np.zeros(model.nu, kind) for kind in (int, int, float, bool)))
     for actuator in range(model.nactuator):
-        control, joint = model.actuator_ctrladr[actuator], model.actuator_trnid[actuator, 0]
+        control = model.actuator_ctrladr[actuator]
+        joint = model.actuator_trnid[actuator, 0]
         gear = model.actuator_gear[model.actuator_outadr[actuator], 0]
         force = gear * model.actuator_gainprm[actuator, 0]
         if (
@@ -38,7 +40,7 @@ def find_drives(model: mujoco.MjModel) -> Drives:
             and model.actuator_trntype[actuator] in _ON_JOINTS
             and model.jnt_type[joint] >= mujoco.mjtJoint.mjJNT_SLIDE.value
             and model.actuator_gaintype[actuator] == mujoco.mjtGain.mjGAIN_FIXED.value
-            and model.actuator_dyntype[actuator] in _PASSED_ON
+            and model.actuator_dyntype[actuator] in _UNIT_GAIN
         ):
             drives.qpos_index[control] = model.jnt_qposadr[joint]
             drives.qvel_index[control] = model.jnt_dofadr[joint]

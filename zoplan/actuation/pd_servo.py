@@ -15,9 +15,10 @@ from zoplan.physics.batch.controls import as_tensor
 
 @dataclass(frozen=True, eq=False)
 class Servo:
-    """`torque = kp (reference - q) + kd (reference' - q')` on each motor's joint. Each is [nu].
+    """The PD law `torque = kp (reference - q) + kd (reference' - q')` on each motor's joint.
 
-    That is a position servo with the setpoint `reference + reference' kd / kp`.
+    It equals a position servo with the setpoint `reference + reference' kd / kp`. Each array is
+    [nu].
     """
 
     kp: np.ndarray
@@ -28,7 +29,7 @@ class Servo:
     motors: ControlSpace
 
     def equals(self, other: "Servo | None") -> bool:
-        """Whether the same gains would give the same controls in both."""
+        """Return whether the same gains would give the same controls in both servos."""
         return (
             other is not None
             and self.motors.equals(other.motors)
@@ -36,24 +37,26 @@ class Servo:
         )
 
     def torque(self, setpoint: np.ndarray, position: np.ndarray, speed: np.ndarray) -> np.ndarray:
-        """Each is [..., nu]."""
+        """Return the PD law's torque. The arguments and the result are [..., nu]."""
         return self.kp * (setpoint - position) - self.kd * speed
 
     def ctrl(self, setpoint: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> np.ndarray:
-        """The motors' controls, [..., nu], within their ranges."""
+        """Return the motors' controls, [..., nu], clipped to their ranges."""
         torque = self.torque(setpoint, qpos[..., self.qpos_index], qvel[..., self.qvel_index])
         return np.clip(torque / self.torque_per_ctrl, self.motors.low, self.motors.high)
 
     def rollout_ctrl(self, setpoint: Tensor, qpos: Tensor, qvel: Tensor) -> Tensor:
-        """As `ctrl`, for tensors."""
+        """Compute the same controls as `ctrl`, for tensors."""
         numbers = [self.kp, self.kd, self.torque_per_ctrl, self.motors.low, self.motors.high]
         table = as_tensor(np.array([self.qpos_index, self.qvel_index, *numbers]), setpoint.device)
-        (at, dof), (kp, kd, per_ctrl, low, high) = table[:2].long(), table[2:]
-        return ((kp * (setpoint - qpos[..., at]) - kd * qvel[..., dof]) / per_ctrl).clamp(low, high)
+        qpos_index, qvel_index = table[:2].long()
+        kp, kd, torque_per_ctrl, low, high = table[2:]
+        torque = kp * (setpoint - qpos[..., qpos_index]) - kd * qvel[..., qvel_index]
+        return (torque / torque_per_ctrl).clamp(low, high)
 
 
 def check_gains(kp: Any, kd: Any, curve: str) -> None:
-    """Refuse what is wrong with them for any model."""
+    """Raise an error for gains or a curve that would be invalid with any model."""
     if (kp is None) != (kd is None):
         raise ValueError("Give both kp and kd, or neither.")
     if kp is None:
@@ -65,7 +68,10 @@ def check_gains(kp: Any, kd: Any, curve: str) -> None:
 
 
 def make_servo(model: mujoco.MjModel, kp: Any, kd: Any) -> Servo:
-    """Raises `ValueError` unless every actuator is a plain motor on a hinge or slide."""
+    """Return the PD servo with these gains on the model's motors.
+
+    Raises `ValueError` unless every actuator is a plain motor on a hinge or slide.
+    """
     for actuator in range(model.nactuator):
         if not _is_motor(model, actuator):
             raise ValueError(
@@ -87,8 +93,12 @@ def make_servo(model: mujoco.MjModel, kp: Any, kd: Any) -> Servo:
 
 
 def with_servo(model: mujoco.MjModel, servo: Servo) -> mujoco.MjModel:
-    """A copy whose controls are the servo's setpoints. It exerts the motors' forces."""
-    tracking, gear = copy.copy(model), model.actuator_gear[:, 0]
+    """Return a copy of the model whose controls are the servo's setpoints.
+
+    Its actuators exert the same forces as the motors would under the PD law.
+    """
+    tracking = copy.copy(model)
+    gear = model.actuator_gear[:, 0]
     ends = np.sort(
         np.array([servo.motors.low, servo.motors.high]) * model.actuator_gainprm[:, 0], 0
     )

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from zoplan.actuation.disturbance_feedforward import cancelling
+from zoplan.actuation.disturbance_feedforward import disturbance_feedforward
 from zoplan.estimation.activations import CarriedActivations
 from zoplan.estimation.disturbance import Disturbance
 from zoplan.estimation.followed import drives_since
@@ -286,7 +286,9 @@ class Planner:
         else:
             change = None
             if force is not self._force and (added := force - self._force).any():
-                change = cancelling(scorer.engine.model, state, added, scorer.space.scale)
+                change = disturbance_feedforward(
+                    scorer.engine.model, state, added, scorer.space.scale
+                )
             search.advance(now - self._time, change)
         self._search, self._time, self._force = search, now, force
         return search

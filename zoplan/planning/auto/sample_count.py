@@ -16,9 +16,11 @@ from zoplan.planning.plan import Plan
 MOST_SAMPLES = 16_384
 # The rest of the period is for the states that were not tried, and for the machine's busy moments.
 _USABLE_SHARE = 0.6
-_SECONDS, _TICKS, _RUNS = 1.8, 60, 3
-_WORTH_ANOTHER = 1.15
-_LONG_TICK = 0.05  # from here on, time is in proportion to the samples
+_TRIAL_SECONDS = 1.8  # the simulated time of a trial run
+_MAX_TRIAL_TICKS = 60
+_TRIAL_RUNS = 3
+_MIN_GAIN = 1.15  # another run must promise this many times the samples
+_LONG_TICK = 0.05  # above these seconds, a tick's time is proportional to the samples
 _LOG = logging.getLogger("zoplan")
 
 
@@ -37,23 +39,28 @@ class _Plans(Protocol):
 def calibrate(
     make: Callable[[int], _Plans], model: mujoco.MjModel, period: float, step: Step = mujoco.mj_step
 ) -> Calibration:
-    """The most samples for which the slowest tick of a trial run leaves a safe part of `period`.
+    """Return the most samples with which a trial run's slowest tick fits safely in `period`.
 
-    `make` gives a planner with a number of samples, and `step` moves the model on.
+    `make` builds a planner with a given number of samples, and `step` advances the model.
     """
     fewest, planner = _smallest_planner(make)
-    budget, samples, fitting = _USABLE_SHARE * period, fewest, 0
-    # Ticks at the start are cheap to try, and lead near the answer. Trial runs then settle it.
-    for ticks in (2, 2, 2, *[math.ceil(_SECONDS / max(period, _SECONDS / _TICKS)) + 1] * _RUNS):
-        seconds, is_run = _slowest_tick(planner, model, step, ticks, 2 * period), ticks > 2
+    budget = _USABLE_SHARE * period
+    samples = fewest
+    fitting = 0
+    # Two ticks in the initial state are cheap, and give a first estimate. Trial runs then refine
+    # it.
+    run_ticks = math.ceil(_TRIAL_SECONDS / max(period, _TRIAL_SECONDS / _MAX_TRIAL_TICKS)) + 1
+    for ticks in [2, 2, 2] + [run_ticks] * _TRIAL_RUNS:
+        seconds = _slowest_tick(planner, model, step, ticks, 2 * period)
+        is_run = ticks > 2
         estimate = max(fewest, _whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
         if is_run:
             fitting = max(fitting, samples) if seconds <= budget else fitting
-            if estimate <= fitting * _WORTH_ANOTHER or estimate == samples == fewest:
+            if estimate <= fitting * _MIN_GAIN or estimate == samples == fewest:
                 break
             if seconds > _LONG_TICK and samples > fewest:
                 return Calibration(estimate, seconds * estimate / samples <= period)
-        # A run takes its time, so one with long ticks is made with fewer samples and scaled up.
+        # A run with long ticks would be slow, so it uses fewer samples and its result is scaled up.
         affordable = _whole_blocks(min(MOST_SAMPLES, 1.5 * samples * _LONG_TICK / seconds))
         samples = max(fewest, min(estimate, 8 * samples, affordable))
         planner = make(samples)
@@ -70,7 +77,7 @@ def calibrate(
 
 
 def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
-    """Each sampler has its own least population."""
+    """Return the fewest samples that the sampler accepts, from 8 up, and a planner with them."""
     for samples in (8, 16, 32, 64, 128, 256, 512):
         try:
             return samples, make(samples)
@@ -85,20 +92,26 @@ def _whole_blocks(samples: float) -> int:
 
 
 def _slowest_tick(
-    planner: _Plans, model: mujoco.MjModel, step: Step, ticks: int, hopeless: float
+    planner: _Plans, model: mujoco.MjModel, step: Step, ticks: int, give_up_at: float
 ) -> float:
-    """In a closed loop, since what the robot and its samples touch decides most of the time.
+    """Return the seconds that the slowest tick of a closed-loop run takes.
 
-    Of two ticks in a row the quicker counts, since a busy moment says nothing about the task.
+    The loop is closed because the contacts of the robot and its samples decide most of the time. Of
+    two ticks in a row the quicker counts, since a busy moment says nothing about the task.
     """
-    data, slowest, before = initial_data(model), 0.0, 0.0
+    data = initial_data(model)
+    slowest = 0.0
+    before = 0.0
     for _ in range(ticks):
         plan = planner.plan(data)
-        slowest, before = max(slowest, min(before, plan.seconds)), plan.seconds
-        if slowest > hopeless:
+        slowest = max(slowest, min(before, plan.seconds))
+        before = plan.seconds
+        if slowest > give_up_at:
             break
-        with quiet_mujoco():  # it resets a model that diverges, which does no harm here
-            for _ in range(max(1, round(_SECONDS / ticks / model.opt.timestep)) * (ticks > 2)):
+        with quiet_mujoco():  # MuJoCo resets a diverged model, which does no harm here
+            for _ in range(
+                max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep)) * (ticks > 2)
+            ):
                 data.ctrl = plan.action(data.time, data)
                 step(model, data, 1)
     return slowest

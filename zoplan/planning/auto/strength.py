@@ -1,4 +1,4 @@
-"""How much of each control it takes to move its joint briskly, whatever its range says."""
+"""The scale of each control: how much of it moves its joint quickly, whatever its range says."""
 
 import copy
 
@@ -8,13 +8,17 @@ import numpy as np
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.auto.probes import Probe
 
-_SECONDS = 0.3  # in which a brisk move crosses a radian, or the robot's size
-_NUDGE = 1e-3
+_SECONDS = 0.3  # in this time, a quick move covers a radian or the robot's size
+_NUDGE = 1e-3  # the finite-difference step, in normalised controls
 
 
-def brisk_controls(probe: Probe) -> np.ndarray:
-    """In normalised units, [nu]. It is 1 for a control that has no direct effect on any joint."""
-    model, data = copy.copy(probe.model), copy.copy(probe.data)
+def control_scale(probe: Probe) -> np.ndarray:
+    """Return the size [nu] of each control that moves its joint quickly, in normalised units.
+
+    It is 1 for a control that has no direct effect on any joint.
+    """
+    model = copy.copy(probe.model)
+    data = copy.copy(probe.data)
     # Limits and friction would hide what a small change does.
     model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
     model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
@@ -37,16 +41,19 @@ def brisk_controls(probe: Probe) -> np.ndarray:
         if not force.any():
             continue
         dof = int((np.abs(force * acceleration)).argmax())
-        gear = abs(force[dof] / actuator[0])
-        own = gear * gear * (actuator[1] * travel[dof] + actuator[2] * travel[dof] / _SECONDS)
+        actuator_force, stiffness, damping = actuator
+        gear = abs(force[dof] / actuator_force)
+        own = gear * gear * (stiffness * travel[dof] + damping * travel[dof] / _SECONDS)
         quick = 2 * travel[dof] / _SECONDS**2 / abs(acceleration[dof])
         found[control] = quick + (resisting[dof] + own) / abs(force[dof])
     return np.where(np.isfinite(found), found, 1.0)
 
 
 def _loads(probe: Probe, is_slide: np.ndarray, is_driven: np.ndarray) -> np.ndarray:
-    """The weight that each degree of freedom may have to bear, as a force or a torque."""
-    model, data, bodies = probe.model, probe.data, probe.model.dof_bodyid
+    """Return the weight that each degree of freedom may have to bear, as a force or a torque."""
+    model = probe.model
+    data = probe.data
+    bodies = probe.model.dof_bodyid
     arms = np.linalg.norm(data.subtree_com[bodies] - data.xanchor[model.dof_jntid], axis=1)
     # A leg carries the whole robot. On a fixed base, a joint carries only what hangs from it.
     floats = np.isin(model.dof_treeid, model.dof_treeid[is_slide & ~is_driven])
@@ -58,18 +65,25 @@ def _loads(probe: Probe, is_slide: np.ndarray, is_driven: np.ndarray) -> np.ndar
 def _response(
     model: mujoco.MjModel, data: mujoco.MjData, control: int, unit: float
 ) -> tuple[np.ndarray, np.ndarray, tuple[float, float, float]]:
-    """For a unit: the joint forces, qacc, and the actuator's force, stiffness and damping."""
+    """Return the response to one `unit` of a control, by finite differences.
+
+    It consists of the joint forces, qacc, and the actuator's own force, stiffness and damping.
+    """
     actuator = int(np.searchsorted(model.actuator_ctrladr, control, "right")) - 1
-    ends, ctrl, act = [], data.ctrl.copy(), data.act.copy()
+    ends = []
+    ctrl = data.ctrl.copy()
+    act = data.act.copy()
     with quiet_mujoco():
         for nudge in (0.0, _NUDGE * unit):
             data.ctrl[control] = ctrl[control] + nudge
-            if model.actuator_actnum[actuator] == 1:  # as it will be once it has followed
+            # Give the activation the value that it has once it has followed the control.
+            if model.actuator_actnum[actuator] == 1:
                 integrates = model.actuator_dyntype[actuator] == mujoco.mjtDyn.mjDYN_INTEGRATOR
                 data.act[model.actuator_actadr[actuator]] += nudge * (_SECONDS if integrates else 1)
             mujoco.mj_forward(model, data)
             ends.append(np.concatenate([data.qfrc_actuator, data.qacc_smooth, data.actuator_force]))
-    data.ctrl, data.act = ctrl, act
+    data.ctrl = ctrl
+    data.act = act
     force, acceleration, own = np.split((ends[1] - ends[0]) / _NUDGE, [model.nv, 2 * model.nv])
     is_affine = model.actuator_biastype[actuator] == mujoco.mjtBias.mjBIAS_AFFINE
     stiffness, damping = np.abs(model.actuator_biasprm[actuator, 1:3]) * is_affine

@@ -1,4 +1,4 @@
-"""How much lag joint gains can carry.
+"""How much lag a loop with given joint gains tolerates: its delay margin.
 
 A loop's lag is the state's age, the delay, and half the time for which a command is held. Each
 mode of the linearised robot is a mass with a delayed PD law, whose phase margin has a closed form.
@@ -26,7 +26,8 @@ class Joints:
     Attributes:
         mobility: The inverse mass matrix between the controls' joints, [poses, nu, nu].
         passive: The stiffness and damping that act without lag, in joints and servos, [2, nu].
-        inertia: [nu]. In no pose is any motion lighter than that of such separate masses.
+        inertia: A lower bound on the inertia, [nu]. In none of the poses is any motion lighter than
+            it would be with these uncoupled masses.
     """
 
     mobility: np.ndarray
@@ -35,9 +36,12 @@ class Joints:
 
 
 def linearise(model: mujoco.MjModel, drives: Drives) -> Joints:
-    """In the first pose, and in a few others within the joints' ranges."""
-    data, random, driven = initial_data(model), np.random.default_rng(0), drives.ctrl_per_force != 0
-    pushes, mobility = np.zeros((model.nu, model.nv)), np.zeros((_POSES, model.nu, model.nu))
+    """Linearise the driven joints in the initial pose and in random poses within their ranges."""
+    data = initial_data(model)
+    random = np.random.default_rng(0)
+    driven = drives.ctrl_per_force != 0
+    pushes = np.zeros((model.nu, model.nv))
+    mobility = np.zeros((_POSES, model.nu, model.nu))
     pushes[driven, drives.qvel_index[driven]] = 1
     passive = np.zeros((2, model.nu))
     if not driven.any():
@@ -48,7 +52,8 @@ def linearise(model: mujoco.MjModel, drives: Drives) -> Joints:
     for pose in mobility:
         for stage in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_makeM, mujoco.mj_factorM):
             stage(model, data)
-        mujoco.mj_solveM(model, data, response := np.zeros_like(pushes), pushes)
+        response = np.zeros_like(pushes)
+        mujoco.mj_solveM(model, data, response, pushes)
         pose[:] = response @ pushes.T
         data.qpos[model.jnt_qposadr[scalar]] = random.uniform(low, high)
     passive[1] = model.dof_damping[drives.qvel_index]
@@ -62,7 +67,10 @@ def linearise(model: mujoco.MjModel, drives: Drives) -> Joints:
 
 
 def longest_lag(joints: Joints, gains: np.ndarray) -> tuple[float, int]:
-    """The seconds of lag up to which (kp, kd) [2, nu] settle, and the control that rings first."""
+    """Return the longest lag, in seconds, with which the gains (kp, kd) [2, nu] still settle.
+
+    The second result is the control that rings first.
+    """
     worst = (math.inf, 0)
     for roots in np.sqrt(gains):
         rates, vectors = np.linalg.eigh(roots[:, None] * joints.mobility * roots)
@@ -78,9 +86,10 @@ def longest_lag(joints: Joints, gains: np.ndarray) -> tuple[float, int]:
 
 
 def lags_of_unit_masses(gains: np.ndarray, passive: np.ndarray) -> np.ndarray:
-    """As `longest_lag`, [n], for separate masses. Both arguments are [2, n]."""
-    (kp, kd), (stiffness, damping) = gains, passive
-    # The squared frequency at which the loop's gain falls below one solves a quadratic.
+    """Return the longest lag [n] for each of n uncoupled unit masses. Both arguments are [2, n]."""
+    kp, kd = gains
+    stiffness, damping = passive
+    # The square of the gain crossover frequency solves a quadratic equation.
     half = stiffness + (kd**2 - damping**2) / 2
     with np.errstate(invalid="ignore", divide="ignore"):
         frequency = np.sqrt(half + np.sqrt(half**2 + kp**2 - stiffness**2))

@@ -1,4 +1,4 @@
-"""The lag of the user's loop, as measured, and what to tell them if their gains cannot carry it."""
+"""Measures the lag of the user's loop, and warns if their gains cannot tolerate it."""
 
 import collections
 import math
@@ -11,9 +11,9 @@ from zoplan.realtime.laws.gain_margins import Joints, longest_lag
 from zoplan.realtime.laws.tracking import TrackingLaw
 from zoplan.realtime.options import Options
 
-_WINDOW = 15  # commands. Their median is not moved by a stall
-_EVERY = 250  # commands from one estimate to the next, which makes its command slower
-_ROOM = 0.9  # that a cure leaves for a lag which varies
+_WINDOW = 15  # the median over this many commands ignores a stall
+_ESTIMATE_EVERY = 250  # commands between two estimates, since an estimate slows its command down
+_SAFETY_FACTOR = 0.9  # the suggested gains leave this margin for a lag that varies
 _TIGHT_RATE = (
     "rate_limit is too tight for the planner's kp and kd, so it plans the torques themselves. An"
     " arm may then swing widely: try it in simulation first. Raise rate_limit, or lower the gains"
@@ -23,7 +23,7 @@ _TIGHT_RATE = (
 
 @dataclass(frozen=True)
 class Lag:
-    """In seconds: of the drive, of the states, and between two commands."""
+    """The drive's `delay`, the states' `age` and the `interval` between commands, in seconds."""
 
     delay: float
     age: float = 0.0
@@ -31,7 +31,7 @@ class Lag:
 
     @property
     def total(self) -> float:
-        """A command that is held acts as if half an interval late."""
+        """The whole lag. A command that is held acts as if it were half an interval late."""
         return self.delay + self.age + self.interval / 2
 
     def __str__(self) -> str:
@@ -44,7 +44,7 @@ class Lag:
 
 
 class LagMeter:
-    """`lag` is the latest estimate."""
+    """Estimates the loop's lag from its commands. `lag` is the latest estimate."""
 
     def __init__(self, delay: float) -> None:
         self.lag = Lag(delay)
@@ -57,10 +57,10 @@ class LagMeter:
         return self._count >= _WINDOW
 
     def add(self, age: float, interval: float) -> bool:
-        """Note a command. The result tells whether there is a new estimate."""
+        """Record one command, and return whether there is a new estimate."""
         self._samples.append((age, interval))
         self._count += 1
-        if self._count > _WINDOW and self._count % _EVERY:
+        if self._count > _WINDOW and self._count % _ESTIMATE_EVERY:
             return False
         age, interval = map(statistics.median, zip(*self._samples, strict=True))
         self.lag = Lag(self.lag.delay, max(0.0, age), interval)
@@ -73,19 +73,21 @@ class TrackingGains:
     def __init__(self, law: TrackingLaw, options: Options, joints: Joints) -> None:
         named = {}
         plans_torques = law.limits.torque_noise is not None
-        self._otherwise = _TIGHT_RATE if plans_torques else ""
+        self._rate_warning = _TIGHT_RATE if plans_torques else ""
         if (
             law.tracks is not None
             and options.feedforward != "inverse-dynamics"
             and not plans_torques
         ):
-            # The law looks ahead by the delay, which is more damping.
+            # The law looks ahead by the delay, which adds damping.
             ahead = law.tracks[0] * options.delay * options.predict
             named["the planner's kp and kd"] = law.tracks + np.outer([0, 1], ahead)
         if law.feedback is not None:
             is_own = options.feedback is not None
             named["feedback's kp and kd" if is_own else "the planner's kp and kd"] = law.feedback
-        self._names, self._longest, self._where = ", with ".join(named), math.inf, ""
+        self._names = ", with ".join(named)
+        self._longest = math.inf
+        self._where = ""
         if named:
             driven = law.drives.ctrl_per_force != 0
             self._longest, control = longest_lag(joints, driven * sum(named.values()))
@@ -93,10 +95,11 @@ class TrackingGains:
             self._where = f"joint {law.plant.joint(joint).name or int(joint)!r}"
 
     def warning(self, lag: Lag) -> str:
-        """Empty if they settle, and the rate limit lets them act."""
+        """Return a warning, or "" if the gains settle and the rate limit lets them act."""
         if lag.total <= self._longest:
-            return self._otherwise
-        share, room = _ROOM * self._longest / lag.total, self._longest - lag.delay - lag.age
+            return self._rate_warning
+        share = _SAFETY_FACTOR * self._longest / lag.total
+        room = self._longest - lag.delay - lag.age
         cures = [f"multiply kd by {share:.2g} and kp by {share**2:.2g}" if share else "raise kd"]
         if room > 0:
             cures.append(f"raise the command rate to {math.ceil(0.5 / room)} Hz")
