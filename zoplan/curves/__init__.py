@@ -1,1 +1,1 @@
-"""From a few parameters to controls over time."""
+"""Curves, which turn a few parameters into controls over time."""

@@ -9,7 +9,8 @@ from fractions import Fraction
 
 import numpy as np
 
-_PHASE_STEPS = 10_000  # simple fractions, so that a steady tick meets the same few phases again
+# Phases are rounded to simple fractions, so that a steady tick meets the same few phases again.
+_PHASE_STEPS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +19,9 @@ class Curve(abc.ABC):
 
     Attributes:
         knots: The number of parameters per actuator.
-        slides: Knots stay fixed in absolute time, and the first is dropped when it expires, which
-            moves a plan without changing it. Otherwise they move along and are fitted anew.
+        slides: Whether the knots stay fixed in absolute time. The first is then dropped when it
+            expires, which advances a plan without changing it. Otherwise the knots move along with
+            the present and are fitted anew.
         phase: The part of the first knot interval that has passed.
     """
 
@@ -31,19 +33,22 @@ class Curve(abc.ABC):
     @property
     @abc.abstractmethod
     def interval(self) -> float:
-        """Seconds between knots."""
+        """The seconds between two knots."""
 
     @abc.abstractmethod
     def basis(self, times: np.ndarray) -> np.ndarray:
-        """The weight of each knot at `times` from now, [T, knots]. The ends are held."""
+        """Return each knot's weight at `times` from now, [T, knots]. The curve holds its ends."""
 
     def dense_times(self) -> np.ndarray:
-        """Enough times over the horizon to fit the knots to."""
+        """Return enough times over the horizon to fit the knots to."""
         count = 16 * self.knots
         return (np.arange(count) + 0.5) * self.horizon / count
 
     def advanced(self, elapsed: float) -> tuple[Curve, np.ndarray | None]:
-        """The basis `elapsed` seconds later, and the matrix from old knots to new, if any."""
+        """Return the basis `elapsed` seconds later, and the matrix from the old knots to the new.
+
+        The matrix is None if the knots stay as they are.
+        """
         elapsed = round(elapsed, 9)
         if self.slides:
             return _slide(self, elapsed)
@@ -54,7 +59,8 @@ class Curve(abc.ABC):
 def _slide(curve: Curve, elapsed: float) -> tuple[Curve, np.ndarray | None]:
     position = Fraction(curve.phase + elapsed / curve.interval).limit_denominator(_PHASE_STEPS)
     expired, rest = divmod(position, 1)
-    later, knots = replace(curve, phase=float(rest)), curve.knots
+    later = replace(curve, phase=float(rest))
+    knots = curve.knots
     if not expired:
         return later, None
     return later, np.eye(knots)[np.minimum(np.arange(knots) + min(expired, knots), knots - 1)]

@@ -22,9 +22,9 @@ class ProMP:
     """A Gaussian distribution over smooth movements of D coordinates.
 
     Attributes:
-        duration: Of a movement, in seconds.
-        mean: Of its weights, [knots, D].
-        covariance: Of the flattened weights, [knots * D, knots * D].
+        duration: The length of a movement, in seconds.
+        mean: The mean of the weights, [knots, D].
+        covariance: The covariance of the flattened weights, [knots * D, knots * D].
     """
 
     duration: float
@@ -33,7 +33,8 @@ class ProMP:
 
     def __post_init__(self) -> None:
         check_number("duration", self.duration, 0)
-        mean, covariance = np.array(self.mean, float), np.array(self.covariance, float)
+        mean = np.array(self.mean, float)
+        covariance = np.array(self.covariance, float)
         is_shaped = mean.ndim == 2 and covariance.shape == (mean.size, mean.size)
         if not (is_shaped and np.isfinite(mean).all() and np.isfinite(covariance).all()):
             raise ValueError(
@@ -51,13 +52,14 @@ class ProMP:
         knots: int = 10,
         std: float = 0.01,
     ) -> ProMP:
-        """The distribution of some movements.
+        """Fit a distribution to demonstrated movements.
 
         Args:
             demonstrations: Each is [T, D], evenly sampled from its start to its end. T may differ.
-            duration: The seconds to which each is scaled.
-            knots: Weights per coordinate.
-            std: Added to every weight's spread, so that a few demonstrations can be conditioned.
+            duration: The seconds to which each demonstration is scaled.
+            knots: The number of weights per coordinate.
+            std: A spread that is added to every weight, so that a fit to only a few demonstrations
+                can still be conditioned.
         """
         check_integer("knots", knots, LEAST_KNOTS)
         check_number("std", std, 0, ends="[)")
@@ -80,15 +82,15 @@ class ProMP:
         return cls(duration, weights.mean(axis=0), covariance)
 
     def positions(self, times: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
-        """The movement [..., T, D] for weights [..., knots * D], by default the mean."""
+        """Return the movement [..., T, D] for weights [..., knots * D], by default the mean."""
         return self._curve.basis(np.atleast_1d(np.array(times))) @ self._shaped(weights)
 
     def velocities(self, times: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
-        """The rate of change of `positions`."""
+        """Return the rate of change of `positions`."""
         return self._curve.slopes(np.atleast_1d(np.array(times))) @ self._shaped(weights)
 
     def std(self, times: ArrayLike) -> np.ndarray:
-        """The standard deviation of the positions, [T, D]."""
+        """Return the standard deviation of the positions, [T, D]."""
         basis = self._curve.basis(np.atleast_1d(np.array(times)))
         blocks = self.covariance.reshape(self.mean.shape * 2)
         return np.sqrt(np.maximum(0, np.einsum("tk,kdld,tl->td", basis, blocks, basis)))
@@ -100,10 +102,14 @@ class ProMP:
         velocity: ArrayLike | None = None,
         std: float = 1e-4,
     ) -> ProMP:
-        """The movements that pass within about `std` of a via-point. NaN leaves an entry free."""
+        """Return the distribution of the movements that pass within about `std` of a via-point.
+
+        NaN leaves an entry free.
+        """
         check_number("time", time, 0, self.duration, "[]")
         check_number("std", std, 0)
-        count, at = self.mean.shape[1], np.array([time])
+        count = self.mean.shape[1]
+        at = np.array([time])
         wanted = [
             np.full(count, np.nan) if v is None else np.array(v, float)
             for v in (position, velocity)
@@ -112,7 +118,8 @@ class ProMP:
             raise ValueError(f"A via-point's position and velocity each need {count} numbers.")
         values = np.concatenate(wanted, axis=None)
         rows = np.kron(np.vstack([self._curve.basis(at), self._curve.slopes(at)]), np.eye(count))
-        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        rows = rows[~np.isnan(values)]
+        values = values[~np.isnan(values)]
         shared = rows @ self.covariance
         gain = np.linalg.solve(shared @ rows.T + std**2 * np.eye(len(rows)), shared).T
         mean = self.mean + (gain @ (values - rows @ self.mean.ravel())).reshape(self.mean.shape)
@@ -129,7 +136,7 @@ class ProMP:
 
 
 def as_knots(promp: ProMP, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
-    """The mean [knots, D] and the covariance of the curve's knots, over the curve's horizon."""
+    """Return the ProMP's mean [knots, D] and covariance in a curve's knots, over its horizon."""
     times = curve.dense_times()
     matrix = fitted(curve, times) @ promp._curve.basis(times)
     whole = np.kron(matrix, np.eye(promp.mean.shape[1]))
@@ -137,7 +144,11 @@ def as_knots(promp: ProMP, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fitted(curve: Curve, times: np.ndarray) -> np.ndarray:
-    """From values at `times` to knots. A knot that they hardly reach follows its neighbour."""
-    basis, differences = curve.basis(times), np.diff(np.eye(curve.knots), axis=0)
+    """Return the matrix that fits the knots to values at `times`, by least squares.
+
+    A knot that those times hardly reach follows its neighbour.
+    """
+    basis = curve.basis(times)
+    differences = np.diff(np.eye(curve.knots), axis=0)
     penalty = _RIDGE * len(times) * differences.T @ differences
     return np.linalg.solve(basis.T @ basis + penalty, basis.T)

@@ -9,7 +9,9 @@ from scipy.interpolate import BSpline
 from zoplan.curves.curve import Curve
 
 DEGREES = {"zero": 0, "linear": 1, "cubic": 3}
-_ROUNDING = 1e-6  # of a knot interval: sums of time steps must not fall just short of a knot
+# A time within this share of an interval before a knot counts as the knot, since sums of time steps
+# may fall just short of it.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""Whether MuJoCo and Pinocchio mean the same robot."""
+"""Checks that the MuJoCo and Pinocchio models describe the same robot."""
 
 import mujoco
 import numpy as np
@@ -13,10 +13,18 @@ _POSES = 5
 
 
 def disagreement(robot: Robot) -> dict[str, float]:
-    """How far "gravity" torques and "mass" matrices differ, relative to their largest entries."""
-    pinocchio, model, other = import_pinocchio(), robot.model, robot.pinocchio
-    joints, data, other_data = JointMap(model, other), mujoco.MjData(model), other.createData()
-    random, mass = np.random.default_rng(0), np.empty((model.nv, model.nv))
+    """Return how far the "gravity" torques and the "mass" matrices of the two models differ.
+
+    Each difference is relative to the largest entry.
+    """
+    pinocchio = import_pinocchio()
+    model = robot.model
+    other = robot.pinocchio
+    joints = JointMap(model, other)
+    data = mujoco.MjData(model)
+    other_data = other.createData()
+    random = np.random.default_rng(0)
+    mass = np.empty((model.nv, model.nv))
     worst = {"gravity": 0.0, "mass": 0.0}
     for _ in range(_POSES if model.nv else 0):
         mujoco.mj_integratePos(model, data.qpos, random.uniform(-1, 1, model.nv), 1.0)

@@ -1,10 +1,10 @@
-"""Importing Pinocchio, which is optional and has a namesake."""
+"""Imports Pinocchio, which is optional and shares its name with an unrelated package."""
 
 from types import ModuleType
 
 
 def import_pinocchio() -> ModuleType:
-    """The dynamics library. Raises `ModuleNotFoundError`, saying what to install."""
+    """Return the dynamics library, or raise a `ModuleNotFoundError` that says what to install."""
     try:
         import pinocchio
     except ImportError as error:

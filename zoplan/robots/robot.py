@@ -1,4 +1,4 @@
-"""A robot that MuJoCo and Pinocchio both know."""
+"""A robot with both a MuJoCo model and a Pinocchio model."""
 
 import functools
 from collections.abc import Mapping
@@ -16,13 +16,13 @@ from zoplan.robots.urdf.skeleton import pinocchio_model
 
 @dataclass(frozen=True, eq=False)
 class Robot:
-    """What `load_urdf` gives. Bodies, joints and actuators have their names from the URDF.
+    """The result of `load_urdf`. Bodies, joints and actuators have their names from the URDF.
 
     Attributes:
-        model: With a motor on each joint, whose control is its torque or force.
-        spec: To build a scene from: add a floor or sites to a copy, and compile that.
-        velocity_limits: By joint name, where the URDF has them.
-        notes: What was left out or looks wrong.
+        model: The MuJoCo model. Each joint has a motor, whose control is its torque or force.
+        spec: The base for a scene: add a floor or sites to a copy, and compile that.
+        velocity_limits: The limits that the URDF gives, by joint name.
+        notes: Messages about what was left out or looks wrong.
     """
 
     model: mujoco.MjModel
@@ -37,15 +37,17 @@ class Robot:
         return pinocchio_model(self._skeleton)
 
     def to_pinocchio(self, state: State | mujoco.MjData) -> tuple[np.ndarray, np.ndarray]:
-        """Pinocchio's configuration and velocity for a state of `model`."""
-        flat, parts = self._packer.pack(state), self._packer.slices
+        """Return Pinocchio's configuration and velocity for a state of `model`."""
+        flat = self._packer.pack(state)
+        parts = self._packer.slices
         qpos, qvel = (flat[parts.get(name, slice(0))] for name in ("qpos", "qvel"))
         return self._joints.configuration(qpos), self._joints.velocity(qpos, qvel)
 
     def from_pinocchio(self, q: ArrayLike, v: ArrayLike | None = None, time: float = 0.0) -> State:
-        """The state of `model` for Pinocchio's configuration and velocity."""
+        """Return the state of `model` for Pinocchio's configuration and velocity."""
         sizes = (self.pinocchio.nq, self.pinocchio.nv)
-        q, v = np.asarray(q, float), np.zeros(sizes[1]) if v is None else np.asarray(v, float)
+        q = np.asarray(q, float)
+        v = np.zeros(sizes[1]) if v is None else np.asarray(v, float)
         if (q.shape, v.shape) != (sizes[:1], sizes[1:]):
             raise ValueError(
                 f"q and v must have {sizes[0]} and {sizes[1]} entries, not the shapes"

@@ -15,16 +15,16 @@ from zoplan.samplers.noise import NoiseTable
 from zoplan.samplers.search import Search, checked_search
 
 T = TypeVar("T")
-_WORTH_A_TABLE = 8192
-_LARGE_COST = 1e4
+_MIN_TABLE_ENTRIES = 8192  # smaller batches of noise are drawn directly
+_LARGE_COST = 1e4  # above this size, float64 costs lose their offset before they are rounded
 
 
 @dataclass(kw_only=True, eq=False)
 class Sampler(abc.ABC):
     """Minimises a cost: `reset` once, then `ask` and `tell` in turns, and `shift` between ticks.
 
-    The dataclass fields are hyper-parameters. Where one is None, it depends on whether the sampler
-    runs in a control loop. `reset` makes everything else. Of that, the attributes without a leading
+    The dataclass fields are hyper-parameters. Where one is None, its default depends on whether the
+    sampler runs in a control loop. `reset` creates all other attributes. Those without a leading
     underscore are the search's state, which `state_dict` saves.
 
     Attributes:
@@ -53,10 +53,10 @@ class Sampler(abc.ABC):
         Args:
             mean: The centre, [d].
             sigma: The standard deviation, one number or [d]. Zero freezes a dimension.
-            population: How many candidates each `ask` gives. By default, what suits d.
-            seed: For this sampler's own random generator.
-            bounds: (lowest, highest) of a candidate, numbers or [d], or as SciPy takes them.
-            covariance: To start from, [d, d], as far as the sampler can represent it.
+            population: How many candidates each `ask` gives. The default depends on d.
+            seed: The seed of this sampler's own random generator.
+            bounds: A candidate's (lowest, highest), each a number or [d], or as SciPy takes them.
+            covariance: The initial covariance, [d, d], as far as the sampler can represent it.
             knots: A candidate is this many equal blocks, in the order of time.
             in_loop: Whether a `shift` will follow every few updates.
         """
@@ -78,17 +78,17 @@ class Sampler(abc.ABC):
         return self._search
 
     def default_population(self, size: int) -> int:
-        """The population for `size` free dimensions, if none is given."""
+        """Return the default population for `size` free dimensions."""
         return 4 + int(3 * math.log(size))
 
     def ask(self) -> Tensor:
-        """New candidates within the bounds, [population, d]. Do not change them in place."""
+        """Return new candidates within the bounds, [population, d]. Do not change them in place."""
         limits = self.search.limits
         self.candidates = self._sample().clamp_(*limits)
         return self.candidates
 
     def _ask_after(self, first: Tensor) -> Tensor:
-        """A point [d], and then the candidates of `ask`, as columns [d, 1 + population]."""
+        """Return the point `first` [d] and then new candidates, as columns [d, 1 + population]."""
         candidates = self.ask()
         if candidates is not vars(self).get("_drawn"):
             return torch.cat([first[:, None], candidates.T], dim=1)
@@ -113,8 +113,12 @@ class Sampler(abc.ABC):
         self._update(candidates, costs.nan_to_num(math.inf, math.inf, math.inf))
 
     def _without_offset(self, costs: Tensor) -> Tensor:
-        """A cost such as minus a map coordinate would lose all its differences in float32."""
-        if self._offset is None:  # the same until the next shift, since costs may be remembered
+        """Subtract a large common offset from float64 costs.
+
+        A cost such as minus a map coordinate would otherwise lose all its differences in float32.
+        """
+        # The offset is kept until the next shift, since a sampler may remember costs.
+        if self._offset is None:
             least = costs.nan_to_num(math.inf, math.inf, math.inf).min()
             self._offset = least.where(least.isfinite() & (least.abs() > _LARGE_COST), 0.0)
         return costs - self._offset
@@ -129,15 +133,18 @@ class Sampler(abc.ABC):
         self._shift(matrix, offset)
 
     def executable(self) -> slice:
-        """The rows of the last candidates from which a planner may choose what to execute."""
+        """Return the rows of the last candidates from which a planner may choose its plan."""
         return slice(0, self.search.population)
 
     def covariance(self) -> Tensor:
-        """Of the candidates before clipping, [d, d], for a sampler that draws from a Gaussian."""
+        """Return the covariance [d, d] of the candidates before clipping.
+
+        Only a sampler that draws from a single Gaussian has one.
+        """
         raise ValueError(f"{type(self).__name__} does not draw from a single Gaussian.")
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the whole search, which `torch.save` can store."""
+        """Return a copy of the whole search, which `torch.save` can store."""
         return saving.state_of(self)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -145,18 +152,18 @@ class Sampler(abc.ABC):
         saving.restore(self, state)
 
     def clip(self, points: Tensor) -> Tensor:
-        """The nearest points within the bounds, [..., d]."""
+        """Return the nearest points within the bounds, [..., d]."""
         return points.clamp(*self.search.limits)
 
     def moved(self, points: Tensor, matrix: Tensor | None, offset: Tensor | None) -> Tensor:
-        """Points [..., d] after a shift."""
+        """Return points [..., d] mapped by a shift's `matrix` and `offset`, within the bounds."""
         if matrix is None and offset is None:
             return points
         points = points if matrix is None else points @ matrix.T
         return self.clip(points if offset is None else points + offset)
 
     def choose(self, given: T | None, offline: T, in_loop: T) -> T:
-        """A hyper-parameter, or else its default for this search."""
+        """Return the `given` hyper-parameter or, if it is None, the default for this search."""
         return (in_loop if self.search.in_loop else offline) if given is None else given
 
     def adopt(self, condition: Tensor, **values: Tensor) -> None:
@@ -168,16 +175,17 @@ class Sampler(abc.ABC):
         vars(self).update(values)
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard normal noise from this sampler's generator."""
+        """Draw standard normal noise from this sampler's generator."""
         like = self.mean
         return torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
 
     def noise(self, size: int, count: int) -> Tensor:
-        """Standard normal noise of at most [d, population], quickly. Do not change it in place.
+        """Return standard normal noise [size, count], which may be at most [d, population].
 
-        It has the candidates innermost in memory, as rollouts want them.
+        A large batch is a view of a table, which is quick, so do not change it in place. The
+        candidates are innermost in memory, as rollouts want them.
         """
-        if size * count < _WORTH_A_TABLE:
+        if size * count < _MIN_TABLE_ENTRIES:
             return self.normal(size, count)
         if self._table is None:
             entries = self.mean.numel() * self.search.population
@@ -186,8 +194,9 @@ class Sampler(abc.ABC):
         return self._table.window(size, count, self.draws)
 
     def around_mean(self, std: Tensor) -> Tensor:
-        """Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
-        size, count = std.shape[0], self.search.population
+        """Draw Gaussian candidates [population, d] with deviations `std`. The first is the mean."""
+        size = std.shape[0]
+        count = self.search.population
         # With a spare row in front, a planner can add its current plan and copy nothing else.
         self._padded = std.new_empty(size, 1 + count)
         points = self._padded.as_strided((count, size), (1, 1 + count), 1)

@@ -1,8 +1,8 @@
 """Bounds as a smooth change of coordinates.
 
-Clipping makes a kink, and a flat region beyond it, where an adaptive search shrinks too early. The
-fold mirrors the space at each bound and rounds the crease, which turns an optimum on a bound into
-an ordinary smooth one.
+Clipping makes a kink, and a flat region beyond it, where an adaptive search shrinks too early. This
+transform mirrors the space at each bound and rounds the kink with a parabola, which turns an
+optimum on a bound into an ordinary smooth one.
 """
 
 import torch
@@ -22,7 +22,7 @@ class BoundTransform:
         self._is_needed = bool((self._low.isfinite() | self._high.isfinite()).any())
 
     def inside(self, points: Tensor) -> Tensor:
-        """New points within the bounds, [..., d]."""
+        """Return a new tensor of the points mapped into the bounds, [..., d]."""
         if not self._is_needed:
             return points.clone(memory_format=torch.contiguous_format)
         margin = self._margin
@@ -37,8 +37,10 @@ class BoundTransform:
         return x.clamp(self._low, self._high).contiguous()
 
     def source(self, point: Tensor) -> Tensor:
-        """A point that `inside` maps to this one, or to the nearest within the bounds."""
-        low, high, margin = self._low, self._high, self._margin
+        """Return a point that `inside` maps to `point`, or to the nearest one within the bounds."""
+        low = self._low
+        high = self._high
+        margin = self._margin
         x = point.clamp(low, high)
         near_low = low - margin + 2 * (margin * (x - low)).sqrt()
         near_high = high + margin - 2 * (margin * (high - x)).sqrt()

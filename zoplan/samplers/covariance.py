@@ -5,12 +5,18 @@ from torch import Tensor
 
 from zoplan.samplers.search import Search
 
-# Bounds on the spread as multiples of the initial one: while searching, and at a new tick.
-NARROWEST, WIDEST, WIDEST_AT_SHIFT = 1e-15, 1e6, 2.0
+# These bound the spread, as multiples of the initial one. The last applies at a new tick, and the
+# others during a search.
+NARROWEST = 1e-15
+WIDEST = 1e6
+WIDEST_AT_SHIFT = 2.0
 
 
 class Full:
-    """Covariances and their factors are [..., k, k]. Vectors are columns, [..., k, n]."""
+    """Operations on full covariances.
+
+    Covariances and their factors are [..., k, k]. Vectors are columns, [..., k, n].
+    """
 
     def __init__(self, search: Search) -> None:
         self.identity = search.identity()
@@ -18,23 +24,23 @@ class Full:
         self._guard = 1 + self.identity * (4 * search.size * torch.finfo(search.mean.dtype).eps)
 
     def mean_variance(self, covariance: Tensor) -> Tensor:
-        """[..., 1, 1]."""
+        """Return the mean of the diagonal, [..., 1, 1]."""
         return covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
 
     def factor(self, covariance: Tensor) -> Tensor:
-        """The Cholesky factor, with a diagonal raised enough to outweigh rounding."""
+        """Return the Cholesky factor, after raising the diagonal enough to outweigh rounding."""
         return torch.linalg.cholesky_ex(covariance * self._guard)[0]
 
     def colour(self, factor: Tensor, white: Tensor) -> Tensor:
-        """`factor @ white`."""
+        """Return `factor @ white`, which gives white noise the covariance."""
         return factor @ white
 
     def whiten(self, factor: Tensor, vectors: Tensor) -> Tensor:
-        """The inverse of `colour`."""
+        """Apply the inverse of `colour`."""
         return torch.linalg.solve_triangular(factor, vectors, upper=False)
 
     def squared_lengths(self, factor: Tensor, vectors: Tensor) -> Tensor:
-        """Of the whitened vectors, [..., 1, n]."""
+        """Return the squared lengths of the whitened vectors, [..., 1, n]."""
         if vectors.shape[-1] > 2 * vectors.shape[-2]:  # multiplying is quicker than solving
             white = self.colour(self.whiten(factor, self.identity), vectors)
         else:
@@ -42,15 +48,15 @@ class Full:
         return white.mul_(white).sum(-2, keepdim=True)
 
     def scatter(self, vectors: Tensor, weights: Tensor) -> Tensor:
-        """The sum of the vectors' outer products, with weights [..., 1, n]."""
+        """Return the sum of the vectors' outer products, with weights [..., 1, n]."""
         return (vectors * weights) @ vectors.mT
 
     def mapped(self, covariance: Tensor, matrix: Tensor) -> Tensor:
-        """The covariance of `matrix @ x`."""
+        """Return the covariance of `matrix @ x`."""
         return matrix @ covariance @ matrix.T
 
     def refreshed(self, covariance: Tensor, matrix: Tensor | None, exploration: float) -> Tensor:
-        """The covariance at the next tick: mapped, capped, and mixed with the initial one.
+        """Return the covariance for the next tick: mapped, capped, and mixed with the identity.
 
         No direction is then narrower than `exploration`, and that needs no eigenvectors.
         """
@@ -60,7 +66,7 @@ class Full:
 
 
 class Diagonal(Full):
-    """Covariances and their factors are [..., k, 1]."""
+    """Operations on diagonal covariances. Covariances and their factors are [..., k, 1]."""
 
     def __init__(self, search: Search) -> None:
         self.identity = self.initial = search.mean.new_ones(search.size, 1)
@@ -87,5 +93,5 @@ class Diagonal(Full):
 
 
 def longest_step(size: int) -> float:
-    """A whitened length that Gaussian noise hardly reaches, though a clipped candidate may."""
+    """Return a whitened length that Gaussian noise hardly reaches, but a clipped candidate may."""
     return size**0.5 + 5

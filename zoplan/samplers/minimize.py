@@ -18,7 +18,7 @@ from zoplan.samplers.names import make_sampler
 from zoplan.samplers.search import MAX_SEED, Search
 
 _BUDGET_PER_DIMENSION = 2000
-_PATIENCE = 5  # in windows of `_Stall`
+_PATIENCE = 5  # a run has stalled after this many windows of `_Stall` without progress
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Result:
 
     Attributes:
         x: The best point that was evaluated, [d], or the start if no value was finite.
-        fun: Its value.
+        fun: The value at `x`.
         nfev: How many points were evaluated.
-        nit: In how many batches.
+        nit: How many batches were evaluated.
         restarts: How often the search began anew.
-        success: Whether the target was reached. Without one, whether some value was finite.
+        success: Whether the target was reached. Without a target, whether any value was finite.
         mean: Where the run that found `x` ended, [d]. If f is noisy, `x` is just the luckiest
             point, and this is the better answer.
     """
@@ -67,37 +67,43 @@ def minimize(
         x0: The start, [d]. A tensor sets the device and precision; anything else gives float64.
         sigma: The initial spread, one number or [d]. Zero freezes a dimension.
         sampler: A name, or a configured `zoplan.samplers.Sampler`, which is left as it is.
-        budget: By default 2,000 per dimension. It is never exceeded.
+        budget: The most points to evaluate, by default 2,000 per dimension. It is never exceeded.
         target: A value that is good enough.
         seed: The same seed gives the same result.
         bounds: (lowest, highest), each one number or [d], or else as SciPy takes them. `f` sees no
             point outside.
-        population: Points per batch in the first run. By default, what suits the sampler.
-        covariance: To start from in place of sigma's, [d, d].
+        population: Points per batch in the first run. The default depends on the sampler.
+        covariance: The initial covariance, [d, d], in place of the one that sigma gives.
         restarts: When a run stalls, begin another with twice the population. Otherwise stop.
         progress: Show a bar, if standard error is a terminal.
     """
     optimiser = make_sampler(sampler)
     optimiser.reset(x0, sigma, population, seed=seed, bounds=bounds, covariance=covariance)
-    first, best_x, best = optimiser.search, optimiser.mean, math.inf
-    fold = BoundTransform(first)
-    _begin(optimiser, first, fold.source(best_x), first.population, run=0)
+    first = optimiser.search
+    best_x = optimiser.mean
+    best = math.inf
+    transform = BoundTransform(first)
+    _begin(optimiser, first, transform.source(best_x), first.population, run=0)
     budget = _BUDGET_PER_DIMENSION * len(best_x) if budget is None else budget
     check_integer("budget", budget, 1)
     check_optional("target", target, ends="[)")
     check_flag("restarts", restarts)
-    goal, stall = -math.inf if target is None else target, _Stall(first)
+    goal = -math.inf if target is None else target
+    stall = _Stall(first)
     evaluated = batches = runs = best_run = 0
     mean = best_x
     with progress_bar("minimize", budget, progress) as advance:
         while evaluated < budget and best > goal:
-            points = fold.inside(optimiser.ask()[: budget - evaluated])
+            points = transform.inside(optimiser.ask()[: budget - evaluated])
             values = _evaluate(f, points)
-            evaluated, batches = evaluated + len(points), batches + 1
+            evaluated = evaluated + len(points)
+            batches = batches + 1
             advance(len(points))
             lowest, row = values.min(0)
             if float(lowest) < best:
-                best_x, best, best_run = points[int(row)].clone(), float(lowest), runs
+                best_x = points[int(row)].clone()
+                best = float(lowest)
+                best_run = runs
             mean = optimiser.mean if runs == best_run else mean
             if evaluated == budget or best <= goal:
                 break
@@ -109,11 +115,11 @@ def minimize(
                 _restart(optimiser, first, runs, budget - evaluated)
                 stall = _Stall(optimiser.search)
     success = best < math.inf if target is None else best <= target
-    return Result(best_x, best, evaluated, batches, runs, success, fold.inside(mean[None])[0])
+    return Result(best_x, best, evaluated, batches, runs, success, transform.inside(mean[None])[0])
 
 
 def _evaluate(f: Callable[[Tensor], Any], points: Tensor) -> Tensor:
-    # A copy, so that a function that works in place cannot change the result.
+    # f gets a copy, so that it cannot change the result by working in place.
     returned = f(points.clone())
     values = returned if isinstance(returned, Tensor) else points.new_tensor(returned)
     if values.shape != points.shape[:1]:
@@ -126,15 +132,17 @@ def _evaluate(f: Callable[[Tensor], Any], points: Tensor) -> Tensor:
 
 
 class _Stall:
-    """Tells when a run's values have gone flat, or have long stopped falling."""
+    """Detects when a run's values have gone flat, or have long stopped falling."""
 
     def __init__(self, search: Search) -> None:
         self._window = 10 + math.ceil(30 * search.size / search.population)
         self._flat = max(1e-12, 4 * torch.finfo(search.mean.dtype).eps)
         self._recent: collections.deque[float] = collections.deque(maxlen=self._window)
-        self._best, self._waited = math.inf, 0
+        self._best = math.inf
+        self._waited = 0
 
     def after(self, lowest: float) -> bool:
+        """Record a batch's lowest value, and return whether the run has stalled."""
         self._recent.append(lowest)
         self._waited = 0 if lowest < self._best else self._waited + 1
         self._best = min(self._best, lowest)
@@ -145,7 +153,10 @@ class _Stall:
 
 
 def _restart(optimiser: Sampler, first: Search, run: int, remaining: int) -> None:
-    """From anywhere within finite bounds, and elsewhere from about a sigma off the first start."""
+    """Begin another run, with twice the population if the budget and the memory allow it.
+
+    It starts anywhere within finite bounds, and otherwise about a sigma away from the first start.
+    """
     low, high = first.bounds
     anywhere = low + (high - low) * torch.special.ndtr(optimiser.normal(len(low)))
     nearby = first.mean + first.sigma * optimiser.normal(len(low))
@@ -157,6 +168,6 @@ def _restart(optimiser: Sampler, first: Search, run: int, remaining: int) -> Non
 
 
 def _begin(optimiser: Sampler, first: Search, mean: Tensor, population: int, run: int) -> None:
-    """Without bounds, which the fold keeps."""
+    """Reset the sampler for a run. It gets no bounds, since `BoundTransform` enforces them."""
     seed = (first.seed + 1_000_003 * run) % (MAX_SEED + 1)
     optimiser.reset(mean, first.sigma, population, seed=seed, covariance=first.covariance)

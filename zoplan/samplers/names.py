@@ -27,11 +27,13 @@ SAMPLERS: Mapping[str, type[Sampler]] = {
 
 
 def make_sampler(sampler: str | Sampler, options: Mapping[str, Any] | None = None) -> Sampler:
-    """A sampler that nothing else uses: a copy, or the named one with these hyper-parameters."""
+    """Return a sampler that nothing else uses: a copy, or the named one with these options."""
     if isinstance(sampler, Sampler):
         return copy.copy(sampler)
-    check_choice("sampler", sampler := spelled(sampler, SAMPLERS), SAMPLERS)
-    options, own = spelled_options(sampler, options or {}), _option_names(sampler)
+    sampler = spelled(sampler, SAMPLERS)
+    check_choice("sampler", sampler, SAMPLERS)
+    options = spelled_options(sampler, options or {})
+    own = _option_names(sampler)
     # A wrapper's name takes the options of what it wraps as well.
     inner = sampler.removeprefix("gnn-")
     for option in options:
@@ -43,7 +45,7 @@ def make_sampler(sampler: str | Sampler, options: Mapping[str, Any] | None = Non
 
 
 def spelled_options(sampler: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """With the names of the hyper-parameters from any letter case."""
+    """Return the options with their names corrected to the hyper-parameters' letter case."""
     if sampler not in SAMPLERS:
         return dict(options)
     names = _option_names(sampler) + _option_names(sampler.removeprefix("gnn-"))

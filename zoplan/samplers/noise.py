@@ -7,7 +7,8 @@ from torch import Tensor
 
 _LEAST_SIZE = 2**16
 # Multiples of these irrational numbers never repeat a pair of fractional parts.
-_OFFSET_STEP, _STRIDE_STEP = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
+_OFFSET_STEP = (math.sqrt(5) - 1) / 2
+_STRIDE_STEP = math.sqrt(2) - 1
 
 
 class NoiseTable:
@@ -18,13 +19,16 @@ class NoiseTable:
     """
 
     def __init__(self, entries: int, seed: int, like: Tensor) -> None:
-        # Another stream than the sampler's own, which has the plain seed.
+        # This stream must differ from the sampler's own, which has the plain seed.
         generator = torch.Generator(like.device).manual_seed(seed ^ 0x5BD1E995)
         self._length = max(_LEAST_SIZE, 2 * entries)
         self._values = like.new_empty(self._length).normal_(generator=generator)
 
     def window(self, size: int, count: int, turn: int) -> Tensor:
-        """A view [size, count] of distinct entries. Each `turn` makes rows of other stretches."""
+        """Return a view [size, count] of distinct entries.
+
+        Each `turn` takes its rows from other stretches of the table.
+        """
         stride = count + int(turn * _STRIDE_STEP % 1 * (self._length // size - count) / 2)
         slack = self._length - (size - 1) * stride - count
         offset = int(turn * _OFFSET_STEP % 1 * slack)

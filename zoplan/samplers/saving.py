@@ -24,7 +24,7 @@ class Savable(Protocol):
 
 
 def state_of(sampler: Savable) -> dict[str, Any]:
-    """Its class, hyper-parameters, the arguments of `reset`, and its public attributes."""
+    """Return a sampler's class, hyper-parameters, arguments of `reset`, and public attributes."""
     search = sampler.search
     return {
         "version": FORMAT_VERSION,
@@ -35,7 +35,10 @@ def state_of(sampler: Savable) -> dict[str, Any]:
 
 
 def restore(sampler: Savable, state: Mapping[str, Any]) -> None:
-    """Raises `ValueError` for a state that does not fit, and then leaves the sampler as it was."""
+    """Load a saved state into the sampler.
+
+    A state that does not fit raises `ValueError`, and leaves the sampler as it was.
+    """
     version = state.get("version") if isinstance(state, Mapping) else None
     if version != FORMAT_VERSION:
         raise ValueError(
@@ -46,7 +49,8 @@ def restore(sampler: Savable, state: Mapping[str, Any]) -> None:
         _check_recipe(state["sampler"], _recipe(sampler))
         restored.reset(**state["search"])
         for name in {*_state_names(restored), *state["values"]}:
-            present, saved = getattr(restored, name, None), state["values"][name]
+            present = getattr(restored, name, None)
+            saved = state["values"][name]
             if isinstance(present, torch.Generator):
                 present.set_state(saved.cpu())
             elif _is_sampler(present):
@@ -69,7 +73,10 @@ def _recipe(sampler: Any) -> dict[str, Any]:
 
 
 def _check_recipe(saved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    """Only what was saved is compared, so that a later release may add hyper-parameters."""
+    """Raise `ValueError` if the saved class or hyper-parameters differ from the sampler's.
+
+    Only saved ones are compared, so that a later release may add hyper-parameters.
+    """
     for name, value in saved.items():
         if isinstance(value, Mapping) and isinstance(own.get(name), Mapping):
             _check_recipe(value, own[name])

@@ -1,4 +1,4 @@
-"""What a search starts from, checked, and the coordinates in which its start is a unit Gaussian."""
+"""The checked arguments of a search, and the coordinates in which it starts as a unit Gaussian."""
 
 import functools
 import math
@@ -34,7 +34,7 @@ class Search:
 
     @functools.cached_property
     def limits(self) -> Any:
-        """The bounds, as two numbers if they can be: clamping to those is several times faster."""
+        """The bounds, as two numbers if they are uniform, which clamps several times faster."""
         is_uniform = all(bool((bound == bound[0]).all()) for bound in self.bounds)
         return tuple(float(bound[0]) for bound in self.bounds) if is_uniform else self.bounds
 
@@ -48,26 +48,26 @@ class Search:
         return None if self.size == len(self.sigma) else self.sigma.nonzero()[:, 0]
 
     def inward(self, steps: Tensor) -> Tensor:
-        """Steps [..., d] in unit coordinates, [..., size]."""
+        """Convert steps [..., d] to unit coordinates, [..., size]."""
         free = self._free
         return steps / self.sigma if free is None else steps[..., free] / self.sigma[free]
 
     def outward(self, steps: Tensor) -> Tensor:
-        """Steps [..., size] in the problem's coordinates, [..., d]."""
+        """Convert steps [..., size] to the problem's coordinates, [..., d]."""
         if self._free is not None:
             zeros = steps.new_zeros(*steps.shape[:-1], len(self.sigma))
             steps = zeros.index_copy_(-1, self._free, steps)
         return steps * self.sigma
 
     def unit_map(self, matrix: Tensor | None) -> Tensor | None:
-        """What a linear map [d, d] does to unit coordinates, [size, size]."""
+        """Convert a linear map [d, d] to unit coordinates, [size, size]."""
         if matrix is None:
             return None
         columns = matrix * self.sigma
         return self.inward((columns if self._free is None else columns[:, self._free]).T).T
 
     def identity(self) -> Tensor:
-        """[size, size]. Raises if a few matrices of that size would not fit in memory."""
+        """Return the identity [size, size], or raise if a few such would not fit in memory."""
         check_memory(
             8 * self.size**2 * self.mean.element_size(),
             f"A full covariance in {self.size:,} dimensions",
@@ -76,13 +76,13 @@ class Search:
         return torch.eye(self.size, dtype=self.mean.dtype, device=self.mean.device)
 
     def unit_covariance(self) -> Tensor:
-        """The covariance to start from, in unit coordinates, [size, size]. It has full rank."""
+        """Return the initial covariance in unit coordinates, [size, size]. It has full rank."""
         if self.covariance is None:
             return self.identity()
         return self.inward(self.inward(self.covariance).T) + 1e-5 * self.identity()
 
     def require_population(self, least: int, who: str) -> None:
-        """Refuse a smaller population."""
+        """Raise `ValueError` if the population is below `least`. `who` names the sampler."""
         if self.population < least:
             raise ValueError(
                 f"{who} needs a population of at least {least}, not {self.population}."
@@ -100,7 +100,7 @@ def checked_search(
     knots: int,
     in_loop: bool,
 ) -> Search:
-    """Raises `ValueError` for arguments that no sampler can start from."""
+    """Return a `Search`, or raise `ValueError` for arguments that no sampler can start from."""
     is_float = isinstance(mean, Tensor) and mean.is_floating_point()
     mean = mean.detach().clone() if is_float else torch.as_tensor(mean, dtype=torch.float64)
     if mean.ndim != 1 or not len(mean) or not mean.isfinite().all():

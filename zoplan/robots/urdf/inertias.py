@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from zoplan.robots.urdf.xml_tree import numbers
 
-_LEAST = 1e-12  # MuJoCo refuses a moving body with no mass or inertia at all
+_MIN_INERTIA = 1e-12  # MuJoCo refuses a moving body with no mass or inertia at all
 _TENSOR = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 
 
 @dataclass(frozen=True, eq=False)
 class Inertial:
-    """A link's mass, its centre, and its principal axes (w, x, y, z) and rising moments."""
+    """A link's mass, centre of mass, principal axes (w, x, y, z) and moments in rising order."""
 
     mass: float
     centre: list[float]
@@ -24,15 +24,16 @@ class Inertial:
 
     @property
     def is_possible(self) -> bool:
-        """Whether any body can have these moments, within a URDF's usual rounding."""
+        """Whether a real body can have these moments, within a URDF's usual rounding."""
         return bool(self.moments[0] + self.moments[1] >= (1 - 1e-3) * self.moments[2])
 
 
 def take_inertials(robot: Element) -> dict[str, Inertial]:
-    """Remove each link's <inertial>, since MuJoCo rounds some and refuses others."""
+    """Remove and return each link's <inertial>, since MuJoCo rounds some and refuses others."""
     inertials = {}
     for link in robot.findall("link"):
-        name, element = link.attrib["name"], link.find("inertial")
+        name = link.attrib["name"]
+        element = link.find("inertial")
         inertials[name] = _read(Element("none") if element is None else element, f"link {name!r}")
         for element in link.findall("inertial"):
             link.remove(element)
@@ -58,15 +59,21 @@ def set_inertials(spec: mujoco.MjSpec, inertials: dict[str, Inertial]) -> None:
     spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
     for body in spec.bodies[1:]:
         inertial = inertials[body.name]
-        moments = inertial.moments.clip(_LEAST)
+        moments = inertial.moments.clip(_MIN_INERTIA)
         moments[:2] += max(0.0, (1 + 1e-12) * moments[2] - moments[:2].sum()) / 2
-        body.explicitinertial, body.mass = True, max(_LEAST, inertial.mass)
-        body.ipos, body.iquat, body.inertia = inertial.centre, inertial.axes, moments
+        body.explicitinertial = True
+        body.mass = max(_MIN_INERTIA, inertial.mass)
+        body.ipos = inertial.centre
+        body.iquat = inertial.axes
+        body.inertia = moments
 
 
 def restore_moments(model: mujoco.MjModel, inertials: dict[str, Inertial]) -> None:
-    """MuJoCo simulates moments that it would not compile, and Pinocchio takes them as they are."""
+    """Put the URDF's own moments back into the compiled model.
+
+    MuJoCo simulates moments that it would not compile, and Pinocchio takes them as they are.
+    """
     for body in range(1, model.nbody):
         moments = inertials[model.body(body).name].moments
-        model.body_inertia[body] = np.where(abs(moments) < _LEAST, _LEAST, moments)
+        model.body_inertia[body] = np.where(abs(moments) < _MIN_INERTIA, _MIN_INERTIA, moments)
     mujoco.mj_setConst(model, mujoco.MjData(model))

@@ -6,13 +6,17 @@ from xml.etree.ElementTree import Element
 
 from zoplan.robots.urdf.xml_tree import numbers
 
-NO_LIMIT = 1e9  # and all beyond: exporters write 1e16, or the largest number that they have
-_PLAY = 1e-9  # MuJoCo refuses a range without width
+# A value of this size or more means no limit. Exporters write 1e16, or their largest number.
+NO_LIMIT = 1e9
+_LOCKED_HALF_WIDTH = 1e-9  # MuJoCo refuses a range without width
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Infinite where there is none. `doubts` says what had to be guessed, for the notes."""
+    """A joint's limits, which are infinite where there is none.
+
+    `doubts` says what had to be guessed, for the robot's notes.
+    """
 
     lower: float
     upper: float
@@ -22,14 +26,19 @@ class Limits:
 
 
 def read_limits(joint: Element) -> Limits:
-    """Of a joint with one degree of freedom. What is left out is zero, as the format says."""
+    """Return the limits of a joint with one degree of freedom.
+
+    A missing value is zero, as the format specifies.
+    """
 
     def read(key: str) -> float:
         owner = f"joint {joint.get('name')!r}"
         (value,) = numbers(joint.find("limit"), key, "0", owner, may_be_infinite=True)
         return value if abs(value) < NO_LIMIT else math.copysign(math.inf, value)
 
-    lower, upper, doubts = -math.inf, math.inf, list[str]()
+    lower = -math.inf
+    upper = math.inf
+    doubts = list[str]()
     if joint.get("type") != "continuous":
         lower, upper, doubts = _range(read("lower"), read("upper"))
     # Gazebo's files say -1 for no limit, and exporters say 0 for one that is unknown.
@@ -44,8 +53,8 @@ def _range(lower: float, upper: float) -> tuple[float, float, list[str]]:
         return -math.inf, math.inf, ["Joints give no range, so they have no position limit"]
     if lower == upper:
         return (
-            lower - _PLAY,
-            upper + _PLAY,
+            lower - _LOCKED_HALF_WIDTH,
+            upper + _LOCKED_HALF_WIDTH,
             ["Joints are locked, since both their limits are equal"],
         )
     if lower > upper:

@@ -29,17 +29,16 @@ from zoplan.robots.urdf.xml_tree import link_of, read_document, root_link
 
 AnyPath = str | os.PathLike[str]
 _BASE_JOINT = "root_joint"  # as Pinocchio calls it
-_NO_VISUALS, _NO_COLLISIONS = _HARMLESS = (
-    "Visual meshes that are missing or unreadable are left out",
-    "Links that always overlap do not collide",
-)
+_NO_VISUALS = "Visual meshes that are missing or unreadable are left out"
+_NO_COLLISIONS = "Links that always overlap do not collide"
+_HARMLESS = (_NO_VISUALS, _NO_COLLISIONS)
 _LOG = logging.getLogger("zoplan")
 
 
 def load_urdf(
     path: AnyPath, floating_base: bool = False, package_dirs: AnyPath | Iterable[AnyPath] = ()
 ) -> Robot:
-    """The robot in a URDF, with a motor on every joint that is not a mimic.
+    """Load the robot in a URDF, with a motor on every joint that is not a mimic.
 
     Args:
         path: A file, or "package://NAME/PATH".
@@ -52,7 +51,8 @@ def load_urdf(
     folders = [Path(folder).expanduser().absolute() for folder in given]
     if str(path).startswith("package://"):
         path = resolve(str(path), Path.cwd(), folders)
-    if not os.path.isfile(file := Path(path).expanduser()):
+    file = Path(path).expanduser()
+    if not os.path.isfile(file):
         raise FileNotFoundError(f"There is no URDF file {str(path)[:200]!r}.")
     try:
         robot = _build(read_document(file), file.absolute().parent, floating_base, folders)
@@ -67,7 +67,7 @@ def load_urdf(
 
 def _build(document: Element, folder: Path, floating_base: bool, packages: list[Path]) -> Robot:
     if floating_base:
-        _set_afloat(document)
+        _add_floating_base(document)
     _check_floating(document)
     emptied = settle_values(document)
     plain = without_planar_joints(document)
@@ -105,8 +105,8 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
     return Robot(model, spec, speeds, tuple(notes), skeleton_of(plain, limits))
 
 
-def _set_afloat(document: Element) -> None:
-    """Hang the root link on a floating joint from the world, unless it hangs on one already."""
+def _add_floating_base(document: Element) -> None:
+    """Join the root link to the world with a floating joint, unless it has one already."""
     root = root_link(document)
     mounts = [joint for joint in document.findall("joint") if link_of(joint, "parent") == root]
     if len(mounts) == 1 and mounts[0].get("type") == "floating":
@@ -121,7 +121,10 @@ def _set_afloat(document: Element) -> None:
 
 
 def _compiled(spec: mujoco.MjSpec) -> mujoco.MjModel:
-    """MuJoCo blames a mesh by a name that the file does not have, so its link is added."""
+    """Compile the spec, and add the link's name to any error about a mesh.
+
+    MuJoCo names the mesh by a name that the URDF does not have.
+    """
     try:
         return spec.compile()
     except ValueError as error:
@@ -142,7 +145,10 @@ def _check_floating(document: Element) -> None:
 
 
 def _imported(document: Element, assets: dict[str, bytes]) -> mujoco.MjSpec:
-    """With every link as a body. The file's own <mujoco> element keeps its other settings."""
+    """Import the URDF with every link as a body.
+
+    The file's own <mujoco> element keeps its settings, except for those of the compiler.
+    """
     if (extension := document.find("mujoco")) is None:
         extension = ElementTree.SubElement(document, "mujoco")
     for compiler in extension.findall("compiler"):
@@ -160,10 +166,12 @@ def _imported(document: Element, assets: dict[str, bytes]) -> mujoco.MjSpec:
     try:
         with quiet_mujoco():
             spec = mujoco.MjSpec.from_string(start + "\n".join(lines) + "</robot>", assets=assets)
-    except ValueError as error:  # its line is not the file's, but tells the link or joint
-        if not (line := re.search(r",? line (\d+)", str(error))):
+    except ValueError as error:  # the line number is not the file's, but identifies the part
+        line = re.search(r",? line (\d+)", str(error))
+        if not line:
             raise
-        part, cause = document[int(line[1]) - 1], " ".join(str(error).replace(line[0], "").split())
+        part = document[int(line[1]) - 1]
+        cause = " ".join(str(error).replace(line[0], "").split())
         place = f"{part.tag} {part.get('name')!r}" if part.get("name") else f"<{part.tag}>"
         raise ValueError(f"MuJoCo refuses {place}. {cause}") from None
     spec.assets = assets

@@ -2,14 +2,20 @@
 
 import mujoco
 
-BACKDROP = "zoplan_backdrop"  # a colour for videos. A skybox would displace the scene's own
-_HIDDEN = 3  # the first group that MuJoCo does not draw unasked
+# The name of the background colour for videos. A skybox would displace the scene's own.
+BACKDROP = "zoplan_backdrop"
+_HIDDEN = 3  # the first geom group that MuJoCo does not draw by default
 
 
 def set_looks(spec: mujoco.MjSpec) -> None:
-    """A URDF has no lights. The headlight follows the camera, and adds nothing to the scene."""
+    """Light the robot, and hide the collision geoms of links that have visuals.
+
+    A URDF has no lights. The headlight follows the camera, and adds nothing to the scene.
+    """
     light = spec.visual.headlight
-    light.ambient, light.diffuse, light.specular = [0.4] * 3, [0.6] * 3, [0.1] * 3
+    light.ambient = [0.4] * 3
+    light.diffuse = [0.6] * 3
+    light.specular = [0.1] * 3
     spec.add_numeric(name=BACKDROP, data=[0.5, 0.58, 0.68, 1])
     for body in spec.bodies:
         solid = [geom for geom in body.geoms if geom.contype]

@@ -1,4 +1,4 @@
-"""What a URDF says of its joints that MuJoCo's importer leaves out: limits, motors and mimics."""
+"""Adds what MuJoCo's importer leaves out of a URDF's joints: limits, motors and mimics."""
 
 import math
 from collections.abc import Mapping
@@ -12,24 +12,29 @@ from zoplan.robots.urdf.limits import NO_LIMIT, Limits
 from zoplan.robots.urdf.xml_tree import numbers
 
 _DRIVEN = ("revolute", "continuous", "prismatic")
-_STIFF = (0.999, 0.9999, 0.001, 0.5, 2.0)  # a mimic stands for gears, which do not give
+_STIFF = (0.999, 0.9999, 0.001, 0.5, 2.0)  # a mimic stands for gears, so its solimp is stiff
 
 
 def scalar_joints(robot: Element) -> dict[str, Element]:
-    """The joints with one degree of freedom, by name, in the file's order."""
+    """Return the joints with one degree of freedom, by name, in the file's order."""
     return {j.attrib["name"]: j for j in robot.findall("joint") if j.get("type") in _DRIVEN}
 
 
 def add_mechanism(spec: mujoco.MjSpec, robot: Element, limits: Mapping[str, Limits]) -> list[str]:
-    """Tie each mimic to its leader, give every other joint a motor, and name unbounded motors."""
-    joints, unbounded = scalar_joints(robot), []
+    """Couple each mimic to its leader, and give every other joint a motor.
+
+    Return the names of the motors that have no effort limit.
+    """
+    joints = scalar_joints(robot)
+    unbounded = []
     for name, joint in joints.items():
         _set_joint(spec.joint(name), joint, limits[name])
         if (mimic := joint.find("mimic")) is not None:
             _add_mimic(spec, name, mimic, [other for other in joints if other != name])
             continue
         motor = spec.add_actuator(name=name, target=name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
-        if math.isfinite(effort := limits[name].effort):
+        effort = limits[name].effort
+        if math.isfinite(effort):
             motor.ctrlrange = (-effort, effort)
         else:
             unbounded.append(name)
@@ -37,11 +42,13 @@ def add_mechanism(spec: mujoco.MjSpec, robot: Element, limits: Mapping[str, Limi
 
 
 def _set_joint(target: mujoco.MjsJoint, joint: Element, limits: Limits) -> None:
-    owner, dynamics = f"joint {target.name!r}", joint.find("dynamics")
+    owner = f"joint {target.name!r}"
+    dynamics = joint.find("dynamics")
     target.axis = numbers(joint.find("axis"), "xyz", "1 0 0", owner)
     (target.damping[0],) = numbers(dynamics, "damping", "0", owner)
     (target.frictionloss,) = numbers(dynamics, "friction", "0", owner)
-    if np.isfinite(ends := (limits.lower, limits.upper)).any():
+    ends = (limits.lower, limits.upper)
+    if np.isfinite(ends).any():
         target.range = np.clip(ends, -NO_LIMIT, NO_LIMIT)
     if math.isfinite(limits.effort):
         target.actfrcrange = (-limits.effort, limits.effort)
@@ -49,10 +56,11 @@ def _set_joint(target: mujoco.MjsJoint, joint: Element, limits: Limits) -> None:
 
 def _add_mimic(spec: mujoco.MjSpec, name: str, mimic: Element, others: list[str]) -> None:
     check_choice(f"joint for {name!r} to mimic,", mimic.get("joint"), others)
-    tie = spec.add_equality(name=name, name1=name, name2=mimic.get("joint"), solimp=_STIFF)
-    tie.type, tie.objtype = mujoco.mjtEq.mjEQ_JOINT, mujoco.mjtObj.mjOBJ_JOINT
+    equality = spec.add_equality(name=name, name1=name, name2=mimic.get("joint"), solimp=_STIFF)
+    equality.type = mujoco.mjtEq.mjEQ_JOINT
+    equality.objtype = mujoco.mjtObj.mjOBJ_JOINT
     offset, multiplier = (
         numbers(mimic, key, default, f"the mimic of joint {name!r}")[0]
         for key, default in (("offset", "0"), ("multiplier", "1"))
     )
-    tie.data[:5] = (offset, multiplier, 0, 0, 0)
+    equality.data[:5] = (offset, multiplier, 0, 0, 0)

@@ -21,22 +21,28 @@ from zoplan.robots.urdf.xml_tree import spelled_out
 
 MAX_BYTES = 256 * 2**20
 _NATIVE = (".stl", ".obj", ".msh")
-_VERSION = 1  # of the conversions, whose results are kept on disk
+_VERSION = 1  # the version of the conversions, whose results are cached on disk
 _Piece = tuple[str, bytes, str]  # a file's ending, its content, and its own colour if it has one
 
 
 def gather_meshes(
     robot: Element, folder: Path, package_dirs: Sequence[Path]
 ) -> tuple[dict[str, bytes], list[str]]:
-    """The meshes' contents by the names that `robot` now has for them, and the visuals dropped."""
+    """Read the robot's meshes, and rename them in `robot`.
+
+    Return the meshes' contents by their new names, and the names of the visuals that were dropped.
+    """
     assets: dict[str, bytes] = {}
     known: dict[tuple[str, bool], list[tuple[str, str]]] = {}
-    dropped, compiler = [], robot.find("mujoco/compiler")
+    dropped = []
+    compiler = robot.find("mujoco/compiler")
     for link in robot.findall("link"):
         for part in [*link.findall("visual"), *link.findall("collision")]:
             if (mesh := part.find("geometry/mesh")) is None:
                 continue
-            key = name, collides = mesh.get("filename", ""), part.tag == "collision"
+            name = mesh.get("filename", "")
+            collides = part.tag == "collision"
+            key = (name, collides)
             if key not in known:
                 known[key] = []
                 try:
@@ -55,19 +61,21 @@ def gather_meshes(
                     dropped.append(name.rpartition("/")[2])
             if collides or (known[key] and name.lower().endswith(_NATIVE)):
                 mesh.set("filename", known[key][0][0])
-            else:  # last, so that the link's other geoms keep their places
+            else:  # the pieces go last, so that the link's other geoms keep their places
                 link.remove(part)
                 link.extend(_visual(part, *piece) for piece in known[key])
     return assets, dropped
 
 
 def _find(name: str, compiler: dict[str, str], folder: Path, package_dirs: Sequence[Path]) -> Path:
-    """Where the file's <mujoco><compiler> says, or else where ROS would look."""
-    meshdir, strip = compiler.get("meshdir", compiler.get("assetdir")), compiler.get("strippath")
-    bare, names = re.split(r"[/\\]", name)[-1], [name]
+    """Find a mesh where the file's <mujoco><compiler> says, or else where ROS would look."""
+    meshdir = compiler.get("meshdir", compiler.get("assetdir"))
+    strip = compiler.get("strippath")
+    bare = re.split(r"[/\\]", name)[-1]
+    names = [name]
     if meshdir is not None or strip == "true":
         start = meshdir.rstrip("/\\") + "/" if meshdir else ""
-        # Without a word on it, older MuJoCos strip the path and newer ones do not.
+        # If strippath is not given, older MuJoCo releases strip the path and newer ones do not.
         names = [start + bare, name] if strip == "true" else [start + name, name, start + bare]
     errors = {}
     for candidate in names:
@@ -80,7 +88,10 @@ def _find(name: str, compiler: dict[str, str], folder: Path, package_dirs: Seque
 
 
 def _visual(original: Element, file: str, colour: str) -> Element:
-    """As in RViz, a mesh's own colours come before the URDF's."""
+    """Return a copy of a visual for one piece of its mesh.
+
+    As in RViz, the mesh's own colour overrides the URDF's.
+    """
     visual = copy.deepcopy(original)
     visual.findall("geometry/mesh")[0].set("filename", file)
     if colour:
@@ -90,17 +101,20 @@ def _visual(original: Element, file: str, colour: str) -> Element:
 
 
 def _read(path: Path, collides: bool) -> list[_Piece]:
-    """A visual has a piece for each colour, and a collision mesh is one piece."""
+    """Return a mesh's pieces: one for each colour of a visual, and one for a collision mesh."""
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than {MAX_BYTES // 2**20} MiB.")
-    ending, content = path.suffix.lower(), path.read_bytes()
+    ending = path.suffix.lower()
+    content = path.read_bytes()
     if ending in _NATIVE and _is_readable("mesh" + ending, content):
         return [(ending, content, "")]
     if ending == ".gltf":  # its triangles are in other files, which may have changed
         return _converted(path, collides)
     key = hashlib.sha256(f"mesh {_VERSION} {ending} {collides}".encode() + content).hexdigest()
-    if (stored := cache.load(key)) is None:
-        cache.store(key, stored := marshal.dumps(_converted(path, collides)))
+    stored = cache.load(key)
+    if stored is None:
+        stored = marshal.dumps(_converted(path, collides))
+        cache.store(key, stored)
     return marshal.loads(stored)
 
 
@@ -108,20 +122,22 @@ def _converted(path: Path, collides: bool) -> list[_Piece]:
     if collides:
         return [(".obj", _hull_as_obj(_vertices(path), path), "")]
     pieces = [(".msh", _as_msh(s), spelled_out(s.colour)) for s in simplified(read_surfaces(path))]
-    if not (pieces := [piece for piece in pieces if _is_readable("mesh.msh", piece[1])]):
+    pieces = [piece for piece in pieces if _is_readable("mesh.msh", piece[1])]
+    if not pieces:
         raise ValueError(f"{path} has no surface.")
     return pieces
 
 
 def _as_msh(surface: Surface) -> bytes:
-    """MuJoCo's own format, which it reads fastest. It needs four vertices, used or not."""
+    """Encode a surface as MSH, which MuJoCo reads fastest. It needs four vertices, used or not."""
     vertices = np.resize(surface.vertices, (max(4, len(surface.vertices)), 3)).astype("<f4")
     sizes = np.array([len(vertices), 0, 0, len(surface.faces)], "<i4")
     return sizes.tobytes() + vertices.tobytes() + surface.faces.astype("<i4").tobytes()
 
 
 def _is_readable(file: str, content: bytes) -> bool:
-    name, spec = "mesh" + Path(file).suffix, mujoco.MjSpec()
+    name = "mesh" + Path(file).suffix
+    spec = mujoco.MjSpec()
     spec.add_mesh(name="mesh", file=name, inertia=mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL)
     spec.assets = {name: content}
     try:
@@ -133,7 +149,7 @@ def _is_readable(file: str, content: bytes) -> bool:
 
 
 def _vertices(path: Path) -> np.ndarray:
-    """[n, 3]. Pinocchio brings a reader for rarer formats."""
+    """Return a mesh's vertices, [n, 3]. Rare formats are read by coal, which Pinocchio brings."""
     try:
         return np.vstack([surface.vertices for surface in read_surfaces(path)])
     except ValueError:
@@ -148,7 +164,7 @@ def _vertices(path: Path) -> np.ndarray:
 
 
 def _hull_as_obj(points: np.ndarray, path: Path) -> bytes:
-    """MuJoCo collides with nothing but a mesh's convex hull."""
+    """Encode the points' convex hull as OBJ. MuJoCo uses only a mesh's hull for collisions."""
     try:
         corners = points[ConvexHull(points).vertices].astype(float)
         hull = ConvexHull(corners)

@@ -8,18 +8,20 @@ import numpy as np
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.urdf.limits import NO_LIMIT
 
-_POSES, _NEARLY_ALWAYS = 40, 0.9
+_POSES = 40
+_NEARLY_ALWAYS = 0.9
 
 
 def lasting_overlaps(model: mujoco.MjModel) -> list[tuple[str, str]]:
-    """The pairs of bodies that touch in nearly every pose, or across a joint on a fixed base.
+    """Return the pairs of bodies that touch in nearly every pose, or across a fixed base's joint.
 
-    MuJoCo itself spares the two sides of every joint but those.
+    MuJoCo itself filters out contacts between parent and child, unless the parent is static.
     """
-    data, random = mujoco.MjData(model), np.random.default_rng(0)
+    data = mujoco.MjData(model)
+    random = np.random.default_rng(0)
     scalar = model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value
     ranges = np.where(model.jnt_limited[:, None], model.jnt_range, [-np.pi, np.pi])[scalar]
-    is_open = abs(ranges) >= NO_LIMIT  # such an end is a turn away from the other
+    is_open = abs(ranges) >= NO_LIMIT  # an unlimited end is put one turn from the other end
     ranges = np.where(is_open, ranges[:, ::-1] + [-2 * np.pi, 2 * np.pi], ranges)
     counts: Counter[tuple[int, ...]] = Counter()
     with quiet_mujoco():

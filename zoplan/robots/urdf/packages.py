@@ -1,4 +1,4 @@
-"""From the file names in a URDF to files on this machine."""
+"""Resolves the file names in a URDF to files on this machine."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ _SCHEMES = ("package://", "model://")
 
 
 def resolve(name: str, folder: Path, package_dirs: Sequence[Path]) -> Path:
-    """The file that `name` means in a URDF in `folder`. Raises `FileNotFoundError`."""
+    """Return the file that `name` means in a URDF in `folder`, or raise `FileNotFoundError`."""
     text = name.strip().replace("\\", "/")
     if text.startswith(_SCHEMES):
         package, _, rest = text.partition("://")[2].lstrip("/").partition("/")
@@ -20,7 +20,8 @@ def resolve(name: str, folder: Path, package_dirs: Sequence[Path]) -> Path:
         if package == "example-robot-data" and not any(root.is_dir() for root in roots):
             hint += ' To install it, run `pip install "zoplan[examples]"`.'
     else:
-        rest, roots = text.removeprefix("file://"), [folder, *package_dirs, folder.parent]
+        rest = text.removeprefix("file://")
+        roots = [folder, *package_dirs, folder.parent]
         hint = f"A relative path starts at {folder}, or at one of package_dirs."
     for root in roots:
         for path in (root / rest, root / unquote(rest)):
@@ -30,7 +31,7 @@ def resolve(name: str, folder: Path, package_dirs: Sequence[Path]) -> Path:
 
 
 def _package_roots(package: str, folder: Path, package_dirs: Sequence[Path]) -> Iterator[Path]:
-    """Where the package may be, the likeliest first."""
+    """Yield the folders that may be the package, the likeliest first."""
     for given in package_dirs:
         yield from (given / package, given)
     for above in (folder, *folder.parents):

@@ -1,4 +1,4 @@
-"""A planar joint as two slides and a hinge, which both libraries and every motor understand."""
+"""Replaces a planar joint by two slides and a hinge, which both libraries and motors support."""
 
 import copy
 from xml.etree.ElementTree import Element, SubElement
@@ -12,7 +12,10 @@ _PARTS = {"_TX": "prismatic", "_TY": "prismatic", "_RZ": "continuous"}  # as MuJ
 
 
 def without_planar_joints(robot: Element) -> Element:
-    """A copy of the links and joints, in which links without mass join each one's three parts."""
+    """Return a copy of the links and joints, with each planar joint split into three.
+
+    Links without mass join the three parts.
+    """
     plain = Element("robot", name=robot.get("name") or "robot")
     plain.extend(copy.deepcopy(robot.findall("link")))
     taken = {*names_of(robot, "link"), *names_of(robot, "joint")}
@@ -29,13 +32,15 @@ def without_planar_joints(robot: Element) -> Element:
 
 def _parts(joint: Element, names: list[str]) -> list[Element]:
     normal = numbers(joint.find("axis"), "xyz", "0 0 1", f"joint {joint.get('name')!r}")
-    turn, axes = np.empty(4), np.empty(9)
+    turn = np.empty(4)
+    axes = np.empty(9)
     mujoco.mju_quatZ2Vec(turn, np.array(normal))
     mujoco.mju_quat2Mat(axes, turn)
     links = [link_of(joint, "parent"), *names[:2], link_of(joint, "child")]
     parts = [Element("link", name=name) for name in names[:2]]
     for i, kind in enumerate(_PARTS.values()):
-        parts.append(part := Element("joint", name=names[i], type=kind))
+        part = Element("joint", name=names[i], type=kind)
+        parts.append(part)
         SubElement(part, "parent", link=links[i])
         SubElement(part, "child", link=links[i + 1])
         SubElement(part, "axis", xyz=spelled_out(axes[i::3]))

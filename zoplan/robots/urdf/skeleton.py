@@ -12,11 +12,11 @@ from zoplan.robots.urdf.limits import NO_LIMIT, Limits
 
 _KEPT = ("inertial", "parent", "child", "origin", "axis", "dynamics", "mimic")
 _LIMITS = ("lowerPositionLimit", "upperPositionLimit", "effortLimit", "velocityLimit")
-_LOWER_LIMITS = ("lowerEffortLimit", "lowerVelocityLimit")  # which older versions lack
+_LOWER_LIMITS = ("lowerEffortLimit", "lowerVelocityLimit")  # older versions lack these
 
 
 def skeleton_of(robot: Element, limits: Mapping[str, Limits]) -> str:
-    """A URDF without shapes, and without what Pinocchio's stricter parser might refuse."""
+    """Return a URDF without shapes, and without what Pinocchio's stricter parser might refuse."""
     skeleton = Element("robot", robot.attrib)
     for part in robot:
         kept = SubElement(skeleton, part.tag, part.attrib)
@@ -29,7 +29,7 @@ def skeleton_of(robot: Element, limits: Mapping[str, Limits]) -> str:
 
 
 def pinocchio_model(skeleton: str) -> Any:
-    """Its parser takes no infinity, so that is put in afterwards."""
+    """Build the Pinocchio model. Its parser refuses infinity, so infinite limits are set later."""
     model = import_pinocchio().buildModelFromXML(skeleton)
     for name in (*_LIMITS, *_LOWER_LIMITS):
         if (values := getattr(model, name, None)) is not None:

@@ -1,4 +1,4 @@
-"""Meshes that MuJoCo cannot read, such as COLLADA's, through trimesh."""
+"""Uses trimesh to read the meshes that MuJoCo cannot, such as COLLADA files."""
 
 import io
 import re
@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_FACES, _FEW_FACES = 4000, 200  # of a file, and of a colour that is left as it is
+_FACES = 4000  # a file is simplified to about this many faces
+_FEW_FACES = 200  # no surface is simplified to fewer faces than this
 
 
 class Surface(NamedTuple):
@@ -19,9 +20,10 @@ class Surface(NamedTuple):
 
 
 def read_surfaces(path: Path) -> list[Surface]:
-    """In metres, with each node in its place. Raises `ValueError`.
+    """Return a file's surfaces, in metres and with each node in its place.
 
-    COLLADA's up axis turns nothing, since ROS and Pinocchio ignore it and URDFs rely on that.
+    Raises `ValueError` if the file is unreadable. COLLADA's up axis is ignored, since ROS and
+    Pinocchio ignore it and URDFs rely on that.
     """
     import trimesh  # slow to import, and most robots need none of it
 
@@ -34,18 +36,20 @@ def read_surfaces(path: Path) -> list[Surface]:
             scene = trimesh.load_scene(io.BytesIO(bare), "dae", process=False)
         for node in scene.graph.nodes_geometry:
             place, name = scene.graph[node]
-            if isinstance(mesh := scene.geometry[name], trimesh.Trimesh) and len(mesh.faces):
+            mesh = scene.geometry[name]
+            if isinstance(mesh, trimesh.Trimesh) and len(mesh.faces):
                 by_colour.setdefault(_colour(mesh.visual), []).append(_triangles(mesh, place))
-    except Exception as error:  # each of its readers fails in ways of its own
+    except Exception as error:  # each of trimesh's readers raises its own kinds of error
         raise ValueError(f"{path} is not a mesh in a known format: {error}") from None
     surfaces = [_surface(np.vstack(parts), colour) for colour, parts in by_colour.items()]
-    if not (surfaces := [surface for surface in surfaces if len(surface.faces)]):
+    surfaces = [surface for surface in surfaces if len(surface.faces)]
+    if not surfaces:
         raise ValueError(f"{path} is damaged, or has no triangles.")
     return surfaces
 
 
 def _colour(visual: Any) -> tuple[float, ...]:
-    """A texture gives its mean."""
+    """Return a visual's RGBA colour, or () if it has none. A texture counts as its mean colour."""
     if not visual.defined:
         return ()
     material = getattr(visual, "material", visual)
@@ -56,14 +60,17 @@ def _colour(visual: Any) -> tuple[float, ...]:
 
 
 def _triangles(mesh: Any, place: np.ndarray) -> np.ndarray:
-    """[faces, 3, 3]. trimesh reports COLLADA's unit as "0.001 * meters", and does not apply it."""
+    """Return a mesh's triangles in metres, [faces, 3, 3].
+
+    trimesh reports COLLADA's unit as "0.001 * meters", and does not apply it.
+    """
     unit = float(mesh.units.partition("*")[0]) if "*" in (mesh.units or "") else 1.0
     points = unit * (mesh.vertices @ place[:3, :3].T + place[:3, 3])
     return points[mesh.faces[:, ::-1] if np.linalg.det(place) < 0 else mesh.faces]
 
 
 def _surface(triangles: np.ndarray, colour: tuple[float, ...]) -> Surface:
-    """With the corners that faces share stored once."""
+    """Return the valid triangles as a surface, which stores each shared vertex once."""
     triangles = triangles[np.isfinite(triangles).all(axis=(1, 2))].astype(np.float32)
     sides = triangles[:, 1:] - triangles[:, :1]
     triangles = triangles[np.cross(sides[:, 0], sides[:, 1]).any(axis=1)]
@@ -72,13 +79,15 @@ def _surface(triangles: np.ndarray, colour: tuple[float, ...]) -> Surface:
 
 
 def simplified(surfaces: list[Surface]) -> list[Surface]:
-    """With few enough triangles that a model stays quick to copy and to record."""
+    """Return the surfaces with so few triangles that a model stays quick to copy and record."""
     import fast_simplification
 
-    share, found = _FACES / sum(len(surface.faces) for surface in surfaces), []
+    share = _FACES / sum(len(surface.faces) for surface in surfaces)
+    found = []
     for vertices, faces, colour in surfaces:
-        if (count := max(_FEW_FACES, int(share * len(faces)))) < len(faces):
-            size = float(np.ptp(vertices))  # its tolerances are absolute
+        count = max(_FEW_FACES, int(share * len(faces)))
+        if count < len(faces):
+            size = float(np.ptp(vertices))  # the simplifier's tolerances are absolute
             vertices, faces = fast_simplification.simplify(
                 vertices / size, faces, target_count=count
             )

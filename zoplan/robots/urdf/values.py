@@ -1,6 +1,6 @@
-"""Checks a URDF's numbers and shapes, since neither library says whose are wrong.
+"""Checks a URDF's numbers and shapes, since neither library names the link or joint at fault.
 
-Each is written back in full, so that the libraries' own defaults and parsers play no part.
+Each value is written back in full, so that the libraries' own defaults and parsers play no part.
 """
 
 import math
@@ -21,82 +21,89 @@ _SIZES = {
 
 
 def settle_values(robot: Element) -> list[str]:
-    """Raise `ValueError` for a wrong one. Remove shapes without size, and name their links."""
+    """Check every value and fill in the defaults, or raise `ValueError` for a wrong value.
+
+    Shapes without size are removed. Return the names of the links that lost a collision shape.
+    """
     emptied = []
     for material in robot.findall("material"):
-        _settle_material(material, f"material {material.get('name', '')!r}")
+        _normalise_material(material, f"material {material.get('name', '')!r}")
     for joint in robot.findall("joint"):
-        _settle_joint(joint, f"joint {joint.get('name')!r}")
+        _normalise_joint(joint, f"joint {joint.get('name')!r}")
     for link in robot.findall("link"):
         owner = f"link {link.get('name')!r}"
         if (inertial := link.find("inertial")) is not None:
-            _settle(_only(inertial, "origin", owner), _POSE, f"the inertial of {owner}")
-            _settle(_only(inertial, "mass", owner), {"value": "0"}, f"the mass of {owner}")
-            _settle(_only(inertial, "inertia", owner), _TENSOR, owner)
+            _normalise(_only(inertial, "origin", owner), _POSE, f"the inertial of {owner}")
+            _normalise(_only(inertial, "mass", owner), {"value": "0"}, f"the mass of {owner}")
+            _normalise(_only(inertial, "inertia", owner), _TENSOR, owner)
         for part in [*link.findall("visual"), *link.findall("collision")]:
-            if not _settle_shape(part, f"a <{part.tag}> of {owner}"):
+            if not _normalise_shape(part, f"a <{part.tag}> of {owner}"):
                 link.remove(part)
                 emptied += [link.attrib["name"]] * (part.tag == "collision")
     return emptied
 
 
 def _only(parent: Element, tag: str, owner: str) -> Element:
-    """The one child of that kind, which is added if it was left out."""
-    if len(found := parent.findall(tag)) > 1:
+    """Return the one child with this tag, which is added if it is missing."""
+    found = parent.findall(tag)
+    if len(found) > 1:
         raise ValueError(f"There are {len(found)} <{tag}> elements in {owner}. Keep one.")
     return found[0] if found else SubElement(parent, tag)
 
 
-def _settle(element: Element, defaults: dict[str, str], owner: str) -> list[float]:
+def _normalise(element: Element, defaults: dict[str, str], owner: str) -> list[float]:
     found = []
     for key, default in defaults.items():
-        found += (values := numbers(element, key, default, owner))
+        values = numbers(element, key, default, owner)
+        found += values
         element.set(key, spelled_out(values))
     return found
 
 
-def _settle_joint(joint: Element, owner: str) -> None:
-    _settle(_only(joint, "origin", owner), _POSE, f"the origin of {owner}")
+def _normalise_joint(joint: Element, owner: str) -> None:
+    _normalise(_only(joint, "origin", owner), _POSE, f"the origin of {owner}")
     if joint.get("type") in ("fixed", "floating"):  # exporters leave zero axes and the like here
         joint[:] = [child for child in joint if child.tag in ("origin", "parent", "child")]
         return
     # The format's default is x. A planar joint that gives no axis is a base on the floor.
-    axis, default = (
-        _only(joint, "axis", owner),
-        "0 0 1" if joint.get("type") == "planar" else "1 0 0",
-    )
+    axis = _only(joint, "axis", owner)
+    default = "0 0 1" if joint.get("type") == "planar" else "1 0 0"
     direction = numbers(axis, "xyz", default, f"the axis of {owner}")
-    if not (length := math.hypot(*direction)):
+    length = math.hypot(*direction)
+    if not length:
         raise ValueError(f"The axis of {owner} is zero. Give a direction, such as '0 0 1'.")
     axis.set("xyz", spelled_out(value / length for value in direction))
     _only(joint, "limit", owner)
-    _settle(_only(joint, "dynamics", owner), {"damping": "0", "friction": "0"}, owner)
+    _normalise(_only(joint, "dynamics", owner), {"damping": "0", "friction": "0"}, owner)
     for mimic in joint.findall("mimic"):
-        _settle(mimic, {"multiplier": "1", "offset": "0"}, f"the mimic of {owner}")
+        _normalise(mimic, {"multiplier": "1", "offset": "0"}, f"the mimic of {owner}")
 
 
-def _settle_shape(part: Element, owner: str) -> bool:
-    """Whether it has any size."""
-    _settle(_only(part, "origin", owner), _POSE, f"the origin of {owner}")
+def _normalise_shape(part: Element, owner: str) -> bool:
+    """Check and complete a visual or collision element, and return whether its shape has a size."""
+    _normalise(_only(part, "origin", owner), _POSE, f"the origin of {owner}")
     for material in part.findall("material"):
-        _settle_material(material, f"the material of {owner}")
-    if not len(geometry := _only(part, "geometry", owner)):
+        _normalise_material(material, f"the material of {owner}")
+    geometry = _only(part, "geometry", owner)
+    if not len(geometry):
         return False
-    check_choice(f"shape in {owner},", (shape := geometry[0]).tag, _SIZES)
+    shape = geometry[0]
+    check_choice(f"shape in {owner},", shape.tag, _SIZES)
     needed = ["filename"] if shape.tag == "mesh" else _SIZES[shape.tag]
-    if lacking := [key for key in needed if key not in shape.attrib]:
-        raise ValueError(f"The {shape.tag} in {owner} needs a {' and a '.join(lacking)}.")
-    if len(scale := shape.get("scale", "").split()) == 1:
+    if missing := [key for key in needed if key not in shape.attrib]:
+        raise ValueError(f"The {shape.tag} in {owner} needs a {' and a '.join(missing)}.")
+    scale = shape.get("scale", "").split()
+    if len(scale) == 1:
         shape.set("scale", " ".join(scale * 3))
-    sizes = _settle(shape, _SIZES[shape.tag], f"the {shape.tag} in {owner}")
+    sizes = _normalise(shape, _SIZES[shape.tag], f"the {shape.tag} in {owner}")
     if shape.tag != "mesh" and min(sizes) < 0:  # a negative scale mirrors a mesh
         raise ValueError(f"The {shape.tag} in {owner} has a negative size: {spelled_out(sizes)}.")
     return min(map(abs, sizes)) > 1e-12
 
 
-def _settle_material(material: Element, owner: str) -> None:
+def _normalise_material(material: Element, owner: str) -> None:
     material.attrib.setdefault("name", "")
     for colour in material.findall("color"):
         if len(colour.get("rgba", "").split()) == 3:
             colour.attrib["rgba"] += " 1"
-        _settle(colour, {"rgba": "0.5 0.5 0.5 1"}, owner)
+        _normalise(colour, {"rgba": "0.5 0.5 0.5 1"}, owner)

@@ -1,4 +1,4 @@
-"""Reads a URDF's XML, and words what is wrong with it in the URDF's own terms."""
+"""Reads a URDF's XML, and reports its errors in the URDF's own terms."""
 
 import math
 import shlex
@@ -16,15 +16,15 @@ MAX_BYTES = 32 * 2**20
 MAX_LINKS = 2000
 _LARGEST = 1e15
 _JOINT_TYPES = ("revolute", "continuous", "prismatic", "fixed", "floating", "planar")
-_LEFT_ALONE = ("gazebo", "ros2_control", "transmission")
+_IGNORED_TAGS = ("gazebo", "ros2_control", "transmission")
 
 
 def read_document(path: Path) -> Element:
-    """The <robot> element, whose links and joints form one tree. Raises `ValueError`."""
+    """Return the <robot> element, or raise `ValueError` unless its links form one tree."""
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"A URDF may be at most {MAX_BYTES // 2**20} MiB.")
     robot = _parse(decode_xml(path.read_bytes()))
-    for element in [child for child in robot if child.tag in _LEFT_ALONE]:
+    for element in [child for child in robot if child.tag in _IGNORED_TAGS]:
         robot.remove(element)
     if any(map(_is_xacro, robot.iter())):
         plain = path.with_name(path.name.removesuffix(".xacro").removesuffix(".urdf") + ".urdf")
@@ -40,7 +40,7 @@ def read_document(path: Path) -> Element:
 def numbers(
     element: Element | None, name: str, default: str, owner: str, may_be_infinite: bool = False
 ) -> list[float]:
-    """An attribute that holds as many numbers as `default` does."""
+    """Parse an attribute, which must hold as many numbers as `default` does."""
     text = default if element is None else element.get(name, default)
     try:
         values = [float(word) for word in text.split()]
@@ -57,18 +57,18 @@ def numbers(
 
 
 def spelled_out(values: Iterable[float]) -> str:
-    """Numbers as an attribute. MuJoCo refuses those that are too small for its floats."""
+    """Format numbers as an attribute. Tiny ones become 0, since MuJoCo refuses them."""
     return " ".join(str(float(value)) if abs(value) > 1e-30 else "0" for value in values)
 
 
 def link_of(joint: Element, end: str) -> str:
-    """The name of a joint's "parent" or "child"."""
+    """Return the name of a joint's "parent" or "child" link."""
     element = joint.find(end)
     return "" if element is None else element.get("link", "")
 
 
 def root_link(robot: Element) -> str:
-    """The one link that is no joint's child."""
+    """Return the name of the one link that is no joint's child."""
     children = {link_of(joint, "child") for joint in robot.findall("joint")}
     roots = [name for name in names_of(robot, "link") if name not in children]
     if len(roots) != 1:
@@ -77,14 +77,16 @@ def root_link(robot: Element) -> str:
 
 
 def names_of(robot: Element, tag: str) -> list[str]:
-    """The names of all links, or of all joints."""
+    """Return the names of all links, or of all joints."""
     return [element.get("name", "") for element in robot.findall(tag)]
 
 
 def _parse(text: str) -> Element:
-    """Without namespaces: ROS accepts the undeclared prefixes that Gazebo's tags often have."""
-    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    """Parse XML without namespaces, since ROS accepts the undeclared prefixes of Gazebo's tags."""
+    builder = ElementTree.TreeBuilder()
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
     try:
         parser.Parse(text.strip().rstrip("\x1a"), True)
     except expat.ExpatError as error:
@@ -98,7 +100,8 @@ def _is_xacro(element: Element) -> bool:
 
 
 def _check_tree(robot: Element) -> None:
-    links, joints = names_of(robot, "link"), robot.findall("joint")
+    links = names_of(robot, "link")
+    joints = robot.findall("joint")
     if not 0 < len(links) <= MAX_LINKS:
         raise ValueError(f"The robot has {len(links)} links, and needs 1 to {MAX_LINKS}.")
     for tag in ("link", "joint"):
@@ -112,7 +115,8 @@ def _check_tree(robot: Element) -> None:
                 raise ValueError(f"Each {tag} needs a name of its own, and {count} have {name!r}.")
     parents: dict[str, str] = {}
     for joint in joints:
-        name, child = joint.attrib["name"], link_of(joint, "child")
+        name = joint.attrib["name"]
+        child = link_of(joint, "child")
         check_choice(f"type of joint {name!r},", joint.get("type"), _JOINT_TYPES)
         for end in ("parent", "child"):
             check_choice(f"{end} link of joint {name!r},", link_of(joint, end), links)

@@ -20,9 +20,11 @@ from zoplan.samplers.evolution.factored import FactoredGaussian
 from zoplan.samplers.evolution.trust_regions import mean_step, variance_ratios
 from zoplan.samplers.ranking import elite_count, is_informative, made_finite, standardised
 
-# Samples per parameter that a model needs, and the most parameters that are worth their time.
-_OFFLINE_SUPPORT, _OFFLINE_FEATURES = 1.1, 2000
-_LOOP_SUPPORT, _LOOP_FEATURES = 4.0, 150
+# A surrogate needs SUPPORT samples per parameter. More than FEATURES parameters take too long.
+_OFFLINE_SUPPORT = 1.1
+_OFFLINE_FEATURES = 2000
+_LOOP_SUPPORT = 4.0
+_LOOP_FEATURES = 150
 _DESIRED_ANGLE = 3 * math.pi / 8
 
 
@@ -36,7 +38,7 @@ class CASMORE(FactoredGaussian):
         size_rate: How strongly the path of the mean changes the entropy. Zero switches it off.
         surrogate: The richest model, "linear", "diagonal" or "full". Simpler ones serve until
             there are enough samples. By default the richest that can be fitted in good time.
-        normalisation: Of the costs: "robust" against outliers, or "standard" as in the loop.
+        normalisation: How the costs are scaled: "robust" to outliers, or "standard" as in the loop.
         elite_fraction: Below 1, all but this share of the samples get the same cost, since a
             robot's bad plans differ far more than its good ones and would decide the fit. The
             model is then linear, and the normalisation standard.
@@ -112,18 +114,21 @@ class CASMORE(FactoredGaussian):
         if self.points is not None and self.costs is not None:
             points = torch.cat([self.points, points], dim=1)[:, -self._queue :]
             costs = torch.cat([self.costs, costs])[-self._queue :]
-        self.points, self.costs = points, costs
+        self.points = points
+        self.costs = costs
         kinds = [kind for kind, need in self._needs.items() if need <= len(costs)]
         if not kinds:
             return
-        if (elites := elite_count(self.elite_fraction, len(costs))) < len(costs):
+        elites = elite_count(self.elite_fraction, len(costs))
+        if elites < len(costs):
             costs = costs.clamp_max(costs.kthvalue(elites + 1).values)
         targets = self._normalise(costs if costs.max() < math.inf else made_finite(costs))
         steps = self.search.inward(points.T - self.mean).T
         gradient, hessian = surrogate.fit(kinds[-1], steps, targets)
         if not (hessian.sum() + gradient.sum()).isfinite():
             return
-        curvatures, axes = hessian[0], self._form.identity
+        curvatures = hessian[0]
+        axes = self._form.identity
         if kinds[-1] != "linear":
             curvatures, axes = torch.linalg.eigh(self.factor.T @ hessian @ self.factor)
         model = torch.stack([gradient @ self.factor @ axes, curvatures]).cpu().numpy().astype(float)
@@ -140,7 +145,7 @@ class CASMORE(FactoredGaussian):
         self.advance(scales[0] > 0, step, (axes * scales) @ axes.T)
 
     def _adapt_size(self, step: Tensor) -> float:
-        """The factor on the spread, from how far the mean's recent steps have added up."""
+        """Return the factor on the step size, from the length of the mean's evolution path."""
         size = self.search.size
         rate = 1 / (2 + size**0.75)
         gain = math.sqrt(rate * (2 - rate))
@@ -151,7 +156,8 @@ class CASMORE(FactoredGaussian):
             kept**2 + gain**2 + 2 * kept * gain * math.cos(_DESIRED_ANGLE)
         )
         lost_entropy = self.size_rate * (1 - float(self.path.norm()) / self.desired_length)
-        # A linear model never tires of a step that a bound cancels, and would widen without end.
+        # A linear model keeps asking for a step that a bound cancels, which would widen the search
+        # without end.
         wanted = self.mean + self.search.outward(self.factor @ step)
         is_blocked = len(self._needs) == 1 and not torch.equal(wanted, self.clip(wanted))
         least = 0.0 if is_blocked else -1.0

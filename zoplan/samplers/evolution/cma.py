@@ -55,27 +55,31 @@ class CMAES(Sampler):
         return rows.T @ rows
 
     def _first_means(self) -> Tensor:
-        """One for each search, [P, d]."""
+        """Return the initial mean of each search, [P, d]."""
         return self.mean[None]
 
     def _pool(self) -> int:
-        """The population from which the learning rates follow."""
-        return self._each
+        """Return the population from which the learning rates follow."""
+        return self._per_search
 
-    def _push(self) -> Tensor | None:
-        """A step that is added to each mean's own, [P, d]."""
+    def _extra_step(self) -> Tensor | None:
+        """Return a step [P, d] that is added to each mean's own step, or None."""
         return None
 
     def _start(self) -> None:
-        search, self.means = self.search, self._first_means()
+        search = self.search
+        self.means = self._first_means()
         count = len(self.means)
         search.require_population(4 * count, f"{type(self).__name__} with {count} Gaussians")
-        self._each = each = search.population // count
-        elites = min(each // 2, elite_count(self.choose(self.elite_fraction, 0.5, 0.01), each))
-        self._rates = cma_rates(
-            search.size, each, elites, self.diagonal, self.active, self.mean, self._pool()
+        per_search = search.population // count
+        self._per_search = per_search
+        elites = min(
+            per_search // 2, elite_count(self.choose(self.elite_fraction, 0.5, 0.01), per_search)
         )
-        self._first_rows = each * torch.arange(count, device=self.mean.device)[:, None, None]
+        self._rates = cma_rates(
+            search.size, per_search, elites, self.diagonal, self.active, self.mean, self._pool()
+        )
+        self._first_rows = per_search * torch.arange(count, device=self.mean.device)[:, None, None]
         self._longest_squared = self.mean.new_full((), longest_step(search.size) ** 2)
         self._mean_rate = self.choose(self.mean_rate, 1.0, 1.3)
         self._form = Diagonal(search) if self.diagonal else Full(search)
@@ -88,40 +92,51 @@ class CMAES(Sampler):
         vars(self).update(self._split(self._form.initial.repeat(count, 1, 1), 1.0)[0])
 
     def _split(self, covariance: Tensor, size: Tensor | float) -> tuple[dict[str, Tensor], Tensor]:
-        """Keep the shape's mean variance at one, or it and the step size would drift apart.
+        """Split a covariance into a shape of mean variance one and a step size.
 
-        Returns the attributes, and the scale that has gone from the shape into the step size.
+        Otherwise the two would drift apart. Return the new attributes, and the scale that has moved
+        from the shape into the step size.
         """
         variance = self._form.mean_variance(covariance)
-        shape, scale = covariance / variance, variance.sqrt_()
+        shape = covariance / variance
+        scale = variance.sqrt_()
         step_size = (scale * size).clamp_(NARROWEST, WIDEST)
         return {"shape": shape, "factor": self._form.factor(shape), "step_size": step_size}, scale
 
     def _sample(self) -> Tensor:
-        search, count = self.search, self.means.shape[0]
-        noise = self.noise(search.size, count * self._each).unflatten(1, (count, -1))
+        search = self.search
+        count = self.means.shape[0]
+        noise = self.noise(search.size, count * self._per_search).unflatten(1, (count, -1))
         steps = self._form.colour(self.factor * self.step_size, noise.transpose(0, 1))
         points = self.mean.new_empty(self.mean.shape[0], search.population).T
-        drawn, spare = points.tensor_split((count * self._each,))
+        drawn, spare = points.tensor_split((count * self._per_search,))
         drawn = drawn.unflatten(0, (count, -1))
         torch.add(search.outward(steps.mT), self.means.unsqueeze(1), out=drawn)
         if len(spare):  # rows that do not divide among the searches try their means
             spare.copy_(self.means[: len(spare)])
-        if search.in_loop:  # where the best candidate is executed, and the mean is often best
+        if search.in_loop:  # the best candidate is executed there, and the mean is often the best
             drawn.select(1, 0).copy_(self.means)
         return points
 
     def _weighted_steps(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Steps [P, size, n], signed weights [P, 1, n], and 1 for searches that learn [P, 1, 1]."""
-        rates, count, each = self._rates, self.means.shape[0], self._each
-        ranked, order = sort(costs[: count * each].view(count, 1, each))
-        # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
+        """Return the steps [P, size, n], their signed weights [P, 1, n], and a mask [P, 1, 1].
+
+        The mask is 1 for the searches that learn from this generation.
+        """
+        rates = self._rates
+        count = self.means.shape[0]
+        per_search = self._per_search
+        ranked, order = sort(costs[: count * per_search].view(count, 1, per_search))
+        # An elite that ties with the worst candidate, as a failed one does, gets no weight.
         earned = ranked[..., : len(rates.positive)].clone().lt_(ranked[..., -1:])
-        learns, positive = earned[..., :1], rates.positive * earned
+        learns = earned[..., :1]
+        positive = rates.positive * earned
         positive = positive.div_(positive.sum(-1, keepdim=True)).nan_to_num_(0.0)
         weights = torch.cat([positive, rates.negative * learns], -1)
-        if len(rates.ranks) == each:  # all count, and weights are quicker to reorder than points
-            weights, points = ranked.scatter_(2, order, weights), candidates[: count * each]
+        # If all candidates count, the weights are quicker to reorder than the points.
+        if len(rates.ranks) == per_search:
+            weights = ranked.scatter_(2, order, weights)
+            points = candidates[: count * per_search]
         else:
             rows = order.index_select(2, rates.ranks).add_(self._first_rows)
             points = candidates[rows.view(-1)]
@@ -129,14 +144,17 @@ class CMAES(Sampler):
         return steps.div_(self.step_size).mT, weights, learns
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        rates, form, search = self._rates, self._form, self.search
+        rates = self._rates
+        form = self._form
+        search = self.search
         steps, weights, learns = self._weighted_steps(candidates, costs)
         lengths = form.squared_lengths(self.factor, steps).clamp_min_(1e-12)
         excess = lengths.clamp_min(longest_step(search.size) ** 2).div_(self._longest_squared)
         positive = weights.clamp_min(0)
         step = steps @ (positive * excess.rsqrt()).mT
-        if (push := self._push()) is not None:
-            step.addcdiv_(search.inward(push).unsqueeze(2), self.step_size)
+        extra_step = self._extra_step()
+        if extra_step is not None:
+            step.addcdiv_(search.inward(extra_step).unsqueeze(2), self.step_size)
         move = search.outward((step * self.step_size).squeeze(2))
         means = self.means.add(move, alpha=self._mean_rate)
 
@@ -160,13 +178,14 @@ class CMAES(Sampler):
         change = learns.mul(-speed).addcmul_(learns, length, value=speed / rates.expected_length)
         state, scale = self._split(shape, change.clamp_max_(1).exp_().mul_(self.step_size))
         state |= {"shape_path": shape_path.div_(scale), "size_path": size_path}
-        # Zero if no search has learnt anything, or if rounding has spoilt a factor.
+        # This is zero if no search has learnt anything, or if rounding has spoilt a factor.
         is_sound = (state["factor"].sum() * learns.sum()).nan_to_num_(0.0, 0.0, 0.0)
         self.adopt(is_sound, means=self.clip(means), **state)
         self.mean = self.means[0]
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
-        self.means, matrix = self.moved(self.means, matrix, offset), self.search.unit_map(matrix)
+        self.means = self.moved(self.means, matrix, offset)
+        matrix = self.search.unit_map(matrix)
         covariance = self.shape * self.step_size.square()
         covariance = self._form.refreshed(covariance, matrix, self.exploration)
         vars(self).update(self._split(covariance, 1.0)[0])

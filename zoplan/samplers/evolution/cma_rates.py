@@ -26,20 +26,22 @@ class Rates:
     expected_length: float
 
     def gain(self, rate: float) -> float:
-        """The weight of a step in a path, for which random steps give it unit variance."""
+        """Return the weight of a step in an evolution path that random steps give unit variance."""
         return math.sqrt(rate * (2 - rate) * self.effective)
 
 
 def _effective(weights: Tensor) -> float:
+    """Return the variance effective selection mass of the weights, mu_eff."""
     return float(weights.sum() ** 2 / weights.square().sum())
 
 
 def cma_rates(
     size: int, population: int, elites: int, diagonal: bool, active: bool, like: Tensor, pool: int
 ) -> Rates:
-    """With fewer elites than half the population, as few of the worst count against them.
+    """Return the weights and the learning rates of CMA-ES.
 
-    The learning rates take the elites for the best of a `pool`, which may be the population.
+    With fewer elites than half the population, equally few of the worst get negative weights. The
+    learning rates treat the elites as the best of `pool` candidates, which may be the population.
     """
     is_half = elites == population // 2
     table = log_weights(population, (population + 1) / 2, like)

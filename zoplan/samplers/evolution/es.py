@@ -24,7 +24,7 @@ class ES(Sampler):
         shaping: Replace the costs by their "rank"s, make them "standard", or do "none" of that.
         adam: Take Adam's steps.
         momentum: Instead follow an average of the estimates, which keeps this share at each step.
-        elite_fraction: The share of the pairs that counts, by their better candidate.
+        elite_fraction: The share of the pairs that counts. A pair ranks by its better candidate.
     """
 
     learning_rate: float | None = None
@@ -50,14 +50,15 @@ class ES(Sampler):
         return (self.search.sigma.square() * self._lengths.square().mean()).diag()
 
     def _directions(self) -> Tensor:
-        """[size, pairs], of squared length about `size`."""
+        """Draw directions [size, pairs], each of squared length about `size`."""
         return self.noise(self.search.size, self._pairs)
 
     def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
-        """Take note of a gradient estimate [size], and of each direction's two costs."""
+        """Let a subclass learn from a gradient estimate [size] and each direction's two costs."""
 
     def _start(self) -> None:
-        search, like = self.search, self.mean
+        search = self.search
+        like = self.mean
         search.require_population(2, type(self).__name__)
         self._pairs = search.population // 2
         self._rate = self.choose(self.learning_rate, 0.5, math.sqrt(search.size) / 3)
@@ -67,10 +68,12 @@ class ES(Sampler):
         exponents = torch.rand(self._pairs, generator=self.generator, device=like.device)
         self._lengths = (self.exploration ** (exponents * search.in_loop)).to(like.dtype)
         self.directions = like.new_zeros(search.size, self._pairs)
-        self.moments, self.updates = like.new_zeros(2, search.size), 0
+        self.moments = like.new_zeros(2, search.size)
+        self.updates = 0
 
     def _sample(self) -> Tensor:
-        directions, pairs = self._directions(), self._pairs
+        directions = self._directions()
+        pairs = self._pairs
         self.directions = directions * self._lengths if self.search.in_loop else directions
         steps = self.search.outward(self.directions.T)
         points = steps.new_empty(steps.shape[1], self.search.population).T
@@ -88,16 +91,19 @@ class ES(Sampler):
         )
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        costs, search = costs[: 2 * self._pairs], self.search
+        costs = costs[: 2 * self._pairs]
+        search = self.search
         if not is_informative(costs):
             return
         if self._elites == self._pairs:
-            directions, shaped = self.directions, self._shaped(costs)
+            directions = self.directions
+            shaped = self._shaped(costs)
             costs = shaped
         else:
             best = costs.view(2, -1).amin(0).topk(self._elites, largest=False).indices
             directions = self.directions[:, best]
-            shaped, costs = self._shaped(costs.view(2, -1)[:, best].flatten()), made_finite(costs)
+            shaped = self._shaped(costs.view(2, -1)[:, best].flatten())
+            costs = made_finite(costs)
         gradient = directions.mv(torch.sub(*shaped.view(2, -1))).div_(2 * self._elites)
         if not math.isfinite(gradient.dot(gradient)):
             return

@@ -11,7 +11,7 @@ from zoplan.samplers.covariance import NARROWEST, WIDEST, Full
 
 @dataclass(kw_only=True, eq=False)
 class FactoredGaussian(Sampler):
-    """Its candidates are `mean + factor @ z` in unit coordinates, for standard normal z."""
+    """Draws the candidates `mean + factor @ z` in unit coordinates, for standard normal z."""
 
     def covariance(self) -> Tensor:
         rows = self.search.outward(self.factor.T)
@@ -33,11 +33,12 @@ class FactoredGaussian(Sampler):
         search = self.search
         noise = self.noise(search.size, search.population)
         points = torch.mm(search.outward(self.factor.T).T, noise).T.add_(self.mean)
-        if search.in_loop:  # where the best candidate is executed, and the mean is often best
+        if search.in_loop:  # the best candidate is executed there, and the mean is often the best
             points[0] = self.mean
         return points
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
-        form, matrix = self._form, self.search.unit_map(matrix)
+        form = self._form
+        matrix = self.search.unit_map(matrix)
         covariance = form.refreshed(self.factor @ self.factor.T, matrix, self.exploration)
         self.factor = form.factor(covariance)

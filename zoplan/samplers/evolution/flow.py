@@ -13,36 +13,40 @@ Trace = list[tuple[Tensor, Tensor]]
 
 
 def feeding(size: int, like: Tensor) -> Tensor:
-    """One for the entries that feed each layer, [layers, size]."""
+    """Return a mask [layers, size] that is 1 for the entries that feed each layer."""
     index = torch.arange(size, device=like.device)
     return torch.stack([(index + layer) % 2 == 0 for layer in range(LAYERS)]).to(like.dtype)
 
 
 def make_probes(noise: Tensor) -> Tensor:
-    """The hidden units' fixed directions, from normal noise [layers, size, hidden]."""
+    """Return the hidden units' fixed directions, from normal noise [layers, size, hidden]."""
     return torch.nn.functional.normalize(noise * feeding(noise.shape[1], noise)[..., None], dim=1)
 
 
 def trainable(probes: Tensor) -> Tensor:
-    """Which weights are in use: [layers, size + hidden, size], the shear above the bend."""
+    """Return a mask of the weights in use, [layers, size + hidden, size]: shear, then bend."""
     feeds = feeding(probes.shape[1], probes)
     return torch.cat([feeds, torch.ones_like(probes[:, 0])], 1)[..., None] * (1 - feeds[:, None])
 
 
 class Flow:
-    """Views of its weights, which are zero for the identity. Points are rows, [n, size]."""
+    """A flow that holds views of its weights.
+
+    Zero weights give the identity. Points are rows, [n, size].
+    """
 
     def __init__(self, probes: Tensor, weights: Tensor) -> None:
-        self.weights, self._layers = weights, list(zip(probes, weights, strict=True))
+        self.weights = weights
+        self._layers = list(zip(probes, weights, strict=True))
 
     def forward(self, points: Tensor) -> Tensor:
-        """From latent steps to steps."""
+        """Map latent steps to steps."""
         for probes, weights in self._layers:
             points = torch.addmm(points, _features(points, points @ probes), weights)
         return points
 
     def inverse(self, points: Tensor, trace: Trace | None = None) -> Tensor:
-        """From steps to latent steps. `trace` collects what `gradient` needs."""
+        """Map steps to latent steps. `trace` collects what `gradient` needs."""
         for probes, weights in reversed(self._layers):
             along = points @ probes
             features = _features(points, along)
@@ -52,8 +56,12 @@ class Flow:
         return points
 
     def gradient(self, trace: Trace, by_latent: Tensor) -> tuple[Tensor, Tensor]:
-        """Gradients by the weights and by the points of `inverse`, from that by its result."""
-        rows, size = [], by_latent.shape[1]
+        """Backpropagate through `inverse`, given the gradient with respect to its result.
+
+        Return the gradients with respect to the weights and to its input points.
+        """
+        rows = []
+        size = by_latent.shape[1]
         for (probes, weights), (along, features) in zip(self._layers, trace[::-1], strict=True):
             rows.append(features.T @ by_latent)
             by_features = by_latent @ weights.T

@@ -27,7 +27,8 @@ from zoplan.samplers.evolution import flow, mlp_flow
 from zoplan.samplers.evolution.xnes import XNES
 from zoplan.samplers.ranking import by_rank, is_informative, log_weights
 
-_LOOP_BATCH, _HISTORY_SAMPLES = 128, 160
+_LOOP_BATCH = 128
+_HISTORY_SAMPLES = 160
 
 
 @dataclass(kw_only=True, eq=False)
@@ -83,7 +84,8 @@ class GNNES(Sampler):
         return self.inner.default_population(size)
 
     def _start(self) -> None:
-        search, size = self.search, self.search.size
+        search = self.search
+        size = self.search.size
         self.latent = copy.copy(self.inner)
         self.latent.exploration = self.exploration
         self.latent.reset(
@@ -94,7 +96,7 @@ class GNNES(Sampler):
             covariance=None if search.covariance is None else search.unit_covariance(),
             in_loop=search.in_loop,
         )
-        self.latent.covariance()  # raises now if it has none
+        self.latent.covariance()  # this raises at once if the inner sampler has no single Gaussian
         self._form = Full(search)
         self._epochs = self.choose(self.epochs, 500, 2)
         self._rate = self.choose(self.learning_rate, 1e-4, 0.01)
@@ -111,7 +113,7 @@ class GNNES(Sampler):
             self._probes = flow.make_probes(noise)
             self._trainable = flow.trainable(self._probes)
             self.weights = torch.zeros_like(self._trainable)
-        # For each recent generation: its candidates, their utilities, and their distribution.
+        # This holds each recent generation's candidates, their utilities, and their distribution.
         self.past: list[tuple[Tensor, ...]] = []
 
     def _flow(self, weights: Tensor) -> flow.Flow | mlp_flow.MlpFlow:
@@ -126,7 +128,8 @@ class GNNES(Sampler):
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         if not is_informative(costs):
             return
-        latent, bent = self.latent, self._flow(self.weights.clone())
+        latent = self.latent
+        bent = self._flow(self.weights.clone())
         rows = slice(len(self._utilities))
         utilities = by_rank(costs[rows], self._utilities)
         drawn = (candidates[rows], utilities, self.mean, self.weights, self._whitener())
@@ -141,7 +144,7 @@ class GNNES(Sampler):
             self.mean = self.clip(self.mean + self.search.outward(drift))
 
     def _whitener(self) -> Tensor:
-        """Rows times this are standard normal under the latent Gaussian."""
+        """Return the matrix for which `rows @ matrix` whitens rows from the latent Gaussian."""
         form = self._form
         return form.whiten(form.factor(self.latent.covariance()), form.identity).T
 
@@ -150,7 +153,7 @@ class GNNES(Sampler):
         return white.diagonal().log().sum() - (latent @ white).square_().sum(1) / 2
 
     def _gains(self, densities: Tensor) -> Tensor:
-        """What each past sample's density is worth: its fused importance weight times its utility.
+        """Return each past sample's weight in training: its fused importance weight times utility.
 
         Ranks are taken within a generation. Older samples are worse only because the search has
         moved on, and ranking them last would turn the flow away from the valley that they mark.
@@ -161,40 +164,48 @@ class GNNES(Sampler):
         return importance * torch.cat([drawn[1] for drawn in self.past])
 
     def _rates(self, white: Tensor) -> Tensor:
-        """For each weight, the change that moves a typical sample by the learning rate in widths.
+        """Return each weight's step size, which moves a typical sample by `learning_rate` widths.
 
-        A valley's curvature does not grow as the search narrows, so neither do the steps in it.
+        A valley's curvature does not grow as the search narrows, so the steps of the flow's
+        curvature do not grow either.
         """
         if self.coupling == "mlp":
             return self._trainable * self._rate
         size, hidden = self._probes.shape[1:]
-        length, width = self.latent.covariance().trace().sqrt(), 1 / white.norm()
+        length = self.latent.covariance().trace().sqrt()
+        width = 1 / white.norm()
         rates = self._trainable * (self._rate * width / length)
         rates[:, size:] *= self.bend_rate * size / hidden * (length / width).minimum(1 / length)
         return rates
 
     def _train(self, bent: flow.Flow | mlp_flow.MlpFlow) -> tuple[Tensor, Tensor]:
-        """New weights, which raise the good samples' density and lower the bad ones', a little.
+        """Return new weights that slightly raise the good samples' density and lower the bad ones'.
 
-        Unless the mode is kept, the flow has a bias too, which is returned with them.
+        The second result is the flow's bias, which is zero if the mode is kept.
         """
         steps = self.search.inward(torch.cat([drawn[0] for drawn in self.past]) - self.mean)
         white = self._whitener()
         before = (bent.inverse(steps) @ white).square_().sum(1) / -2
-        gains, rates = self._gains(before + white.diagonal().log().sum()), self._rates(white)
-        limits, precision = gains + gains.abs() * self.clip_ratio, white @ white.T
+        gains = self._gains(before + white.diagonal().log().sum())
+        rates = self._rates(white)
+        limits = gains + gains.abs() * self.clip_ratio
+        precision = white @ white.T
         moments = bent.weights.new_zeros(2, *bent.weights.shape)
-        drift, drift_moments = steps.new_zeros(steps.shape[1]), steps.new_zeros(2, steps.shape[1])
-        best, best_weights = -math.inf, (bent.weights.clone(), drift)
+        drift = steps.new_zeros(steps.shape[1])
+        drift_moments = steps.new_zeros(2, steps.shape[1])
+        best = -math.inf
+        best_weights = (bent.weights.clone(), drift)
         for epoch in range(self._epochs + 1):
             trace: flow.Trace = []
             latent = bent.inverse(steps if self.keep_mode else steps - drift, trace)
             pulls = latent @ precision
             terms = ((pulls * latent).sum(1) / -2).sub_(before).exp_().mul_(gains)
-            # PPO's pessimistic clip, which keeps a gradient where a change has done harm.
-            if not (objective := float(terms.minimum(limits).sum())) > best:
+            # This is PPO's pessimistic clip, which keeps a gradient where a change has done harm.
+            objective = float(terms.minimum(limits).sum())
+            if not objective > best:
                 break
-            best, best_weights = objective, (bent.weights.clone(), drift)
+            best = objective
+            best_weights = (bent.weights.clone(), drift)
             if epoch < self._epochs:
                 pulls.mul_(terms.mul_(terms < limits)[:, None])
                 gradient, by_steps = bent.gradient(trace, pulls)
@@ -206,10 +217,11 @@ class GNNES(Sampler):
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         # Only steps from the latent mean matter, so it is brought back before it can drift far.
-        matrix, centre = self.search.unit_map(matrix), self.latent.mean
+        matrix = self.search.unit_map(matrix)
+        centre = self.latent.mean
         self.latent.shift(matrix, -centre if matrix is None else -(matrix @ centre))
         self.past = []
-        # The flow has learnt the old coordinates' meaning, so it fades, and a new meaning ends it.
+        # The flow was learnt for the last tick, so it fades. A change of coordinates resets it.
         kept = 1 - self.exploration**2 if matrix is None else 0.0
         is_mlp = self.coupling == "mlp"
         self.weights = mlp_flow.faded(self.weights, kept) if is_mlp else self.weights * kept

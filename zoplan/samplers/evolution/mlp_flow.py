@@ -16,39 +16,47 @@ _LEAK = 0.01
 
 
 def trainable(size: int, like: Tensor) -> Tensor:
-    """Which weights are in use: [layers, 2 size + 1, 1], as hidden, bias and transposed output."""
+    """Return a mask of the weights in use, [layers, 2 size + 1, 1].
+
+    Its rows are the hidden weights, the bias, and the transposed output weights.
+    """
     feeds = feeding(size, like)
     return torch.cat([feeds, torch.ones_like(feeds[:, :1]), 1 - feeds], 1)[..., None]
 
 
 def first_weights(noise: Tensor) -> Tensor:
-    """From normal noise [layers, size, hidden]: Glorot's scale, and no output, so the identity."""
+    """Return initial weights from normal noise [layers, size, hidden].
+
+    The hidden weights have Glorot's scale. The output weights are zero, so the flow is the
+    identity.
+    """
     size, hidden = noise.shape[1:]
     rest = noise.new_zeros(len(noise), size + 1, hidden)
     return torch.cat([noise * math.sqrt(2 / (size / 2 + hidden)), rest], 1) * trainable(size, noise)
 
 
 def faded(weights: Tensor, kept: float) -> Tensor:
-    """With only that share of each layer's output."""
+    """Return the weights with each layer's output scaled by `kept`."""
     inner, output = weights.tensor_split((weights.shape[1] // 2 + 1,), dim=1)
     return torch.cat([inner, output * kept], 1)
 
 
 class MlpFlow:
-    """Views of its weights, with the methods of `Flow`. Points are rows, [n, size]."""
+    """A flow with the methods of `Flow`, on views of its weights. Points are rows, [n, size]."""
 
     def __init__(self, weights: Tensor) -> None:
-        self.weights, size = weights, weights.shape[1] // 2
+        self.weights = weights
+        size = weights.shape[1] // 2
         self._layers = [(each[:size], each[size], each[size + 1 :]) for each in weights]
 
     def forward(self, points: Tensor) -> Tensor:
-        """From latent steps to steps."""
+        """Map latent steps to steps."""
         for hidden, bias, output in self._layers:
             points = points + _features(points @ hidden + bias, bias) @ output.T
         return points
 
     def inverse(self, points: Tensor, trace: Trace | None = None) -> Tensor:
-        """From steps to latent steps. `trace` collects what `gradient` needs."""
+        """Map steps to latent steps. `trace` collects what `gradient` needs."""
         for hidden, bias, output in reversed(self._layers):
             inputs = torch.addmm(bias, points, hidden)
             if trace is not None:
@@ -57,7 +65,7 @@ class MlpFlow:
         return points
 
     def gradient(self, trace: Trace, by_latent: Tensor) -> tuple[Tensor, Tensor]:
-        """Gradients by the weights and by the points of `inverse`, from that by its result."""
+        """Backpropagate through `inverse`, as `Flow.gradient` does."""
         rows = []
         for (hidden, bias, output), (points, inputs) in zip(self._layers, trace[::-1], strict=True):
             by_features = by_latent @ output

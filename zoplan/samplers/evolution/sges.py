@@ -36,7 +36,7 @@ class SGES(ES):
     warm_up: int = 0
     complement: bool = False
 
-    guided = 0  # of the last directions, with `random_share`
+    guided = 0  # with `random_share`, how many of the last directions lay in the subspace
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,22 +64,24 @@ class SGES(ES):
         return self.gradients.shape[1] == self._kept and self.updates >= self.warm_up
 
     def _guided(self) -> int:
-        """How many of the directions, the first ones, lie in the subspace."""
+        """Return how many of the directions lie in the subspace. They come first."""
         if self.random_share:
             return self.guided
         return min(self._pairs - 1, max(1, round(self.share * self._pairs)))
 
     def _directions(self) -> Tensor:
-        noise, kept = super()._directions(), self._kept
+        noise = super()._directions()
+        kept = self._kept
         if not self._is_warm():
             return noise
         if self.random_share:
             self.guided = int((torch.special.ndtr(self.normal(self._pairs)) < self.share).sum())
-        basis, directions = torch.linalg.qr(self.gradients).Q, noise.clone()
+        basis = torch.linalg.qr(self.gradients).Q
+        directions = noise.clone()
         inside, outside = directions.tensor_split((self._guided(),), dim=1)
-        inside.copy_(basis @ _as_long(inside[:kept], inside))
+        inside.copy_(basis @ _rescaled(inside[:kept], inside))
         if self.complement and kept < len(noise):
-            outside.copy_(_as_long(outside - basis @ (basis.T @ outside), outside))
+            outside.copy_(_rescaled(outside - basis @ (basis.T @ outside), outside))
         return directions
 
     def _learn(self, gradient: Tensor, forward: Tensor, backward: Tensor) -> None:
@@ -93,11 +95,12 @@ class SGES(ES):
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         # The estimates stay, as directions worth trying: a tick alone could never gather enough.
         super()._shift(matrix, offset)
-        if (matrix := self.search.unit_map(matrix)) is not None:
+        matrix = self.search.unit_map(matrix)
+        if matrix is not None:
             self.gradients = matrix @ self.gradients
 
 
-def _as_long(directions: Tensor, whole: Tensor) -> Tensor:
-    """Each column with the length that it would have had in the whole space."""
+def _rescaled(directions: Tensor, whole: Tensor) -> Tensor:
+    """Scale each column of `directions` to the length of the same column of `whole`."""
     stretch = (whole * whole).sum(0).div_((directions * directions).sum(0))
     return directions * stretch.sqrt_().nan_to_num_(0.0, 0.0)

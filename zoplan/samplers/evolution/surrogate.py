@@ -6,11 +6,13 @@ from torch import Tensor
 from zoplan.samplers.ranking import standardised
 
 SURROGATES = ("linear", "diagonal", "full")
-_OUTLIER, _HEAVY_TAILS, _MAX_DEPTH = 3.0, 0.55, 30
+_OUTLIER = 3.0  # in standard deviations
+_HEAVY_TAILS = 0.55  # tails are heavy above this excess kurtosis
+_MAX_DEPTH = 30
 
 
 def feature_count(kind: str, size: int) -> int:
-    """The number of a model's parameters, with its constant."""
+    """Return the number of a model's parameters, including its constant."""
     return 1 + size + {"linear": 0, "diagonal": size, "full": size * (size + 1) // 2}[kind]
 
 
@@ -19,7 +21,7 @@ def robustly_standardised(costs: Tensor, depth: int = 0) -> Tensor:
     scores = standardised(costs)
     inside = scores.abs() < _OUTLIER
     inliers = scores[inside]
-    # From the costs, because the scores of the inliers may have been rounded together.
+    # This uses the costs, because the scores of the inliers may have been rounded together.
     is_heavy = standardised(costs[inside]).pow(4).mean() - 3 > _HEAVY_TAILS
     if is_heavy and len(inliers) < len(scores) and depth < _MAX_DEPTH:
         inliers = robustly_standardised(costs[inside], depth + 1)
@@ -29,15 +31,17 @@ def robustly_standardised(costs: Tensor, depth: int = 0) -> Tensor:
 
 
 def fit(kind: str, points: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The model's gradient [k] and Hessian [k, k] at the origin, from points [k, Q]."""
-    size, centre = points.shape[0], points.mean(1)
+    """Fit a model to points [k, Q]. Return its gradient [k] and Hessian [k, k] at the origin."""
+    size = points.shape[0]
+    centre = points.mean(1)
     points = points - centre[:, None]
     if kind != "full":
         scales = _inverse_lengths(points)
         points = points * scales[:, None]
         features = points if kind == "linear" else torch.cat([points, points.square()])
         weights = _ridge(features, targets)
-        slope, curvature = weights[:size], weights[size:] if kind == "diagonal" else 0.0
+        slope = weights[:size]
+        curvature = weights[size:] if kind == "diagonal" else 0.0
         hessian = (2 * curvature * scales.square()).diag()
         return slope * scales - hessian @ centre, hessian
     # QR whitens without squaring the condition number, as the covariance's factor would.
@@ -56,7 +60,10 @@ def _inverse_lengths(rows: Tensor) -> Tensor:
 
 
 def _ridge(features: Tensor, targets: Tensor) -> Tensor:
-    """Weights for features [F, Q], which it centres in place, with a free constant."""
+    """Return the weights of a ridge regression with a free constant.
+
+    The features [F, Q] are centred in place.
+    """
     features -= features.mean(1, keepdim=True)
     gram = features @ features.T
     scales = gram.diagonal().rsqrt().nan_to_num_(posinf=0.0)

@@ -73,10 +73,11 @@ class SVCMAES(CMAES):
         return Sampler.covariance(self)
 
     def executable(self) -> slice:
-        return slice(self.leader * self._each, (self.leader + 1) * self._each)
+        return slice(self.leader * self._per_search, (self.leader + 1) * self._per_search)
 
     def _start(self) -> None:
-        self.leader, self.age = 0, 0
+        self.leader = 0
+        self.age = 0
         usual = float(self.search.sigma.square().sum()) / self.search.size
         self._repulsion = self.choose(self.repulsion, usual, usual)
         self._unit_variance = usual
@@ -90,9 +91,10 @@ class SVCMAES(CMAES):
         return torch.cat([self.mean[None], self.clip(self.mean + others)])
 
     def _pool(self) -> int:
-        return self.search.population if self.pooled_rates else self._each
+        return self.search.population if self.pooled_rates else self._per_search
 
-    def _push(self) -> Tensor | None:
+    def _extra_step(self) -> Tensor | None:
+        """Return the Stein repulsion on each particle, [P, d], or None if there is none."""
         self.age += 1
         strength = self._repulsion
         if self.anneal:
@@ -115,9 +117,10 @@ class SVCMAES(CMAES):
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
         super()._update(candidates, costs)
-        by_particle = costs[: self.particles * self._each].view(self.particles, -1)
+        by_particle = costs[: self.particles * self._per_search].view(self.particles, -1)
         best = by_particle.amin(1).tolist()
-        if min(best) < (own := best[self.leader]):
+        own = best[self.leader]
+        if min(best) < own:
             typical = by_particle[self.leader].median().item()
             margin = self.commitment * (typical - own) if math.isfinite(typical) else 0.0
             if min(best) < own - margin:

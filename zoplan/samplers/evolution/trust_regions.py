@@ -1,6 +1,6 @@
-"""The two problems of CAS-MORE, for a unit Gaussian and in the eigenvectors of the Hessian.
+"""The two trust-region problems of CAS-MORE, for a unit Gaussian and in the Hessian's eigenbasis.
 
-There each dual is the root of a decreasing function of one multiplier.
+In that basis, each dual problem is the root of a decreasing function of one Lagrange multiplier.
 """
 
 import math
@@ -13,8 +13,9 @@ _TINY = 1e-12
 
 
 def mean_step(slopes: np.ndarray, curvatures: np.ndarray, bound: float) -> np.ndarray:
-    """The step of KL divergence at most `bound` that lowers the model most."""
-    shifted, steepness = curvatures - min(0.0, curvatures.min()), math.sqrt(slopes @ slopes)
+    """Return the step that lowers the model most, with a KL divergence of at most `bound`."""
+    shifted = curvatures - min(0.0, curvatures.min())
+    steepness = math.sqrt(slopes @ slopes)
     if not steepness:
         return slopes
 
@@ -27,8 +28,9 @@ def mean_step(slopes: np.ndarray, curvatures: np.ndarray, bound: float) -> np.nd
 
 
 def variance_ratios(curvatures: np.ndarray, bound: float) -> np.ndarray:
-    """The variances of KL divergence `bound` that lower the model's expectation most."""
-    floor, strength = -min(0.0, curvatures.min()), math.sqrt(curvatures @ curvatures)
+    """Return the variances that lower the model's expectation most at KL divergence `bound`."""
+    floor = -min(0.0, curvatures.min())
+    strength = math.sqrt(curvatures @ curvatures)
     if not strength:
         return np.ones_like(curvatures)
     shifted = curvatures + floor
@@ -42,9 +44,9 @@ def variance_ratios(curvatures: np.ndarray, bound: float) -> np.ndarray:
 
 
 def _least_multiplier(divergence: Callable[[float], float], bound: float, enough: float) -> float:
-    """The least multiplier that keeps within the bound, as `enough` does."""
+    """Return the least multiplier whose divergence is within `bound`. `enough` is one that is."""
     if divergence(_TINY * enough) <= bound:
-        return _TINY * enough  # the model's own minimum is inside
+        return _TINY * enough  # the model's own minimum is inside the trust region
 
     def excess(exponent: float) -> float:
         return math.log(max(1e-300, divergence(enough * math.exp(exponent))) / bound)

@@ -19,7 +19,7 @@ class XNES(FactoredGaussian):
     Attributes:
         elite_fraction: The share with a positive utility: a half, or 0.01 in the loop.
         mean_rate: The learning rate of the mean.
-        covariance_rate: That of the covariance. By default `0.6 (3 + ln d) / d^1.5`.
+        covariance_rate: The covariance's learning rate. By default `0.6 (3 + ln d) / d^1.5`.
     """
 
     elite_fraction: float | None = None
@@ -34,7 +34,8 @@ class XNES(FactoredGaussian):
 
     def _start(self) -> None:
         super()._start()
-        size, population = self.search.size, self.search.population
+        size = self.search.size
+        population = self.search.population
         self.search.require_population(3, "xNES")
         fraction = self.choose(self.elite_fraction, 0.5, 0.01)
         top = population / 2 if fraction == 0.5 else elite_count(fraction, population)

@@ -1,7 +1,7 @@
 """The update that CEM and MPPI share: the Bayesian learning rule for a diagonal Gaussian.
 
-Equations 12 and 13 of Sanokowski, Sun and Khadiv, "A Novel Family of Zero-Order Optimization
-Algorithms derived by the Bayesian Learning Rule".
+It follows equations 12 and 13 of Sanokowski, Sun and Khadiv, "A Novel Family of Zero-Order
+Optimization Algorithms derived by the Bayesian Learning Rule".
 
 The variance does not follow equation 11, which can go negative. Without a prior, the temperature
 must be under (1 + momentum) / 2, since the printed bound is too loose.
@@ -29,7 +29,7 @@ class WeightedGaussian(Sampler):
         anneal: Over this many updates the temperature falls linearly to zero. Each tick starts it
             again. With 0 it stays constant.
         prior_std: The spread of a Gaussian prior, or infinity for none.
-        prior_mean: Its centre. By default the search's initial mean.
+        prior_mean: The prior's centre. By default it is the search's initial mean.
         centre: The variance is measured about the "weighted" mean of the candidates, or as in the
             paper about the "updated" mean, which can diverge for a momentum above about 0.5.
         finest: Below 1, the variance is not learnt. Instead the candidates' sizes range from sigma
@@ -72,7 +72,7 @@ class WeightedGaussian(Sampler):
 
     @abc.abstractmethod
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Some of the candidates [K, d], weights [K] that sum to one, and whether those count."""
+        """Return some candidates [K, d], weights [K] that sum to one, and whether to use them."""
 
     def _start(self) -> None:
         search = self.search
@@ -92,22 +92,23 @@ class WeightedGaussian(Sampler):
         return points
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        points, weights, counts = self._weigh(candidates, costs)
+        points, weights, is_usable = self._weigh(candidates, costs)
         # Working with steps keeps a frozen dimension exactly where it is.
         steps = points - self.mean
         weighted = weights @ steps
         mean = self._new_mean(weighted)
         steps -= weighted if self.centre == "weighted" else mean - self.mean
         variance = self._new_variance(weights @ steps.mul_(steps)).clamp_(*self._search_range)
-        variance = variance if self.finest == 1 else self.variance
+        if self.finest != 1:
+            variance = self.variance
         if self.mean_smoothing or self.variance_smoothing:
             mean = mean.lerp(self.mean, self.mean_smoothing)
             variance = variance.lerp(self.variance, self.variance_smoothing)
-        self.adopt(counts, mean=self.clip(mean), variance=variance)
+        self.adopt(is_usable, mean=self.clip(mean), variance=variance)
         self.updates += 1
 
     def _new_mean(self, weighted: Tensor) -> Tensor:
-        """Equation 12, for the weighted mean of the steps."""
+        """Return the new mean by equation 12, given the weighted mean of the steps."""
         if self.prior_std == math.inf:
             return self.mean.add(weighted, alpha=1 / (1 - self.momentum))
         pull = self.variance / self.prior_std**2
@@ -115,7 +116,10 @@ class WeightedGaussian(Sampler):
         return self.mean + step
 
     def _new_variance(self, scatter: Tensor) -> Tensor:
-        """Equation 13: the positive root of `v^2 / prior_std^2 + slope v = target`."""
+        """Return the new variance by equation 13.
+
+        It is the positive root of `v^2 / prior_std^2 + slope v = target`.
+        """
         cooled = max(0.0, 1 - self.updates / self.anneal) if self.anneal else 1.0
         slope = 1 + self.momentum - 2 * self.temperature * cooled
         if self.prior_std == math.inf and self.momentum >= 0 and not self.temperature:

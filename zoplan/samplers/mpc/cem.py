@@ -31,8 +31,9 @@ class CEM(WeightedGaussian):
 
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         best, rows = costs.topk(self._elites, largest=False)
-        # An elite that ties with the worst candidate, as a failed one does, has earned nothing.
+        # An elite that ties with the worst candidate, as a failed one does, gets no weight.
         takes_all = self._elites == self.search.population
         weights = best.lt_(math.inf if takes_all else costs.max())
         total = weights.sum()
-        return candidates[rows], weights.div_(total), is_informative(costs) if takes_all else total
+        is_usable = is_informative(costs) if takes_all else total
+        return candidates[rows], weights.div_(total), is_usable

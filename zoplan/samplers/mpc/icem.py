@@ -36,7 +36,8 @@ class ICEM(CEM):
 
     def _start(self) -> None:
         super()._start()
-        knots, like = self.search.knots, self.mean
+        knots = self.search.knots
+        like = self.mean
         frequencies = torch.fft.rfftfreq(knots, dtype=like.dtype, device=like.device)
         amplitudes = frequencies.clamp_min(1 / knots) ** (-self.colour / 2)
         pulses = torch.fft.rfft(torch.eye(knots, dtype=like.dtype, device=like.device))
@@ -45,7 +46,8 @@ class ICEM(CEM):
         self.kept = like.new_zeros(0, len(like))
 
     def _sample(self) -> Tensor:
-        size, count = self.mean.shape[0], self.search.population
+        size = self.mean.shape[0]
+        count = self.search.population
         # Independent rows can be taken in any order, and this one needs no copy.
         white = self.noise(self.search.knots, size // self.search.knots * count)
         points = (self._filter @ white).view(size, count).T
@@ -54,9 +56,9 @@ class ICEM(CEM):
         return points
 
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        elites, weights, counts = super()._weigh(candidates, costs)
+        elites, weights, is_usable = super()._weigh(candidates, costs)
         self.kept = elites[: min(round(self.keep * len(elites)), (len(costs) - 1) // 2)]
-        return elites, weights, counts
+        return elites, weights, is_usable
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         super()._shift(matrix, offset)

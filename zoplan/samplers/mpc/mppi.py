@@ -10,7 +10,8 @@ from zoplan.errors import check_flag, check_number, check_optional
 from zoplan.samplers.mpc.blr import WeightedGaussian
 from zoplan.samplers.ranking import is_informative
 
-_NEGLIGIBLE = 50.0  # smaller weights would be denormal numbers, which are slow
+# Weights below exp(-50) are dropped, since they would be denormal numbers, which are slow.
+_NEGLIGIBLE = 50.0
 
 
 @dataclass(kw_only=True, eq=False)
@@ -41,7 +42,8 @@ class MPPI(WeightedGaussian):
     def _start(self) -> None:
         super()._start()
         self._lam = self.choose(self.lam, 0.3, 0.1)
-        knots, like = self.search.knots, self.mean
+        knots = self.search.knots
+        like = self.mean
         to_go = torch.linspace(0, 1, knots, dtype=like.dtype, device=like.device).flip(0)
         ramp = (self.horizon_decay**to_go).repeat_interleave(len(like) // knots)
         self._scheduled = (self.search.sigma * ramp).square()

@@ -11,15 +11,19 @@ from zoplan.resources import check_memory
 from zoplan.samplers.base import Sampler
 from zoplan.samplers.ranking import elite_count, made_finite
 
-_BANDS = 8  # the wide candidates, and then sizes in bands of equal width on a log scale
-_ALWAYS = 0.4  # the share of the population whose sizes do not follow success
-_WIDE = 0.25  # of those
-_SHARE_RATE, _FIRST_BAND = 0.1, 2
+# Band 0 holds the wide candidates. The others hold sizes, and are equally wide on a log scale.
+_BANDS = 8
+_FIXED_SHARE = 0.4  # this share of the population has sizes that do not adapt to success
+_WIDE_SHARE = 0.25  # this part of the fixed share is wide
+_SHARE_RATE = 0.1  # the learning rate of the bands' shares
+_FIRST_BAND = 2  # this band is favoured at the start
 _LEAST_ELITES = 4
-_WIDE_ELITES, _MOMENTUM = 0.01, 0.3
-_FLOORS = (1e-3, 1e-3, 1e-2)  # of the variance: over the knots, within a knot, and in all
-_FRESH = 0.1  # the share of the identity that a shift gives the full covariance
-_MOST_FOR_FULL = 256  # dimensions. Past that it takes too long to factor, and to learn.
+_WIDE_ELITES = 0.01  # the share of the population that moves the wide mean
+_MOMENTUM = 0.3  # the wide mean overshoots its elites by this share of its step
+# These are the variance floors of the covariance over the knots, within a knot, and the full one.
+_FLOORS = (1e-3, 1e-3, 1e-2)
+_FRESH = 0.1  # a shift mixes this share of the identity into the full covariance
+_MOST_FOR_FULL = 256  # in more dimensions, a full covariance takes too long to factor and to learn
 _KEPT = 3  # the last candidates are the wide mean, the best point so far, and the mean
 
 
@@ -37,8 +41,9 @@ class MultiScale(Sampler):
 
     Attributes:
         finest: The least size, as a share of sigma.
-        elite_fraction: The share of the population that counts. Each counts by its gain.
-        learning_rate: Of the covariances.
+        elite_fraction: The share of the population that moves the mean. Each elite is weighted by
+            how much it improves on the best candidate that is not an elite.
+        learning_rate: The learning rate of the covariances.
     """
 
     finest: float = 1e-4
@@ -55,7 +60,9 @@ class MultiScale(Sampler):
         return max(128, 8 * size)
 
     def _start(self) -> None:
-        search, like, count = self.search, self.mean, self.search.population
+        search = self.search
+        like = self.mean
+        count = self.search.population
         sides = [search.knots, len(like) // search.knots]
         sides += [len(like)] * (search.knots > 1 and len(like) <= _MOST_FOR_FULL)
         check_memory(
@@ -66,28 +73,32 @@ class MultiScale(Sampler):
         bands, *self._identities = (
             torch.eye(side, dtype=like.dtype, device=like.device) for side in (_BANDS, *sides)
         )
-        self._widest, order = bands[0], torch.arange(count, dtype=like.dtype, device=like.device)
-        self._even = (1 - bands[0]) * (1 - _WIDE) / (_BANDS - 1) + bands[0] * _WIDE
+        self._widest = bands[0]
+        order = torch.arange(count, dtype=like.dtype, device=like.device)
+        self._even = (1 - bands[0]) * (1 - _WIDE_SHARE) / (_BANDS - 1) + bands[0] * _WIDE_SHARE
         # A population that is too small for the kept points draws all of its candidates.
         self._drawn_count = count - _KEPT if count >= 4 * _KEPT else count
-        self._quantiles, self._is_odd = (order + 0.5) / self._drawn_count, order % 2
+        self._quantiles = (order + 0.5) / self._drawn_count
+        self._is_odd = order % 2
         self._is_drawn = order < self._drawn_count
         self._per_sigma = search.sigma.reciprocal().nan_to_num_(posinf=0.0)
-        self.best = self.wide_mean = self.mean
+        self.best = self.mean
+        self.wide_mean = self.mean
         self.covariances = list(self._identities)
         self.shares = self._even.lerp(bands[_FIRST_BAND], 0.5)
         self.bands = self._sizes()[0]
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
-        """Each candidate's band and size, [population]. Like sizes are neighbours."""
-        shares = self.shares.lerp(self._even, _ALWAYS)
+        """Return each candidate's band and size, [population]. Similar sizes are neighbours."""
+        shares = self.shares.lerp(self._even, _FIXED_SHARE)
         ends = shares.cumsum(0)
         bands = torch.searchsorted(ends, self._quantiles).clamp_max_(_BANDS - 1)
         depth = (bands - (ends[bands] - self._quantiles) / shares[bands]).clamp_min_(0)
         return bands, depth.mul_(math.log(self.finest) / (_BANDS - 1)).exp_()
 
     def _sample(self) -> Tensor:
-        search, (self.bands, sizes) = self.search, self._sizes()
+        search = self.search
+        self.bands, sizes = self._sizes()
         by_knot, by_entry, *full = (
             torch.linalg.cholesky_ex(covariance.add(identity, alpha=floor))[0]
             for covariance, identity, floor in zip(
@@ -108,7 +119,8 @@ class MultiScale(Sampler):
         return points
 
     def _update(self, candidates: Tensor, costs: Tensor) -> None:
-        costs, is_wide = made_finite(costs), self.bands == 0
+        costs = made_finite(costs)
+        is_wide = self.bands == 0
         worst = costs.max()
         self._follow_wide(candidates, costs.where(is_wide, worst), worst)
         elites = max(_LEAST_ELITES, elite_count(self.elite_fraction, len(costs)))
@@ -116,7 +128,8 @@ class MultiScale(Sampler):
         gains = lowest[-1] / 2 - lowest / 2
         weights = (gains / gains[0]).nan_to_num_(0.0)
         weights /= weights.sum().clamp_min(1)
-        steps, from_wide = candidates[rows] - self.mean, (rows == self._drawn_count) | is_wide[rows]
+        steps = candidates[rows] - self.mean
+        from_wide = (rows == self._drawn_count) | is_wide[rows]
         is_fine = self._is_drawn[rows] & ~from_wide
         # Where all cost the same, only a wide candidate can find anything.
         earned = self._widest * (lowest[0] == worst)
@@ -124,24 +137,25 @@ class MultiScale(Sampler):
         shares = self.shares.add(earned, alpha=_SHARE_RATE)
         self.shares = shares / shares.sum()
         self._learn(steps * (is_fine & (gains > 0))[:, None])
-        mean, best = self.clip(self.mean + weights @ steps), candidates.index_select(0, rows[:1])
+        mean = self.clip(self.mean + weights @ steps)
+        best = candidates.index_select(0, rows[:1])
         self.adopt(gains[0] > 0, mean=mean, best=best[0])
 
     def _follow_wide(self, candidates: Tensor, costs: Tensor, worst: Tensor) -> None:
+        """Move the wide mean towards the best wide candidates, with momentum."""
         lowest, rows = costs.topk(elite_count(_WIDE_ELITES, len(costs)), largest=False)
         counts = lowest.lt_(worst)
         step = counts @ (candidates[rows] - self.wide_mean) / counts.sum().clamp_min(1)
         self.wide_mean = self.clip(self.wide_mean.add(step, alpha=1 + _MOMENTUM))
 
     def _learn(self, steps: Tensor) -> None:
-        """From steps [n, d], of which those that are zero do not count."""
+        """Update the covariances from the directions of steps [n, d]. Zero steps are ignored."""
         directions = steps * self._per_sigma
         directions /= directions.norm(dim=1, keepdim=True).clamp_min_(1e-15)
-        blocks, count = (
-            directions.view(len(steps), self.search.knots, -1),
-            directions.square().sum(),
-        )
-        rate, share = self.learning_rate * count.clamp_max(1), 1 / count.clamp_min(1)
+        blocks = directions.view(len(steps), self.search.knots, -1)
+        count = directions.square().sum()
+        rate = self.learning_rate * count.clamp_max(1)
+        share = 1 / count.clamp_min(1)
         samples = (blocks.transpose(0, 1).flatten(1), blocks.flatten(0, 1).T, directions.T)
         self.covariances = [
             old.lerp(rows @ rows.T * (len(rows) * share), rate)
@@ -151,7 +165,7 @@ class MultiScale(Sampler):
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
         self.best = self.moved(self.best, matrix, offset)
         self.wide_mean = self.moved(self.wide_mean, matrix, offset)
-        # The product stays, since the first knot is always the one that acts soonest.
+        # The Kronecker factors stay, since the first knot is always the one that acts soonest.
         if matrix is not None and len(self.covariances) > 2:
             moved = matrix @ self.covariances[2] @ matrix.T
             moved *= len(moved) / moved.trace().clamp_min(1e-15)
