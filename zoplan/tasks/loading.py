@@ -1,36 +1,30 @@
 """Tasks by name or by path."""
 
-import hashlib
 import importlib
 import os
-import sys
-import threading
-import types
 from pathlib import Path
 
 import cloudpickle
 
 from zoplan.errors import unknown
+from zoplan.tasks.importer import Importer, pickling_by_value
 from zoplan.tasks.suite import TASK_NAMES, task_name
 from zoplan.tasks.task import Task
-from zoplan.text import marked_encoding
-
-_TASK_MODULES: set[str] = set()
-_PICKLING = threading.Lock()
 
 
 def load_task(name_or_path: str | os.PathLike[str]) -> Task:
-    """A new copy of a dm_control task such as "cheetah-run", or of the task in a Python file.
+    """Return a new copy of a dm_control task such as "cheetah-run", or of the task in a file.
 
-    The file, or the task.py in a folder, is run. It must set `task` to a `Task`.
+    The Python file, or the task.py in a folder, is run. It must set `task` to a `Task`, and may
+    import the modules beside it.
     """
+    return load_with_sources(name_or_path)[0]
+
+
+def load_with_sources(name_or_path: str | os.PathLike[str]) -> tuple[Task, list[bytes]]:
+    """Return the task, and the contents of its file and of the neighbours that it imported."""
     if isinstance(name_or_path, str) and (name := task_name(name_or_path)) in TASK_NAMES:
-        domain, variant = name.split("-")
-        task = importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
-        # Their settings were tuned with these, so nothing is left to follow from the model.
-        usual = {"sampler": "cem", "timestep": task.model.opt.timestep, "noise": 0.5, "knots": 8}
-        task.settings = usual | {n: v for n, v in task.settings.items() if v is not None}
-        return task
+        return _built_in_task(name), []
     if (path := task_file(name_or_path)).suffix.lower() == ".py":
         return _run_task_file(path)
     raise unknown(
@@ -39,40 +33,35 @@ def load_task(name_or_path: str | os.PathLike[str]) -> Task:
 
 
 def pickled(value: object) -> bytes:
-    """For another process. It holds the code of task files, which that one cannot import."""
-    with _PICKLING:
-        modules = [sys.modules[name] for name in _TASK_MODULES]
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return cloudpickle.dumps(value)
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
+    """Pickle a value for another process, with the code of the task files that it refers to."""
+    with pickling_by_value():
+        return cloudpickle.dumps(value)
 
 
 def task_file(name_or_path: str | os.PathLike[str]) -> Path:
-    """The file that `load_task` runs for a path."""
+    """Return the file that `load_task` runs for a path."""
     path = Path(name_or_path).expanduser()
     return path / "task.py" if path.is_dir() else path
 
 
-def _run_task_file(path: Path) -> Task:
-    name = "zoplan_task_" + hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:16]
+def _built_in_task(name: str) -> Task:
+    domain, variant = name.split("-")
+    task = importlib.import_module(f"zoplan.tasks.suite.{domain}").make_task(variant)
+    # The tasks were tuned with these values, so the planner must not choose others from the model.
+    usual = {"sampler": "cem", "timestep": task.model.opt.timestep, "noise": 0.5, "knots": 8}
+    task.settings = usual | {n: v for n, v in task.settings.items() if v is not None}
+    return task
+
+
+def _run_task_file(path: Path) -> tuple[Task, list[bytes]]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no task file {str(path)!r}.")
-    module = sys.modules[name] = types.ModuleType(name)  # dataclasses look it up
-    with _PICKLING:
-        _TASK_MODULES.add(name)
-    module.__file__ = str(path.resolve())
-    source = path.read_bytes()
-    if encoding := marked_encoding(source):  # Python itself cannot read UTF-16
-        source = source.decode(encoding).encode()
-    exec(compile(source, str(path), "exec"), vars(module))
-    task = getattr(module, "task", None)
+    importer = Importer()
+    file = path.resolve()
+    task = getattr(importer.load(file, file.parent), "task", None)
     if not isinstance(task, Task):
         found = "sets no `task`" if task is None else f"sets `task` to a {type(task).__name__}"
         raise ValueError(
             f"{path} {found}. It needs a line such as: task = zoplan.Task(model, cost)"
         )
-    return task
+    return task, importer.sources

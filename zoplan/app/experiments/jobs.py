@@ -13,7 +13,7 @@ import zoplan
 from zoplan.app.experiments.checkpoint import Checkpoint, key_of
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.setups import Setup
-from zoplan.tasks.loading import load_task, pickled, task_file
+from zoplan.tasks.loading import load_with_sources, pickled
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import for_planning
 
@@ -22,9 +22,9 @@ Summary = dict[str, Any]
 
 @dataclass(frozen=True)
 class Source:
-    """A task for workers. A file's travels with its model, so that they need not have the file.
+    """A task for workers. A file's task is sent with its model, so they need not have the file.
 
-    `digest` changes with the file and with its model.
+    `digest` changes with the file, with the modules beside it that it imports, and with its model.
     """
 
     name: str
@@ -33,11 +33,12 @@ class Source:
 
 
 def source_of(name: str) -> Source:
-    """A task that cannot be pickled is loaded by each worker from the same path."""
+    """Prepare a task for workers. If it cannot be pickled, each loads it from the same path."""
     if name in TASK_NAMES:
         return Source(name, key_of(name, zoplan.__version__, mujoco.__version__), None)
-    task = for_planning(load_task(name))
-    parts = (task_file(name).read_bytes(), pickle.dumps(task.model))
+    task, sources = load_with_sources(name)
+    task = for_planning(task)
+    parts = (*sources, pickle.dumps(task.model))
     digest = key_of(zoplan.__version__, hashlib.sha256(b"".join(parts)).hexdigest())
     try:
         return Source(name, digest, pickled(task))
@@ -55,12 +56,12 @@ class Job:
 
     @property
     def key(self) -> str:
-        """Equal for jobs with equal results."""
+        """The job's name in a checkpoint. Jobs with equal keys have equal results."""
         return key_of(self.source.digest, vars(self.setup), self.steps)
 
 
 def run_job(job: Job) -> Summary:
-    """The episode's summary, or an "error" that it would have again."""
+    """Return the episode's summary, or an "error" that a second attempt would meet too."""
     task = None if job.source.content is None else pickle.loads(job.source.content)
     try:
         summary = run_episode(job.source.name, job.setup, job.steps, task=task)
@@ -70,10 +71,10 @@ def run_job(job: Job) -> Summary:
 
 
 class Pool(Protocol):
-    """Workers. One that dies is replaced, and its job is run again."""
+    """A set of workers. A worker that dies is replaced, and its job is run again."""
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Summary]]:
-        """Each job with its result, as it finishes."""
+        """Yield each job with its result, as soon as it finishes."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Runner:
     on_done: Callable[[], None]
 
     def __call__(self, jobs: Sequence[Job], may_fail: bool = False) -> list[Summary]:
-        """The results in the order of the jobs. Unless they `may_fail`, an error is raised."""
+        """Return the results in the jobs' order. A job's error is raised, unless `may_fail`."""
         missing = {job.key: job for job in jobs if job.key not in self.checkpoint.results}
         for _ in range(len(jobs) - len(missing)):
             self.on_done()
