@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from zoplan.physics.simulator import Simulator
     from zoplan.planning.plan import Plan
     from zoplan.planning.planner import Planner
-    from zoplan.realtime.command import Status
+    from zoplan.realtime.command import Report, Status
     from zoplan.realtime.controller import Controller
     from zoplan.recording.reader import load_recording
     from zoplan.robots.urdf.loading import load_urdf
@@ -36,6 +36,7 @@ __all__ = [
     "Planner",
     "Policy",
     "ProMP",
+    "Report",
     "Simulator",
     "Skill",
     "State",
@@ -63,6 +64,7 @@ _MODULES = {
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "ProMP": "curves.promp",
+    "Report": "realtime.command",
     "Simulator": "physics.simulator",
     "State": "physics.model.state",
     "Status": "realtime.command",

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from zoplan.realtime.command import Report
+from zoplan import Report
 
 _SHOWN_SECONDS = 5.0
 

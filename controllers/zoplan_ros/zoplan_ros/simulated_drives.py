@@ -5,7 +5,24 @@ from collections import deque
 import mujoco
 import numpy as np
 
-from zoplan.actuation.joint_drives import find_drives
+
+def force_driven_dofs(model: mujoco.MjModel) -> list[int]:
+    """Return the dofs of the hinges and slides whose drives can add a force to their command."""
+    joints = (mujoco.mjtJoint.mjJNT_HINGE, mujoco.mjtJoint.mjJNT_SLIDE)
+    transmissions = (mujoco.mjtTrn.mjTRN_JOINT, mujoco.mjtTrn.mjTRN_JOINTINPARENT)
+    lags = (mujoco.mjtDyn.mjDYN_NONE, mujoco.mjtDyn.mjDYN_FILTER, mujoco.mjtDyn.mjDYN_FILTEREXACT)
+    dofs = []
+    for actuator in range(model.nactuator):
+        if int(model.actuator_trntype[actuator]) not in transmissions:
+            continue
+        joint = model.joint(model.actuator_trnid[actuator, 0])
+        gear = model.actuator_gear[model.actuator_outadr[actuator], 0]
+        is_linear = int(model.actuator_gaintype[actuator]) == mujoco.mjtGain.mjGAIN_FIXED
+        is_direct = int(model.actuator_dyntype[actuator]) in lags
+        has_force = gear * model.actuator_gainprm[actuator, 0] != 0
+        if int(joint.type[0]) in joints and is_linear and is_direct and has_force:
+            dofs.append(int(joint.dofadr[0]))
+    return dofs
 
 
 class SimulatedDrives:
@@ -17,8 +34,7 @@ class SimulatedDrives:
         if model.nkey:
             mujoco.mj_resetDataKeyframe(model, self.data, 0)
         self._coming = deque[tuple[float, np.ndarray]]()
-        drives = find_drives(model)
-        self._carried = drives.qvel_index[(drives.ctrl_per_force != 0) & adds_gravity]
+        self._carried = force_driven_dofs(model) if adds_gravity else []
 
     def send(self, ctrl: np.ndarray, time: float) -> None:
         """A command that arrives at `time`."""
@@ -39,7 +55,7 @@ class SimulatedDrives:
             if self._is_braked:
                 data.time += step
                 continue
-            if self._carried.size:
+            if self._carried:
                 data.qfrc_applied[self._carried] = self._weight()[self._carried]
             mujoco.mj_step(model, data)
 
