@@ -1,34 +1,45 @@
-"""The heading that a walking robot is to keep, for the costs of envs/go2 and envs/g1."""
+"""The heading that a walking robot is to keep. It is part of the memory of envs/go2 and envs/g1.
+
+A cost on the turning rate alone forgets each tick's error, and the errors add up. So the wanted
+heading starts where the robot faces, and then turns at the commanded rate.
+"""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 import zoplan
 
-LEASH = 0.5  # radians. A robot that is held or carried owes no more of a turn than this.
+MAX_ERROR = 0.5  # radians. A robot that was held or carried need not turn back further than this.
 
 
+@dataclass(frozen=True)
 class Heading:
-    """It starts where the robot faces, and then turns at the commanded rate.
+    """The wanted yaw `angle` at `time`, in an episode that began at `start_time`."""
 
-    A cost on the turning rate alone forgets each tick's error, and the errors add up. This
-    remembers them, so a task that uses it serves one robot at a time.
-    """
+    start_time: float
+    time: float
+    angle: float
 
-    def __init__(self) -> None:
-        self.began, self.time, self.angle = math.inf, math.inf, 0.0
+    def is_outdated(self, now: float) -> bool:
+        """Tell whether the clock has started again, as in a new episode without a reset."""
+        return now < self.time or now == self.start_time
 
-    def __call__(
-        self, traj: zoplan.Trajectories, yaw: Tensor, turning: float, holds: bool = True
-    ) -> Tensor:
-        """The angles [T] that are wanted of `yaw` [N, T]. Unless it `holds`, it starts afresh."""
-        now, present = float(traj.time[0, 0]), float(yaw[:, 0].nanmedian())
-        if math.isfinite(present):
-            if now < self.time or now == self.began or not holds:  # as in a new episode
-                self.began, self.time, self.angle = now, now, present
-            owed = math.remainder(self.angle + turning * (now - self.time) - present, math.tau)
-            self.time, self.angle = now, present + min(max(owed, -LEASH), LEASH)
-        steps = torch.arange(yaw.shape[1], dtype=yaw.dtype, device=yaw.device)
-        return self.angle + turning * traj.dt * steps
+    def over(self, traj: zoplan.Trajectories, turning: float) -> Tensor:
+        """Return the wanted yaw [T] at the times of the trajectories, in float64."""
+        return self.angle + turning * (traj.time[0] - self.time)
+
+
+def next_heading(last: Heading | None, now: float, yaw: float, turning: float) -> Heading:
+    """Turn the last heading on until `now`. Without one, start from the robot's `yaw`."""
+    if last is None or last.is_outdated(now):
+        return Heading(now, now, yaw)
+    error = math.remainder(last.angle + turning * (now - last.time) - yaw, math.tau)
+    return Heading(last.start_time, now, yaw + min(max(error, -MAX_ERROR), MAX_ERROR))
+
+
+def yaw_of(mat: Tensor) -> Tensor:
+    """Return the angle [N, T] about the vertical of rotation matrices [N, T, 3, 3]."""
+    return torch.atan2(mat[..., 1, 0], mat[..., 0, 0])

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import zoplan
+from envs.hole_reacher import task as hole_reacher
+from envs.table_tennis import task as table_tennis
 from tests.realtime.rig import Rig
 from tests.test_package import ROOT
 
@@ -82,22 +84,20 @@ def test_the_mountain_car_follows_the_classic_equations():
     ],
 )
 def test_the_hole_reachers_reward(degrees, reward):
-    env = runpy.run_path(str(ROOT / "envs/hole_reacher/task.py"))
     start = zoplan.State(qpos=[*np.radians(degrees), -0.01])
-    objective = zoplan.Objective(env["task"], start=start, vary={})
+    objective = zoplan.Objective(hole_reacher.task, start=start, vary={})
     episode = objective.replay(objective.skill(objective.x0))
-    assert bool(env["course"](episode)[2][0, -1]) == (reward is None)
+    assert bool(hole_reacher.course(episode)[2][0, -1]) == (reward is None)
     assert reward is None or -objective.score(episode) == pytest.approx(reward, 1e-4)
 
 
 def test_a_stroke_is_learnt_that_returns_the_ball_in_mujoco():
-    env = runpy.run_path(str(ROOT / "envs/table_tennis/task.py"))
-    objective = zoplan.Objective(env["task"], vary={}, backend="compiled")
+    objective = zoplan.Objective(table_tennis.task, vary={}, backend="compiled")
     found = zoplan.minimize(objective, objective.x0, 0.3, budget=6400, target=-17.8, population=32)
     episode = objective.replay(objective.skill(found.x))
     x, _, z = episode.body("ball").pos[0].T
     bounces = x[1:-1][(z[1:-1] < z[2:]) & (z[1:-1] < z[:-2]) & ((z[1:-1] - 0.78).abs() < 0.03)]
-    assert env["succeeded"](episode) and bounces[0] > 0 and -1.35 < bounces[1] < -1.24
+    assert table_tennis.succeeded(episode) and bounces[0] > 0 and -1.35 < bounces[1] < -1.24
 
 
 @pytest.mark.parametrize("paper", ["blr_cem_mppi", "cas_more", "gnn_es", "sges", "sv_cma_es"])

@@ -1,11 +1,11 @@
-import runpy
 import types
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.manipulation_and_walking import ENVS, Options, Rig, place_cube, turn_block, walk
+from benchmarks.manipulation_and_walking import Options, Rig, place_cube, turn_block, walk
+from envs.heading import next_heading
 
 
 def started(name):
@@ -30,11 +30,13 @@ def test_the_g1_walks_on_after_a_push():
 
 
 def test_a_heading_is_kept_turned_leashed_and_forgotten():
-    heading = runpy.run_path(str(ENVS / "heading.py"))["Heading"]()
+    heading = None
 
     def wanted(now, yaw, turning=0.0):
-        traj = types.SimpleNamespace(time=torch.tensor([[now]]), dt=0.5)
-        return heading(traj, torch.full((3, 2), yaw), turning).tolist()
+        nonlocal heading
+        heading = next_heading(heading, now, yaw, turning)
+        traj = types.SimpleNamespace(time=torch.tensor([[now, now + 0.5]]))
+        return heading.over(traj, turning).tolist()
 
     assert wanted(1.0, 3.0) == wanted(2.0, 2.75) == [3.0, 3.0]
     assert wanted(3.0, -3.0, 0.25) == pytest.approx([3.25 - 2 * np.pi, 3.375 - 2 * np.pi])

@@ -1,7 +1,6 @@
 """Hüttenrauch and Neumann: CAS-MORE beside CMA-ES on noisy robot skills."""
 
 import functools
-import runpy
 
 import lab
 import numpy as np
@@ -20,9 +19,10 @@ def grids(*sigmas: float) -> dict[str, list[lab.Setting]]:
 
 
 def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
-    env = runpy.run_path(str(lab.ENVS / name / "task.py"))
-    env["task"].params["dense"] = dense
-    objective = zoplan.Objective(env["task"], vary=None if noisy else {}, threads=1, seed=job.seed)
+    env = lab.env_module(name)
+    task = zoplan.load_task(lab.ENVS / name)
+    task.params["dense"] = dense
+    objective = zoplan.Objective(task, vary=None if noisy else {}, threads=1, seed=job.seed)
     sigma = torch.full_like(objective.x0, job.setting["sigma"])
     if name == "beer_pong":
         sigma[6::7] = 0  # turning the hand does nothing to the ball
@@ -33,9 +33,9 @@ def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
     sampler.reset(objective.x0, sigma, POPULATION, seed=job.seed)
     curve = lab.search(sampler, objective, job.count(GENERATIONS[name]))
     episodes = objective.replay(objective.skill(sampler.mean), job.count(EPISODES, 1))
-    figures = {"success": 100 * float(env["succeeded"](episodes).float().mean())}
+    figures = {"success": 100 * float(env.succeeded(episodes).float().mean())}
     if name == "hole_reacher":
-        _, height, collided = env["course"](episodes)
+        _, height, collided = env.course(episodes)
         figures["collisions"] = 100 * float(collided[:, -1].float().mean())
         figures["depth"] = -float(height[:, -1].mean())
     return Run(-float(objective.score(episodes).mean()), curve, figures)

@@ -1,13 +1,16 @@
 """What the papers' scripts share: seeds, fair tuning, worker processes, tables and plots."""
 
+import importlib
 import itertools
 import logging
 import multiprocessing
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,13 @@ import zoplan
 ENVS = Path(__file__).parents[2] / "envs"
 FIRST_TUNING_SEED = 100
 Setting = dict[str, Any]
+
+
+def env_module(name: str) -> ModuleType:
+    """Import the task file of envs/NAME, for the functions that judge its episodes."""
+    if (root := str(ENVS.parent)) not in sys.path:
+        sys.path.append(root)
+    return importlib.import_module(f"envs.{name}.task")
 
 
 @dataclass(frozen=True)

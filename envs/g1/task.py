@@ -6,9 +6,9 @@ on each sole and a sensor. The arms and the waist hold their pose, and the plann
 Try it with `zoplan run envs/g1`. It needs `pip install ".[examples]"`.
 """
 
+import cmath
 import math
-import runpy
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import mujoco
@@ -18,6 +18,9 @@ from torch import Tensor
 
 import zoplan
 from zoplan import costs
+
+from ..heading import Heading, next_heading, yaw_of
+from .stepping import Steps, next_steps, resting_steps
 
 SIDES = ("left", "right")
 LEG_JOINTS = ("hip_pitch", "hip_roll", "hip_yaw", "knee", "ankle_pitch", "ankle_roll")
@@ -39,21 +42,18 @@ LEG_SERVOS = {
     "sole_pitch": ({"hip_pitch": 1.0, "knee": 1.0, "ankle_pitch": 1.0}, 80, 0.4),
     "sole_roll": ({"hip_roll": 1.0, "ankle_roll": 1.0}, 40, 0.4),
 }
-# How closely each keeps to the rhythm. The soles' setpoints would else drift until the robot falls.
+# Each servo's weight in the term "rhythm". With less, the soles' setpoints drift until it falls.
 STRICTNESS = (1, 1, 2, 1, 4, 4) * 2
-DAMPING = 0.04  # seconds, times the stiffness, and so the servos' lag
-SOLE = (0.035, 0.0, -0.035)  # its middle, from the ankle
-LEG_LENGTH, BEND_PER_LIFT = 0.62, 7.0
-FALL_RATE = math.sqrt(9.81 / 0.68)  # of a pendulum as high as the centre of mass
-SHIFT = 0.3  # seconds in which the weight moves between both feet and one
-TRIM_SECONDS, MOST_TRIM = 2.0, 0.12  # how slowly, and by how many m/s, a wrong speed is made up
-STEADY, LOST = 0.03, 0.07  # errors of the capture point at which stepping may end, and must begin
+DAMPING = 0.04  # a servo's damping divided by its stiffness, which is its lag in seconds
+SOLE = (0.035, 0.0, -0.035)  # the middle of a sole, relative to the ankle
+LEG_LENGTH = 0.62
+BEND_PER_LIFT = 7.0  # radians that a knee bends for each metre that its foot rises
+FALL_RATE = math.sqrt(9.81 / 0.68)  # the rate at which a pendulum of the robot's height topples
 
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/g1_description/urdf/g1_29dof_rev_1_0.urdf",
     floating_base=True,
 )
-heading = runpy.run_path(str(Path(__file__).parents[1] / "heading.py"))["Heading"]()
 
 
 def scene() -> mujoco.MjModel:
@@ -61,7 +61,8 @@ def scene() -> mujoco.MjModel:
     spec.option.timestep = 0.002
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
     crouch = dict(zip(LEG_JOINTS, CROUCH, strict=True))
-    ctrl, pose = [], [*CROUCH, *CROUCH]
+    ctrl = []
+    pose = [*CROUCH, *CROUCH]
     for motor in spec.actuators:
         spec.joint(motor.target).armature = 0.02  # the rotors, which a URDF has no place for
     motors = iter(spec.actuators)
@@ -82,12 +83,14 @@ def scene() -> mujoco.MjModel:
         motor.ctrlrange = spec.joint(motor.target).range
         pose.append(ARMS.get(motor.target.removesuffix("_joint"), 0.0))
         ctrl.append(pose[-1])
-    kind, body = mujoco.mjtSensor.mjSENS_SUBTREELINVEL, mujoco.mjtObj.mjOBJ_BODY
+    kind = mujoco.mjtSensor.mjSENS_SUBTREELINVEL
+    body = mujoco.mjtObj.mjOBJ_BODY
     spec.add_sensor(name="velocity", type=kind, objtype=body, objname="pelvis")
-    spec.body("pelvis").pos = (0, 0, 0.8)  # on the floor with straight legs too
+    spec.body("pelvis").pos = (0, 0, 0.8)  # so that straight legs stand on the floor too
     spec.worldbody.add_light(pos=(0, 0, 3))
+    # A camera that follows the robot shows no motion on a plain floor.
     tiles = {"builtin": mujoco.mjtBuiltin.mjBUILTIN_CHECKER, "width": 256, "height": 256}
-    flat_image = mujoco.mjtTexture.mjTEXTURE_2D  # a camera that follows shows no motion without it
+    flat_image = mujoco.mjtTexture.mjTEXTURE_2D
     spec.add_texture(name="tiles", type=flat_image, rgb1=[0.8] * 3, rgb2=[0.65] * 3, **tiles)
     material = spec.add_material(name="tiles", texuniform=True, texrepeat=(2, 2))
     material.textures[mujoco.mjtTextureRole.mjTEXROLE_RGB] = "tiles"
@@ -97,117 +100,139 @@ def scene() -> mujoco.MjModel:
     return spec.compile()
 
 
-class Steps:
-    """When the stepping begins and ends, and on which foot. It follows one robot at a time."""
+@dataclass(frozen=True)
+class Memory:
+    """What the cost remembers from tick to tick."""
 
-    def __init__(self) -> None:
-        self.first_tick = self.time = math.inf
-        self.begin = self.end = 0.0
-        self.first_side = 1
-        # The last tick's errors of the capture point and of the velocity, as ahead + left * 1j.
-        self.error = self.shortfall = self.trim = 0j
-
-    def advance(self, now: float, is_told_to: bool, duration: float) -> None:
-        """Decide by the errors of the last tick."""
-        if now < self.time or now == self.first_tick:  # a new episode
-            self.first_tick = self.time = now
-            self.error = self.shortfall = self.trim = 0j
-            self.begin = self.end = now - SHIFT
-        elif now == self.time:
-            return
-        # Every other term prefers short steps, so without a trim the robot is a tenth too slow.
-        trim = (self.trim + self.shortfall * (now - self.time) / TRIM_SECONDS) * is_told_to
-        self.trim = trim * MOST_TRIM / max(abs(trim), MOST_TRIM)
-        self.time, is_lost = now, abs(self.error) > LOST
-        if is_told_to or is_lost:
-            if now >= self.end:
-                self.begin = now + (0 if is_lost else SHIFT)
-                self.first_side = 1 if self.error.imag > 0 else -1  # the foot that it leans on
-            self.end = math.inf
-        elif self.end == math.inf and abs(self.error) < STEADY:
-            self.end = self.begin + duration * math.ceil((now - self.begin) / duration + 0.5)
-
-    def at(self, time: np.ndarray, duration: float) -> tuple[np.ndarray, ...]:
-        """The side that bears the weight (1 is left), how fully, and how far its step has come."""
-        within = time.clip(self.begin, self.end)
-        count, phase = np.divmod((within - self.begin) / duration + 1e-6, 1)
-        side = self.first_side * (1 - 2 * (count % 2))
-        return side, (1 - np.abs(time - within) / SHIFT).clip(0), phase
+    heading: Heading
+    steps: Steps
 
 
-steps = Steps()
+def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Memory | None) -> Memory:
+    """Turn the heading on, and decide by the present balance whether the robot steps."""
+    now = float(initial.time)
+    pelvis = initial.body("pelvis")
+    yaw = float(yaw_of(pelvis.mat))
+    heading = next_heading(last and last.heading, now, yaw, float(params["velocity"][2]))
+    if last is None or last.heading.is_outdated(now):
+        steps = resting_steps(now + initial.dt)
+        error = shortfall = 0j
+    elif now == last.heading.time:
+        return last
+    else:
+        steps = last.steps
+        unturn = cmath.exp(-1j * heading.angle)
+        left, right = (point(initial.site(side).pos) * unturn for side in SIDES)
+        velocity = point(initial.sensor("velocity")) * unturn
+        capture = point(pelvis.subtree_com) * unturn - (left + right) / 2 + velocity / FALL_RATE
+        lean, steady = steady_capture(steps, np.array(now), params)
+        error = complex(capture - (left - right) * lean - steady)
+        shortfall = commanded(params) - velocity
+    is_commanded = any(abs(float(part)) > 1e-3 for part in params["velocity"])
+    # The decision takes effect at the first entry of the rollouts.
+    time = now + initial.dt
+    steps = next_steps(steps, time, params["period"] / 2, is_commanded, error, shortfall)
+    return Memory(heading, steps)
 
 
 def swung(phase: np.ndarray) -> np.ndarray:
-    """From 0 to 1 while the foot is in the air. Both feet are down at the ends of a step."""
+    """Return the share of its swing that the free foot has done. A step begins and ends on both."""
     return ((phase - 0.08) / 0.84).clip(0, 1)
 
 
 def commanded(params: dict[str, Any]) -> complex:
+    """Return the commanded velocity as ahead + left * 1j, the form of all planar vectors here."""
     return complex(*map(float, params["velocity"][:2]))
 
 
-def stride(time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """The length of a step, ahead + left * 1j. The first ones are shorter."""
+def stride(steps: Steps, time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    """Return the planar vector of a step. The steps grow to their full length in a second."""
     velocity = (commanded(params) + steps.trim) * (time - steps.begin).clip(0, 1)
     return velocity * params["period"] / 2
 
 
-def walk(time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """Changes of the legs' setpoints [T, 12] that roughly walk, on a robot that never tips."""
+def to_other_foot(side: np.ndarray, step: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    """Return the vector across from the standing foot. The stance widens for a sideways step."""
+    return -1j * side * (params["width"] + np.abs(step.imag))
+
+
+def steady_capture(
+    steps: Steps, time: np.ndarray, params: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the capture point is in a steady walk, relative to the middle of the feet.
+
+    The capture point is where a foot would have to stand to stop the robot. It moves away from the
+    standing foot exponentially. Its error warns of a fall that is beyond the horizon.
+
+    Returns:
+        The share of the vector from the right foot to the left, and a vector to add to that.
+    """
+    duration = params["period"] / 2
+    side, single, phase = steps.at(time, duration)
+    step = stride(steps, time, params)
+    growth = math.exp(FALL_RATE * duration)
+    at_start = step / (growth - 1) + to_other_foot(side, step, params) / (growth + 1)
+    return single * side / 2, single * at_start * growth**phase
+
+
+def walk(steps: Steps, time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    """Return changes of the legs' setpoints [T, 12] that roughly walk, ignoring balance."""
     side, _, phase = steps.at(time, params["period"] / 2)
     is_free = side[:, None] != (1, -1)
     air = np.pi * swung(phase)[:, None]
-    step = stride(time, params)[:, None]
+    step = stride(steps, time, params)[:, None]
     foot = step * (0.5 - phase[:, None] - is_free * np.cos(air)) + np.abs(step.imag) * (0.5j, -0.5j)
     changes = np.zeros((len(time), 2, 6))
-    changes[..., 0], changes[..., 1] = -foot.real / LEG_LENGTH, foot.imag / LEG_LENGTH
+    changes[..., 0] = -foot.real / LEG_LENGTH
+    changes[..., 1] = foot.imag / LEG_LENGTH
     changes[..., 3] = BEND_PER_LIFT * params["lift"] * is_free * np.sin(air)
     return changes.reshape(-1, 12)
 
 
 def flat(points: Tensor) -> Tensor:
-    """On the floor, as x + y * 1j."""
+    """Project points [N, T, 3] onto the floor, as x + y * 1j."""
     return torch.complex(points[..., 0], points[..., 1])
+
+
+def point(vector: Tensor) -> complex:
+    """Project one vector [1, 1, 3] onto the floor, as x + y * 1j."""
+    x, y, _ = vector[0, 0].tolist()
+    return complex(x, y)
 
 
 def squared(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
-def present(values: Tensor) -> complex:
-    """At the first step, where the samples still agree. Those that failed are left out."""
-    return complex(*torch.view_as_real(values[:, 0]).nanmedian(dim=0).values.nan_to_num().tolist())
-
-
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    pelvis, left, right = traj.body("pelvis"), traj.site("left"), traj.site("right")
-    time, duration = traj.time[0].cpu().numpy(), params["period"] / 2
-    steps.advance(time[0], any(abs(float(part)) > 1e-3 for part in params["velocity"]), duration)
-    side, single, phase = steps.at(time, duration)
-    air, step = swung(phase), stride(time, params)
-    across = -1j * side * (params["width"] + np.abs(step.imag))  # wider, to step sideways
+    memory = traj.memory or update(traj.initial, params, None)  # a Simulator keeps no memory
+    steps = memory.steps
+    pelvis = traj.body("pelvis")
+    left, right = map(traj.site, SIDES)
+    time = traj.time[0].cpu().numpy()
+    duration = params["period"] / 2
+    side, _, phase = steps.at(time, duration)
+    air = swung(phase)
+    step = stride(steps, time, params)
+    across = to_other_foot(side, step, params)
 
-    yaw = torch.atan2(pelvis.mat[..., 1, 0], pelvis.mat[..., 0, 0])
-    wanted = heading(traj, yaw, float(params["velocity"][2]))
-    unturn = torch.exp(-1j * wanted)
-    real, planar = yaw.new_tensor, unturn.new_tensor
-    apart, middle = flat(left.pos - right.pos) * unturn, flat(left.pos + right.pos) / 2
+    yaw = yaw_of(pelvis.mat)
+    wanted = memory.heading.over(traj, float(params["velocity"][2])).to(yaw.dtype)
+    unturn = torch.exp(-1j * wanted)  # turns the world's vectors into the wanted heading's frame
+    real = yaw.new_tensor
+    planar = unturn.new_tensor
+    apart = flat(left.pos - right.pos) * unturn
+    middle = flat(left.pos + right.pos) / 2
     velocity = flat(traj.sensor("velocity")) * unturn
 
-    # The capture point is where a foot would have to stand to stop the robot. In a steady walk it
-    # leaves the standing foot exponentially. Its error tells of a fall that is beyond the horizon.
-    growth = math.exp(FALL_RATE * duration)
-    steady = (step / (growth - 1) + across / (growth + 1)) * growth**phase
     capture = (flat(pelvis.subtree_com) - middle) * unturn + velocity / FALL_RATE
-    error = capture - apart * real(single * side / 2) - planar(single * steady)
-    steps.error = present(error)
-    steps.shortfall = commanded(params) - present(velocity)
-    # The free foot goes where it catches that error.
+    lean, steady = steady_capture(steps, time, params)
+    error = capture - apart * real(lean) - planar(steady)
+    # The free foot lands where it catches the error of the capture point.
     landing = planar(across - step * np.cos(np.pi * air)) + error * real(params["catch"] * air)
     lift = params["lift"] * np.sin(np.pi * air)
     level = torch.stack([wanted.mul(0.5).cos(), wanted.mul(0.5).sin()], dim=-1)
-    setpoints = real(traj.model.key_ctrl[0, :12] + walk(time + DAMPING, params))
+    setpoints = real(traj.model.key_ctrl[0, :12] + walk(steps, time + DAMPING, params))
     return {
         "balance": squared(error),
         "foothold": squared(landing + apart * real(side)) * real(air),
@@ -259,6 +284,7 @@ task = zoplan.Task(
     },
     control_dt=0.02,
     reward=reward,
+    update=update,
     settings={
         "sampler": "mppi",
         "samples": 80,
@@ -266,7 +292,7 @@ task = zoplan.Task(
         "timestep": 0.01,
         "knots": 6,
         "noise": [0.08, 0.06, 0.035, 0.12, 0.11, 0.07] * 2 + [0.0] * 17,
-        # The noise follows a schedule. Learnt from so few samples, it makes a long walk ragged.
+        # The noise follows a schedule. Adapting it from so few samples makes a long walk ragged.
         "options": {"mppi": {"lam": 0.25, "horizon_decay": 0.7}},
     },
 )

@@ -6,8 +6,6 @@ Try it with `zoplan run envs/go2`. It needs `pip install ".[examples]"`.
 """
 
 import math
-import runpy
-from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -18,23 +16,26 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
+from ..heading import Heading, next_heading, yaw_of
+
 TROT = {"FL_foot": 0.0, "RR_foot": 0.0, "FR_foot": 0.5, "RL_foot": 0.5}
 STANCE = np.tile([0.0, 0.85, -1.6], 4)  # hip, thigh and calf of each leg
-REACH = np.tile([0.4, 0.7, 0.7], 4)  # how far a setpoint may be from there
-FOOT_RADIUS, LEG_LENGTH, KNEE_PER_LIFT = 0.022, 0.3, 6.0
+REACH = np.tile([0.4, 0.7, 0.7], 4)  # how far a setpoint may be from the stance
+FOOT_RADIUS = 0.022
+LEG_LENGTH = 0.3
+KNEE_PER_LIFT = 6.0  # radians that a knee bends for each metre that its foot rises
 LEAD = 0.02  # seconds by which the servos lag their setpoints
-STILLNESS = 30.0  # how much more the setpoints keep to the stance than to a trot
+STILLNESS = 30.0  # the term "rhythm" counts this many times more while the robot stands
 LEGS = ("FL_foot", "FR_foot", "RL_foot", "RR_foot")  # in the order of the motors
 HIPS = ((0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14))
 
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/go2_description/urdf/go2.urdf", floating_base=True
 )
-heading = runpy.run_path(str(Path(__file__).parents[1] / "heading.py"))["Heading"]()
 
 
 def robot_spec() -> mujoco.MjSpec:
-    """The robot, with nothing to stand on yet."""
+    """Return the robot with its servos and feet, but without a floor."""
     spec = robot.spec.copy()
     spec.option.timestep = 0.002
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
@@ -58,21 +59,23 @@ def scene() -> mujoco.MjModel:
 
 
 def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[Tensor, ...]:
-    """Forward and left, as the robot faces, and in turning."""
-    base, (forward, left, turning) = traj.body("base"), params["velocity"]
+    """Return the errors [N, T] of the forward speed, the sideways speed and the turning rate."""
+    base = traj.body("base")
+    forward, left, turning = params["velocity"]
     cos, sin = base.mat[..., 0, 0], base.mat[..., 1, 0]
     x, y = base.linvel[..., 0], base.linvel[..., 1]
     return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
 
 
 def is_walking(params: dict[str, Any]) -> bool:
-    """Told to stay, the robot keeps its feet down. Treading on the spot, it would wander."""
+    """Tell whether a velocity is commanded. Without one the feet stay down, to avoid drift."""
     return any(abs(float(part)) > 1e-3 for part in params["velocity"])
 
 
 def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """Setpoints [T, 12] that roughly trot at the commanded velocity, on a robot that never tips."""
-    (forward, left, turning), period = params["velocity"], params["period"]
+    """Return setpoints [T, 12] that roughly trot at the commanded velocity, ignoring balance."""
+    forward, left, turning = params["velocity"]
+    period = params["period"]
     time = traj.time[0, :, None] + LEAD
     phase = ((time / period - time.new_tensor([TROT[leg] for leg in LEGS])) % 1).float()
     lift = params["lift"] * is_walking(params) * (2 * math.pi * phase).sin().clamp_min(0)
@@ -85,19 +88,27 @@ def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def rhythm(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """How far the setpoints are from the trot's. At a stand, any fidgeting would shift the feet."""
-    return (traj.ctrl - trot(traj, params)).square().sum(dim=-1) * (
-        1 if is_walking(params) else STILLNESS
-    )
+    """Return the squared distance [N, T] of the setpoints from those of the trot."""
+    weight = 1 if is_walking(params) else STILLNESS  # small motions would shift standing feet
+    return (traj.ctrl - trot(traj, params)).square().sum(dim=-1) * weight
+
+
+def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Heading | None) -> Heading:
+    """Return the heading to keep at this tick."""
+    if not is_walking(params):
+        last = None  # with its feet down the robot cannot turn back, and would only twist
+    yaw = float(yaw_of(initial.body("base").mat))
+    return next_heading(last, float(initial.time), yaw, float(params["velocity"][2]))
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    base, errors = traj.body("base"), velocity_errors(traj, params)
-    # Summed over time, the errors leave out the sway of each step.
+    heading = traj.memory or update(traj.initial, params, None)  # a Simulator keeps no memory
+    base = traj.body("base")
+    errors = velocity_errors(traj, params)
+    # The sway of each step cancels out when the errors are summed over time.
     ahead, aside = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors[:2])
-    yaw = torch.atan2(base.mat[..., 1, 0], base.mat[..., 0, 0])
-    # With its feet down it cannot turn back, and would only twist.
-    wanted = heading(traj, yaw, float(params["velocity"][2]), holds=is_walking(params))
+    yaw = yaw_of(base.mat)
+    wanted = heading.over(traj, float(params["velocity"][2])).to(yaw.dtype)
     knees = torch.stack([traj.body(foot.replace("foot", "calf")).pos[..., 2] for foot in TROT])
     lift = params["lift"] * is_walking(params)
     return {
@@ -139,6 +150,7 @@ task = zoplan.Task(
     },
     control_dt=0.02,
     reward=reward,
+    update=update,
     settings={
         "sampler": "mppi",
         "samples": 224,

@@ -3,8 +3,6 @@
 Try it with `zoplan run envs/go2_rough`. It needs `pip install ".[examples]"`.
 """
 
-import runpy
-from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -16,15 +14,17 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-HALF_SIDE, CELLS, MIDDLE = 4.0, 80, 3.0  # the field reaches from x = -1 m to x = 7 m
-HILLS, BUMPS = 0.05, 0.006  # the standard deviations of their heights
+from ..go2.task import rhythm, robot_spec, velocity_errors
+from ..go2.task import task as on_flat_ground
 
-go2 = runpy.run_path(str(Path(__file__).parents[1] / "go2" / "task.py"))
-velocity_errors, rhythm = go2["velocity_errors"], go2["rhythm"]
+HALF_SIDE = 4.0
+MIDDLE = 3.0  # so the field reaches from x = -1 m to x = 7 m
+CELLS = 80  # along each side
+HILLS, BUMPS = 0.05, 0.006  # the standard deviations of their heights
 
 
 def heights() -> np.ndarray:
-    """In metres, by y and x. The ground is level where the robot starts."""
+    """Return the heights in metres, indexed by y and x. The ground is level at the start."""
     noise = np.random.default_rng(0).normal(size=(2, CELLS + 1, CELLS + 1))
     hills = gaussian_filter(noise[0], 6)
     x, y = np.meshgrid(*[np.linspace(-HALF_SIDE, HALF_SIDE, CELLS + 1)] * 2)
@@ -37,18 +37,19 @@ SMOOTHED = torch.tensor(gaussian_filter(HEIGHTS, 1), dtype=torch.float32)
 
 
 def scene() -> mujoco.MjModel:
-    spec = go2["robot_spec"]()
+    spec = robot_spec()
     size = (HALF_SIDE, HALF_SIDE, np.ptp(HEIGHTS), 0.1)
     spec.add_hfield(
         name="hills", nrow=CELLS + 1, ncol=CELLS + 1, size=size, userdata=HEIGHTS.ravel()
     )
-    kind, pos = mujoco.mjtGeom.mjGEOM_HFIELD, (MIDDLE, 0, HEIGHTS.min())
+    kind = mujoco.mjtGeom.mjGEOM_HFIELD
+    pos = (MIDDLE, 0, HEIGHTS.min())
     spec.worldbody.add_geom(name="floor", type=kind, hfieldname="hills", pos=pos)
     return spec.compile()
 
 
 def above_ground(pos: Tensor) -> Tensor:
-    """The height of points [N, T, 3] over the nearest point of the smoothed field."""
+    """Return the height of points [N, T, 3] over the nearest point of the smoothed field."""
     column, row = (
         ((along + HALF_SIDE) * (CELLS / 2 / HALF_SIDE)).nan_to_num().round().clamp(0, CELLS).long()
         for along in (pos[..., 0] - MIDDLE, pos[..., 1])
@@ -57,7 +58,8 @@ def above_ground(pos: Tensor) -> Tensor:
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    base, errors = traj.body("base"), velocity_errors(traj, params)
+    base = traj.body("base")
+    errors = velocity_errors(traj, params)
     return {
         "velocity": errors[0].square() + errors[1].square(),
         "progress": errors[0].cumsum(dim=1).mul(traj.dt).square(),
@@ -78,7 +80,7 @@ def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
 task = zoplan.Task(
     scene(),
     cost,
-    params=go2["task"].params | {"lift": 0.09},
+    params=on_flat_ground.params | {"lift": 0.09},
     weights={
         "velocity": 2.0,
         "progress": 800.0,
@@ -90,5 +92,5 @@ task = zoplan.Task(
     },
     control_dt=0.02,
     reward=reward,
-    settings=dict(go2["task"].settings) | {"samples": 64},
+    settings=on_flat_ground.settings | {"samples": 64},
 )

@@ -14,16 +14,19 @@ import zoplan
 from zoplan import costs
 
 HOME = np.array([0.0, 0.1, 0.0, -2.2, 0.0, 2.3, 0.785])
-REACH = 0.6  # how far a joint's setpoint may be from there
+REACH = 0.6  # how far a joint's setpoint may be from home
 STIFFNESS = (1500, 2000, 1500, 1500, 250, 250, 150)
-OPEN, HALF_BOX, BOX_MASS = 0.04, 0.02, 0.1
+OPEN = 0.04  # a finger's position when the gripper is open
+HALF_BOX = 0.02
+BOX_MASS = 0.1
 BOX_START = (0.52, 0.06, HALF_BOX)
 
 robot = zoplan.load_urdf("package://example-robot-data/robots/panda_description/urdf/panda.urdf")
 
 
 def scene_spec() -> mujoco.MjSpec:
-    spec, shape = robot.spec.copy(), mujoco.mjtGeom
+    spec = robot.spec.copy()
+    shape = mujoco.mjtGeom
     spec.option.timestep = 0.002
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
     *arm, gripper = spec.actuators
@@ -51,20 +54,28 @@ def scene_spec() -> mujoco.MjSpec:
     return spec
 
 
+def grasp(initial: zoplan.Trajectories) -> tuple[float, float]:
+    """Return how far a finger is open, and how far the hand is from the box, in metres."""
+    offset = initial.body("panda_hand_tcp").pos - initial.body("box").pos
+    return float(initial.qpos[..., 7]), float(offset.norm())
+
+
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    hand, box = traj.body("panda_hand_tcp"), traj.body("box")
+    # The present state decides the phase. A switch inside the horizon would be a barrier.
+    opening, reach = grasp(traj.initial)
+    is_closed = opening < 0.03
+    grips = reach < 0.015 + 0.02 * is_closed
+    hand = traj.body("panda_hand_tcp")
+    box = traj.body("box")
     offset = hand.pos - box.pos
-    aside, reach = costs.distance(offset[..., :2], 0.0), costs.distance(offset, 0.0)
-    above = (offset[..., 2] - (2 * aside - 0.02).clamp(0, 0.06)).abs()  # it comes from above
-    # The first step decides for all samples, since a switch inside the horizon is a barrier.
-    is_closed = traj.qpos[:, 0, 7].nanmean() < 0.03
-    grips = reach[:, 0].nanmean() < 0.015 + 0.02 * is_closed
+    aside = costs.distance(offset[..., :2], 0.0)
+    above = (offset[..., 2] - (2 * aside - 0.02).clamp(0, 0.06)).abs()  # the hand comes from above
     return {
         "reach": aside + above,
-        "gripper": (traj.ctrl[..., 7] - OPEN * ~grips).abs(),
+        "gripper": (traj.ctrl[..., 7] - (0.0 if grips else OPEN)).abs(),
         "pointing down": (hand.mat[..., :2, 2].square().sum(dim=-1)),
         "square to the box": (hand.mat[..., 0] * box.mat[..., 1]).sum(dim=-1).square(),
-        "carry": costs.distance(box.pos, params["goal"]) * (grips & is_closed),
+        "carry": costs.distance(box.pos, params["goal"]) * (grips and is_closed),
         "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
     }
 

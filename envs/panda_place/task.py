@@ -5,8 +5,6 @@ setpoints reach further, and a mocap body that touches nothing marks the goal.
 Try it with `zoplan run envs/panda_place`. It needs `pip install ".[examples]"`.
 """
 
-import runpy
-from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -15,19 +13,17 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-lift = runpy.run_path(str(Path(__file__).parents[1] / "panda_lift" / "task.py"))
-HOME, OPEN, HALF_BOX = lift["HOME"], lift["OPEN"], lift["HALF_BOX"]
+from ..panda_lift.task import HALF_BOX, HOME, OPEN, grasp, scene_spec
+
 REACH = (1.0, 1.0, 1.0, 0.8, 1.0, 1.0, 1.6)  # how far a joint's setpoint may be from home
-CARRY, RETREAT = (
-    0.07,
-    0.1,
-)  # the heights of the cube on its way, and of the hand above it at the end
-LOWEST = 0.017  # for the hand. Fingertips that press on the table stick to it.
+CARRY = 0.07  # the height of the cube on its way
+RETREAT = 0.1  # the height of the hand above the cube at the end
+LOWEST = 0.017  # the hand's least height. Fingertips that press on the table stick to it.
 TOLERANCE = 0.02
 
 
 def scene() -> mujoco.MjModel:
-    spec = lift["scene_spec"]()
+    spec = scene_spec()
     for motor, middle, reach in zip(spec.actuators, HOME, REACH, strict=False):
         motor.ctrlrange = (middle - reach, middle + reach)
     goal = spec.worldbody.add_body(name="goal", mocap=True, pos=(0.45, -0.18, 0))
@@ -39,41 +35,46 @@ def scene() -> mujoco.MjModel:
 
 
 def miss(traj: zoplan.Trajectories) -> Tensor:
-    """From the cube to the goal, along the table."""
+    """Return the distance [N, T] from the cube to the goal, along the table."""
     return costs.distance(traj.body("box").pos[..., :2], traj.body("goal").pos[..., :2])
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    hand, box, to_go = traj.body("panda_hand_tcp"), traj.body("box"), miss(traj)
-    offset, height = hand.pos - box.pos, box.pos[..., 2] - HALF_BOX
+    # The present state decides the phase. A switch inside the horizon would be a barrier.
+    opening, reach = grasp(traj.initial)
+    is_closed = opening < 0.03
+    is_down = float(traj.initial.body("box").pos[..., 2]) - HALF_BOX < 0.003
+    is_placed = is_down and float(miss(traj.initial)) < 0.015 - 0.007 * is_closed
+    grips = not is_placed and reach < 0.012 + 0.02 * is_closed
+    carries = grips and opening < 0.023
+
+    hand = traj.body("panda_hand_tcp")
+    box = traj.body("box")
+    to_go = miss(traj)
+    offset = hand.pos - box.pos
+    height = box.pos[..., 2] - HALF_BOX
     aside = costs.distance(offset[..., :2], 0.0)
     # The fingers may take either pair of the cube's upright faces.
     skew = (hand.mat[..., :1] * box.mat).sum(dim=-2).abs().amax(dim=-1).clamp_max(1).acos()
-    # The first step decides for all samples, since a switch inside the horizon is a barrier.
-    is_closed = traj.qpos[:, 0, 7].nanmean() < 0.03
-    is_placed = (to_go[:, 0].nanmean() < 0.015 - 0.007 * is_closed) & (
-        height[:, 0].nanmean() < 0.003
-    )
-    grips = ~is_placed & (costs.distance(offset[:, :1], 0.0).nanmean() < 0.012 + 0.02 * is_closed)
-    carries = grips & (traj.qpos[:, 0, 7].nanmean() < 0.023)
-    hover = (2 * aside + 0.1 * skew - 0.03).clamp(0, 0.07)  # it comes from above
-    hover = hover.where(~is_placed, RETREAT * ~is_closed)
+    hover = (2 * aside + 0.1 * skew - 0.03).clamp(0, 0.07)  # the hand comes from above
+    if is_placed:
+        hover = 0.0 if is_closed else RETREAT
     arc = (to_go - 0.01).clamp(0, CARRY)
     drags = (height < 0.015) & (to_go > 0.03)
     return {
         "reach": aside + (offset[..., 2] - hover).abs() * 0.7,
         "fingertips": (LOWEST - hand.pos[..., 2]).clamp_min(0),
-        "gripper": (traj.ctrl[..., 7] - OPEN * ~grips).abs(),
+        "gripper": (traj.ctrl[..., 7] - (0.0 if grips else OPEN)).abs(),
         "pointing down": hand.mat[..., :2, 2].square().sum(dim=-1),
         "square to the cube": skew,
         "carry": (to_go + (height - arc).abs()) * carries,
-        "sliding": costs.distance(box.linvel[..., :2], 0.0) * (drags | ~carries),
+        "sliding": costs.distance(box.linvel[..., :2], 0.0) * (drags if carries else 1.0),
         "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
     }
 
 
 def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """The cube is on the goal, and the hand has left it."""
+    """Return 1 where the cube is on the goal and the hand has left it."""
     box = traj.body("box").pos
     is_left = costs.distance(traj.body("panda_hand_tcp").pos, box) > RETREAT / 2
     return ((miss(traj) < TOLERANCE) & (box[..., 2] < HALF_BOX + 0.001) & is_left).float()

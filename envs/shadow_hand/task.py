@@ -21,7 +21,7 @@ import zoplan
 from zoplan import costs
 
 THRESHOLD = 0.1  # radians
-NEAR = 0.4  # from here on the angle counts for more, or the hand would settle for almost
+NEAR = 0.4  # angles below this count for more, or the hand would stop just short of the goal
 SECONDS_PER_GOAL = 5.0
 
 
@@ -44,14 +44,14 @@ def nth_goal(number: int) -> np.ndarray:
 
 
 def angle(traj: zoplan.Trajectories, goal: Tensor) -> Tensor:
-    """As the package measures it. It tells q from -q, so a goal can be a full turn away."""
+    """Return the angle to the goal. As in the package, q and -q are a full turn apart."""
     return 2 * (traj.joint("object:joint").qpos[..., 3:] * goal).sum(dim=-1).clamp(-1, 1).acos()
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     pos = traj.joint("object:joint").qpos[..., :3]
     away = costs.distance(pos, params["palm"])
-    to_go = angle(traj, traj.body("target").quat[:1, :1])  # the next goal is not known beforehand
+    to_go = angle(traj, traj.initial.body("target").quat)  # the next goal is not known in advance
     middle = traj.ctrl.new_tensor(traj.model.actuator_ctrlrange.mean(axis=1))
     return {
         "angle": to_go,

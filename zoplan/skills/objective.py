@@ -32,6 +32,7 @@ from zoplan.skills.movement import Movement
 from zoplan.skills.options import episode_options
 from zoplan.skills.policy import Moments, Policy, PolicyDecoder
 from zoplan.skills.skill import Skill, decoder_of
+from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task, check_task
 from zoplan.tasks.terms import Term, cost_terms, task_rewards, weighted_sum
 
@@ -210,6 +211,7 @@ class Objective:
 
     def _terms(self, episodes: Trajectories) -> dict[str, Term]:
         task = self._task
+        episodes.memory = next_memory(task, episodes.initial, None)
         if self._options.measure == "cost" or task.reward is None:
             return cost_terms(task, episodes)
         return {"reward": Term(task_rewards(task, episodes).sum(dim=1), -1.0)}

@@ -21,6 +21,7 @@ from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
 from zoplan.planning.plan import Plan
+from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
@@ -173,6 +174,7 @@ class MujocoPlant:
 
 def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
     """Without the terminal value, which estimates what comes after the episode."""
+    episode.memory = next_memory(task, episode.initial, None)
     if task.reward is not None:
         return task_rewards(task, episode)[0].detach().double().cpu().numpy()
     rewards = np.zeros(episode.shape[1])

@@ -40,8 +40,8 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     head, velocity = traj.body("head").pos[..., 2], _velocity(traj)
     feet = torch.lerp(traj.body("left_foot").com, traj.body("right_foot").com, 0.5)
     centre = traj.body("torso").subtree_com[..., :2].add(velocity, alpha=params["lead"])
-    # It should get up before it sets off. Sample 0 is the current plan.
-    is_up = head[0, 0].sub(1.0).mul_(5).clamp_(0, 1)
+    # The humanoid should get up before it sets off.
+    is_up = traj.initial.body("head").pos[..., 2].sub(1.0).mul_(5).clamp_(0, 1)
     pace = length(velocity)
     forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
     too_low = (params["height"] - head).add_(feet[..., 2], alpha=0.15).clamp_min_(0)

@@ -41,10 +41,11 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     distance = length(_to_target(traj))
     body = traj.geom("target").pos[..., :2] - traj.body("head").subtree_com[..., :2]
+    is_far = length(_to_target(traj.initial)) > params["near"]
     return {
         "distance": distance,
         # Stretching the nose out is the quickest gain, and only swimming gets it any further.
-        "body": length(body) * (distance[:1, :1] > params["near"]),
+        "body": length(body) * is_far,
     }
 
 
