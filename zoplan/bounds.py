@@ -1,4 +1,4 @@
-"""Bounds as (lowest, highest), from that form or from SciPy's."""
+"""Converts bounds to (lowest, highest), from that form or from SciPy's."""
 
 import logging
 import math
@@ -10,9 +10,10 @@ _LOG = logging.getLogger("zoplan")
 
 
 def as_ends(bounds: Any, size: int | None = None) -> Any:
-    """(lowest, highest), also from a pair for each of `size` variables or from SciPy's `Bounds`.
+    """Return the bounds as (lowest, highest).
 
-    None is no bound. What fits no form is returned as it is, for the caller to refuse.
+    They may also be a pair for each of `size` variables, or SciPy's `Bounds`. None means no bound.
+    Input that fits no form is returned as it is, for the caller to refuse.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return np.squeeze(bounds.lb).tolist(), np.squeeze(bounds.ub).tolist()
@@ -27,7 +28,7 @@ def as_ends(bounds: Any, size: int | None = None) -> Any:
 
 
 def _means_pairs(bounds: Any) -> bool:
-    """For two rows of two, which fit both forms."""
+    """Return whether two rows of two numbers, which fit both forms, are a pair per variable."""
     has_none = any(end is None for row in bounds if isinstance(row, list | tuple) for end in row)
     if isinstance(bounds, tuple) and not isinstance(bounds[0], tuple) and not has_none:
         return False
@@ -64,6 +65,6 @@ def _or_else(end: Any, unbounded: float) -> Any:
 
 
 def _length(value: Any) -> int:
-    """Zero for anything but a sequence or an array."""
+    """Return the length of a sequence or an array, and zero for anything else."""
     has_axes = getattr(value, "ndim", 0) > 0
     return len(value) if has_axes or isinstance(value, list | tuple) else 0

@@ -14,13 +14,13 @@ class UnsupportedModelError(ValueError):
 
 
 def some(names: list[str], listed: int = 3) -> str:
-    """The first few names, and how many more there are."""
+    """List the first few names, and say how many more there are."""
     more = f" and {len(names) - listed} more" if len(names) > listed else ""
     return ", ".join(names[:listed]) + more
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> ValueError:
-    """The error for a name that is not among `choices`."""
+    """Return the error for a name that is not among `choices`."""
     choices = list(choices)
     close = difflib.get_close_matches(str(name), choices, n=1)
     close = close or difflib.get_close_matches(str(name).lower(), choices, n=1)
@@ -37,24 +37,30 @@ def check_choice(what: str, name: object, choices: Iterable[str]) -> None:
 
 
 def spelled(name: Any, choices: Iterable[str]) -> Any:
-    """The one of zoplan's own names that `name` is in any letter case, or else `name` itself."""
+    """Return the choice that equals `name` in any letter case, or else `name` itself."""
     if not isinstance(name, str):
         return name
     return next((choice for choice in choices if choice.lower() == name.lower()), name)
 
 
 def settle_choice(owner: object, field: str, what: str, choices: Iterable[str]) -> None:
-    """As `check_choice` for a field in any letter case, which is then spelled as its choice."""
+    """Check a field of `owner` as `check_choice` does, but in any letter case.
+
+    The field is then set to the choice's own spelling.
+    """
     choices = list(choices)
-    vars(owner)[field] = name = spelled(getattr(owner, field), choices)
+    name = spelled(getattr(owner, field), choices)
+    vars(owner)[field] = name
     check_choice(what, name, choices)
 
 
 def layered(what: str, names: Iterable[str], *layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings, of which later layers override earlier ones. None overrides nothing."""
-    names, chosen = list(names), {}
+    """Merge layers of settings. Later layers override earlier ones, but None overrides nothing."""
+    names = list(names)
+    chosen = {}
     for name, value in (item for layer in layers for item in layer.items()):
-        check_choice(what, name := spelled(name, names), names)
+        name = spelled(name, names)
+        check_choice(what, name, names)
         if value is not None:
             chosen[name] = value
     return chosen
@@ -91,6 +97,6 @@ def check_flag(name: str, value: Any) -> None:
 def check_optional(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> None:
-    """As `check_number`, but None passes."""
+    """Check a number as `check_number` does, but let None pass."""
     if value is not None:
         check_number(name, value, low, high, ends)

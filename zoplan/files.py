@@ -8,7 +8,8 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft with the same ending, which takes the place of the file if nothing is raised."""
+    """Yield the path of a draft with the same suffix. It replaces `path` if nothing is raised."""
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        yield (draft := Path(folder, "draft" + path.suffix.lower()).absolute())
+        draft = Path(folder, "draft" + path.suffix.lower()).absolute()
+        yield draft
         draft.replace(path)

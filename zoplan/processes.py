@@ -10,8 +10,10 @@ import subprocess
 import sys
 from multiprocessing.connection import Connection
 
-_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # which libc only lately wraps
-_LONG_SLICE_NS, _NICER = 100_000_000, 5
+# These are the numbers of the system call, which only recent versions of libc wrap.
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
+_LONG_SLICE_NS = 100_000_000
+_NICER = 5
 
 
 def check_posix(feature: str) -> None:
@@ -21,9 +23,10 @@ def check_posix(feature: str) -> None:
 
 
 def python_command(module: str, argument: object) -> list[str]:
-    """Calls the module's `serve` with `sys.argv[1]` set, and finds modules where this process does.
+    """Return a command that calls the module's `serve`, with `argument` as `sys.argv[1]`.
 
-    Unlike `multiprocessing`, it does not run the user's main script again.
+    It finds modules where this process does. Unlike `multiprocessing`, it does not run the user's
+    main script again.
     """
     # Libraries start threads as they are imported, and those would keep a real-time policy.
     program = (
@@ -34,13 +37,15 @@ def python_command(module: str, argument: object) -> list[str]:
 
 
 def start_connected(module: str, stdin: int) -> tuple["subprocess.Popen[bytes]", Connection]:
-    """Its `serve` finds the connection's other end at the descriptor `sys.argv[1]`.
+    """Start a process that runs the module's `serve`, and return it with a connection to it.
 
-    It has a process group of its own, so that Ctrl-C reaches it only through its owner.
+    `serve` finds the other end at the descriptor `sys.argv[1]`. The process has its own process
+    group, so that Ctrl-C reaches it only through its owner.
     """
     ours, theirs = socket.socketpair()
     with ours, theirs:
-        command, passed = python_command(module, theirs.fileno()), [theirs.fileno()]
+        command = python_command(module, theirs.fileno())
+        passed = [theirs.fileno()]
         process = subprocess.Popen(command, stdin=stdin, pass_fds=passed, process_group=0)
         return process, Connection(ours.detach())
 
@@ -53,7 +58,8 @@ def leave_real_time() -> None:
     if sys.platform != "linux":
         return
     with contextlib.suppress(OSError):
-        flag = (policy := os.sched_getscheduler(0)) & os.SCHED_RESET_ON_FORK
+        policy = os.sched_getscheduler(0)
+        flag = policy & os.SCHED_RESET_ON_FORK
         if policy - flag in (os.SCHED_FIFO, os.SCHED_RR):
             os.sched_setscheduler(0, os.SCHED_OTHER | flag, os.sched_param(0))
     with contextlib.suppress(OSError):
@@ -62,7 +68,7 @@ def leave_real_time() -> None:
 
 
 def give_way() -> None:
-    """For the calling thread and those that it starts. Where it cannot be done, nothing happens.
+    """Lower the priority of the calling thread and of those that it starts, where that is possible.
 
     Linux lets a thread that wakes wait for the next timer tick, up to 4 ms, unless the running one
     is both nicer and, from 6.12 on, has asked for longer time slices. Idle priority would do as
@@ -71,6 +77,7 @@ def give_way() -> None:
     leave_real_time()
     number = _SCHED_SETATTR.get(platform.machine())
     if sys.platform == "linux" and number and os.sched_getscheduler(0) == os.SCHED_OTHER:
-        layout, nice = struct.Struct("IIQiIQQQ"), os.getpriority(os.PRIO_PROCESS, 0) + _NICER
+        layout = struct.Struct("IIQiIQQQ")
+        nice = os.getpriority(os.PRIO_PROCESS, 0) + _NICER
         request = layout.pack(layout.size, os.SCHED_OTHER, 0, nice, 0, _LONG_SLICE_NS, 0, 0)
         ctypes.CDLL(None).syscall(number, 0, request, 0)

@@ -13,7 +13,7 @@ _REDRAW_SECONDS = 0.2
 
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callable[..., None]]:
-    """A bar on standard error, if that is a terminal, and the function that advances it.
+    """Show a bar on standard error, if that is a terminal, and yield a function to advance it.
 
     It redraws when it is advanced: a thread of its own would take the GIL in the middle of a tick.
     """
@@ -25,7 +25,8 @@ def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callabl
         redirect_stdout=False,
         disable=not (shown and console.is_terminal),
     )
-    job, due = bar.add_task(escape(label), total=total), 0.0
+    job = bar.add_task(escape(label), total=total)
+    due = 0.0
 
     def advance(amount: int = 1) -> None:
         nonlocal due

@@ -9,7 +9,7 @@ _MAX_BATCH_BYTES = 4 * 2**30
 
 
 def usable_cores() -> int:
-    """The number of cores that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -17,7 +17,7 @@ def usable_cores() -> int:
 
 @functools.cache
 def batch_limit() -> int:
-    """The most bytes for one batch: 4 GiB, or half the machine's or container's memory."""
+    """Return one batch's most bytes: 4 GiB, or half the memory of the machine or container."""
     limits = [2 * _MAX_BATCH_BYTES]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -1,4 +1,4 @@
-"""Text as people save it, and as it can be shown."""
+"""Decodes text files as editors save them, and cleans text for display."""
 
 import codecs
 import os
@@ -19,7 +19,7 @@ _MARKS = (
 
 
 def marked_encoding(content: bytes) -> str | None:
-    """The encoding that a byte-order mark, or the zero half of a first character, gives away."""
+    """Return the encoding that a byte-order mark, or a zero byte at the start, reveals."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         return "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -27,11 +27,11 @@ def marked_encoding(content: bytes) -> str | None:
 
 
 def decode_xml(content: bytes) -> str:
-    """The text in the encoding that the file marks or declares, or else in UTF-8 or Latin-1."""
+    """Decode XML in the encoding that it marks or declares, or else as UTF-8 or Latin-1."""
     declared = _DECLARED.match(content)
     encoding = marked_encoding(content) or (declared[1].decode() if declared else "utf-8")
     if not marked_encoding(content) and encoding.lower().startswith(("utf-16", "utf-32")):
-        encoding = "utf-8"  # saved again by an editor, or its declaration could not be read
+        encoding = "utf-8"  # an editor saved it again, or the declaration would be unreadable
     try:
         return content.decode(encoding)
     except (LookupError, UnicodeError) as error:
@@ -41,7 +41,10 @@ def decode_xml(content: bytes) -> str:
 
 
 def read_text(path: str | os.PathLike[str], most_mib: int) -> str:
-    """With plain line ends. What is in no marked encoding, nor UTF-8, becomes U+FFFD."""
+    """Read a text file of at most `most_mib` MiB, and normalise its line ends.
+
+    The encoding is the marked one, or else UTF-8. Invalid bytes become U+FFFD.
+    """
     with Path(path).expanduser().open("rb") as file:
         content = file.read(most_mib * 2**20 + 1)
     if len(content) > most_mib * 2**20:
@@ -51,11 +54,11 @@ def read_text(path: str | os.PathLike[str], most_mib: int) -> str:
 
 
 def plainly_typed(text: str) -> str:
-    """Without the spaces, quotes and dashes that word processors and web pages put in."""
+    """Replace the spaces, quotes and dashes of word processors and web pages with ASCII ones."""
     spaced = re.sub(r"[^\S\x00-\x7f]", " ", text)
     return spaced.translate(_TYPOGRAPHIC)
 
 
 def printable(text: object) -> str:
-    """On one line, and without what cannot be drawn."""
+    """Return the text on one line, with a space for each character that cannot be drawn."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))

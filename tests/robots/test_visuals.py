@@ -74,7 +74,7 @@ def test_a_video_shows_the_colours_brightly(tmp_path):
     job = (model, {"qpos": model.qpos0[None]}, tmp_path / "robot.gif", 25)
     if (renderer := video.find_renderer()) is None:
         pytest.skip(video.NO_RENDERER)
-    assert video._painter(renderer, job, 60).returncode == 0
+    assert video._run_renderer(renderer, job, 60).returncode == 0
     pixels = np.asarray(Image.open(job[2]).convert("RGB")).reshape(-1, 3)
     coloured = pixels[pixels[:, 1] < 40]
     assert np.median(coloured.max(axis=1)) > 150 and pixels[0].min() > 100

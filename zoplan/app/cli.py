@@ -48,7 +48,7 @@ class PlannerFlags:
     """A TOML file of settings, weights and params."""
 
     def setup(self) -> "Setup":
-        """The settings file with these flags on top."""
+        """Return the settings file's setup, overridden by these flags."""
         from zoplan.app.running.config import read_setup
         from zoplan.app.running.setups import Setup
 
@@ -90,7 +90,8 @@ def run(
         from zoplan.app.display import print_episode, print_json, progress
         from zoplan.app.running.episode import run_episode
 
-        with progress(task := task_name(task), steps) as advance:
+        task = task_name(task)
+        with progress(task, steps) as advance:
             summary = run_episode(task, planner.setup(), steps, advance, record=outputs.record)
         (print_json if json else print_episode)(summary)
         if outputs.record is not None:
@@ -117,7 +118,8 @@ def view(
     from zoplan.errors import check_integer
 
     check_integer("--port", port, 0, 65535)
-    if output != Path("settings.toml"):  # one who only looks may do so from any folder
+    # the default is not checked, so viewing works in any folder
+    if output != Path("settings.toml"):
         check_writable(output, "--output")
     if record is not None:
         check_new_file(record, "--record")
@@ -156,7 +158,10 @@ def replay(
     check_integer("--port", port, 0, 65535)
     loaded = load_recording(recording)
     with prepared(video, report) as outputs:
-        print_json(figures(loaded)) if json else print_facts(facts(loaded))
+        if json:
+            print_json(figures(loaded))
+        else:
+            print_facts(facts(loaded))
         outputs.write(recording, task)
     if view:
         from zoplan.app.viewer.playback import play
@@ -272,30 +277,36 @@ def doctor(
 
         if (period, horizon, contacts, threads) != (None,) * 4 or floating_base or package_dirs:
             raise ValueError("Those flags need a model. Without one, only --json is taken.")
-        (print_json if json else print_checks)(checks := check_installation())
+        checks = check_installation()
+        (print_json if json else print_checks)(checks)
         if any(check["verdict"] == FAILED for check in checks.values()):
             sys.exit(1)
         return
     from zoplan.app.doctor import compare_with_pinocchio, examine
     from zoplan.robots.urdf.loading import load_urdf
 
-    robot, of_robot = None, dict[str, Any]()
+    robot = None
+    robot_findings = dict[str, Any]()
     if model.lower().endswith((".urdf", ".xacro")):
         robot = load_urdf(model, floating_base, package_dirs)
-        of_robot = {"notes": list(robot.notes), "pinocchio": compare_with_pinocchio(robot)}
+        robot_findings = {"notes": list(robot.notes), "pinocchio": compare_with_pinocchio(robot)}
         if not json:  # at once, since a note may explain why the rest fails
-            print_robot(of_robot)
+            print_robot(robot_findings)
     elif floating_base or package_dirs:
         raise ValueError("--floating-base and --package-dirs are for files that end in .urdf.")
     with contextlib.redirect_stdout(sys.stderr):
         findings = examine(task_name(model), period, horizon, contacts, threads, robot)
-    (print_json if json else print_findings)(findings | of_robot)
-    if of_robot and of_robot["pinocchio"]["agrees"] is False:
+    (print_json if json else print_findings)(findings | robot_findings)
+    if robot_findings and robot_findings["pinocchio"]["agrees"] is False:
         sys.exit(1)
 
 
 def _dispatch(arguments: Sequence[str]) -> None:
-    """Given all the functions at once, tyro would import typeguard and start a third slower."""
+    """Parse the arguments and run their command.
+
+    tyro gets only that command's function. Given them all at once, it would import typeguard and
+    start a third slower.
+    """
     functions: list[Any] = [run, view, replay, bench, tune, doctor]
     commands = {"list": list_tasks} | {f.__name__: f for f in functions}
     if arguments and (name := arguments[0]) in commands:
@@ -313,7 +324,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    # Like Ctrl-C, so that helper processes end and drafts are removed.
+    # SIGTERM unwinds like Ctrl-C, so that helper processes end and drafts are removed.
     usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         with sharing_warnings():

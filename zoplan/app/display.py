@@ -17,18 +17,18 @@ from zoplan.recording.format import with_nulls
 
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
-    """A progress bar, during which whatever a task prints goes to standard error."""
+    """Show a progress bar. Meanwhile, whatever a task prints goes to standard error."""
     with redirect_stdout(sys.stderr), progress_bar(label, total) as advance:
         yield advance
 
 
 def print_json(value: Any) -> None:
-    """Strict JSON, with null for a number that is not finite."""
+    """Print strict JSON, with null for a number that is not finite."""
     print(json.dumps(with_nulls(value)))
 
 
 def print_episode(summary: dict[str, Any]) -> None:
-    """The summary of one episode."""
+    """Print the summary of one episode."""
     print(
         "{task}: return {return:.1f} in {steps} ticks\n"
         "planning: median {plan_ms_median:.1f} ms, p99 {plan_ms_p99:.1f} ms;"
@@ -49,7 +49,7 @@ def _futures(summary: dict[str, Any]) -> int:
 
 
 def print_tuning(result: dict[str, Any]) -> None:
-    """How the tuned settings compare with those that the search began with."""
+    """Print how the tuned settings compare with those that the search began with."""
     for label in ("before", "after"):
         line = "{label}: return {return_mean:.1f} ({return_min:.1f} to {return_max:.1f})"
         print(line.format(label=label, **result[label]))
@@ -65,7 +65,7 @@ def print_tuning(result: dict[str, Any]) -> None:
 
 
 def print_bench(rows: list[dict[str, Any]]) -> None:
-    """One line per task. The p99 is that of its worst episode."""
+    """Print a table with one line per task. The p99 is that of the task's worst episode."""
     table = Table("task", box=box.MARKDOWN)
     for heading in ("return", "range", "futures", "median ms", "p99 ms", "period ms", "back end"):
         table.add_column(heading, justify="right")
@@ -84,7 +84,7 @@ def print_bench(rows: list[dict[str, Any]]) -> None:
 
 
 def print_findings(found: dict[str, Any]) -> None:
-    """What the doctor has found."""
+    """Print what the doctor has found in a model."""
     lines = [
         "{model}: {dofs} degrees of freedom, {controls} controls",
         "back end: {backend}. {reason}",
@@ -108,7 +108,7 @@ def print_findings(found: dict[str, Any]) -> None:
 
 
 def print_robot(found: dict[str, Any]) -> None:
-    """What the doctor has found in a URDF."""
+    """Print what the doctor has found in a URDF."""
     check = found["pinocchio"]
     for note in found["notes"]:
         print(f"note: {note}")
@@ -122,11 +122,11 @@ def print_robot(found: dict[str, Any]) -> None:
 
 
 def print_facts(facts: dict[str, Any]) -> None:
-    """One on each line."""
+    """Print one fact on each line."""
     print("\n".join(f"{name}: {value}" for name, value in facts.items()))
 
 
 def print_checks(checks: dict[str, dict[str, str]]) -> None:
-    """What the doctor has found in the installation."""
+    """Print what the doctor has found in the installation."""
     for name, check in checks.items():
         print(f"{check['verdict']:8}{name}: {check['detail']}")

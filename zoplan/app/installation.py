@@ -1,4 +1,4 @@
-"""Whether zoplan is installed so that it works. Any of its dependencies may be broken here."""
+"""Checks that zoplan's installation works. Any of its dependencies may be broken here."""
 
 import importlib.metadata
 import platform
@@ -10,7 +10,9 @@ from packaging.requirements import Requirement
 
 import zoplan
 
-OK, MISSING, FAILED = "ok", "missing", "FAILED"
+OK = "ok"
+MISSING = "missing"
+FAILED = "FAILED"
 _SHOWN = ("mujoco", "dm-control", "torch", "llvmlite", "numpy")
 # Each of these is built for certain versions of MuJoCo.
 _TIED = ("mujoco", "mujoco-studio", "mujoco-warp", "dm-control")
@@ -21,7 +23,7 @@ Finding = tuple[str, str]
 
 
 def check_installation() -> dict[str, dict[str, str]]:
-    """Each check's `verdict` and `detail`. What is only `MISSING` is not needed for planning."""
+    """Return each check's `verdict` and `detail`. Planning needs nothing that is `MISSING`."""
     checks: dict[str, Callable[[], Finding]] = {
         "versions": _versions,
         "vector width": _vector_width,
@@ -83,7 +85,7 @@ def _vector_width() -> Finding:
 
 
 def _compiler() -> Finding:
-    """Every kernel is compared with `mj_step` before its first use."""
+    """Compile a pendulum. Every kernel is compared with `mj_step` before its first use."""
     import mujoco
 
     simulator = zoplan.Simulator(mujoco.MjModel.from_xml_string(_PENDULUM), "compiled")
@@ -130,11 +132,13 @@ def _viewer() -> Finding:
 def _cuda() -> Finding:
     import torch
 
-    needs, has_driver = "", True
+    needs = ""
+    has_driver = True
     if _version("mujoco-warp"):
         from zoplan.physics.backends import warp_graph
 
-        needs, has_driver = f" {warp_graph.driver_needed()}", warp_graph.has_driver()
+        needs = f" {warp_graph.driver_needed()}"
+        has_driver = warp_graph.has_driver()
     if not torch.cuda.is_available():
         cause = "finds no GPU" if torch.version.cuda else "is built without it"
         return MISSING, f"torch {torch.__version__} {cause}. Planning on the CPU needs none.{needs}"

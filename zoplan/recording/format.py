@@ -1,4 +1,4 @@
-"""The file: MCAP without chunks, so that all before a cut stays readable, and messages in JSON.
+"""The file format: JSON messages in MCAP. It has no chunks, so a file that is cut off can be read.
 
 The metadata record "zoplan" has the `version`, and the `header` as JSON. The attachment
 "model.mjb.gz" is the model, which only the MuJoCo that the header names can read.
@@ -8,8 +8,12 @@ import math
 from typing import Any
 
 MAX_MODEL_BYTES = 256 * 2**20
-VERSION, METADATA, MODEL = 1, "zoplan", "model.mjb.gz"
-_NUMBER, _TEXT, _TABLE = {"type": "number"}, {"type": "string"}, {"type": "object"}
+VERSION = 1
+METADATA = "zoplan"
+MODEL = "model.mjb.gz"
+_NUMBER = {"type": "number"}
+_TEXT = {"type": "string"}
+_TABLE = {"type": "object"}
 _VECTOR = {"type": "array", "items": _NUMBER}
 _SCALARS = {bool: "boolean", int: "number", float: "number", str: "string"}
 STATE_PARTS = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
@@ -25,10 +29,10 @@ TOPICS: dict[str, dict[str, Any]] = {
 
 
 def schema(topic: str, first: dict[str, Any]) -> dict[str, Any]:
-    """A topic's JSON schema, within what Foxglove and Lichtblick read.
+    """Return a topic's JSON schema, limited to what Foxglove and Lichtblick can read.
 
     They refuse a choice of types, an array of arrays, and an object without `properties`. So the
-    schema is silent on nulls and on nested arrays, and a table has the entries of the `first`.
+    schema leaves out nulls and nested arrays, and a table has the entries of the `first` message.
     """
     properties = {"time": _NUMBER}
     for name, kind in TOPICS[topic].items():
@@ -50,7 +54,7 @@ def _described(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_nulls(item: Any) -> Any:
-    """Ready for strict JSON, with None for each number that is not finite."""
+    """Return the item ready for strict JSON, with None for each number that is not finite."""
     if isinstance(item, dict):
         return {key: with_nulls(entry) for key, entry in item.items()}
     if isinstance(item, list):

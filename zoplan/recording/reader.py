@@ -1,4 +1,4 @@
-"""Reading a recording, whole or up to where it was cut off."""
+"""Reads a recording, either whole or up to where it was cut off."""
 
 import array
 import collections
@@ -21,7 +21,7 @@ from mcap.stream_reader import StreamReader
 from zoplan.recording.format import MAX_MODEL_BYTES, METADATA, MODEL, STATE_PARTS, TOPICS, VERSION
 
 MAX_BYTES = 2 * 2**30
-_OUT_OF_ORDER = 16  # messages, since several threads number and add them
+_OUT_OF_ORDER = 16  # Several threads number and add messages, so this many may be out of order.
 _GZIP = 16 + zlib.MAX_WBITS
 _COLUMNS = {
     "/state": ("time", *STATE_PARTS),
@@ -32,19 +32,19 @@ _COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """The tables map names to arrays, with one row for each message.
+    """A recorded run. Its tables map names to arrays, with one row for each message.
 
     Attributes:
         header: The `task`, `control_dt`, names for `qpos` and `ctrl`, and the versions.
-        states: `time`, `qpos` and `qvel`, and `act`, `mocap_pos` and `mocap_quat` if it has them.
+        states: `time`, `qpos` and `qvel`, and `act`, `mocap_pos` and `mocap_quat` if recorded.
         commands: `time`, `ctrl` and `status`.
         plans: `time`, `seconds`, `cost` and `failed`.
         terms: Each plan's weighted cost terms.
         predictions: For some plans their `time`, and the `qpos` that they expected at `times`.
         settings: The `settings`, `weights` and `params`, with the `time` of each change.
-        result: Of a finished `zoplan run`, its `summary` and each tick's `rewards`.
-        is_complete: Whether the file has its end.
-        dropped: How many messages are missing or damaged before its last.
+        result: The `summary` and each tick's `rewards`, if a `zoplan run` finished.
+        is_complete: Whether the file ends with its footer.
+        dropped: How many messages are missing or damaged before the file's last message.
     """
 
     header: Mapping[str, Any]
@@ -60,10 +60,11 @@ class Recording:
     _model: bytes = field(repr=False)
 
     def model(self) -> mujoco.MjModel:
-        """The robot, which only the version of MuJoCo that recorded it can read."""
+        """Return the recorded model, which only the version of MuJoCo that wrote it can read."""
         if not self._model:
             raise ValueError("The recording holds no model.")
-        if (version := self.header["mujoco"]) != mujoco.__version__:
+        version = self.header["mujoco"]
+        if version != mujoco.__version__:
             raise ValueError(f"The recording's model needs MuJoCo {version}.")
         try:
             content = zlib.decompressobj(wbits=_GZIP).decompress(self._model, MAX_MODEL_BYTES)
@@ -76,7 +77,8 @@ def load_recording(path: str | os.PathLike[str]) -> Recording:
     """Read a file from `zoplan run --record` or `Controller(record=...)`, also after a crash."""
     with Path(path).expanduser().open("rb") as file:
         try:
-            if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
+            size = os.fstat(file.fileno()).st_size
+            if size > MAX_BYTES:
                 raise ValueError("It may be at most 2 GiB. `mcap filter` can cut out a part.")
             return _read(_records(file, size))
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -88,12 +90,16 @@ def _records(file: BinaryIO, size: int) -> Iterator[records.McapRecord]:
     try:
         yield from StreamReader(file, record_size_limit=size).records
     except (McapError, struct.error, ValueError, OverflowError, MemoryError):
-        return  # it is cut off here, and a length that follows may be anything
+        return  # the file is cut off here, and any length that follows may be garbage
 
 
 def _read(found: Iterator[records.McapRecord]) -> Recording:
-    header, model, topics, is_complete = None, b"", dict[int, str](), False
-    tables, numbers = _Tables(), array.array("q")
+    header = None
+    model = b""
+    topics = dict[int, str]()
+    is_complete = False
+    tables = _Tables()
+    numbers = array.array("q")
     for record in found:
         if isinstance(record, records.Message) and topics.get(record.channel_id, "") in TOPICS:
             if header is not None and tables.add(topics[record.channel_id], record.data, header):
@@ -103,7 +109,8 @@ def _read(found: Iterator[records.McapRecord]) -> Recording:
         elif isinstance(record, records.Attachment) and record.name == MODEL:
             model = record.data
         elif isinstance(record, records.Metadata) and record.name == METADATA:
-            if (version := record.metadata["version"]) != str(VERSION):
+            version = record.metadata["version"]
+            if version != str(VERSION):
                 raise ValueError(
                     f"It has format version {version}, and this zoplan reads {VERSION}."
                 )
@@ -129,7 +136,10 @@ def _read(found: Iterator[records.McapRecord]) -> Recording:
 
 
 class _Tables:
-    """Packed as they are read, since Python's own floats would take four times the memory."""
+    """Packs messages into arrays as they are read.
+
+    Python floats would take four times the memory.
+    """
 
     def __init__(self) -> None:
         self._columns = {topic: {"time": array.array("d")} for topic in _COLUMNS}
@@ -140,7 +150,10 @@ class _Tables:
         self.others = collections.defaultdict[str, list[dict[str, Any]]](list)
 
     def add(self, topic: str, data: bytes, header: Mapping[str, Any]) -> bool:
-        """Whether the message is sound. One may be half written, or zeroed by a loss of power."""
+        """Add a message, and return whether it was intact.
+
+        A message may be half written, or zeroed by a loss of power.
+        """
         try:
             message = json.loads(data)
             self._check(topic, message, header)
@@ -181,7 +194,10 @@ class _Tables:
                 columns.setdefault(name, array.array("d")).extend(_floats(message[name]))
 
     def arrays(self, topic: str, **widths: int) -> dict[str, np.ndarray]:
-        """`widths` are those of the columns that must exist even without any message."""
+        """Return a topic's columns as arrays.
+
+        `widths` gives the widths of the columns that must exist even without any message.
+        """
         rows = len(self._columns[topic]["time"])
         scalars = {n for n in _COLUMNS[topic] if TOPICS[topic].get(n, {}).get("type") != "array"}
         empty = {n: np.empty(0) for n in scalars} | {n: np.empty((0, w)) for n, w in widths.items()}

@@ -23,8 +23,11 @@ from zoplan.processes import check_posix, leave_real_time, python_command
 from zoplan.recording.format import MAX_MODEL_BYTES, STATE_PARTS
 
 MAX_WAITING = 100_000
-_SEND_SECONDS, _BATCH, _CLOSE_SECONDS = 0.01, 32, 10.0
-_MAX_ENTRIES, _PREDICTED_POINTS = 256, 16
+_SEND_SECONDS = 0.01
+_BATCH = 32
+_CLOSE_SECONDS = 10.0
+_MAX_ENTRIES = 256
+_PREDICTED_POINTS = 16
 _LOG = logging.getLogger("zoplan")
 
 
@@ -46,17 +49,20 @@ class Recorder:
         is_lossless: bool = False,
     ) -> None:
         check_posix("A recording, and so a report or a video of a run,")
-        self._path, self._is_lossless = Path(path).expanduser(), is_lossless
+        self._path = Path(path).expanduser()
+        self._is_lossless = is_lossless
         self._parts = {n: part for n, part in state_slices(model).items() if n in STATE_PARTS}
         self._waiting = collections.deque[tuple[int, str, dict[str, Any]]](maxlen=MAX_WAITING)
-        self._numbers, self._closing = itertools.count(), threading.Event()
+        self._numbers = itertools.count()
+        self._closing = threading.Event()
         self._settings: dict[str, Any] = {}
-        self._predicted, self._failure = (math.inf, math.inf), ""
+        self._predicted = (math.inf, math.inf)
+        self._failure = ""
         if os.path.lexists(self._path):
             raise FileExistsError(f"{self._path} exists. A recording never replaces a file.")
         with self._path.open("xb") as file:
-            # In a group of its own, no signal to this program's group reaches it. A session of
-            # its own would undo `give_way`, since Linux may share the cores out by session.
+            # The writer has its own process group, so signals to this program's group miss it. Its
+            # own session would undo `give_way`, since Linux may share the cores out by session.
             self._process = subprocess.Popen(
                 python_command("zoplan.recording.writer_process", file.fileno()),
                 stdin=subprocess.PIPE,
@@ -65,47 +71,53 @@ class Recorder:
                 process_group=0,
             )
         assert self._process.stdin and self._process.stdout
-        self._pipe, self._replies = self._process.stdin, self._process.stdout
+        self._pipe = self._process.stdin
+        self._replies = self._process.stdout
         with contextlib.suppress(BrokenPipeError):
             self._send((_header(name, model, period), _binary(model)))
-        if (reply := self._replies.readline()) != b"\n":
+        reply = self._replies.readline()
+        if reply != b"\n":
             self._end_process()
             raise OSError(f"{self._path} cannot be written. {reply.decode(errors='replace')}")
         self._thread = threading.Thread(target=self._feed, name="zoplan-recorder", daemon=True)
         self._thread.start()
 
     def state(self, flat: np.ndarray) -> None:
-        """A state in MuJoCo's flat form."""
+        """Record a state in MuJoCo's flat form."""
         parts = {name: flat[part].tolist() for name, part in self._parts.items()}
         self._add("/state", flat.item(0), parts)
 
     def command(self, time: float, ctrl: np.ndarray, status: str = "ok") -> None:
-        """What was sent to the robot."""
+        """Record a command that was sent to the robot."""
         self._add("/command", time, {"ctrl": ctrl.tolist(), "status": str(status)})
 
     def plan(self, time: float, plan: Any) -> None:
-        """The `seconds`, `cost`, `failed` and `terms` of a tick."""
+        """Record the `seconds`, `cost`, `failed` and `terms` of a tick."""
         figures = {name: getattr(plan, name) for name in ("seconds", "cost", "failed")}
         self._add("/plan", time, figures | {"terms": plain(plan.terms)})
 
     def wants_prediction(self, time: float) -> bool:
-        """They cost a simulation each, so one is taken when half of the last has passed."""
+        """Return whether a prediction is due.
+
+        Each costs a simulation, so one is taken only when half of the last has passed.
+        """
         return not self._predicted[0] <= time < self._predicted[1]
 
     def prediction(self, time: float, times: np.ndarray, qpos: np.ndarray) -> None:
-        """The positions [T, nq] that the plan from `time` expects."""
+        """Record the positions [T, nq] that the plan from `time` expects."""
         self._predicted = (time, (time + times[-1]) / 2)
         some = np.unique(np.linspace(0, len(times) - 1, _PREDICTED_POINTS).round().astype(int))
         self._add("/prediction", time, {"times": times[some].tolist(), "qpos": qpos[some].tolist()})
 
     def settings(self, time: float, **tables: Mapping[str, Any]) -> None:
-        """The `settings`, `weights` and `params`, if any has changed."""
-        if (now := plain(tables)) != self._settings:
+        """Record the `settings`, `weights` and `params`, if any has changed."""
+        now = plain(tables)
+        if now != self._settings:
             self._settings = now
             self._add("/settings", time, dict(now))
 
     def result(self, time: float, summary: Mapping[str, Any], rewards: Sequence[float]) -> None:
-        """How an episode ended."""
+        """Record how an episode ended."""
         self._add("/result", time, {"summary": plain(summary), "rewards": list(rewards)})
 
     def close(self) -> None:
@@ -137,7 +149,10 @@ class Recorder:
         self._pipe.flush()
 
     def _feed(self) -> None:
-        """In small batches, since a command may have to wait for the GIL while one is pickled."""
+        """Send the waiting messages to the writer until the recorder closes.
+
+        The batches are small, since a command may have to wait for the GIL while one is pickled.
+        """
         leave_real_time()
         is_last = False
         with contextlib.suppress(BrokenPipeError):
@@ -151,7 +166,7 @@ class Recorder:
         self._waiting = collections.deque(maxlen=0)
 
     def _end_process(self) -> str:
-        """Returns why it failed, if it did."""
+        """Let the writer finish. Return why it failed, or "" if it did not."""
         with contextlib.suppress(BrokenPipeError):
             self._pipe.close()
         with self._replies:
@@ -161,7 +176,10 @@ class Recorder:
 
 
 def plain(value: Any) -> Any:
-    """As JSON can hold it. Anything else, or anything large, becomes the name of its type."""
+    """Convert a value to what JSON can hold.
+
+    Anything else, or anything large, becomes the name of its type.
+    """
     if value is None or type(value) in (bool, int, float, str):
         return value
     if hasattr(value, "tolist") and math.prod(getattr(value, "shape", ())) <= _MAX_ENTRIES:
@@ -174,17 +192,17 @@ def plain(value: Any) -> Any:
 
 
 def _header(name: str, model: mujoco.MjModel, period: float) -> dict[str, Any]:
-    joints, versions = (
-        positions(model),
-        {"zoplan": zoplan.__version__, "mujoco": mujoco.__version__},
-    )
+    joints = positions(model)
+    versions = {"zoplan": zoplan.__version__, "mujoco": mujoco.__version__}
     names = {"qpos": [name for name, _ in joints], "ctrl": control_names(model)}
     units = [unit for _, unit in joints]
     return {"task": name, "control_dt": period, **names, "qpos_units": units, **versions}
 
 
 def _binary(model: mujoco.MjModel) -> bytes:
-    if (size := mujoco.mj_sizeModel(model)) > MAX_MODEL_BYTES:
+    size = mujoco.mj_sizeModel(model)
+    if size > MAX_MODEL_BYTES:
         return b""
-    mujoco.mj_saveModel(model, None, content := np.empty(size, np.uint8))
+    content = np.empty(size, np.uint8)
+    mujoco.mj_saveModel(model, None, content)
     return content.tobytes()

@@ -1,4 +1,4 @@
-"""The process that writes a recording. It outlives a program that is killed, and ends the file."""
+"""The process that writes a recording. If the program is killed, it still finishes the file."""
 
 import contextlib
 import gzip
@@ -15,7 +15,8 @@ from mcap.writer import Writer
 from zoplan.processes import give_way
 from zoplan.recording.format import METADATA, MODEL, VERSION, schema, with_nulls
 
-_SYNC_SECONDS, _LAST_NANOSECOND = 1.0, 2**63
+_SYNC_SECONDS = 1.0
+_LAST_NANOSECOND = 2**63
 
 
 def serve() -> None:
@@ -30,13 +31,14 @@ def serve() -> None:
 
 
 def _received(pipe: BinaryIO) -> Iterator[Any]:
-    with contextlib.suppress(EOFError, pickle.UnpicklingError):  # also in the middle of a batch
+    with contextlib.suppress(EOFError, pickle.UnpicklingError):  # the input may end in mid-batch
         while True:
             yield pickle.load(pipe)
 
 
 def _write(items: Iterator[Any], file: BinaryIO) -> None:
-    writer, (header, model) = Writer(file, use_chunking=False), next(items)
+    writer = Writer(file, use_chunking=False)
+    header, model = next(items)
     writer.start()
     writer.add_metadata(METADATA, {"version": str(VERSION), "header": json.dumps(header)})
     if model:

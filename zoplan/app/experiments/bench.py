@@ -1,4 +1,4 @@
-"""Returns over seeds."""
+"""`zoplan bench`: the returns of tasks over several seeds."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,22 +25,28 @@ def run_bench(
     workers: int | None = None,
     ray: str | None = None,
 ) -> list[Summary]:
-    """A summary for each task. By default no two episodes share a core, so tick times are true."""
+    """Run each task on several seeds, and return a summary for each task.
+
+    By default no two episodes share a core, so the tick times are true.
+    """
     check_integer("seeds", seeds, 1, MAX_SEEDS)
     check_integer("steps", steps, 1, MAX_STEPS)
     check_integer("workers", 1 if workers is None else workers, 1)
     share = 1 if ray else max(1, usable_cores() // (workers or 1))
-    setup = setup.with_settings(threads=(threads := setup.settings.get("threads", share)))
+    threads = setup.settings.get("threads", share)
+    setup = setup.with_settings(threads=threads)
     # A mistake in the last name should not wait for all the episodes before it.
     chosen = [make_planner(name, setup).settings for name in names]
-    sources, jobs = [source_of(name) for name in names], []
+    sources = [source_of(name) for name in names]
+    jobs = []
     with (
         resumable("bench", [source.digest for source in sources], vars(setup), steps) as checkpoint,
         open_pool(workers or max(1, usable_cores() // threads), ray, threads) as pool,
     ):
         for source, own in zip(sources, chosen, strict=True):
-            samples = checkpoint.results.get(key := key_of("samples", source.digest), own.samples)
-            if setup.settings.get("samples") == "auto":  # which may come out otherwise next time
+            key = key_of("samples", source.digest)
+            samples = checkpoint.results.get(key, own.samples)
+            if setup.settings.get("samples") == "auto":  # a resumed run might calibrate otherwise
                 checkpoint.add(key, samples)
             for seed in range(own.seed, own.seed + seeds):
                 jobs.append(Job(source, setup.with_settings(seed=seed, samples=samples), steps))
@@ -49,7 +55,7 @@ def run_bench(
 
 
 def summarise(episodes: list[Summary]) -> dict[str, Any]:
-    """Of one task's episodes with the same settings."""
+    """Summarise the episodes of one task with the same settings."""
     returns = [episode["return"] for episode in episodes]
     shared = ("task", "sampler", "backend", "samples", "iterations", "draws", "horizon")
     return {

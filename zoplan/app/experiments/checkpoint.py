@@ -1,4 +1,4 @@
-"""Results on disk as they arrive, so that a command that was killed can go on where it was.
+"""Writes results to disk as they arrive, so that a command that was killed can resume.
 
 A checkpoint has a line of JSON for each result, with its format version. A damaged line is skipped.
 """
@@ -19,12 +19,12 @@ _LOG = logging.getLogger("zoplan")
 
 
 def key_of(*parts: Any) -> str:
-    """A name for a result, from all that it depends on."""
+    """Return a key for a result, made from all that the result depends on."""
     return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()[:32]
 
 
 class Checkpoint:
-    """The file `name` in the cache. Where that cannot be written, it only cannot resume."""
+    """Results in the cache's file `name`. If that cannot be written, only resuming is lost."""
 
     def __init__(self, name: str) -> None:
         self.path: Path | None = cache_folder() / "runs" / f"{name}.jsonl"
@@ -32,11 +32,12 @@ class Checkpoint:
         with contextlib.suppress(OSError):
             for line in self.path.read_bytes().splitlines():
                 with contextlib.suppress(ValueError, KeyError, TypeError):
-                    if (entry := json.loads(line))["version"] == FORMAT_VERSION:
+                    entry = json.loads(line)
+                    if entry["version"] == FORMAT_VERSION:
                         self.results[entry["key"]] = entry["result"]
 
     def add(self, key: str, result: Any) -> None:
-        """It is on the disk when this returns."""
+        """Store a result. It is on the disk when this returns."""
         self.results[key] = result
         if self.path is None:
             return
@@ -44,7 +45,7 @@ class Checkpoint:
         try:
             self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with self.path.open("a") as file:
-                file.write("\n" + line)  # which also ends a line that was cut off
+                file.write("\n" + line)  # the newline also ends a line that was cut off
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
@@ -52,7 +53,7 @@ class Checkpoint:
             _LOG.warning("This run cannot be resumed if it is killed: %s", error)
 
     def remembered(self, key: str, compute: Callable[[], Any]) -> Any:
-        """The result under `key`, which is computed if there is none."""
+        """Return the result under `key`, and compute and store it first if there is none."""
         if key not in self.results:
             self.add(key, compute())
         return self.results[key]
@@ -60,7 +61,7 @@ class Checkpoint:
 
 @contextlib.contextmanager
 def resumable(*command: Any) -> Iterator[Checkpoint]:
-    """The checkpoint of a command. It is deleted once the command has finished."""
+    """Yield the checkpoint of a command, and delete it once the command has finished."""
     checkpoint = Checkpoint(key_of(*command))
     if checkpoint.results:
         _LOG.warning("Resuming with %d results from %s.", len(checkpoint.results), checkpoint.path)

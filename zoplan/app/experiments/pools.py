@@ -24,7 +24,10 @@ _KEEPS_DYING = "Workers died {} times over an episode. Memory may be short, or a
 
 @contextlib.contextmanager
 def open_pool(workers: int, address: str | None, threads: int) -> Iterator[Pool]:
-    """The Ray cluster at `address`, or else local `workers`. An episode takes `threads` cores."""
+    """Yield a pool on the Ray cluster at `address`, or else of local `workers`.
+
+    An episode takes `threads` cores.
+    """
     check_integer("workers", workers, 1, MAX_THREADS)
     with contextlib.closing(_Cluster(address, threads) if address else _Processes(workers)) as pool:
         yield pool
@@ -32,11 +35,13 @@ def open_pool(workers: int, address: str | None, threads: int) -> Iterator[Pool]
 
 class _Processes:
     def __init__(self, workers: int) -> None:
-        self._workers, self._context = workers, multiprocessing.get_context("spawn")
+        self._workers = workers
+        self._context = multiprocessing.get_context("spawn")
         self._start()
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Summary]]:
-        pending, deaths = {job.key: job for job in jobs}, 0
+        pending = {job.key: job for job in jobs}
+        deaths = 0
         while pending:
             with contextlib.suppress(BrokenProcessPool):
                 futures = {self._executor.submit(run_job, job): job for job in pending.values()}
@@ -45,7 +50,8 @@ class _Processes:
                         yield pending.pop(futures[future].key), future.result()
                         deaths = 0
             if pending:
-                if (deaths := deaths + 1) > _RETRIES:
+                deaths += 1
+                if deaths > _RETRIES:
                     raise ChildProcessError(_KEEPS_DYING.format(deaths))
                 self.close()
                 self._start()
@@ -60,7 +66,7 @@ class _Processes:
 
 
 def _begin_work(lifeline: Connection) -> None:
-    """A worker ends at once when the lifeline closes, as it does however the command ends."""
+    """Make a worker end as soon as `lifeline` closes, which it does however the command ends."""
 
     def end() -> None:
         lifeline.poll(None)
@@ -88,7 +94,8 @@ class _Cluster:
             raise ValueError(f"No node of the cluster has the {threads} cores of --threads.")
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Summary]]:
-        ray, pending = self._ray, {self._task_for(job).remote(job): job for job in jobs}
+        ray = self._ray
+        pending = {self._task_for(job).remote(job): job for job in jobs}
         while pending:
             (done,), _ = ray.wait(list(pending))
             try:
@@ -109,7 +116,7 @@ class _Cluster:
 
 
 def _check_reachable(address: str) -> None:
-    """Ray itself would try for minutes."""
+    """Raise an error quickly if nothing answers at `address`. Ray would try for minutes."""
     if address == "auto":
         return
     host, _, port = address.removeprefix("ray://").rpartition(":")

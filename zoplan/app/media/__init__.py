@@ -1,1 +1,1 @@
-"""What is made of a run: its summary, charts, report and video."""
+"""The summary, charts, report and video of a run."""

@@ -13,8 +13,11 @@ from matplotlib.figure import Figure
 
 from zoplan.text import printable
 
-ACTUAL, PREDICTED = "#1f5fa8", "#e8890c"
-_POINTS, _COLUMNS, _PANEL_INCHES = 1000, 3, (3.5, 2.0)
+ACTUAL = "#1f5fa8"
+PREDICTED = "#e8890c"
+_POINTS = 1000
+_COLUMNS = 3
+_PANEL_INCHES = (3.5, 2.0)
 _STYLE = {
     "svg.fonttype": "none",
     "text.parse_math": False,
@@ -29,7 +32,7 @@ TIME = "time (s)"
 
 
 class Panel(NamedTuple):
-    """Each axis has a label, which ends in its unit."""
+    """One plot of a chart. `y` and `x` are the labels of its axes, which end in their units."""
 
     title: str
     draw: Callable[[Axes], object]
@@ -38,9 +41,10 @@ class Panel(NamedTuple):
 
 
 def chart(panels: Sequence[Panel]) -> str:
-    """A grid of titled panels, as one `<svg>` element."""
+    """Return a grid of titled panels, as one `<svg>` element."""
     columns = min(_COLUMNS, len(panels))
-    rows, text = math.ceil(len(panels) / columns), io.StringIO()
+    rows = math.ceil(len(panels) / columns)
+    text = io.StringIO()
     width, height = _COLUMNS * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] * (1 + (rows == 1) / 4)
     # The browser draws the text, so it is no loss if matplotlib's own font lacks a letter.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):  # type: ignore[arg-type]
@@ -59,12 +63,13 @@ def chart(panels: Sequence[Panel]) -> str:
 
 
 def series(times: np.ndarray, values: np.ndarray, axes: Axes) -> None:
-    """A line. Of a long one, the lowest and highest point of each stretch keep its spikes."""
+    """Draw a line. A long one is thinned to each stretch's extremes, which keeps its spikes."""
     stretch = len(values) // _POINTS
     if stretch > 1:
         whole = values[: len(values) // stretch * stretch].reshape(-1, stretch)
         extremes = np.sort([whole.argmin(axis=1), whole.argmax(axis=1)], axis=0)
         rows = np.append((extremes + stretch * np.arange(len(whole))).T, len(values) - 1)
-        times, values = times[rows], values[rows]
+        times = times[rows]
+        values = values[rows]
     breaks = np.flatnonzero(np.diff(times) < 0) + 1  # where the clock began anew
     axes.plot(*np.insert([times, values], breaks, np.nan, axis=1), color=ACTUAL, linewidth=0.9)

@@ -13,7 +13,9 @@ from zoplan.app.media.charts import ACTUAL, PREDICTED, Panel, chart, series
 from zoplan.app.media.summary import facts
 from zoplan.recording.reader import Recording
 
-_MAX_PANELS, _MAX_PREDICTIONS, _MAX_CHANGES = 60, 120, 200
+_MAX_PANELS = 60
+_MAX_PREDICTIONS = 120
+_MAX_CHANGES = 200
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
@@ -30,14 +32,16 @@ h1, td {{ overflow-wrap: anywhere; }}
 
 
 def report_page(recording: Recording) -> str:
-    """Its times count in seconds from the first state."""
+    """Return the report's HTML. Its times count in seconds from the first state."""
     return _PAGE.format(
         title=html.escape(str(recording.header["task"])), body="\n".join(_sections(recording))
     )
 
 
 def _sections(recording: Recording) -> Iterator[str]:
-    header, states, commands = recording.header, recording.states, recording.commands
+    header = recording.header
+    states = recording.states
+    commands = recording.commands
     zero = next(iter(states["time"]), 0.0)
     yield _table((name, text) for name, text in facts(recording).items() if name != "task")
     if recording.result:
@@ -50,7 +54,8 @@ def _sections(recording: Recording) -> Iterator[str]:
     sent = zip(header["ctrl"], commands["ctrl"].T, strict=True)
     controls = _lines(commands["time"] - zero, sent, "ctrl (actuator's unit)")
     yield _section("Controls", "As they were sent.", controls)
-    units = header.get("qpos_units", ["rad or m"] * len(header["qpos"]))  # which early files lack
+    # early files have no units
+    units = header.get("qpos_units", ["rad or m"] * len(header["qpos"]))
     compared = [
         Panel(
             name,
@@ -87,9 +92,11 @@ def _lines(times: np.ndarray, named: Iterable[tuple[str, np.ndarray]], y: str) -
 
 
 def _compare(recording: Recording, zero: float, column: int, axes: Axes) -> None:
-    points, every = [], 1 + len(recording.predictions) // _MAX_PREDICTIONS
+    points = []
+    every = 1 + len(recording.predictions) // _MAX_PREDICTIONS
     for each in recording.predictions[::every]:
-        times, qpos = np.array(each["times"], float), np.array(each["qpos"], float)
+        times = np.array(each["times"], float)
+        qpos = np.array(each["qpos"], float)
         points += [*zip(times - zero, qpos[:, column], strict=True), (np.nan, np.nan)]
     if points:
         axes.plot(*np.transpose(points), color=PREDICTED, linewidth=0.7)
@@ -97,7 +104,8 @@ def _compare(recording: Recording, zero: float, column: int, axes: Axes) -> None
 
 
 def _ticks(recording: Recording, zero: float) -> list[Panel]:
-    ticks, period = 1000 * recording.plans["seconds"], 1000 * recording.header["control_dt"]
+    ticks = 1000 * recording.plans["seconds"]
+    period = 1000 * recording.header["control_dt"]
 
     def distribution(axes: Axes) -> None:
         ends = (0, 1.05 * max(period, ticks.max()))
@@ -119,7 +127,7 @@ def _ticks(recording: Recording, zero: float) -> list[Panel]:
 
 
 def _changes(snapshots: list[dict[str, Any]], zero: float) -> Iterator[tuple[str, str]]:
-    """All at the start, and then what changed."""
+    """Yield all the settings at the start, and then each one that changed."""
     known: dict[str, Any] = {}
     for snapshot in snapshots[:_MAX_CHANGES]:
         flat = _flattened(snapshot)

@@ -1,4 +1,4 @@
-"""What a run comes to, in a few figures."""
+"""Summarises a run in a few figures."""
 
 import collections
 import math
@@ -10,7 +10,7 @@ from zoplan.recording.reader import Recording
 
 
 def tick_figures(milliseconds: np.ndarray, period: float) -> dict[str, Any]:
-    """How the ticks compare with their period, which is in seconds."""
+    """Return statistics of the tick times against their `period`, which is in seconds."""
     quantiles = np.quantile(milliseconds if len(milliseconds) else [math.nan], [0.5, 0.99, 1])
     names = ("plan_ms_median", "plan_ms_p99", "plan_ms_max")
     times = dict(zip(names, quantiles.tolist(), strict=True))
@@ -18,7 +18,7 @@ def tick_figures(milliseconds: np.ndarray, period: float) -> dict[str, Any]:
 
 
 def figures(recording: Recording) -> dict[str, Any]:
-    """Under the names that `run --json` has. Only a finished run has a return."""
+    """Return a recording's figures, named as in `run --json`. Only a finished run has a return."""
     return {
         "task": recording.header["task"],
         "return": recording.result["summary"].get("return") if recording.result else None,
@@ -34,7 +34,7 @@ def figures(recording: Recording) -> dict[str, Any]:
 
 
 def facts(recording: Recording) -> dict[str, str]:
-    """The same in words."""
+    """Return a recording's figures as text."""
     found = figures(recording)
     ticks = "median {plan_ms_median:.1f} ms, p99 {plan_ms_p99:.1f} ms, longest {plan_ms_max:.1f} ms"
     counts = (f"{count:,} {status}" for status, count in found["commands"].items())

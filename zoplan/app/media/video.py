@@ -22,15 +22,16 @@ NO_RENDERER = (
 NO_FFMPEG = "An .mp4 needs ffmpeg, as from `apt install ffmpeg`. A .gif needs nothing more."
 FRAMES_PER_SECOND = 25
 MAX_SECONDS = {".gif": 60, ".mp4": 7200}  # a gif is put together in memory
-_LONGEST_GAP, _PROBE_SECONDS = 1.0, 60
+_LONGEST_GAP = 1.0
+_PROBE_SECONDS = 60
 
 
 def find_renderer() -> str | None:
-    """The first value of `MUJOCO_GL` that can draw, starting with the user's own."""
+    """Return the first value of `MUJOCO_GL` that can draw, starting with the user's own."""
     usual = {"linux": ("egl", "osmesa", "glfw"), "darwin": ("cgl",)}.get(sys.platform, ("glfw",))
     for name in dict.fromkeys(filter(None, (os.environ.get("MUJOCO_GL"), *usual))):
         try:
-            if _painter(name, None, _PROBE_SECONDS).returncode == 0:
+            if _run_renderer(name, None, _PROBE_SECONDS).returncode == 0:
                 return name
         except subprocess.TimeoutExpired:
             continue
@@ -38,17 +39,21 @@ def find_renderer() -> str | None:
 
 
 def check_video(path: Path) -> str:
-    """The renderer for that file. Raises, saying what to install, if it cannot be made."""
+    """Return the renderer for a video file, or raise an error that says what to install."""
     check_choice("ending for --video", path.suffix.lower(), MAX_SECONDS)
     if path.suffix.lower() == ".mp4" and not shutil.which("ffmpeg"):
         raise FileNotFoundError(NO_FFMPEG)
-    if (renderer := find_renderer()) is None:
+    renderer = find_renderer()
+    if renderer is None:
         raise OSError(NO_RENDERER)
     return renderer
 
 
 def frame_rows(recording: Recording, most_seconds: float) -> np.ndarray:
-    """Which state each frame shows. Where the clock jumped or the states paused, it goes on."""
+    """Return the row of the state that each frame shows.
+
+    The video plays on where the clock jumped or the states paused.
+    """
     times = recording.states["time"]
     if not len(times):
         raise ValueError("The recording has no states to show.")
@@ -58,19 +63,20 @@ def frame_rows(recording: Recording, most_seconds: float) -> np.ndarray:
 
 
 def write_video(recording: Recording, model: mujoco.MjModel, path: Path, renderer: str) -> None:
-    """At the speed of the recording's clock."""
-    limit, states = MAX_SECONDS[path.suffix], recording.states
+    """Write a video that plays at the speed of the recording's clock."""
+    limit = MAX_SECONDS[path.suffix]
+    states = recording.states
     rows = frame_rows(recording, limit)
     if len(rows) > limit * FRAMES_PER_SECOND:
         print(f"zoplan: A {path.suffix} shows only the first {limit:,} s.", file=sys.stderr)
     frames = {name: states[name][rows] for name in STATE_PARTS if name in states}
-    done = _painter(renderer, (model, frames, path, FRAMES_PER_SECOND), None)
+    done = _run_renderer(renderer, (model, frames, path, FRAMES_PER_SECOND), None)
     if done.returncode:
         reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise OSError(f"The video could not be made. {reason}")
 
 
-def _painter(
+def _run_renderer(
     renderer: str, job: object, seconds: float | None
 ) -> subprocess.CompletedProcess[bytes]:
     variables = {name: value for name, value in os.environ.items() if name != "PYOPENGL_PLATFORM"}

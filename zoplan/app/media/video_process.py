@@ -21,23 +21,29 @@ _BALL = '<mujoco><worldbody><body><freejoint/><geom size="1"/></body></worldbody
 
 
 def serve() -> None:
-    """Standard input has the job. Without one, the exit status tells whether anything is drawn."""
-    if (job := pickle.load(sys.stdin.buffer)) is None:
+    """Make the video that standard input describes.
+
+    If the job is None, draw a test image, and let the exit status tell whether that worked.
+    """
+    job = pickle.load(sys.stdin.buffer)
+    if job is None:
         model = mujoco.MjModel.from_xml_string(_BALL)
-        (image,) = _drawn(model, {"qpos": model.qpos0[None]}, 32, 32)
+        (image,) = _render(model, {"qpos": model.qpos0[None]}, 32, 32)
         sys.exit(0 if np.ptp(image) else 1)
     model, frames, path, rate = job
-    images = _drawn(model, frames, *_SIZES[path.suffix])
+    images = _render(model, frames, *_SIZES[path.suffix])
     (_write_gif if path.suffix == ".gif" else _write_mp4)(images, path, rate)
 
 
-def _drawn(
+def _render(
     model: mujoco.MjModel, frames: dict[str, np.ndarray], width: int, height: int
 ) -> Iterator[np.ndarray]:
-    """Through the model's first camera, if it has one."""
-    model.vis.global_.offwidth, model.vis.global_.offheight = width, height
+    """Yield the frames' images, through the model's first camera if it has one."""
+    model.vis.global_.offwidth = width
+    model.vis.global_.offheight = height
     model.vis.quality.shadowsize = min(model.vis.quality.shadowsize, _SHADOW_PIXELS)
-    data, count = mujoco.MjData(model), len(frames["qpos"])
+    data = mujoco.MjData(model)
+    count = len(frames["qpos"])
 
     def pose(number: int) -> np.ndarray:
         for name, values in frames.items():
@@ -46,7 +52,8 @@ def _drawn(
         return data.geom_xpos[model.body_weldid[model.geom_bodyid] > 0]
 
     visited = [pose(number) for number in reversed(range(0, count, 1 + count // _POSES_FRAMED))]
-    if (camera := overview(model, data)).type != mujoco.mjtCamera.mjCAMERA_TRACKING:
+    camera = overview(model, data)
+    if camera.type != mujoco.mjtCamera.mjCAMERA_TRACKING:
         camera = overview(model, data, visited)
     has_backdrop = mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_NUMERIC, BACKDROP) >= 0
     has_sky = mujoco.mjtTexture.mjTEXTURE_SKYBOX.value in model.tex_type
@@ -60,15 +67,18 @@ def _drawn(
 
 
 def _add_backdrop(scene: mujoco.MjvScene, colour: np.ndarray) -> None:
-    """A far wall that faces the camera. Dark robots would vanish in the black of no sky."""
+    """Add a far wall that faces the camera. Without a sky, a dark robot would vanish in black."""
     if scene.ngeom == scene.maxgeom:
         return
-    eye, wall = mujoco.mjv_averageCamera(*scene.camera), scene.geoms[scene.ngeom]
+    eye = mujoco.mjv_averageCamera(*scene.camera)
+    wall = scene.geoms[scene.ngeom]
     far = 0.95 * eye.frustum_far
     axes = np.column_stack([np.cross(eye.forward, eye.up), eye.up, -eye.forward]).astype(float)
-    size, place = np.array([10, 10, 0.01]) * far, (eye.pos + far * eye.forward).astype(float)
+    size = np.array([10, 10, 0.01]) * far
+    place = (eye.pos + far * eye.forward).astype(float)
     mujoco.mjv_initGeom(wall, mujoco.mjtGeom.mjGEOM_BOX, size, place, axes.ravel(), colour)
-    wall.category, wall.specular = mujoco.mjtCatBit.mjCAT_DECOR, 0
+    wall.category = mujoco.mjtCatBit.mjCAT_DECOR
+    wall.specular = 0
     scene.ngeom += 1
 
 
@@ -85,7 +95,7 @@ def _write_mp4(images: Iterator[np.ndarray], path: Path, rate: int) -> None:
     )
     with subprocess.Popen([*command.split(), str(path)], stdin=subprocess.PIPE) as ffmpeg:
         assert ffmpeg.stdin is not None
-        with contextlib.suppress(BrokenPipeError), ffmpeg.stdin:  # it says why itself
+        with contextlib.suppress(BrokenPipeError), ffmpeg.stdin:  # ffmpeg reports its own error
             for image in images:
                 ffmpeg.stdin.write(image.tobytes())
     sys.exit(ffmpeg.returncode)

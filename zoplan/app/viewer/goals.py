@@ -1,4 +1,4 @@
-"""Which places of a task can be dragged."""
+"""The goals of a task that can be dragged."""
 
 import re
 from collections.abc import Mapping
@@ -10,11 +10,15 @@ import numpy as np
 from zoplan.app.viewer.messages import Goal
 
 _NAMED = re.compile("goal|target", re.IGNORECASE)
-_RADIUS = 0.025  # of the model's extent, for a goal without a size
+_RADIUS = 0.025  # a goal without a size has this share of the model's extent as its radius
 
 
 def model_goals(model: mujoco.MjModel) -> list[tuple[str, int]]:
-    """Mocap bodies, and whatever is fixed to the world and has "goal" or "target" in its name."""
+    """Return the kind and the index of each element of the model that is a goal.
+
+    Those are the named mocap bodies, and whatever is fixed to the world and has "goal" or "target"
+    in its name.
+    """
     is_fixed = (model.body_parentid == 0) & (model.body_jntnum == 0)
     candidates = {
         "body": np.flatnonzero(is_fixed)[1:],
@@ -36,11 +40,13 @@ def goals_now(
     elements: list[tuple[str, int]],
     params: Mapping[str, Any],
 ) -> list[Goal]:
-    """Those elements, and each param of such a name that has three numbers or is None.
+    """Return the goals where they are now: the `elements`, and the params that are goals.
 
-    One that is None waits above the robot, and gets its value when it is first dragged.
+    A param is a goal if it has "goal" or "target" in its name, and is three numbers or None. One
+    that is None is shown above the robot, and gets its value when it is first dragged.
     """
-    usual, goals = _RADIUS * model.stat.extent, []
+    usual = _RADIUS * model.stat.extent
+    goals = []
     for kind, index in elements:
         element = getattr(model, kind)(index)
         mocap = model.body_mocapid[index] if kind == "body" else -1
@@ -58,7 +64,10 @@ def goals_now(
 
 
 def move_element(model: mujoco.MjModel, kind: str, name: str, position: np.ndarray) -> None:
-    """Edit the model. Without its shortcut for an element at the origin, MuJoCo heeds that."""
+    """Move a body, geom or site in the model.
+
+    MuJoCo ignores the position of an element whose `sameframe` flag is set, so that is cleared.
+    """
     index = getattr(model, kind)(name).id
     getattr(model, f"{kind}_pos")[index] = position
     if kind != "body":
@@ -66,7 +75,10 @@ def move_element(model: mujoco.MjModel, kind: str, name: str, position: np.ndarr
 
 
 def hide_elements(model: mujoco.MjModel, goals: list[Goal]) -> None:
-    """The browser has the model only once, so what moves by an edit is drawn as a marker."""
+    """Hide the goals that move by edits to the model.
+
+    The browser gets the model only once, so they are drawn as markers instead.
+    """
     for kind, name, *_ in goals:
         if kind == "param" or (kind == "body" and model.body(name).mocapid[0] >= 0):
             continue

@@ -20,13 +20,14 @@ _REFUSAL = "Open the whole address that zoplan printed, with its key.\n"
 
 
 class Guard:
-    """The first request has the `key` in its address, and the page's own have it as a cookie."""
+    """Admits requests that carry `key`: the first in its address, and later ones in a cookie."""
 
     def __init__(self) -> None:
-        self.key, self.is_in_place = secrets.token_urlsafe(24), threading.Event()
+        self.key = secrets.token_urlsafe(24)
+        self.is_in_place = threading.Event()
 
     def around(self, serve: Callable[..., Any]) -> Callable[..., Any]:
-        """`websockets.serve`, with the guard before the caller's hooks."""
+        """Wrap `websockets.serve`, so that the guard runs before the caller's hooks."""
 
         def guarded(*arguments: Any, process_request: Any, **options: Any) -> Any:
             def on_request(connection: ServerConnection, request: Request) -> Response | None:
@@ -41,8 +42,12 @@ class Guard:
         return guarded
 
     def admits(self, request: Request, port: int) -> bool:
-        """Browsers send a cookie to all ports of a host, so it counts only from our own origin."""
-        hosts, origins = request.headers.get_all("Host"), request.headers.get_all("Origin")
+        """Return whether a request is local and has the key.
+
+        Browsers send a cookie to all ports of a host, so a cookie counts only from our own origin.
+        """
+        hosts = request.headers.get_all("Host")
+        origins = request.headers.get_all("Origin")
         try:
             target = urllib.parse.urlsplit(request.path)
             is_local = (
@@ -64,7 +69,8 @@ class Guard:
     def _on_response(
         self, connection: ServerConnection, request: Request, response: Response
     ) -> None:
-        headers, port = response.headers, connection.local_address[1]
+        headers = response.headers
+        port = connection.local_address[1]
         if "Access-Control-Allow-Origin" in headers:
             del headers["Access-Control-Allow-Origin"]
         headers["Cross-Origin-Resource-Policy"] = "same-origin"

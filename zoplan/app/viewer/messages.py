@@ -35,7 +35,7 @@ class Push(NamedTuple):
 
 
 class Request(NamedTuple):
-    """From the window: call the method `action` of the session or playback."""
+    """The window's request to call the method `action` of the session or the playback."""
 
     action: str
     arguments: tuple[Any, ...] = ()
@@ -43,7 +43,7 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """What does not change: the task's name, its period, the plant's model and the samplers.
+    """The parts that never change: the task's name and period, the plant's model, the samplers.
 
     A recording has no samplers, and instead a `length` in seconds.
     """

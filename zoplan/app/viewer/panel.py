@@ -15,7 +15,9 @@ from zoplan.app.viewer.window_connection import WindowConnection
 from zoplan.text import printable
 
 WIDTH = 300
-_MOST_ENTRIES, _WEIGHT_RANGE, _PARAM_RANGE = 32, 30, 3
+_MOST_ENTRIES = 32
+_WEIGHT_RANGE = 30
+_PARAM_RANGE = 3
 # Each setting's format, and its least value.
 _SIZES = {
     "samples": ("%.0f samples", 16),
@@ -28,15 +30,17 @@ _HINT = "Drag a goal to move it, or the robot to push it.\nCtrl-click a slider t
 
 
 class Panel:
-    """A slider's range follows from the first value that it had."""
+    """The buttons and sliders. A slider's range follows from the first value that it had."""
 
     def __init__(self, connection: WindowConnection) -> None:
-        self._connection, self._first = connection, dict[tuple[str, str], Any]()
+        self._connection = connection
+        self._first = dict[tuple[str, str], Any]()
         self._held: dict[str, float] = {}
 
     def build(self) -> None:
         """Submit one frame's widgets."""
-        connection, frame = self._connection, self._connection.frame
+        connection = self._connection
+        frame = self._connection.frame
         imgui.PushTextWrapPos(0)
         imgui.PushItemWidth(-1)
         if imgui.Button(
@@ -64,7 +68,8 @@ class Panel:
         imgui.PopTextWrapPos()
 
     def _build_tuning(self, frame: Frame) -> None:
-        connection, names = self._connection, self._connection.scene.samplers
+        connection = self._connection
+        names = self._connection.scene.samplers
         if imgui.BeginCombo("##sampler", printable(frame.sampler), imgui.ComboFlags.HeightLarge):
             for name in names:
                 if imgui.Selectable(name, name == frame.sampler):
@@ -79,7 +84,7 @@ class Panel:
             first = self._first.setdefault(("weight", name), value) or 1.0
             flags = _EXACT | int(imgui.SliderFlags.Logarithmic)
             low, high = sorted((first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
-            # The slider takes what its format cannot show for zero.
+            # The slider treats a value that is too small for its format as zero.
             digits = max(1, 1 - math.floor(math.log10(abs(first) / _WEIGHT_RANGE)))
             changed, value = imgui.SliderFloat("##weight", value, low, high, f"%.{digits}f", flags)
             if changed:
@@ -94,10 +99,15 @@ class Panel:
                 connection.request("move_goal", kind, name, np.array(moved))
 
     def _size(self, name: str, value: float) -> None:
-        """It acts when it is let go, since each change makes a new planner."""
-        (text, least), first = _SIZES[name], self._first.setdefault(("size", name), value)
+        """Draw the slider of a setting.
+
+        It acts when it is released, since each change makes a new planner.
+        """
+        text, least = _SIZES[name]
+        first = self._first.setdefault(("size", name), value)
         ends = (max(least, first / _SIZE_RANGE), first * _SIZE_RANGE)
-        shown, flags = self._held.get(name, value), int(imgui.SliderFlags.Logarithmic)
+        shown = self._held.get(name, value)
+        flags = int(imgui.SliderFlags.Logarithmic)
         changed, shown = imgui.SliderFloat(f"##{name}", shown, *ends, text, flags)
         if changed:
             self._held[name] = shown
@@ -106,7 +116,7 @@ class Panel:
             self._connection.request("set_size", name, chosen)
 
     def _param(self, name: str, value: Any) -> Any:
-        """The new value, if it was changed."""
+        """Draw a param's widgets, and return its new value, or None if it has not changed."""
         entries = np.array(value, object)
         is_numeric = all(isinstance(entry, int | float) for entry in entries.flat)
         if not is_numeric or not 0 < entries.size <= _MOST_ENTRIES:
@@ -115,7 +125,8 @@ class Panel:
         finite = np.nan_to_num(np.array(value, float), posinf=0, neginf=0)
         first = self._first.setdefault(("param", name), finite)
         high = min(1e9, _PARAM_RANGE * float(np.abs(first).max())) or 1.0
-        low, has_changed = 0.0 if entries.ndim == 0 and first > 0 else -high, False
+        low = 0.0 if entries.ndim == 0 and first > 0 else -high
+        has_changed = False
         for index, entry in enumerate(entries.flat):
             label = f"##{index}"
             if isinstance(entry, bool):
@@ -125,12 +136,13 @@ class Panel:
             else:
                 changed, entry = imgui.SliderFloat(label, entry, low, high, "%.4g", _EXACT)
             if changed:
-                entries.flat[index], has_changed = entry, True
+                entries.flat[index] = entry
+                has_changed = True
         return entries.tolist() if has_changed else None
 
 
 def _listed(title: str, table: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:
-    """Each entry under its name, with a scope of its own for its widgets."""
+    """Draw each entry's name and yield the entry, within an ID scope for its widgets."""
     if table:
         imgui.SeparatorText(title)
     for number, (key, value) in enumerate(table.items()):

@@ -9,20 +9,22 @@ from typing import Protocol, Self
 from zoplan.app.viewer.messages import Frame, Request, Scene
 from zoplan.processes import check_posix, start_connected
 
-_CLOSE_SECONDS, _MOST_REQUESTS = 3.0, 64
-_DRAWING_SECONDS, _HURRIED_FRAME_SECONDS = 0.012, 1 / 15
-MOST_LAG = 0.04  # seconds behind the clock, which the next ticks make up for
+_CLOSE_SECONDS = 3.0
+_MOST_REQUESTS = 64
+_DRAWING_SECONDS = 0.012
+_HURRIED_FRAME_SECONDS = 1 / 15
+MOST_LAG = 0.04  # the plant may fall this many seconds behind the clock, and then catches up
 
 
 class Source(Protocol):
     """What the window shows. Its other methods are the actions that the window may request."""
 
     def frame(self) -> Frame:
-        """How things stand now."""
+        """Return the present frame."""
 
 
 def check_studio() -> None:
-    """Raises `ModuleNotFoundError`, saying what to install, or `OSError` on Windows."""
+    """Raise a `ModuleNotFoundError` that says what to install, or `OSError` on Windows."""
     check_posix("The viewer")
     if importlib.util.find_spec("mujoco.studio") is None or not importlib.util.find_spec(
         "websockets"
@@ -37,7 +39,9 @@ class PlannerConnection:
 
     def __init__(self, scene: Scene, source: Source, port: int) -> None:
         check_studio()
-        self._source, self._owes_frame, self._sent = source, False, 0.0
+        self._source = source
+        self._owes_frame = False
+        self._sent = 0.0
         self._process, self._connection = start_connected(
             "zoplan.app.viewer.window", subprocess.DEVNULL
         )
@@ -52,8 +56,8 @@ class PlannerConnection:
     def serve(self, until: float) -> None:
         """Carry out the window's requests, and sleep, until that time on the monotonic clock.
 
-        It stays up to `MOST_LAG` longer while the window draws, since a plan made meanwhile would
-        lose a core. A caller that is this late already is not kept, and gets fewer frames.
+        It waits up to `MOST_LAG` longer while the window draws, since a plan made meanwhile would
+        lose a core. A caller that is already this late does not wait, and sends fewer frames.
         """
         overdue = 0
         while overdue < _MOST_REQUESTS:
@@ -69,7 +73,7 @@ class PlannerConnection:
             overdue += time.monotonic() > end
 
     def close(self) -> None:
-        """The window ends when the connection does, also if this process is killed."""
+        """End the window by closing the connection. It also ends if this process is killed."""
         self._connection.close()
         try:
             self._process.wait(_CLOSE_SECONDS)
@@ -84,11 +88,12 @@ class PlannerConnection:
         self.close()
 
     def _offer_frame(self, latest: float) -> float:
-        """Send one if it is wanted, and say until when the window needs the cores to draw it."""
+        """Send a frame if one is wanted, and return until when the window needs the cores."""
         now = time.monotonic()
         can_wait = now + _DRAWING_SECONDS <= latest
         if self._owes_frame and (can_wait or now >= self._sent + _HURRIED_FRAME_SECONDS):
-            self._owes_frame, self._sent = False, now
+            self._owes_frame = False
+            self._sent = now
             with contextlib.suppress(ConnectionError):  # `_receive` reports it
                 self._connection.send(self._source.frame())
         return min(self._sent + _DRAWING_SECONDS, latest)

@@ -15,8 +15,9 @@ _MOST_TICKS = 1000
 
 
 def play(recording: Recording, model: mujoco.MjModel, port: int) -> None:
-    """Until Ctrl-C."""
-    playback, header = Playback(recording, model), recording.header
+    """Play a recording in the window until Ctrl-C."""
+    playback = Playback(recording, model)
+    header = recording.header
     scene = Scene(header["task"], header["control_dt"], model, length=playback.length)
     with PlannerConnection(scene, playback, port) as link:
         while True:
@@ -24,22 +25,27 @@ def play(recording: Recording, model: mujoco.MjModel, port: int) -> None:
 
 
 class Playback:
-    """Every public method is an action that the window may request."""
+    """Plays a recording. Every public method is an action that the window may request."""
 
     def __init__(self, recording: Recording, model: mujoco.MjModel) -> None:
-        self._recording, self._packer = recording, StatePacker(model)
+        self._recording = recording
+        self._packer = StatePacker(model)
         self._rows = frame_rows(recording, MAX_SECONDS[".mp4"])
         self.length = len(self._rows) / FRAMES_PER_SECOND
-        self._position, self._is_paused, self._clock = 0.0, False, time.monotonic()
+        self._position = 0.0
+        self._is_paused = False
+        self._clock = time.monotonic()
         self._shown = -np.inf
 
     def frame(self) -> Frame:
-        """The state that is due now."""
-        elapsed, self._clock = time.monotonic() - self._clock, time.monotonic()
+        """Return the frame with the state that is due now."""
+        elapsed = time.monotonic() - self._clock
+        self._clock = time.monotonic()
         self._position = (self._position + elapsed * (not self._is_paused)) % self.length
         row = self._rows[min(len(self._rows) - 1, int(self._position * FRAMES_PER_SECOND))]
         state = State(**{name: column[row] for name, column in self._recording.states.items()})
-        plans, terms = self._recording.plans, self._recording.terms
+        plans = self._recording.plans
+        terms = self._recording.terms
         new = np.flatnonzero((self._shown < plans["time"]) & (plans["time"] <= state.time))
         self._shown = state.time
         ticks = [
@@ -49,7 +55,7 @@ class Playback:
         return Frame(self._packer.flatten(state), self._is_paused, ticks, position=self._position)
 
     def pause(self, is_paused: bool) -> None:
-        """Or go on."""
+        """Pause or resume the playback."""
         self._is_paused = is_paused
 
     def seek(self, seconds: float) -> None:

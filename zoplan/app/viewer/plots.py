@@ -1,4 +1,4 @@
-"""The last seconds of a control with its plan, of the tick times, and of each cost term."""
+"""Plots the last seconds of a control with its plan, of the tick times, and of each cost term."""
 
 import math
 import time
@@ -13,20 +13,24 @@ from zoplan.physics.model.names import control_names
 from zoplan.text import printable
 
 WIDTH = 300
-_HEIGHT, _POINTS, _RENEW_SECONDS = 90, 125, 0.1
+_HEIGHT = 90
+_POINTS = 125
+_RENEW_SECONDS = 0.1
 _FLAGS = int(implot.Flags.CanvasOnly) | int(implot.Flags.NoInputs)
 _FIT = int(implot.AxisFlags.AutoFit)
 _TIME_AXIS = _FIT | int(implot.AxisFlags.NoDecorations)
 
 
 class Plots:
-    """Each point is the highest of a few ticks, so that no overrun is hidden."""
+    """The plots. Each point is the highest of a few ticks, so that no overrun is hidden."""
 
     def __init__(self, connection: WindowConnection) -> None:
-        self._connection, self._due = connection, 0.0
+        self._connection = connection
+        self._due = 0.0
         self._times: list[float] = []
         self._series: list[tuple[str, list[float]]] = []
-        self._names, self._control = control_names(connection.scene.model), 0
+        self._names = control_names(connection.scene.model)
+        self._control = 0
         self._controls: dict[str, tuple[list[float], list[float]]] = {}
 
     def build(self) -> None:
@@ -36,7 +40,8 @@ class Plots:
             self._renew()
         if self._controls:
             self._build_control()
-        deadline, times = 1000 * self._connection.scene.period, self._times
+        deadline = 1000 * self._connection.scene.period
+        times = self._times
         for number, (title, values) in enumerate(self._series):
             imgui.TextUnformatted(title)
             if not implot.BeginPlot(f"##{number}", imgui.Vec2(-1, _HEIGHT), _FLAGS):
@@ -54,14 +59,15 @@ class Plots:
         imgui.TextUnformatted(printable(self._names[self._control]) + ": executed, then planned")
         if len(self._names) > 1:
             imgui.SetNextItemWidth(-1)
-            last, flags = len(self._names) - 1, int(imgui.SliderFlags.AlwaysClamp)
+            last = len(self._names) - 1
+            flags = int(imgui.SliderFlags.AlwaysClamp)
             _, self._control = imgui.SliderInt(
                 "##which", self._control, 0, last, "control %d", flags
             )
         if implot.BeginPlot("##control", imgui.Vec2(-1, _HEIGHT), _FLAGS):
             values = [value for _, line in self._controls.values() for value in line]
             margin = 0.1 * (max(values) - min(values)) or 1.0  # a control is often at its limits
-            # Fitting lags by a frame, in which a slow browser's lines would have moved out of view.
+            # Automatic limits lag by a frame, in which a slow browser's lines would leave the view.
             times = [time for line, _ in self._controls.values() for time in line]
             implot.SetupAxes("", "", int(implot.AxisFlags.NoDecorations), 0)
             implot.SetupAxisLimits(implot.Axis.X1, min(times), max(times), implot.Cond.Always)
@@ -72,10 +78,12 @@ class Plots:
             implot.EndPlot()
 
     def _renew_control(self, ticks: tuple[Tick, ...]) -> None:
-        """As much of the past as two horizons."""
-        if (planned := self._connection.frame.planned) is None:
+        """Update the control's lines: the plan, and what was executed in the last two horizons."""
+        planned = self._connection.frame.planned
+        if planned is None:
             return
-        (times, controls), column = planned, self._control
+        times, controls = planned
+        column = self._control
         since = times[0] - 2 * np.ptp(times)
         past = [t for t in ticks if t.time >= since]
         self._controls = {
@@ -84,16 +92,15 @@ class Plots:
         }
 
     def _renew(self) -> None:
-        ticks, self._series = tuple(self._connection.ticks), []
+        ticks = tuple(self._connection.ticks)
+        self._series = []
         if not ticks:
             return
         self._renew_control(ticks)
         starts = np.arange(0, len(ticks), math.ceil(len(ticks) / _POINTS))
         self._times = [ticks[start].time for start in starts]
-        spent, deadline = (
-            [1000 * tick.seconds for tick in ticks],
-            1000 * self._connection.scene.period,
-        )
+        spent = [1000 * tick.seconds for tick in ticks]
+        deadline = 1000 * self._connection.scene.period
         columns = [(f"tick: median {np.median(spent):.1f} of {deadline:g} ms", spent)]
         for name, last in ticks[-1].terms.items():
             values = [tick.terms.get(name, math.nan) for tick in ticks]

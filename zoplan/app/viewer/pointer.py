@@ -11,27 +11,34 @@ from zoplan.app.viewer.messages import Goal, Push
 from zoplan.app.viewer.window_connection import WindowConnection
 
 _TRANSLATE = mujoco.mjtPertBit.mjPERT_TRANSLATE.value
-_LEAST_GRIP = 0.015  # radians, so that a small goal can be hit
+# the least angular radius of a goal, in radians, so that a small one can be hit
+_LEAST_GRIP = 0.015
 
 
 class Pointer:
-    """What is held moves in a plane through the point where it was gripped."""
+    """Drags goals and bodies, in a plane through the point where they were gripped."""
 
     def __init__(self, viewer: Any, connection: WindowConnection) -> None:
-        self._viewer, self._connection = viewer, connection
+        self._viewer = viewer
+        self._connection = connection
         self._held: Goal | Push | None = None
         self._grip = self._normal = self._sent = np.zeros(3)
 
     def update(self, width: float, height: float) -> None:
-        """Once per frame, after the panels, for a scene of that many pixels."""
+        """Handle the mouse in a scene of that many pixels.
+
+        Call it once a frame, after the panels.
+        """
         if self._held is not None and not imgui.IsMouseDown(imgui.MouseButton.Left):
             self._release()
         if not imgui.IsMousePosValid() or min(width, height) <= 0:
             return
         x, y = imgui.GetMousePos().x / width, imgui.GetMousePos().y / height
-        viewer, aspect = self._viewer, width / height
+        viewer = self._viewer
+        aspect = width / height
         camera = ux.view_camera(viewer.model, viewer.data, viewer.camera, aspect)
-        origin, ray = np.array(camera.pos, float), _ray(camera, x, y, aspect)
+        origin = np.array(camera.pos, float)
+        ray = _ray(camera, x, y, aspect)
         if self._held is not None:
             imgui.SetNextFrameWantCaptureMouse(True)
             self._drag(self._held, origin, ray)
@@ -47,15 +54,20 @@ class Pointer:
         imgui.SetNextFrameWantCaptureMouse(True)  # or the browser would turn the camera
         imgui.SetMouseCursor(imgui.MouseCursor.Hand)
         if is_pressed and goal is not None:
-            # Along the two axes that face the camera, so a planar task's goal stays in its plane.
-            self._held, self._normal = goal, np.eye(3)[np.abs(camera.forward).argmax()]
+            # A goal moves along the two axes that face the camera, so a planar task's goal stays in
+            # its plane.
+            self._held = goal
+            self._normal = np.eye(3)[np.abs(camera.forward).argmax()]
             self._grip = self._sent = goal.position
         elif is_pressed:
-            self._normal, self._grip = np.array(camera.forward, float), np.array(picked.point)
+            self._normal = np.array(camera.forward, float)
+            self._grip = np.array(picked.point)
             self._held = self._push_at(picked.body, self._grip)
 
     def _push_at(self, body: int, point: np.ndarray) -> Push:
-        viewer, perturb, data = self._viewer, self._viewer.perturb, self._viewer.data
+        viewer = self._viewer
+        perturb = self._viewer.perturb
+        data = self._viewer.data
         perturb.select = body
         perturb.localpos = data.xmat[body].reshape(3, 3).T @ (point - data.xpos[body])
         ux.InitPerturb(viewer.model, data, viewer.camera, perturb, _TRANSLATE)
@@ -63,7 +75,7 @@ class Pointer:
 
     def _drag(self, held: Goal | Push, origin: np.ndarray, ray: np.ndarray) -> None:
         viewer = self._viewer
-        if isinstance(held, Push):  # at the body's depth, wherever that has got to
+        if isinstance(held, Push):  # drag at the body's present depth
             frame = viewer.data.xmat[held.body].reshape(3, 3)
             self._grip = viewer.data.xpos[held.body] + frame @ held.point
         slope = ray @ self._normal
@@ -81,13 +93,16 @@ class Pointer:
     def _release(self) -> None:
         if isinstance(self._held, Push):
             self._connection.request("push", None)
-        self._held, self._viewer.perturb.active, self._viewer.perturb.select = None, 0, 0
+        self._held = None
+        self._viewer.perturb.active = 0
+        self._viewer.perturb.select = 0
 
 
 def _ray(camera: mujoco.MjvGLCamera, x: float, y: float, aspect: float) -> np.ndarray:
-    """The direction through a point of the screen, whose corners are 0 and 1."""
+    """Return the direction through a point of the screen, where x and y run from 0 to 1."""
     half = (camera.frustum_top - camera.frustum_bottom) / 2 / camera.frustum_near
-    forward, up = np.array(camera.forward, float), np.array(camera.up, float)
+    forward = np.array(camera.forward, float)
+    up = np.array(camera.up, float)
     ray = forward + half * ((2 * x - 1) * aspect * np.cross(forward, up) + (1 - 2 * y) * up)
     return ray / np.linalg.norm(ray)
 

@@ -11,10 +11,13 @@ from zoplan.physics.model.mocap import step_along
 from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
 
-_BEST, _SAMPLED = (1.0, 0.1, 0.6, 1.0), (0.2, 0.9, 1.0, 1.0)
-_MOST_BODIES, _SEGMENTS = 4, 12
-_SHARE = 0.05  # of a core, at most. A large model's traces are then renewed less often
-_THICKNESS = 0.0022  # of the camera's distance, for the plan
+_BEST = (1.0, 0.1, 0.6, 1.0)
+_SAMPLED = (0.2, 0.9, 1.0, 1.0)
+_MOST_BODIES = 4
+_SEGMENTS = 12
+# Traces take at most this share of a core, so those of a large model are renewed less often.
+_SHARE = 0.05
+_THICKNESS = 0.0022  # the width of the plan's line, as a share of the camera's distance
 _UPRIGHT = np.eye(3).ravel()
 
 
@@ -34,9 +37,11 @@ class Traces:
     def lines(
         self, futures: Futures, model: mujoco.MjModel, now: float, scale: float
     ) -> list[mujoco.MjvGeom]:
-        """What is still to come of the newest futures that there was time for."""
+        """Return the lines that still lie ahead, for the newest futures that there was time for."""
         if futures is not self._shown and time.monotonic() >= self._due:
-            began, self._shown, self._lines = time.thread_time(), futures, []
+            began = time.thread_time()
+            self._shown = futures
+            self._lines = []
             for number, controls in enumerate(futures.controls):
                 colour, width = (_SAMPLED, 0.4 * _THICKNESS) if number else (_BEST, _THICKNESS)
                 points = self._points(futures, controls, model)
@@ -49,16 +54,19 @@ class Traces:
     def _points(
         self, futures: Futures, controls: np.ndarray, model: mujoco.MjModel
     ) -> list[tuple[float, np.ndarray]]:
-        """Times with the geoms' places, up to where a sample diverges."""
+        """Return times with the geoms' positions at each, up to where the sample diverges."""
         if self._data is None or self._data.model is not model:
             self._data = mujoco.MjData(model)
-        data, substeps, points = self._data, round(futures.dt / model.opt.timestep), []
+        data = self._data
+        substeps = round(futures.dt / model.opt.timestep)
+        points = []
         mujoco.mj_setState(model, data, futures.start, FULL_STATE)
         path = futures.mocap
         with quiet_mujoco():
             for stretch in [controls[:0], *np.array_split(controls, min(_SEGMENTS, len(controls)))]:
                 before = data.time
-                for data.ctrl in stretch:
+                for ctrl in stretch:
+                    data.ctrl = ctrl
                     path = step_along(path, mujoco.mj_step, model, data, substeps)
                 if data.time < before + (len(stretch) - 0.5) * futures.dt:  # MuJoCo has reset it
                     break
@@ -70,7 +78,7 @@ class Traces:
 def marker(
     kind: mujoco.mjtGeom, size: float, place: np.ndarray, rgba: tuple[float, ...]
 ) -> mujoco.MjvGeom:
-    """A shape for the scene."""
+    """Return a shape to add to the scene."""
     geom = mujoco.MjvGeom()
     mujoco.mjv_initGeom(geom, kind, np.array([size] * 3), place, _UPRIGHT, np.array(rgba, "f"))
     geom.emission = 0.6

@@ -39,13 +39,16 @@ class Tuner(plugin.ViewerPlugin):
     """Draws the traces and the goals, with the sliders on the left and the plots on the right."""
 
     def __init__(self, connection: WindowConnection) -> None:
-        self._connection, self._traces = connection, Traces(connection.scene.model)
-        self._panel, self._plots = panel.Panel(connection), plots.Plots(connection)
+        self._connection = connection
+        self._traces = Traces(connection.scene.model)
+        self._panel = panel.Panel(connection)
+        self._plots = plots.Plots(connection)
 
     @messages.handler
     def on_init(self, _: plugin.ViewerInitEvent) -> None:
         """Aim the camera."""
-        viewer, frame = self.viewer, self._connection.frame
+        viewer = self.viewer
+        frame = self._connection.frame
         mujoco.mj_setState(viewer.model, viewer.data, frame.state, FULL_STATE)
         mujoco.mj_forward(viewer.model, viewer.data)
         viewer.camera = overview(viewer.model, viewer.data, (g.position for g in frame.goals))
@@ -57,8 +60,12 @@ class Tuner(plugin.ViewerPlugin):
 
     @messages.handler
     def on_update(self, _: messages.UpdateEvent) -> None:
-        """Studio would draw 60 frames a second, with time that the planner may need."""
-        connection, viewer = self._connection, self.viewer
+        """Wait for a frame, and add its goals and traces to the scene.
+
+        Without the wait, Studio would draw 60 frames a second with time that the planner may need.
+        """
+        connection = self._connection
+        viewer = self.viewer
         connection.await_frame()
         ball = mujoco.mjtGeom.mjGEOM_SPHERE
         geoms = [marker(ball, goal.radius, goal.position, _GOAL) for goal in connection.frame.goals]
@@ -71,7 +78,8 @@ class Tuner(plugin.ViewerPlugin):
     @messages.handler
     def on_build_gui(self, _: messages.BuildGuiEvent) -> None:
         """Submit the widgets."""
-        screen, status_bar = imgui.GetIO().DisplaySize, self.viewer.status_bar_window
+        screen = imgui.GetIO().DisplaySize
+        status_bar = self.viewer.status_bar_window
         width, height = screen.x, screen.y - (status_bar[3] if status_bar else 0)
         _pinned("zoplan", 0, imgui.Vec2(panel.WIDTH, height), self._panel.build)
         size = imgui.Vec2(plots.WIDTH, height)
@@ -95,15 +103,13 @@ def _announce(address: str) -> None:
 
 
 def serve() -> None:
-    """Until the planner's process closes the connection."""
+    """Run the window until the planner's process closes the connection."""
     give_way()
     pipe = Connection(int(sys.argv[1]))
     scene, first, port = pipe.recv()
     hide_elements(scene.model, first.goals)
-    connection, (endpoint, sim) = (
-        WindowConnection(pipe, scene, first),
-        launch_thread.make_thread_endpoints(),
-    )
+    connection = WindowConnection(pipe, scene, first)
+    endpoint, sim = launch_thread.make_thread_endpoints()
     config = viewer_protocol.ViewerConfig(
         "zoplan", http_port=port, private=True, open_browser=False
     )

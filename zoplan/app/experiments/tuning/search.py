@@ -19,13 +19,13 @@ from zoplan.errors import check_integer, check_optional
 from zoplan.resources import usable_cores
 from zoplan.samplers.names import make_sampler
 
-_SPREAD = 0.25  # of each parameter's range
+_SPREAD = 0.25  # the initial sigma, as a share of each parameter's range
 _FINALISTS = 3
 
 
 @dataclass(frozen=True)
 class Budget:
-    """How much to search. `zoplan tune` explains each."""
+    """How much to search. The help of `zoplan tune` explains each field."""
 
     candidates: int
     population: int
@@ -43,7 +43,7 @@ class Budget:
 
     @property
     def episodes(self) -> int:
-        """At most."""
+        """The most episodes that the search runs."""
         searched = self.candidates // self.population * self.population
         return (searched + 2 * (_FINALISTS + 2)) * self.seeds + 2 * self.check_seeds
 
@@ -58,11 +58,12 @@ def tune(
     ray: str | None,
     on_episode: Callable[[], None],
 ) -> tuple[Setup, dict[str, Any]]:
-    """The winner, and how it compares with `setup` on seeds that played no part in the search."""
+    """Return the best setup, and how it compares with `setup` on held-out seeds."""
     check_optional("tick_ms", tick_ms, 0)
     is_auto = setup.settings.get("samples") == "auto"
     planner = make_planner(name, setup.with_settings(samples=512 if is_auto else None))
-    source, first = source_of(name), planner.settings.seed
+    source = source_of(name)
+    first = planner.settings.seed
     tick_ms = tick_ms or 1000 * planner.task.control_dt
     # A run that was begun in the narrow space goes on in it, or its episodes would be of no use.
     command = ("tune", source.digest, vars(setup), tick_ms, budget.steps)
@@ -91,7 +92,8 @@ def tune(
             timing.with_samples(space.setup_at(x)) for x in (sampler.mean.tolist(), start)
         ]
         returns = trials.means(finalists, seeds)
-        if (winner := finalists[returns.argmax()]) is None or returns.max() == -math.inf:
+        winner = finalists[returns.argmax()]
+        if winner is None or returns.max() == -math.inf:
             raise ValueError(
                 trials.error or f"No settings with {FEWEST_SAMPLES} samples fit {tick_ms:g} ms."
             )
@@ -112,7 +114,7 @@ def tune(
 
 @dataclass
 class _Trials:
-    """Episodes on one thread each, which changes their time but not their return."""
+    """Runs episodes on one thread each, which changes their time but not their return."""
 
     source: Source
     run: Runner
@@ -120,8 +122,12 @@ class _Trials:
     error: str = ""
 
     def means(self, setups: Sequence[Setup | None], seeds: range) -> np.ndarray:
-        """Minus infinity for None, and for settings with which an episode fails."""
-        means, usable = np.full(len(setups), -math.inf), [each for each in setups if each]
+        """Return each setup's mean return.
+
+        It is minus infinity for None, or if an episode fails.
+        """
+        means = np.full(len(setups), -math.inf)
+        usable = [each for each in setups if each]
         results = self.run(self._jobs(usable, seeds), may_fail=True)
         self.error = next((each["error"] for each in results if "error" in each), self.error)
         returns = np.reshape([each.get("return", -math.inf) for each in results], (-1, len(seeds)))
@@ -129,7 +135,8 @@ class _Trials:
         return np.where(np.isfinite(means), means, -math.inf)
 
     def summaries(self, setups: Sequence[Setup], seeds: range) -> list[dict[str, Any]]:
-        results, count = self.run(self._jobs(setups, seeds)), len(seeds)
+        results = self.run(self._jobs(setups, seeds))
+        count = len(seeds)
         return [summarise(results[i : i + count]) for i in range(0, len(results), count)]
 
     def _jobs(self, setups: Sequence[Setup], seeds: range) -> list[Job]:

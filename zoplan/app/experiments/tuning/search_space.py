@@ -11,10 +11,11 @@ from zoplan.physics.model.state import initial_data
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE
 
-_WEIGHT_RANGE = 10.0  # up and down
+_WEIGHT_RANGE = 10.0  # a weight may be multiplied or divided by up to this factor
 _ELITES = {"elite_fraction": (0.005, 0.05, 0.5)}
 _RATE = {"learning_rate": (0.02, 0.3, 3.0)}
-# By sampler: the lowest value, the start if the sampler chooses its own, and the highest.
+# Each sampler's options have a lowest value, a start for when the sampler chooses its own, and a
+# highest value.
 _OPTIONS = {
     "cem": {"elite_fraction": (0.004, 0.02, 0.3)},
     "mppi": {"lam": (0.01, 0.1, 1.0)},
@@ -26,7 +27,8 @@ _OPTIONS = {
     "es": _RATE,
     "sges": _RATE,
 }
-# For any sampler that has them. Each temperature here is stable with each momentum.
+# These ranges apply to any sampler with such options. Each temperature here is stable with each
+# momentum.
 _UPDATE = {"momentum": (-0.5, 0.6), "temperature": (0.0, 0.2)}
 _MOST_ITERATIONS = 4
 
@@ -46,29 +48,32 @@ class Parameter:
 
     @property
     def position(self) -> float:
-        """Of the start."""
+        """The position of `start` on the scale from 0 to 1."""
         if self.low <= 0:
             return (self.start - self.low) / (self.high - self.low)
         return math.log(self.start / self.low) / math.log(self.high / self.low)
 
     def value(self, position: float) -> float:
-        """To three digits, as the settings file will have it."""
+        """Return the value at a position, rounded to three digits as in the settings file."""
         if self.low <= 0:
             return round(self.low + (self.high - self.low) * position, 3) + 0.0
         return float(f"{self.low * (self.high / self.low) ** position:.3g}")
 
 
 class SearchSpace:
-    """What can be turned on a planner that was made from `setup`. The horizon comes first.
+    """The tunable parameters of a planner that was made from `setup`. The horizon comes first.
 
     A narrow space has no iterations, momentum or temperature, as in the first release.
     """
 
     def __init__(self, planner: Planner, setup: Setup, is_narrow: bool = False) -> None:
-        settings, task, sampler = planner.settings, planner.task, planner.settings.new_sampler()
+        settings = planner.settings
+        task = planner.task
+        sampler = planner.settings.new_sampler()
         if not isinstance(settings.sampler, str):
             raise ValueError("A settings file cannot hold a sampler object. Name one: --sampler.")
-        self._setup, self._sampler = setup, settings.sampler
+        self._setup = setup
+        self._sampler = settings.sampler
         self.iterations = settings.iterations
         self._noise = np.array(settings.noise, float)
         ranges = {
@@ -77,38 +82,43 @@ class SearchSpace:
             "noise": (0.02, float(self._noise.max()), 3.0),
             "overdrive": (1.0, settings.overdrive, 4.0),
         }
-        # One among the sampler's options takes precedence over the common setting.
+        # An `exploration` among the sampler's options takes precedence over the common setting.
         group = (
             "options" if "exploration" in settings.options.get(self._sampler, {}) else "settings"
         )
-        self.each = [_knob("settings", name, *numbers) for name, numbers in ranges.items()]
-        self.each.append(_knob(group, "exploration", 0.02, sampler.exploration, 1.0))
+        self.each = [_parameter("settings", name, *numbers) for name, numbers in ranges.items()]
+        self.each.append(_parameter(group, "exploration", 0.02, sampler.exploration, 1.0))
         for name, (low, usual, high) in _OPTIONS.get(self._sampler, {}).items():
-            self.each.append(_knob("options", name, low, getattr(sampler, name) or usual, high))
+            self.each.append(
+                _parameter("options", name, low, getattr(sampler, name) or usual, high)
+            )
         if not is_narrow:
-            self.each.append(_knob("settings", "iterations", 1, self.iterations, _MOST_ITERATIONS))
+            self.each.append(
+                _parameter("settings", "iterations", 1, self.iterations, _MOST_ITERATIONS)
+            )
             for name, (low, high) in _UPDATE.items():
                 if hasattr(sampler, name):
-                    self.each.append(_knob("options", name, low, getattr(sampler, name), high))
-        if (
-            task.reward is not None
-        ):  # else the return is minus the cost, and small weights would win
+                    self.each.append(_parameter("options", name, low, getattr(sampler, name), high))
+        # Without a reward the return is minus the cost, and small weights would always win.
+        if task.reward is not None:
             for name in planner.plan(initial_data(task.model)).terms:
-                if (weight := task.weights.get(name, 1.0)) > 0:
+                weight = task.weights.get(name, 1.0)
+                if weight > 0:
                     low, high = weight / _WEIGHT_RANGE, weight * _WEIGHT_RANGE
                     self.each.append(Parameter("weights", name, low, weight, high))
 
     def setup_at(self, positions: Sequence[float]) -> Setup:
-        """With each parameter at its position."""
+        """Return the setup with each parameter at its position."""
         groups: dict[str, dict] = {"settings": {}, "options": {}, "weights": {}}
         for parameter, position in zip(self.each, positions, strict=True):
             groups[parameter.group][parameter.name] = parameter.value(position)
-        settings, options = groups["settings"], {self._sampler: groups["options"]}
+        settings = groups["settings"]
+        options = {self._sampler: groups["options"]}
         settings |= {n: round(settings[n]) for n in ("knots", "iterations") if n in settings}
         settings["noise"] = (self._noise / self._noise.max() * settings["noise"]).round(6).tolist()
         setup = self._setup.with_settings(sampler=self._sampler, options=options, **settings)
         return Setup(setup.settings, {**setup.weights, **groups["weights"]}, setup.params)
 
 
-def _knob(group: str, name: str, low: float, start: float, high: float) -> Parameter:
+def _parameter(group: str, name: str, low: float, start: float, high: float) -> Parameter:
     return Parameter(group, name, min(low, start), start, max(high, start))

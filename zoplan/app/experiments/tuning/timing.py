@@ -1,6 +1,6 @@
 """How many samples fit the time per tick on this machine.
 
-Timings vary, and a search must not. So each is measured once and then kept in the cache.
+Timings vary, but a search must be repeatable. So each is measured once and kept in the cache.
 """
 
 import platform
@@ -18,16 +18,22 @@ from zoplan.planning.auto.sample_count import calibrate
 from zoplan.resources import usable_cores
 
 FEWEST_SAMPLES = 16
-_TRIAL_STEPS, _TRIALS = 200, 4
+_TRIAL_STEPS = 200
+_TRIALS = 4
 
 
 class Timing:
-    """For one task and limit. With samples in `setup`, those stay, and time is only measured."""
+    """Fits the number of samples to a time limit, for one task.
+
+    If `setup` gives the samples, they stay fixed and the time is only measured.
+    """
 
     def __init__(
         self, source: Source, setup: Setup, space: SearchSpace, seconds: float, anew: bool
     ) -> None:
-        self._name, self._seconds, self._anew = source.name, seconds, anew
+        self._name = source.name
+        self._seconds = seconds
+        self._anew = anew
         self._checkpoint = Checkpoint("timings")
         self._machine = (platform.node(), usable_cores(), source.digest, seconds)
         self._fixed = setup.settings.get("samples", "auto") != "auto"
@@ -38,36 +44,38 @@ class Timing:
             1.0 if parameter.name == "knots" else parameter.position for parameter in space.each[1:]
         ]
         ends = () if self._fixed else (space.setup_at([end, *others]) for end in (0.0, 1.0))
-        self._shares = [1 / self._kept(self._affordable, end) for end in ends]
+        self._shares = [1 / self._cached(self._affordable, end) for end in ends]
 
     def with_samples(self, setup: Setup) -> Setup | None:
-        """With as many as should fit, unless that is too few."""
+        """Return the setup with as many samples as should fit, or None if that is too few."""
         if self._fixed:
             return setup
         samples = 1 / np.interp(setup.settings["horizon"], self._horizons, self._shares)
         samples *= self._iterations / setup.settings.get("iterations", self._iterations)
-        return setup.with_settings(samples=_whole(samples)) if _whole(samples) else None
+        return setup.with_settings(samples=_round_down(samples)) if _round_down(samples) else None
 
     def checked(self, setup: Setup) -> tuple[Setup, float]:
-        """With fewer samples if a trial run is too slow, and that run's p99 in milliseconds.
+        """Return the setup, made cheaper if a trial run is too slow, and the run's p99 in ms.
 
-        Where the samples are fixed, it gives up the iterations that the search has added.
+        It gives up samples. Where those are fixed, it gives up the iterations that the search
+        added.
         """
-        p99 = self._kept(self._p99, setup)
+        p99 = self._cached(self._p99, setup)
         while self._fixed and p99 > 1000 * self._seconds:
-            if (iterations := setup.settings.get("iterations", 1)) <= self._iterations:
+            iterations = setup.settings.get("iterations", 1)
+            if iterations <= self._iterations:
                 break
             setup = setup.with_settings(iterations=iterations - 1)
-            p99 = self._kept(self._p99, setup)
+            p99 = self._cached(self._p99, setup)
         for _ in range(0 if self._fixed else _TRIALS):
             if p99 <= 1000 * self._seconds or setup.settings["samples"] == FEWEST_SAMPLES:
                 break
-            fewer = _whole(setup.settings["samples"] * 800 * self._seconds / p99)
+            fewer = _round_down(setup.settings["samples"] * 800 * self._seconds / p99)
             setup = setup.with_settings(samples=max(FEWEST_SAMPLES, fewer))
-            p99 = self._kept(self._p99, setup)
+            p99 = self._cached(self._p99, setup)
         return setup, p99
 
-    def _kept(self, measure: Callable[[Setup], Any], setup: Setup) -> Any:
+    def _cached(self, measure: Callable[[Setup], Any], setup: Setup) -> Any:
         key = key_of(self._machine, measure.__name__, vars(setup))
         if self._anew:
             self._checkpoint.results.pop(key, None)
@@ -84,5 +92,5 @@ class Timing:
         return run_episode(self._name, setup, _TRIAL_STEPS)["plan_ms_p99"]
 
 
-def _whole(samples: float) -> int:
+def _round_down(samples: float) -> int:
     return int(samples + 1e-6) // FEWEST_SAMPLES * FEWEST_SAMPLES
