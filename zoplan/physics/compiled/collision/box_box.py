@@ -1,4 +1,4 @@
-"""Two boxes, by the one of their fifteen separating axes along which they overlap least.
+"""Box against box, by the separating axis test: the best of fifteen axes has the least overlap.
 
 An axis across two edges gives one point. A face's axis makes that face the reference, and gives
 the corners of the other box's incident face, clipped to it. Each lane lists its own points from
@@ -37,35 +37,40 @@ from zoplan.physics.compiled.collision.points import (
 )
 
 _MOST_POINTS = 8
-# MuJoCo keeps the face unless an edge's axis that is this close to it is this much shallower.
+# If an edge's axis has a cosine above _SAME_AXIS with the face's, MuJoCo keeps the face unless the
+# edge's overlap is smaller by the share _EDGE_GAIN.
 _SAME_AXIS, _EDGE_GAIN = 0.99, 0.05
-# Relative to the boxes' sizes: float32's error in a separation, how far a corner may overhang
-# the reference face and still be flush, and how close two corners are that count as one.
+# These tolerances are relative to the boxes' sizes. They are float32's error in a separation, how
+# far a corner may overhang the reference face and still be flush, and how close two corners must be
+# to count as one.
 _ROUNDING, _FLUSH, _SAME_POINT = 2e-7, 1e-6, 5e-6
 _PARALLEL = 1e-12  # the squared sine below which two edges have no axis
-# The ends of a polygon's side, and the lanes in which it has that side.
+# A side of a polygon is its two ends, and the lanes in which the polygon has that side.
 _Side = tuple[np.ndarray, np.ndarray, Value]
 
 
 @dataclass(frozen=True)
 class _Patch:
-    """`count` points, each of which is `origin + xy @ axes` as (distance, position)."""
+    """A patch of `count` points. Each point's (distance, position) is `origin + xy @ axes`."""
 
     count: Value
     normal: np.ndarray
     origin: np.ndarray
     axes: np.ndarray
-    corners: np.ndarray  # xy of each candidate, and the number of points up to and with it
+    corners: np.ndarray  # each candidate's xy, and the number of points up to and including it
 
 
 _BLANK = _Patch(0.0, sp.vector([0, 0, 1]), sp.zeros(4), sp.zeros(2, 4), sp.zeros(_MOST_POINTS, 3))
 
 
 def box_box(first: Shape, second: Shape, margin: Value) -> Iterator[ContactPoints]:
-    """At up to eight points. The k-th is each lane's own k-th, or far away if it has fewer."""
+    """Yield up to eight contact points of two boxes.
+
+    The k-th is each lane's own k-th point, or is far away in a lane that has fewer.
+    """
     gap, turn = second.pos - first.pos, first.mat.T @ second.mat
     local = Shape(gap @ first.mat, turn, second.size)
-    # For each face's axis: its direction, the half size, and the other box's centre and axes.
+    # Each row has a face's axis, the half size along it, and the other box's centre and axes.
     own = np.column_stack([first.mat.T, first.size, local.pos, turn])
     other = np.column_stack([second.mat.T, second.size, -gap @ second.mat, turn.T])
     faces = abs(own[:, 4]) - first.size - abs(turn) @ second.size
@@ -73,14 +78,15 @@ def box_box(first: Shape, second: Shape, margin: Value) -> Iterator[ContactPoint
     edges = _edge_separations(first.size, local)
     face, edge = reduce(maximum, [*faces, *other_faces]), reduce(maximum, edges.flat)
     rounding = _ROUNDING * (sum(first.size) + sum(second.size))
-    # Axis by axis, because `maximum` can lose a NaN.
+    # The axes are tested one by one, because `maximum` can lose a NaN.
     is_close = reduce(operator.and_, (s <= margin + rounding for s in (*faces, *other_faces, edge)))
     with when(is_close):
         is_first = reduce(maximum, faces) >= face
         rows = map_leaves(partial(select, is_first), own, other)
         rows = _largest_last(rows, sp.where(is_first, faces, other_faces))
         patch = Variable(_BLANK)
-        # A face wins ties. So an edge's axis is no face's, and singles out one edge of each box.
+        # A face wins ties. So a winning edge axis differs from every face's, and identifies one
+        # edge of each box.
         with when(may_cross := is_close & (edge > face + rounding)):
             pair = _first_above(edges, edge - rounding)
             normal, origin = _edge_contact(first, local, *pair)
@@ -111,7 +117,7 @@ def _points(patch: _Patch) -> Iterator[ContactPoints]:
 
 
 def _largest_last(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Three rows, reordered so that the first with the highest score comes last."""
+    """Reorder three rows, so that the first one with the highest score comes last."""
     is_last = scores[2] > maximum(scores[0], scores[1])
     is_first = scores[0] >= maximum(scores[1], scores[2])
     best = sp.where(is_last, rows[2], sp.where(is_first, rows[0], rows[1]))
@@ -120,7 +126,10 @@ def _largest_last(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def _edge_separations(size: np.ndarray, box: Shape) -> np.ndarray:
-    """Across each axis of a box at the origin (rows) and each axis of another (columns)."""
+    """Return the separations [3, 3] along the cross products of two boxes' axes.
+
+    The rows belong to a box of `size` at the origin, and the columns to `box`.
+    """
     separations = sp.zeros(3, 3)
     for i, j in itertools.product(range(3), repeat=2):
         axis, others = sp.cross(sp.snap(np.eye(3)[i]), box.mat[:, j]), [j - 2, j - 1]
@@ -133,7 +142,7 @@ def _edge_separations(size: np.ndarray, box: Shape) -> np.ndarray:
 
 
 def _first_above(table: np.ndarray, level: Value) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of the first entry that reaches `level`, each as a unit vector."""
+    """Return the row and the column of the first entry that reaches `level`, as one-hot vectors."""
 
     def first(values: list[Value]) -> np.ndarray:
         a, b = (select(value >= level, 1.0, 0.0) for value in values[:2])
@@ -147,7 +156,10 @@ def _first_above(table: np.ndarray, level: Value) -> tuple[np.ndarray, np.ndarra
 def _edge_contact(
     first: Shape, box: Shape, along: np.ndarray, column: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The normal, and (distance, position) between two edges. `box` is in the first's frame."""
+    """Return the normal and the (distance, position) of the contact between two edges.
+
+    The pose of `box` is in the frame of `first`.
+    """
     other = box.mat @ column
     across = sp.cross(along, other)
     length = sp.norm(across)
@@ -166,7 +178,10 @@ def _edge_contact(
 def _face_contact(
     first: Shape, second: Shape, is_first: Value, rows: np.ndarray, margin: Value, lanes: Value
 ) -> _Patch:
-    """`rows` are the reference box's axes x, y and z, of which z is the face's."""
+    """Clip the incident face to the reference face, and return the patch of contact points.
+
+    `rows` are the reference box's axes x, y and z, of which z is the face's normal.
+    """
     directions, size, centre, turn = rows[:, :3], rows[:, 3], rows[:, 4], rows[:, 5:]
     side = sign(centre[2])
     incident = np.column_stack([turn.T, sp.where(is_first, second.size, first.size)])
@@ -195,13 +210,16 @@ def _face_contact(
 
 
 def _flush(point: np.ndarray, low: np.ndarray, high: np.ndarray, reach: Value) -> np.ndarray:
-    """Take back a slight overhang, or rounding would add a point wherever flush sides cross."""
+    """Move a point that slightly overhangs the face back onto it.
+
+    Otherwise rounding would add a point wherever flush sides cross.
+    """
     inside = map(clip, point, low, high)
     return sp.vector(select(abs(a - b) < reach, a, b) for a, b in zip(inside, point, strict=True))
 
 
 def _clipped(sides: list[_Side], k: int, low: Value, high: Value) -> list[_Side]:
-    """A convex polygon cut to `low <= point[k] <= high`: its sides, and one along each cut.
+    """Clip a convex polygon to `low <= point[k] <= high`. Return its sides, and one per cut.
 
     Sides that meet agree on where their corner lies, so rounding never opens the polygon.
     """

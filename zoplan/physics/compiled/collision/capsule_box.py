@@ -1,7 +1,9 @@
-"""A capsule against a box: the nearest point of its centre line, and a second where it lies along.
+"""Capsule against box, with up to two contact points.
 
-Both become balls. MuJoCo's rule for the second point is restated here without its cases: slide
-from the first towards the inside of the box, until the capsule or the box ends.
+The first is at the point of the centre line that is nearest to the box. There is a second if the
+capsule lies along the box. Each is treated as a sphere. MuJoCo's rule for the second point is
+restated here without its cases: slide from the first towards the inside of the box, until the
+capsule or the box ends.
 """
 
 import functools
@@ -25,7 +27,7 @@ _ROUNDING = 1e-6
 
 
 def capsule_box(capsule: Shape, box: Shape, margin: Value) -> Iterator[ContactPoints]:
-    """At up to two points."""
+    """Yield up to two contact points of a capsule and a box."""
     radius, half = capsule.size[:2]
     with when(may_reach(box_surface, capsule, box, half, radius + margin)):
         start, axis = (capsule.pos - box.pos) @ box.mat, capsule.axis @ box.mat
@@ -39,7 +41,11 @@ def capsule_box(capsule: Shape, box: Shape, margin: Value) -> Iterator[ContactPo
 
 
 def _nearest(start: np.ndarray, axis: np.ndarray, half: Value, size: np.ndarray) -> Value:
-    """The squared distance has a slope that is linear between the crossings of the box's planes."""
+    """Return how far along the capsule's axis its centre line is nearest to the box.
+
+    That is where the slope of the squared distance is zero. The slope is linear between the points
+    at which the line crosses the box's planes.
+    """
 
     def slope(along: Value) -> Value:
         return axis @ outside_box(start + axis * along, size)
@@ -58,12 +64,15 @@ def _nearest(start: np.ndarray, axis: np.ndarray, half: Value, size: np.ndarray)
 
 
 def _beyond(point: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """1 for each axis along which the point is outside of the box, else 0."""
+    """Return 1 for each axis along which the point is outside of the box, and otherwise 0."""
     return sp.vector(select(past > -_ROUNDING, 1.0, 0.0) for past in abs(point) - size)
 
 
 def _deciding_point(point: np.ndarray, axis: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """MuJoCo takes an edge for its corner if the capsule's endless line passes it beyond that."""
+    """Return the point that decides whether a face, an edge or a corner of the box is nearest.
+
+    MuJoCo treats an edge as its corner if the capsule's infinite line passes beyond that corner.
+    """
     beyond = _beyond(point, size)
     across, outside = axis * beyond, outside_box(point, size)
     passing = point - axis * (outside @ across / maximum(sp.TINY, across @ across))
@@ -77,9 +86,9 @@ def _deciding_point(point: np.ndarray, axis: np.ndarray, size: np.ndarray) -> np
 def _second(
     point: np.ndarray, axis: np.ndarray, along: Value, half: Value, size: np.ndarray
 ) -> tuple[Value, Value]:
-    """Where it is on the axis, and whether there is one."""
+    """Return how far along the axis the second contact point is, and whether there is one."""
     point = _deciding_point(point, axis, size)
-    # Mirrored, so that a positive component leads away from the box.
+    # The coordinates are mirrored, so that a positive component leads away from the box.
     outward, point = axis * sp.vector(map(sign, point)), abs(point)
     beyond = _beyond(point, size)
     leaving = outward * beyond

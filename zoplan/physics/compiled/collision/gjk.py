@@ -1,4 +1,4 @@
-"""The search for an axis that parts two convex geoms, after Gilbert, Johnson and Keerthi.
+"""The GJK search (Gilbert, Johnson and Keerthi) for an axis that separates two convex geoms.
 
 It serves one sample at a time, since few need it in the same step. Every value is then the same in
 all lanes, which leaves the lanes free to try the neighbours of a hull's vertex side by side.
@@ -28,12 +28,17 @@ from zoplan.physics.compiled.collision.points import FAR
 from zoplan.physics.compiled.model.meshes import SEED_STEPS, SEEDS
 
 _ITERATIONS, _ENDLESS = 16, 2**24
-_GOOD_ENOUGH = 0.5  # of the true gap. An axis that shows less is soon out of date.
+# The search ends once an axis shows this share of the true gap. One that shows less is soon out of
+# date.
+_GOOD_ENOUGH = 0.5
 _COORDINATE, _BOUND = np.dtype([("value", "f4")]), np.dtype([("value", "i4")])
 
 
 def support(own: SimpleNamespace, direction: np.ndarray) -> np.ndarray:
-    """The point of a geom, less its rounding, that is furthest along a unit vector in its frame."""
+    """Return a geom's support point: its furthest point along a unit vector in its frame.
+
+    The geom's rounding is left out.
+    """
     corner = own.centre + own.straight * sp.vector(map(sign, direction))
     point = Variable(corner + own.curved * sp.normalised(direction * own.curved))
     with when(own.hull > 0):
@@ -42,7 +47,10 @@ def support(own: SimpleNamespace, direction: np.ndarray) -> np.ndarray:
 
 
 def _climb(table: list[Value], direction: np.ndarray) -> np.ndarray:
-    """On a convex hull, a vertex that has no higher neighbour is the highest."""
+    """Return a convex hull's highest vertex along `direction`, by hill climbing.
+
+    On a convex hull, a vertex that has no higher neighbour is the highest.
+    """
 
     def vertex(column: Value) -> np.ndarray:
         return sp.vector(record(row, _COORDINATE, column).value for row in table[:3])
@@ -74,7 +82,7 @@ def parting_axis(
     guess: np.ndarray,
     wanted: Value,
 ) -> tuple[np.ndarray, Value]:
-    """An axis from the first geom to the second, and how far apart they are along it.
+    """Return an axis from the first geom to the second, and how far apart they are along it.
 
     The search goes on from `guess` if that shows no more than the `wanted` gap. The axes, and the
     first geom's `pose`, are in the second's frame.
@@ -101,7 +109,10 @@ def parting_axis(
 
 
 def _nearest(new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest point of the triangles from `new` to two `old` corners, and that triangle."""
+    """Return the point nearest to the origin on the triangles from `new` to two `old` corners.
+
+    The second result is the triangle that holds that point.
+    """
     best = sp.vector([FAR, *new, *new, *new])
     for a, b in ((old[0], old[1]), (old[1], old[2]), (old[2], old[0])):
         u, v = a - new, b - new

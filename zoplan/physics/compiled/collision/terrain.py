@@ -1,8 +1,8 @@
 """Height fields, which MuJoCo cuts into prisms, two to a cell.
 
-A geom that is above the ground about it costs two look-ups. Spheres, capsules and boxes then get
-their contacts prism by prism in vector code. MuJoCo's own collider is asked about other geoms if
-they may touch a prism, and about the lanes that the vector code does not cover.
+A geom that is above the surrounding ground costs only two look-ups. Otherwise spheres, capsules and
+boxes get their contacts prism by prism in vector code. MuJoCo's own collider handles other geoms
+that may touch a prism, and the lanes that the vector code does not cover.
 """
 
 from collections.abc import Iterator
@@ -59,7 +59,10 @@ _PLANES = 3
 def terrain_contacts(
     kind: int, field: Placed, geom: Placed, query: Query, margins: SimpleNamespace
 ) -> Iterator[ContactPoints]:
-    """Of a height field and a geom of type `kind`. The k-th is each lane's own k-th."""
+    """Yield the contacts of a height field and a geom of type `kind`.
+
+    The k-th contact is each lane's own k-th.
+    """
     own, margin = geom.own, margins.detection
     centre = sp.zeros(3) if kind in _STRAIGHT else own.centre
     halves = own.halves * sp.vector(_STRAIGHT.get(kind, (1, 1, 1)))
@@ -92,9 +95,9 @@ def terrain_contacts(
 
 
 def _doubt_what_dips(own: SimpleNamespace, solid: Solid, near: Near, points: Points) -> None:
-    """The lanes in which no plane that is tried parts the geom itself from a prism.
+    """Leave to MuJoCo the lanes in which no trial plane separates the geom from a prism.
 
-    The planes turn from the triangle's own to a level one.
+    The trial planes turn from the triangle's own plane to a horizontal one.
     """
     for triangle, lanes in near:
         is_open, normal = Variable(select(lanes, 1.0, 0.0)), Variable(triangle.normal)
@@ -117,7 +120,10 @@ def _doubt_what_dips(own: SimpleNamespace, solid: Solid, near: Near, points: Poi
 def _ask_mujoco(
     grid: Grid, solid: Solid, centre: np.ndarray, query: Query, margin: Value, points: Points
 ) -> None:
-    """The field is put at whole coordinates, which float32 holds exactly however large it is."""
+    """Replace the points of the query's lanes with those of MuJoCo's own collider.
+
+    The field is put at whole coordinates, which float32 holds exactly however large the field is.
+    """
     whole = sp.vector(map(nearest_integer, grid.shared))
     middle = (grid.shared - whole) + grid.own
     field = Shape(-whole, sp.snap(np.eye(3)), sp.zeros(3))

@@ -1,6 +1,7 @@
 """The triangles of a height field that a geom may touch.
 
-Everything is in the field's axes, and seen from the centre of the geom's bounding box.
+All vectors are in the field's axes, and points are relative to the centre of the geom's bounding
+box.
 """
 
 from collections.abc import Iterator
@@ -36,18 +37,18 @@ _HEIGHT_STEPS = 2.0**16  # float32 holds their multiples exactly
 
 @dataclass(frozen=True)
 class Solid:
-    """All that is within `rounding` of a box at the origin."""
+    """A rounded box: all the points within `rounding` of a box at the origin."""
 
     mat: np.ndarray
     halves: np.ndarray
     rounding: Value
 
     def extent(self, direction: np.ndarray) -> Value:
-        """How far it reaches along a unit vector."""
+        """Return how far the solid reaches along a unit vector."""
         return abs(direction @ self.mat) @ self.halves + self.rounding
 
     def support(self, direction: np.ndarray) -> np.ndarray:
-        """Its furthest point along a unit vector."""
+        """Return the solid's furthest point along a unit vector."""
         corner = self.halves * sp.vector(map(sign, direction @ self.mat))
         return self.mat @ corner + direction * self.rounding
 
@@ -59,7 +60,7 @@ class Triangle:
     Attributes:
         node: The column and row of the corner with the right angle, counted from `Grid.base`.
         side: 1 if that corner has the cell's greater x, and otherwise -1.
-        corners: Anticlockwise from that corner. Edge k leads from corner k to the next.
+        corners: They run anticlockwise from that corner. Edge k leads from corner k to the next.
     """
 
     node: np.ndarray
@@ -68,34 +69,34 @@ class Triangle:
     normal: np.ndarray
 
     def edge(self, k: int) -> np.ndarray:
-        """From a corner to the next."""
+        """Return the vector from corner k to the next."""
         return self.corners[k - 2] - self.corners[k]
 
     def wall(self, k: int) -> np.ndarray:
-        """The outward normal of the prism's wall under an edge."""
+        """Return the outward normal of the prism's wall under edge k."""
         x, y, _ = self.edge(k)
         walls = [self.side, 0, 0], sp.normalised(sp.vector([y, -x, 0])), [0, -self.side, 0]
         return sp.vector(walls[k])
 
     def outward(self, k: int) -> np.ndarray:
-        """The unit vector in the triangle's plane that leads out across an edge."""
+        """Return the unit vector in the triangle's plane that leads out across edge k."""
         return sp.normalised(sp.cross(self.edge(k), self.normal))
 
     def height(self, point: np.ndarray) -> Value:
-        """Above the triangle's plane."""
+        """Return a point's height above the triangle's plane."""
         return self.normal @ (point - self.corners[0])
 
     def overhang(self, point: np.ndarray) -> Value:
-        """How far a point is beyond an edge, when seen along the normal."""
+        """Return how far a point lies outside the triangle's edges, when seen along the normal."""
         return reduce(maximum, (self.outward(k) @ (point - self.corners[k]) for k in range(3)))
 
 
 class Grid:
-    """A height field about a geom.
+    """The part of a height field around a geom.
 
     Attributes:
         shared: A float64 point near the geom in the field's frame, the same in all lanes.
-        own: From there to the centre of the geom's bounding box.
+        own: The vector from `shared` to the centre of the geom's bounding box.
         base: The column and row of a node near `shared`.
     """
 
@@ -114,7 +115,7 @@ class Grid:
         self._from_level = (self.shared[2] - self._level * table.size[2]) + self.own[2]
 
     def is_low(self, reach: np.ndarray) -> Value:
-        """Whether a box with these half sides comes down to the highest ground about it."""
+        """Return whether a box with half sides `reach` comes down to the highest ground near it."""
         table, (first, last) = self.table, self._cells(reach)
         start, scale, line, _ = gather(table.levels, reduce(maximum, last - first), float(SPANS))
         low, high = (
@@ -128,17 +129,20 @@ class Grid:
         return is_over & (self._height(top) > -reach[2]) & (self._bottom() < reach[2])
 
     def is_inland(self, reach: np.ndarray) -> Value:
-        """Whether a box with these half sides is far from the field's rim, and above its bottom."""
+        """Return whether a box with half sides `reach` is clear of the field's rim and bottom."""
         room = self.table.size[:2] - abs(self.shared[:2] + self.own[:2]) - 2.0 * reach[:2]
         return (minimum(*room) > 0.0) & (self._bottom() < -reach[2])
 
     def cell_count(self, reach: np.ndarray) -> Value:
-        """The number of cells under a box with these half sides."""
+        """Return the number of cells under a box with half sides `reach`."""
         first, last = self._cells(reach)
         return (last[0] - first[0] + 1.0) * (last[1] - first[1] + 1.0)
 
     def triangles(self, reach: np.ndarray, lanes: Value) -> Iterator[tuple[Triangle, Value]]:
-        """In MuJoCo's order, each lane's own under such a box, and the lanes that have one."""
+        """Yield each lane's own triangles under a box with half sides `reach`, in MuJoCo's order.
+
+        Each comes with the lanes that have one.
+        """
         first, last = self._cells(reach)
         place = Variable(first)
         with loop(MOST_CELLS):
@@ -153,7 +157,7 @@ class Grid:
                 yield self.triangle(sp.vector([x + 1.0, y]), 1.0, z[[1, 3, 0]]), goes_on
 
     def triangle(self, node: np.ndarray, side: Value, heights: np.ndarray) -> Triangle:
-        """From the heights of its corners."""
+        """Build a triangle from the heights of its corners."""
         (x, y), (dx, dy) = node * self.table.spacing - self._from_base, self.table.spacing
         corners = np.column_stack([[x, x, x - side * dx], [y, y + side * dy, y], heights])
         rises = sp.vector([heights[2] - heights[0], heights[0] - heights[1]])
@@ -161,14 +165,14 @@ class Grid:
         return Triangle(node, side, corners, normal)
 
     def neighbour_normal(self, triangle: Triangle, k: int) -> np.ndarray:
-        """Of the triangle across an edge."""
+        """Return the normal of the neighbouring triangle across edge k."""
         step = sp.vector([(1, 1), (-1, 1), (-1, -1)][k]) * triangle.side
         xy = triangle.corners[0, :2] + step * self.table.spacing
         opposite = sp.vector([*xy, self._corner_heights(triangle.node + step)[0]])
         return sp.normalised(sp.cross(opposite - triangle.corners[k], triangle.edge(k)))
 
     def _cells(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and the last cell under a box. NaN stays NaN."""
+        """Return the first and the last cell under a box. NaN stays NaN."""
         table = self.table
         first, last = (
             map(nearest_integer, (self._from_base + step) / table.spacing - 0.5)
@@ -192,7 +196,7 @@ class Grid:
 
 
 def may_touch(triangle: Triangle, solid: Solid, lanes: Value) -> Iterator[Value]:
-    """The lanes in which neither a face of the prism nor one of the solid's box parts the two."""
+    """Yield the lanes in which no face of the prism or of the solid's box separates the two."""
     is_near = lanes & (triangle.height(sp.zeros(3)) < solid.extent(triangle.normal) + GAP_PADDING)
     with when(is_near):
         diagonal = triangle.wall(1)

@@ -1,6 +1,6 @@
 """The several contacts of a capsule or a box that lies nearly flat on a prism, as in MuJoCo.
 
-Each function gives points, and the lanes that have them. Those that touch replace the prism's
+Each function yields points, and the lanes that have them. The points that touch replace the prism's
 single hit. Edges are taken in MuJoCo's order, which differs between the two halves of a cell.
 """
 
@@ -25,13 +25,13 @@ from zoplan.physics.compiled.collision.terrain_grid import Solid, Triangle
 from zoplan.physics.compiled.collision.terrain_polygons import SQUARE, below, cut, four_corners
 from zoplan.physics.compiled.collision.terrain_prisms import Hit, face_hit, stretch
 
-COSINE, SINE = 0.996, 0.0888  # within which MuJoCo takes faces and edges to be parallel
+COSINE, SINE = 0.996, 0.0888  # MuJoCo's thresholds for parallel faces and edges
 _AXES = sp.snap(np.eye(3))
 _Patch = Iterator[tuple[Hit, Value]]
 
 
 def capsule_patch(triangle: Triangle, capsule: Solid, hit: Hit, lanes: Value) -> _Patch:
-    """The ends of its lowest line, cut to the triangle."""
+    """Yield the ends of the capsule's lowest line, clipped to the triangle."""
     normal, axis = triangle.normal, capsule.mat[:, 2]
     with when(lies := lanes & (hit.normal @ normal > COSINE) & (abs(axis @ normal) < SINE)):
         middle, arm = -normal * capsule.rounding, axis * capsule.halves[2]
@@ -39,7 +39,11 @@ def capsule_patch(triangle: Triangle, capsule: Solid, hit: Hit, lanes: Value) ->
 
 
 def box_patch(triangle: Triangle, box: Solid, hit: Hit, lanes: Value) -> _Patch:
-    """Of its face on the top, or else the top's edge on its face, or else its edge on the top."""
+    """Yield the points of a box on a prism, for the first of three cases that applies.
+
+    The box's face lies on the prism's top, an edge of the top lies on the box's face, or the box's
+    edge lies on the top.
+    """
     top, normal = triangle.normal @ box.mat, hit.normal @ box.mat
     is_flat = (_largest(top) > COSINE) & (normal @ _face(top) > SINE)
     is_flat = is_flat & (hit.normal @ triangle.normal > SINE)
@@ -65,7 +69,7 @@ def box_patch(triangle: Triangle, box: Solid, hit: Hit, lanes: Value) -> _Patch:
 
 
 def _face_on_top(triangle: Triangle, box: Solid, face: np.ndarray, lanes: Value) -> _Patch:
-    """The corners of the overlap of the triangle and the box's side that is opposite `face`."""
+    """Yield the corners of the overlap of the triangle and the box's side opposite `face`."""
     up, normal, (x, y, z) = box.mat @ face, triangle.normal, face
     # With these axes, the corners of the side come in MuJoCo's order.
     sides = sp.vector([0, abs(x) + abs(z), y]), sp.vector([z - abs(y), 0, -x])
@@ -93,7 +97,7 @@ def _face_on_top(triangle: Triangle, box: Solid, face: np.ndarray, lanes: Value)
 def _edge_on_face(
     box: Solid, face: np.ndarray, start: np.ndarray, end: np.ndarray, lanes: Value
 ) -> _Patch:
-    """The ends of an edge, cut to the side of the box that is opposite `face`."""
+    """Yield the ends of an edge, clipped to the side of the box that is opposite `face`."""
     up, limits = box.mat @ face, []
     for axis in (abs(np.roll(face, k)) for k in (1, 2)):
         a, b, half = start @ box.mat @ axis, end @ box.mat @ axis, box.halves @ axis
@@ -106,7 +110,7 @@ def _edge_on_face(
 
 
 def _over(triangle: Triangle, start: np.ndarray, end: np.ndarray, lanes: Value) -> _Patch:
-    """The ends of the part of a segment that is over the triangle, when seen along the normal."""
+    """Yield the ends of the part of a segment that is over the triangle, seen along the normal."""
     sides = [(triangle.outward(k), triangle.corners[k]) for k in range(3)]
     enters, leaves = stretch([(out @ (start - at), out @ (end - at)) for out, at in sides])
     for there in (enters, leaves):
@@ -120,12 +124,12 @@ def _largest(direction: np.ndarray) -> Value:
 
 
 def _face(direction: np.ndarray) -> np.ndarray:
-    """The normal of the box's face that is within 30 degrees of a direction, or zero."""
+    """Return the normal of the box's face that is within 30 degrees of a direction, or zero."""
     return sp.vector(select(abs(x) > 0.866, sign(x), 0.0) for x in direction)
 
 
 def _first(conditions: list[Value], order: tuple[int, ...] = (0, 1, 2)) -> np.ndarray:
-    """1 for the first of three that holds."""
+    """Return a one-hot vector for the first of three conditions that holds, in `order`."""
     chosen = sp.zeros(3)
     for k in reversed(order):
         chosen = sp.where(conditions[k], _AXES[k], chosen)

@@ -37,8 +37,9 @@ _PATCHES = {CAPSULE: capsule_patch, BOX: box_patch}
 _MOST_PRISMS = 96
 # MuJoCo merges contacts that are this close, relative to the geom's radius, and have this cosine.
 _SAME_POINT, _SAME_NORMAL = 1e-3, 0.99
-# On a seam, a patch's point and the next prism's single hit can be level in float32. Exactly, the
-# hit is the deeper for a capsule, and the shallower for a box.
+# On a seam, a patch's point and the next prism's single hit can be equally deep in float32. In
+# exact arithmetic the hit is deeper for a capsule and shallower for a box, so these offsets break
+# the tie.
 _HANDICAPS = {CAPSULE: -2e-7, BOX: 2e-7}
 _NO_POINT = sp.vector([FAR, 0, 0, 0, 0, 0, 1])
 
@@ -47,18 +48,21 @@ Near = Iterator[tuple[Triangle, Value]]
 
 
 class Points:
-    """Rows of distance, position and normal. Each lane fills them from the start."""
+    """Contact points as rows of distance, position and normal.
+
+    Each lane fills the rows from the start.
+    """
 
     def __init__(self) -> None:
         self.rows, self.length = Matrix(mujoco.mjMAXCONPAIR, 7), Variable[Value](0)
         self._doubts = Variable[Value](0.0)
 
     def doubt(self, lanes: Value) -> None:
-        """Leave some lanes to MuJoCo."""
+        """Leave these lanes to MuJoCo's own collider."""
         self._doubts.set(select(lanes, 1.0, self._doubts.get()))
 
     def in_doubt(self) -> Value:
-        """The lanes that have been left to MuJoCo."""
+        """Return the lanes that have been left to MuJoCo's own collider."""
         return self._doubts.get() > 0.0
 
     def clear(self, lanes: Value) -> None:
@@ -67,7 +71,7 @@ class Points:
             self.rows[k] = sp.where(lanes, _NO_POINT, self.rows[k])
 
     def add(self, point: np.ndarray, lanes: Value, reach: Value = 0.0) -> None:
-        """Of this point and a like one within `reach`, the deeper stays."""
+        """Add a point in these lanes. If a similar one is within `reach`, only the deeper stays."""
         with when(lanes):
             waiting = Variable(select(lanes, 1.0, 0.0))
             with loop(mujoco.mjMAXCONPAIR) as k:
@@ -85,7 +89,7 @@ class Points:
 
 
 def packed(grid: Grid, near: Near, is_covered: Value, points: Points) -> Near:
-    """The same triangles, in as many passes as the lane that has the most of them needs."""
+    """Yield the same triangles, packed into as many passes as the fullest lane needs."""
     listed, count = PackedList[np.ndarray](_MOST_PRISMS), Variable[Value](0.0)
     for triangle, lanes in near:
         fits = is_covered & (count.get() < float(_MOST_PRISMS))
@@ -99,7 +103,7 @@ def packed(grid: Grid, near: Near, is_covered: Value, points: Points) -> Near:
 
 
 def collide(kind: int, grid: Grid, solid: Solid, near: Near, margin: Value, points: Points) -> None:
-    """Add the contacts of a geom of type `kind`, whose `rounding` holds the margin."""
+    """Add the contacts of a geom of type `kind`. The solid's `rounding` includes the margin."""
 
     def row(hit: Hit) -> np.ndarray:
         pos = hit.point + hit.normal * (0.5 * (margin - hit.distance))
@@ -108,7 +112,7 @@ def collide(kind: int, grid: Grid, solid: Solid, near: Near, margin: Value, poin
     radius = sp.norm(solid.halves) + (solid.rounding - margin)
     spare = Variable(_NO_POINT)
     for triangle, lanes in near:
-        if kind != BOX:  # MuJoCo's answer would be that of a search, good to about 0.1 mm
+        if kind != BOX:  # MuJoCo finds such a contact by a search, which is good to about 0.1 mm.
             points.doubt(lanes & pierces(triangle, solid))
         first = _HITS[kind](triangle, solid)
         with when(overlaps := lanes & (first.distance < 0.0)):
@@ -124,7 +128,7 @@ def collide(kind: int, grid: Grid, solid: Solid, near: Near, margin: Value, poin
                 points.doubt(stands & (hit.normal[2] < SINE))  # a wall may then make the patch
                 hit = replace(hit, distance=hit.distance + _HANDICAPS[kind] * radius)
             points.add(row(hit), stands & (count.get() < 0.5), _SAME_POINT * radius)
-    # Rather than none, MuJoCo keeps the deepest of the hits that it gave up.
+    # If no contact is left, MuJoCo keeps the deepest of the hits that it discarded.
     is_wanted = Variable(select(spare.get()[0] < FAR, 1.0, 0.0))
     with when(points.length.get() > 0):
         is_wanted.set(select(points.rows[0][0] < FAR, 0.0, is_wanted.get()))

@@ -1,6 +1,6 @@
-"""A square cut by half-planes, and the four corners of the rest that MuJoCo keeps as contacts.
+"""Clips a square by half-planes, and picks the four corners that MuJoCo keeps as contacts.
 
-Its choice depends on which corner comes first, so the corners stay in its order.
+MuJoCo's choice depends on which corner comes first, so the corners stay in its order.
 """
 
 from dataclasses import dataclass
@@ -19,25 +19,25 @@ from zoplan.physics.compiled.codegen.symbols import (
 )
 
 _MOST_TRIALS = 128
-_GAIN = 1 + 1e-6  # the same four corners in another order are not to win by rounding
+_GAIN = 1 + 1e-6  # the same four corners in another order must not win by rounding
 
 
 @dataclass(frozen=True)
 class Polygon:
-    """In each lane, the first `count` of the corners [n, 2]."""
+    """A polygon. In each lane, it consists of the first `count` of the corners [n, 2]."""
 
     corners: np.ndarray
     count: Value
 
     def corner(self, number: Value) -> np.ndarray:
-        """Each lane's own."""
+        """Return the corner with this number, which may differ from lane to lane."""
         found = self.corners[0]
         for k in range(1, len(self.corners)):
             found = sp.where(number >= float(k), self.corners[k], found)
         return found
 
     def after(self, number: Value) -> Value:
-        """The number of the next corner."""
+        """Return the number of the next corner."""
         return select(number + 1.0 < self.count, number + 1.0, 0.0)
 
 
@@ -45,7 +45,7 @@ SQUARE = Polygon(sp.vector([1, 1, 1, -1, -1, -1, -1, 1]).reshape(4, 2), 4.0)
 
 
 def cut(polygon: Polygon, line: np.ndarray) -> Polygon:
-    """The part where `line @ (x, y, 1)` is not positive."""
+    """Return the part of the polygon where `line @ (x, y, 1)` is not positive."""
     corners, found = polygon.corners, []
     for k, start in enumerate(corners):
         end = sp.where(polygon.count > k + 1.0, corners[(k + 1) % len(corners)], corners[0])
@@ -58,7 +58,7 @@ def cut(polygon: Polygon, line: np.ndarray) -> Polygon:
 
 
 def below(polygon: Polygon, line: np.ndarray) -> Polygon:
-    """Only the corners at which `line @ (x, y, 1)` is not positive."""
+    """Return the polygon with only the corners at which `line @ (x, y, 1)` is not positive."""
     found = [
         (point, (polygon.count > float(k)) & (sum(line[:2] * point, line[2]) <= 0.0))
         for k, point in enumerate(polygon.corners)
@@ -67,7 +67,7 @@ def below(polygon: Polygon, line: np.ndarray) -> Polygon:
 
 
 def four_corners(polygon: Polygon, lanes: Value) -> np.ndarray:
-    """The numbers of those that span a large area, though not always the largest.
+    """Return the numbers of four corners that span a large area, though not always the largest.
 
     With each corner as the first, the last of the four moves on for as long as the area grows.
     After each of its steps the third does the same, and then the second.
@@ -79,7 +79,7 @@ def four_corners(polygon: Polygon, lanes: Value) -> np.ndarray:
 
     start = sp.vector(range(4))
     current, best, largest = Variable(start), Variable(start), Variable(area(start))
-    # Which of the four is tried next, or 0 in the lanes that are done.
+    # This tells which of the four is tried next. It is 0 in the lanes that are done.
     turn = Variable(select(lanes & (polygon.count > 4.0), 3.0, 0.0))
     with loop(_MOST_TRIALS):
         numbers, place = current.get(), turn.get()
@@ -112,7 +112,7 @@ def _same(first: Value, second: Value) -> Value:
 
 
 def _packed(found: list[tuple[np.ndarray, Value]], size: int) -> Polygon:
-    """The points that exist, from the start. Each also fills the places after its own."""
+    """Pack the points that exist at the start of a polygon. Each also fills the later places."""
     corners, count = sp.zeros(size, 2), 0.0
     for number, (point, exists) in enumerate(found):
         place = select(exists, count, float(size))

@@ -26,7 +26,7 @@ class Hit:
     """The geom's deepest `point` along a `normal`, and the features that meet there.
 
     Attributes:
-        edges: 1 for each edge of the top that holds the prism's feature: two for a corner.
+        edges: 1 for each edge of the top on which the prism's feature lies. A corner lies on two.
         on_wall: 1 if that feature is a wall, or an edge between walls.
         along: For an edge of a box, 1 for the axis along which it runs.
     """
@@ -40,22 +40,22 @@ class Hit:
 
 
 def either(condition: Value, if_true: Hit, if_false: Hit) -> Hit:
-    """`select` for two hits."""
+    """Return one of two hits in each lane, as `select` does for numbers."""
     return map_leaves(partial(select, condition), if_true, if_false)
 
 
 def face_hit(distance: Value, normal: np.ndarray, point: np.ndarray, on_wall: Value = 0.0) -> Hit:
-    """On the prism's top or on one of its walls."""
+    """Return a hit on the prism's top or on one of its walls."""
     return Hit(distance, normal, point, sp.zeros(3), on_wall, sp.zeros(3))
 
 
 def sphere_hit(triangle: Triangle, sphere: Solid) -> Hit:
-    """It holds unless the sphere `pierces` the prism."""
+    """Return a sphere's hit on a prism. It is valid unless the sphere `pierces` the prism."""
     return _rounded(_nearest(triangle, sp.zeros(3)), sphere)
 
 
 def capsule_hit(triangle: Triangle, capsule: Solid) -> Hit:
-    """It holds unless the capsule `pierces` the prism."""
+    """Return a capsule's hit on a prism. It is valid unless the capsule `pierces` the prism."""
     axis, half = capsule.mat[:, 2], capsule.halves[2]
     hits = []
     for k, corner in enumerate(triangle.corners):
@@ -74,7 +74,7 @@ def capsule_hit(triangle: Triangle, capsule: Solid) -> Hit:
 
 
 def pierces(triangle: Triangle, solid: Solid) -> Value:
-    """Whether a sphere's centre or a capsule's centre line reaches the prism."""
+    """Return whether a sphere's centre or a capsule's centre line reaches the prism."""
 
     def heights(point: np.ndarray) -> list[Value]:
         walls = (triangle.wall(k) @ (point - triangle.corners[k]) for k in range(3))
@@ -88,7 +88,10 @@ def pierces(triangle: Triangle, solid: Solid) -> Value:
 
 
 def stretch(limits: list[tuple[Value, Value]]) -> tuple[Value, Value]:
-    """The part of [0, 1] in which some linear functions, given at 0 and 1, are not positive."""
+    """Return the part of [0, 1] in which no linear function is positive.
+
+    `limits` has each function's values at 0 and at 1.
+    """
     enters, leaves = 0.0, 1.0
     for start, end in limits:
         zero = start / (start - end)
@@ -98,7 +101,7 @@ def stretch(limits: list[tuple[Value, Value]]) -> tuple[Value, Value]:
 
 
 def box_hit(triangle: Triangle, box: Solid) -> Hit:
-    """Along the best of their separating axes, which are found in the box's frame."""
+    """Return a box's hit on a prism, by the separating axis test in the box's frame."""
     corners, up = triangle.corners @ box.mat, box.mat[2]
     rounding = _ROUNDING * sum(box.halves)
 
@@ -129,7 +132,7 @@ def box_hit(triangle: Triangle, box: Solid) -> Hit:
 
 
 def _located(triangle: Triangle, box: Solid, hit: Hit, rounding: Value) -> Hit:
-    """Add the point to a box's best axis, and leave the box's frame."""
+    """Add the contact point to a box's best axis, and convert the hit to the field's axes."""
     normal, is_crossing = box.mat @ hit.normal, sum(hit.along) > 0.5
     distance = hit.distance + select(is_crossing, rounding, 0.0)
     heights = triangle.corners @ normal
@@ -147,13 +150,13 @@ def _located(triangle: Triangle, box: Solid, hit: Hit, rounding: Value) -> Hit:
 
 
 def _crossing(start: np.ndarray, edge: np.ndarray, axis: np.ndarray) -> Value:
-    """How far along an axis through the origin it is nearest to the line of an edge."""
+    """Return how far along an axis through the origin it comes nearest to the line of an edge."""
     normal = sp.cross(axis, edge)
     return sp.cross(start, edge) @ normal / maximum(sp.TINY, normal @ normal)
 
 
 def _nearest(triangle: Triangle, point: np.ndarray) -> Hit:
-    """For a point outside the prism."""
+    """Return the prism's nearest feature to a point outside it, as a hit."""
     hits = []
     for k, corner in enumerate(triangle.corners):
         edge, arm = triangle.edge(k), point - corner
@@ -167,13 +170,13 @@ def _nearest(triangle: Triangle, point: np.ndarray) -> Hit:
 
 
 def _edges_at(k: int, there: Value) -> np.ndarray:
-    """Those that hold the point which is a fraction along edge k."""
+    """Return a mask of the edges that hold the point at the fraction `there` along edge k."""
     ends = [select(there >= 1.0, 1.0, 0.0), select(there <= 0.0, 1.0, 0.0)]
     return np.roll(sp.vector([1.0, *ends]), k)
 
 
 def _between(start: np.ndarray, point: np.ndarray, edges: np.ndarray, on_wall: Value) -> Hit:
-    """Its distance is still squared, and its normal as long as the gap."""
+    """Return a hit between two points. Its distance is squared, and its normal is the gap."""
     gap = point - start
     return Hit(gap @ gap, gap, point, edges, on_wall, sp.zeros(3))
 

@@ -1,7 +1,7 @@
 """MuJoCo's rules for a hit on a part of a prism that is inside the height field.
 
-A hit stands if its normal is one that the ground has there: on the top, or over a ridge between
-the normals of the ridge's two sides. Any other is moved to the prism's top, or else given up.
+A hit is kept if its normal is one that the ground has there: on the top, or over a ridge between
+the normals of the ridge's two sides. Any other hit is moved to the prism's top, or else discarded.
 
 The geom's `rounding` holds the whole margin, whereas MuJoCo adds half of it to the prism.
 """
@@ -17,18 +17,18 @@ from zoplan.physics.compiled.collision.points import FAR
 from zoplan.physics.compiled.collision.terrain_grid import Grid, Solid, Triangle
 from zoplan.physics.compiled.collision.terrain_prisms import Hit, either, face_hit
 
-# MuJoCo's tolerances: of lengths and sines, and the cosine of parallel directions.
+# These are MuJoCo's tolerance for lengths and sines, and its cosine for parallel directions.
 _SLACK, _PARALLEL = 1e-5, 0.99999
 _MOST_DEEPENING = 7.0
-_TILT = 0.25  # of the direction in which a second point of the geom's underside is taken
-# What a hit's normal leans over. The greatest decides.
+_TILT = 0.25  # This tilts the direction in which a second point of the geom's underside is taken.
+# These name what a hit's normal leans over. Among a triangle's edges, the greatest value decides.
 _NOTHING, _RIDGE, _INSIDE, _FLAT = -1.0, 0.0, 1.0, 2.0
 
 
 def on_surface(
     grid: Grid, triangle: Triangle, solid: Solid, hit: Hit, margin: Value, lanes: Value
 ) -> Hit:
-    """The hit, another one on the prism's top, or one that is far away."""
+    """Return the hit itself, the hit moved to the prism's top, or a far one if it is discarded."""
     result, cosine = Variable(hit), hit.normal @ triangle.normal
     with when(leans := lanes & invert(_are_parallel(hit.normal, triangle.normal))):
         verdict = Variable[Value](_NOTHING)
@@ -45,7 +45,7 @@ def on_surface(
 
 
 def _are_parallel(first: np.ndarray, second: np.ndarray) -> Value:
-    """By the chord, since float32 has few digits left for a cosine so near to 1."""
+    """Compare two unit vectors by their chord, since float32 cannot resolve a cosine near 1."""
     return (first - second) @ (first - second) < 2.0 * (1.0 - _PARALLEL)
 
 
@@ -59,7 +59,7 @@ def _seam(triangle: Triangle, k: int, neighbour: np.ndarray, normal: np.ndarray)
 
 
 def _projected(triangle: Triangle, solid: Solid, hit: Hit, margin: Value, is_flat: Value) -> Hit:
-    """The first of four points of the geom that lies under the top, and is not too deep."""
+    """Return a hit at the first of four points of the geom that is under the top, not too deep."""
     normal, slack, raised = triangle.normal, margin + _SLACK, 0.5 * margin
     centre, limit = triangle.height(sp.zeros(3)), slack - _MOST_DEEPENING * hit.distance
     inner = replace(solid, rounding=solid.rounding - raised)
@@ -70,7 +70,8 @@ def _projected(triangle: Triangle, solid: Solid, hit: Hit, margin: Value, is_fla
     is_behind = (lowest - touched) @ hit.normal + hit.distance <= slack
     has_lowest = emerges & is_behind & (triangle.overhang(lowest) <= _SLACK)
 
-    # Failing the hit's own point, the one under the triangle's middle on a chord of the geom.
+    # If the hit's own point is not under the triangle, take the point under the triangle's middle
+    # on a chord of the geom.
     middle = sum(triangle.corners) / 3.0
     way = middle - lowest - normal * (normal @ (middle - lowest))
     chord = inner.support(sp.normalised(sp.normalised(way) * _TILT - normal)) - lowest

@@ -18,7 +18,7 @@ CouplingRow = tuple[np.ndarray, Value, Value]
 """A Jacobian j [nv], a weight w and a target t, which add the cost `w (j qacc - t)^2 / 2`."""
 
 LinkRow = tuple[np.ndarray, Value, Value, Value]
-"""The same with a unit wrench [6] in place of j, and then the number of its link."""
+"""A `CouplingRow` with a unit wrench [6] in place of j, followed by the number of its link."""
 T = TypeVar("T", CouplingRow, LinkRow)
 
 _ROUNDING = 1e-6
@@ -27,7 +27,10 @@ _ROUNDING = 1e-6
 def independent_rows(
     rows: np.ndarray, stiffness: np.ndarray, aref: np.ndarray
 ) -> Iterator[CouplingRow]:
-    """Split the cost of a few rows [n, nv], by factoring their stiffness, which may be singular."""
+    """Split the cost of a few rows [n, nv] into independent rows.
+
+    This factors their stiffness, which may be singular.
+    """
     rest = stiffness.copy()
     for k in reversed(range(len(rows))):
         has_weight = rest[k, k] > _ROUNDING * stiffness[k, k]
@@ -39,9 +42,9 @@ def independent_rows(
 def with_coupling(
     factors: Factors, reduced: np.ndarray, coupling_rows: List[T], load_of: Callable[[T], Load]
 ) -> np.ndarray:
-    """The reduced solution of the tree's system, once the rows are added to it.
+    """Return the reduced solution of the tree's system, with the coupling rows added to it.
 
-    `load_of` gives the forces of a unit along a row.
+    `load_of` gives the load of a unit force along a row.
     """
     solution = Variable(reduced)
     done: Column[tuple[np.ndarray, Value]] = Column(coupling_rows.capacity)

@@ -1,4 +1,4 @@
-"""The rows of friction for the noslip pass, in coordinates in which the mass matrix is one.
+"""The friction rows of the noslip pass, in coordinates in which the mass matrix is the identity.
 
 With `M^-1 = S' S` from the tree's factors, a row j becomes `S j`, which is zero except along the
 chains of its bodies. The sweeps add up the change of acceleration in those coordinates, so they
@@ -32,7 +32,10 @@ from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 
 class Sweeps:
-    """What all rows share. `change` is the change of acceleration so far, in S's coordinates."""
+    """The state that all rows share.
+
+    `change` is the change of acceleration so far, in the coordinates of S.
+    """
 
     def __init__(self, kin: Kinematics, mass: Inertia, soft: np.ndarray) -> None:
         self.kin, self.soft, self.islands = kin, Rates(kin, soft), Islands(kin, mass)
@@ -43,11 +46,11 @@ class Sweeps:
             self.change[dof] = 0.0
 
     def residual(self, constraint: Constraint) -> np.ndarray:
-        """Before the first sweep."""
+        """Return a constraint's residual before the first sweep."""
         return constraint.jacobian.times(self.soft) - constraint.aref
 
     def count_softness(self, dof: Value, constraint: Constraint) -> None:
-        """The first sweep also gains the cost `f' R f / 2` of every row of its island."""
+        """Credit a constraint's cost `f' R f / 2` to its island, as a gain of the first sweep."""
         law, residual = constraint.law, self.residual(constraint)
         pushes = force(law, residual)
         cost = pushes @ pushes / law.weight if isinstance(law, DryFriction) else -pushes @ residual
@@ -68,7 +71,7 @@ class DryRow:
         self._force = Variable(force(law, residual))
 
     def update(self) -> None:
-        """Its turn in a sweep."""
+        """Do this row's Gauss-Seidel update in a sweep."""
         sweeps, before, last = self._sweeps, self._force.get(), self._dofs[-1]
         change = sp.vector(sweeps.change[dof] for dof in self._dofs)
         residual = self._residual + sp.long_dot(self._row, change)
@@ -92,7 +95,7 @@ class ContactRows:
     """The friction of a group's contacts.
 
     Attributes:
-        forces: For each position in the group, along its rows.
+        forces: The forces along the friction rows, for each position in the group.
     """
 
     def __init__(self, sweeps: Sweeps, group: ContactGroup) -> None:
@@ -101,14 +104,17 @@ class ContactRows:
         self._is_elliptic = isinstance(group.constraints.example.law, Cone)
         self._longest = min(m.nv, 2 * max(len(m.chain(dof)) for dof in range(m.nv)))
         self.forces = Matrix(capacity, self._size)
-        # For each contact, a stretch of degrees of freedom and of its rows' entries at those.
+        # Each contact has a run of degrees of freedom here, with its rows' entries at those.
         self._count = Variable[Value](0)
         self._dofs = Array(capacity * self._longest, object(), Kind.INDEX)
         self._entries = Matrix(capacity * self._longest, self._size)
         self._constants: Column[tuple[Value, ...]] = Column(capacity)
 
     def add(self, position: Value, constraint: Constraint, scales: np.ndarray, *ends: End) -> None:
-        """Prepare a contact between two bodies, the one with the later degree of freedom first."""
+        """Prepare a contact.
+
+        Of its two `ends`, the one with the later degree of freedom is first.
+        """
         residual, law, start = self._sweeps.residual(constraint), constraint.law, self._count.get()
         assert isinstance(law, Cone | Pyramid)
         mobility = self._climb(*ends)
@@ -154,7 +160,7 @@ class ContactRows:
         return sp.symmetric(mobility.get())
 
     def update(self, position: Value) -> None:
-        """A contact's turn in a sweep."""
+        """Do one contact's Gauss-Seidel update in a sweep."""
         start, count, mobility, soft_residual, bounds = self._constants[position]
         change, islands, dof = self._sweeps.change, self._sweeps.islands, self._dofs[start]
         lanes = islands.is_on(dof) & (sum(bounds) > 0.0)

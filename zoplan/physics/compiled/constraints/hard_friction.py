@@ -1,4 +1,4 @@
-"""The friction of one constraint that makes it slip least, while all other forces stay.
+"""Finds the friction force at which one constraint slips least, while all other forces are fixed.
 
 Each function takes the inverse inertia A of the rows of friction, their residual r, and their
 forces. It gives the new forces, and how much the change d lowers the cost `d' A d / 2 + d' r`.
@@ -30,7 +30,10 @@ _NEWTON_STEPS = 20
 def within_bounds(
     mobility: np.ndarray, residual: np.ndarray, forces: np.ndarray, bounds: np.ndarray, lanes: Value
 ) -> tuple[np.ndarray, Value]:
-    """One row after the other, each within its bound: dry friction, and the edges of a pyramid."""
+    """Update the rows one after the other, each within its bound.
+
+    This serves dry friction and the edges of a pyramid.
+    """
     forces, gain = forces.copy(), 0.0
     for k, bound in enumerate(bounds):
         free = forces[k] - residual[k] / maximum(sp.TINY, mobility[k, k])
@@ -44,9 +47,9 @@ def within_bounds(
 def within_ball(
     mobility: np.ndarray, residual: np.ndarray, forces: np.ndarray, radius: Value, lanes: Value
 ) -> tuple[np.ndarray, Value]:
-    """All rows at once, within the normal force: an elliptic cone.
+    """Update all rows at once, within the normal force `radius`, for an elliptic cone.
 
-    Where A is singular, MuJoCo only tries no friction at all.
+    Where A is singular, MuJoCo tries only zero friction.
     """
     is_regular = _is_regular(mobility)
     solves = lanes & is_regular & (radius > sp.TINY)
@@ -65,7 +68,7 @@ def within_ball(
         state.set((select(is_outside, multiplier + rise, multiplier), x))
     multiplier, x = state.get()
     x = x * select((multiplier > 0.0) | (x @ x > radius * radius), radius / sp.norm(x), 1.0)
-    # Along the rim, the plain formula would lose the gain in the rounding of the forces.
+    # On the rim of the cone, the plain formula would lose the gain in the rounding of the forces.
     change, slack = x - forces, radius * radius - forces @ forces
     slack = select(slack > _ROUNDING * radius * radius, slack, 0.0)
     gain = 0.5 * (mobility @ change @ change + multiplier * (change @ change + slack))
@@ -78,7 +81,10 @@ def within_ball(
 
 
 def _is_regular(matrix: np.ndarray) -> Value:
-    """MuJoCo tests the determinant of a small matrix, and each pivot of a larger one."""
+    """Return whether MuJoCo takes the matrix to be nonsingular.
+
+    It tests the determinant of a small matrix, and each pivot of a larger one.
+    """
     pivots, is_regular = _factored(matrix)[1], True
     for tested in [math.prod(pivots)] if len(matrix) <= 3 else pivots:
         is_regular = (tested >= SINGULAR) & is_regular
@@ -88,7 +94,7 @@ def _is_regular(matrix: np.ndarray) -> Value:
 
 
 def _factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """L below its unit diagonal, and the diagonal of D, for `L D L'`."""
+    """Factor the matrix as `L D L'`. Return L below its unit diagonal, and the diagonal of D."""
     rest, lower = matrix.copy(), sp.zeros(*matrix.shape)
     for k in range(len(matrix)):
         lower[k + 1 :, k] = rest[k + 1 :, k] / rest[k, k]

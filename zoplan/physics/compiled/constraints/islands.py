@@ -10,9 +10,10 @@ from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 
 class Islands:
-    """An island is done once a sweep lowers its cost by less than the tolerance times its trace.
+    """Tracks which islands still take part in the noslip sweeps.
 
-    Trees are named by any of their degrees of freedom. Each lane has its own islands.
+    An island is done once a sweep lowers its cost by less than the tolerance times the trace of its
+    mass matrix. A tree is named by any of its degrees of freedom. Each lane has its own islands.
     """
 
     def __init__(self, kin: Kinematics, mass: Inertia) -> None:
@@ -29,7 +30,7 @@ class Islands:
             self._least[tree] = sum(diagonal[trees == tree]) * m.noslip_tolerance
 
     def join(self, first: Value, second: Value, lanes: Value) -> None:
-        """Make one island of two, in some lanes."""
+        """Merge the islands of two degrees of freedom, in these lanes."""
         a, b = pick(self.trees, first), pick(self.trees, second)
         if self._count > 1:
             with when(((a < b) | (a > b)) & lanes):
@@ -39,16 +40,16 @@ class Islands:
                     self._labels[tree] = select(lanes & (abs(label - lost) < 0.5), kept, label)
 
     def is_on(self, dof: Value) -> Value:
-        """The lanes in which the island takes part in this sweep."""
+        """Return the lanes in which the island of `dof` takes part in this sweep."""
         return self._is_on[pick(self.trees, dof)] > 0.0
 
     def credit(self, dof: Value, gain: Value) -> None:
-        """Count a fall in the island's cost."""
+        """Record that the cost of the island of `dof` has fallen by `gain`."""
         tree = pick(self.trees, dof)
         self._gains[tree] = self._gains[tree] + gain
 
     def end_sweep(self) -> Value:
-        """Stop the islands that are done, and tell in which lanes some go on."""
+        """Stop the islands that are done, and return the lanes in which some go on."""
         going = Variable[Value](0.0)
         with loop(self._count) as tree:
             excess = Variable[Value](0.0)
@@ -64,7 +65,7 @@ class Islands:
 
 
 def _diagonal(kin: Kinematics, mass: Inertia) -> np.ndarray:
-    """Of the mass matrix, by composite rigid bodies."""
+    """Return the diagonal of the mass matrix, by the composite rigid body algorithm."""
     below, diagonal = [sp.zeros(6, 6) for _ in range(kin.m.nv + 1)], sp.zeros(kin.m.nv)
     for dof in reversed(range(kin.m.nv)):
         composite, axis = below[dof] + mass.bodies(dof), kin.axes[dof]

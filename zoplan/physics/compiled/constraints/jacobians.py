@@ -44,9 +44,9 @@ class System:
 
     def __init__(self, kin: Kinematics, coupling_rows: int, joint_space: JointSpace | None) -> None:
         self._kin, size = kin, kin.m.nv
-        self.bodies = Sums(size, 27)  # a wrench, and the lower triangle of an inertia
+        self.bodies = Sums(size, 27)  # each row is a wrench and the lower triangle of an inertia
         self.joints = Sums(size, 2)  # a force and a stiffness
-        self.fixed = sp.zeros(size, 2)  # the same, from constraints that are always there
+        self.fixed = sp.zeros(size, 2)  # as `joints`, from constraints that are always there
         self.rows: list[tuple[Row, Value]] = []  # each with its target
         self.coupling_rows: List[CouplingRow] = List(coupling_rows)
         self._joint_space = joint_space
@@ -59,7 +59,7 @@ class System:
                 self.links[link] = sp.zeros(27)
 
     def solve(self, mass: Inertia, smooth: np.ndarray) -> np.ndarray:
-        """The acceleration at which the collected forces and the `smooth` ones are in balance."""
+        """Return the acceleration at which the collected forces and the `smooth` ones balance."""
         listed = np.array([self.joints.get(dof, (0, 1)) for dof in range(len(smooth))], object)
         forces, diagonal = (self.fixed + listed).T
         if self._joint_space is None:
@@ -122,7 +122,7 @@ def _unpacked(lower_triangle: Any) -> np.ndarray:
 
 
 def _spatial_cost(wrenches: np.ndarray, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
-    """For rows that are unit wrenches: the wrench, and then the lower triangle of the inertia."""
+    """Return the cost of rows that are unit wrenches: a wrench and an inertia's lower triangle."""
     return np.concatenate([force @ wrenches, (wrenches.T @ (stiffness @ wrenches))[_LOWER]])
 
 
@@ -130,7 +130,7 @@ class Jacobian(Protocol):
     """A matrix [rows, nv]."""
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [rows]."""
+        """Return `J rates`, [rows]."""
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """Add the force `offset - stiffness (J qacc - aref)` along the rows."""
@@ -143,7 +143,7 @@ class Choices:
     dofs: frozenset[int]
 
     def of(self, values: list[Value], dof: Value) -> Value:
-        """`values[dof]`, without computing the values that `dof` cannot choose."""
+        """Return `values[dof]`, without computing the values that `dof` cannot choose."""
         some = values[min(self.dofs)]
         return pick([v if i in self.dofs else some for i, v in enumerate(values)], dof)
 
@@ -157,11 +157,11 @@ class DofJacobian:
     sign: Value
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [1]."""
+        """Return `J rates`, [1]."""
         return sp.vector([self.sign * self.choices.of(rates.joints, self.dof)])
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
-        """As `Jacobian.add`."""
+        """Add the row's force and stiffness to its degree of freedom."""
         force = self.sign * (offset + stiffness @ aref)[0]
         system.joints.add(self.dof, [force, stiffness[0, 0]], self.choices.dofs)
 
@@ -173,11 +173,11 @@ class RowsJacobian:
     matrix: np.ndarray
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [rows]."""
+        """Return `J rates`, [rows]."""
         return self.matrix @ sp.vector(rates.joints)
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
-        """As `Jacobian.add`, for a diagonal stiffness."""
+        """Add the rows' forces to the system. The stiffness must be diagonal."""
         for row, weight, force, target in zip(
             self.matrix, stiffness.diagonal(), offset, aref, strict=True
         ):
@@ -198,11 +198,11 @@ class BodyJacobian:
     wrenches: np.ndarray
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [rows]."""
+        """Return `J rates`, [rows]."""
         return self.wrenches @ self.choices.of(rates.bodies, self.dof)
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
-        """As `Jacobian.add`."""
+        """Add the rows' force and stiffness to the body's wrench and inertia."""
         cost = _spatial_cost(self.wrenches, stiffness, offset + stiffness @ aref)
         system.bodies.add(self.dof, list(cost), self.choices.dofs)
 
@@ -211,7 +211,8 @@ class BodyJacobian:
 class LinkJacobian:
     """Rows that are unit wrenches on one body, and their opposites on the body below `lower`.
 
-    `step` leads from that one's pivot to the first one's, and `link` is their number in `Links`.
+    `step` leads from the lower body's pivot to the upper body's. `link` is the pair's number in
+    `Links`.
     """
 
     upper: BodyJacobian
@@ -221,13 +222,13 @@ class LinkJacobian:
     link: Value
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [rows]."""
+        """Return `J rates`, [rows]."""
         upper = self.upper.choices.of(rates.bodies, self.upper.dof)
         lower = sp.motion_at(self.choices.of(rates.bodies, self.lower), self.step)
         return self.upper.wrenches @ (upper - lower)
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
-        """As `Jacobian.add`."""
+        """Add the rows as rank-one updates or, in joint space, to the cost of their link."""
         system.linked_dofs |= self.upper.choices.dofs | self.choices.dofs
         if system.along_tree is not False:
             with when(system.along_tree):
@@ -246,11 +247,11 @@ class CouplingJacobian:
     matrix: np.ndarray
 
     def times(self, rates: Rates) -> np.ndarray:
-        """`J rates`, [rows]."""
+        """Return `J rates`, [rows]."""
         return sp.vector(sp.long_dot(row, sp.vector(rates.joints)) for row in self.matrix)
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
-        """As `Jacobian.add`. A contact has no offset."""
+        """Add the rows as rank-one updates. A contact has no offset."""
         # In a planar model, nothing moves along one of the tangents.
         kept = [k for k, row in enumerate(self.matrix) if k == 0 or used_dofs(row)]
         for row in independent_rows(self.matrix[kept], stiffness[np.ix_(kept, kept)], aref[kept]):

@@ -1,7 +1,7 @@
 """The Newton system `M + J' D J` in joint space, for steps in which moving bodies touch a lot.
 
-Its cost follows the pairs of bodies in contact, however many contacts each pair has. It is sparse
-along the tree, and fills in only between the limbs that a contact joins.
+Its cost depends on the number of pairs of bodies in contact, and not on the contacts of each pair.
+It is sparse along the tree, and fills in only between the limbs that a contact joins.
 """
 
 import itertools
@@ -25,13 +25,14 @@ from zoplan.physics.compiled.smooth.articulated import Inertia, Row, used_dofs
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 LinkCost = Callable[[Value], tuple[np.ndarray, np.ndarray]]
-"""For a link's number, its wrench [6] and stiffness [6, 6] about the upper body's pivot."""
+"""Maps a link's number to its wrench [6] and stiffness [6, 6] about the upper body's pivot."""
 
 
 def _positions(m: Description) -> list[int]:
-    """The row of each degree of freedom. Each tree starts a block, and the smallest come first.
+    """Return the matrix row of each degree of freedom.
 
-    They are eliminated last, so an object does not join all the fingers that hold it to each other.
+    Each tree starts a block, and the smallest trees come first. They are eliminated last, so an
+    object causes no fill-in between all the fingers that hold it.
     """
     roots = [*np.flatnonzero(m.dof_parentid < 0).tolist(), m.nv]
     positions, start = [0] * m.nv, 0
@@ -42,7 +43,7 @@ def _positions(m: Description) -> list[int]:
 
 
 class JointSpace:
-    """Made once in a step, after its links are known.
+    """The Newton system in joint space. It is built once a step, after the links are known.
 
     Args:
         ties: The Jacobians [nv] of the other constraints that may join degrees of freedom.
@@ -61,7 +62,8 @@ class JointSpace:
         self._pattern = Pattern(size)
         self._mass = Blocks(self._pattern)
         longest = 2 * max(len({self._at[d] // 3 for d in m.chain(dof)}) for dof in range(m.nv))
-        # For each link, a stretch of blocks in falling order, and the motions [3, 6] of their rows.
+        # Each link has a run of blocks here in falling order, with the motions [3, 6] of their
+        # rows.
         self._stretches = Matrix(links.capacity, 2, Kind.INDEX)
         self._blocks = Array(links.capacity * longest, object(), Kind.INDEX)
         self._motions = Matrix(3 * links.capacity * longest, 6)
@@ -77,7 +79,10 @@ class JointSpace:
             self._fill_mass(mass)
 
     def _follow_links(self) -> None:
-        """Climb from both bodies to where their chains meet. Joints above move them as one."""
+        """List the joints between each link's bodies, and mark their blocks in the pattern.
+
+        This climbs from both bodies to where their chains meet. Joints above that move them as one.
+        """
         links, count, places = self.links, Variable[Value](0), [-1, *self._at]
         with loop(links.count.get()) as link:
             upper, lower = (pick(places, dof + 1) for dof in links.ends[link])
@@ -111,7 +116,7 @@ class JointSpace:
             self._stretches[link] = (start, count.get() - start)
 
     def _fill_mass(self, mass: Inertia) -> None:
-        """By composite rigid bodies."""
+        """Compute the mass matrix by the composite rigid body algorithm."""
         kin, pattern, matrix = self._kin, self._pattern, self._mass
         with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:
             matrix[row, pattern.column(row, k)] = sp.zeros(3, 3)
@@ -143,7 +148,7 @@ class JointSpace:
     def solve(
         self, diagonal: np.ndarray, rows: list[Row], forces: np.ndarray, cost_of: LinkCost
     ) -> np.ndarray:
-        """qacc, with a `diagonal`, `rows` and the links added to the mass matrix."""
+        """Return qacc, with a `diagonal`, `rows` and the links added to the mass matrix."""
         pattern, at = self._pattern, self._at
         matrix, vector = Blocks(pattern), Matrix(pattern.size, 3)
         with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:

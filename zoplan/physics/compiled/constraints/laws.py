@@ -8,7 +8,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
 
-# A row whose residual is this near zero pushes too little for its side to matter.
+# A row whose residual is this near zero pushes too little for it to matter whether it is active.
 _TOLERANCE = 2e-5
 _RELATIVE_TOLERANCE = 1e-4
 
@@ -17,20 +17,26 @@ class Law(Protocol):
     """A convex cost of the residual, whose negative gradient is the force."""
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        """Return (W, f0) such that the force is `f0 - W r` for residuals r near this one."""
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Whether the linearisation at `assumed` gives the wrong force at `reached`."""
+        """Return whether the linearisation at `assumed` gives the wrong force at `reached`."""
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """Where to linearise next. Friction that has turned a slide round would have stopped it."""
+        """Return the residual at which to linearise next.
+
+        Friction that seems to have reversed a slide would in fact have stopped it.
+        """
 
     def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
-        """Where to linearise first, from the residuals at the last acceleration and at none."""
+        """Return the residual at which to linearise first.
+
+        `warm` is the residual at the last step's acceleration, and `coasting` at zero acceleration.
+        """
 
 
 def force(law: Law, residual: np.ndarray) -> np.ndarray:
-    """The constraint's force at this residual."""
+    """Return the constraint's force at this residual."""
     stiffness, offset = law.linearise(residual)
     return offset - stiffness @ residual
 
@@ -46,7 +52,7 @@ class Pyramid:
     weight: Value
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        """Return (W, f0) such that the force is `f0 - W r` for residuals r near this one."""
         size = len(residual)
         weights = [select(edge < 0.0, self.weight, 0.0) for edge in _edges(residual)]
         stiffness = sp.zeros(size, size)
@@ -60,18 +66,21 @@ class Pyramid:
         return stiffness, sp.zeros(size)
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Whether some edge has changed sides."""
+        """Return whether the active set has changed: some edge has begun or stopped pushing."""
         flipped = False
         for before, after in dict.fromkeys(zip(_edges(assumed), _edges(reached), strict=True)):
             flipped = (select(before < 0.0, after, -after) > _TOLERANCE) | flipped
         return flipped & (self.weight > 0.0)
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """The residual that was reached."""
+        """Return the residual that was reached."""
         return reached
 
     def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
-        """With every edge that pushes at either. Too many are mended sooner than too few."""
+        """Return a residual for the first active set: each edge that is active at either point.
+
+        Newton's method recovers faster from too many active edges than from too few.
+        """
         edges = sp.vector(map(minimum, _edges(warm), _edges(coasting)))
         return sp.vector([sum(edges) / len(edges), *(edges[:-1:2] - edges[1::2]) / 2])
 
@@ -88,19 +97,19 @@ class Spring:
     weights: np.ndarray
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        """Return (W, f0) such that the force is `f0 - W r` for all residuals r."""
         return sp.snap(np.eye(len(residual))) * self.weights, sp.zeros(len(residual))
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Never."""
+        """Return False, since the law is linear."""
         return False
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """The residual that was reached."""
+        """Return the residual that was reached."""
         return reached
 
     def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
-        """Any will do."""
+        """Return the warm start. Any residual would do, since the law is linear."""
         return warm
 
 
@@ -108,7 +117,7 @@ class Spring:
 class DryFriction:
     """One row that sticks until its force reaches `loss`, and then slides.
 
-    `mobility` is about the row's inverse mass. It only helps to guess.
+    `mobility` approximates the row's inverse mass. It only helps to choose where to linearise.
     """
 
     weight: Value
@@ -116,26 +125,26 @@ class DryFriction:
     mobility: Value
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        """Return (W, f0) such that the force is `f0 - W r` for residuals r near this one."""
         sticks = abs(residual[0]) * self.weight < self.loss
         sliding = select(residual[0] < 0.0, self.loss, -self.loss)
         stiffness = sp.vector([select(sticks, self.weight, 0.0)])[None]
         return stiffness, sp.vector([select(sticks, 0.0, sliding)])
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Whether it has begun or stopped sliding, or turned round."""
+        """Return whether the row has begun or stopped sliding, or has reversed."""
         stiffness, offset = self.linearise(assumed)
         error = offset - stiffness @ reached - force(self, reached)
         return abs(error[0]) > _RELATIVE_TOLERANCE * self.loss
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """Sticking, if it turned round by less than turning the friction round would undo."""
+        """Assume sticking if the slide reversed by less than reversing the friction would undo."""
         slid = abs(assumed[0]) * self.weight >= self.loss
         is_slow = abs(reached[0]) < self.loss * (2.0 * self.mobility + 1.0 / self.weight)
         return sp.where(slid & is_slow & (assumed[0] * reached[0] < 0.0), sp.zeros(1), reached)
 
     def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
-        """As in the last step."""
+        """Return the residual at the last step's acceleration."""
         return warm
 
 
@@ -150,7 +159,7 @@ class Cone:
     slope: Value
 
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W, f0) such that the force is `f0 - W r` for residuals r near this one."""
+        """Return (W, f0) such that the force is `f0 - W r` for residuals r near this one."""
         normal, tangents, squared = residual[0], residual[1:], self.slope * self.slope
         slip = sqrt(maximum(sp.TINY, tangents @ tangents))
         direction, depth = tangents / slip, slip - normal
@@ -167,14 +176,14 @@ class Cone:
         return stiffness, sp.zeros(len(residual))
 
     def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Whether the force that was assumed is off by more than a small share."""
+        """Return whether the assumed force is off by more than a small share."""
         true = force(self, reached)
         error = self.linearise(assumed)[0] @ reached + true
         allowed = _RELATIVE_TOLERANCE * true[0] + _TOLERANCE * self.weight
         return error @ error > allowed * allowed
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """Sticking, if it slid one way and then the other."""
+        """Assume sticking if the contact slid one way and then the other."""
         is_reversed = assumed[1:] @ reached[1:] < 0.0
         for normal, *tangents in (assumed, reached):
             slip = sp.norm(sp.vector(tangents))
@@ -182,6 +191,6 @@ class Cone:
         return sp.where(is_reversed, sp.vector([-1, *[0] * len(tangents)]), reached)
 
     def guess(self, warm: np.ndarray, coasting: np.ndarray) -> np.ndarray:
-        """The one that is nearer to sticking."""
+        """Return whichever of the two residuals is nearer to sticking."""
         slips = [self.slope * self.slope * r[0] + sp.norm(r[1:]) for r in (warm, coasting)]
         return sp.where(slips[0] < slips[1], warm, coasting)

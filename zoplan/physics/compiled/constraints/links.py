@@ -8,12 +8,14 @@ from zoplan.physics.compiled.codegen.symbols import Value, when
 
 
 class Links:
-    """Each has the last degrees of freedom of its bodies: `upper`, and a `lower` one or -1.
+    """The links of one step. A link is a pair of bodies that touch.
+
+    It is named by the last degrees of freedom of its bodies: `upper`, and a `lower` one or -1.
 
     Attributes:
-        steps: For each, the way from the lower body's pivot to the upper one's.
+        steps: For each link, the vector from the lower body's pivot to the upper body's.
         rows: How many rows the contacts between moving bodies have.
-        few_rows: Up to here, a rank-one update for each takes less time than joint space does.
+        few_rows: Up to this many rows, rank-one updates are quicker than solving in joint space.
     """
 
     def __init__(self, nv: int, capacity: int) -> None:
@@ -24,11 +26,11 @@ class Links:
         self._keys = Array(capacity, object(), Kind.INDEX)
 
     def are_few(self) -> Value:
-        """Whether the solver goes along the tree in this step."""
+        """Return whether the rows are so few that the solver uses the tree in this step."""
         return self.few_rows > 0 and self.rows.get() <= self.few_rows
 
     def slot(self, upper: Value, lower: Value, step: np.ndarray) -> Value:
-        """The number of that link, which is added if it is new."""
+        """Return the number of the link between `upper` and `lower`, and add it if it is new."""
         key = upper * self._nv + (lower + 1)
         count, slot, is_new = self.count.get(), self._slots[key], Variable[Value](1)
         # The table of slots is never cleared. An entry counts only if its slot points back at it.

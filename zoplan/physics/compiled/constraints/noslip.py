@@ -1,4 +1,4 @@
-"""MuJoCo's noslip pass: Gauss-Seidel sweeps over the rows of friction, with their softness gone.
+"""MuJoCo's noslip pass: Gauss-Seidel sweeps over the friction rows, without their regularisation.
 
 Normal forces stay as the solver found them. The sweeps often end before they converge, so the rows
 come in MuJoCo's order: dry friction, and then contacts by their pairs.
@@ -35,10 +35,12 @@ def noslip(
     others: list[List[Constraint] | Constraint],
     groups: list[ContactGroup],
 ) -> tuple[np.ndarray, dict[int, Matrix]]:
-    """From the solver's acceleration `soft`, the constraints that are no contacts, and those.
+    """Run the noslip pass from the solver's acceleration `soft`.
+
+    `groups` holds the contacts, and `others` all other constraints.
 
     Returns:
-        qacc, and by the number of its group the forces along each contact's rows of friction.
+        qacc, and the forces along each contact's friction rows, by the number of its group.
     """
     sweeps = Sweeps(kin, mass, soft)
     dry = [row for constraints in others if (row := _enter(sweeps, constraints))]
@@ -74,7 +76,7 @@ def noslip(
 
 
 def _enter(sweeps: Sweeps, constraints: List[Constraint] | Constraint) -> DryRow | None:
-    """Count constraints towards their islands. Dry friction also gives a row to sweep."""
+    """Count constraints towards their islands. For dry friction, also return a row to sweep."""
     if isinstance(constraints, List):
         with constraints.each() as (_, limit):
             assert isinstance(limit.jacobian, DofJacobian)
@@ -103,7 +105,7 @@ def _is_on(constraint: Constraint) -> Value:
 def _ends(
     kin: Kinematics, group: ContactGroup, contact: Contact, scales: np.ndarray
 ) -> tuple[End, End]:
-    """The contact's two bodies, the one with the later degree of freedom first."""
+    """Return the contact's two bodies, the one with the later degree of freedom first."""
     frame, none = axes(contact.touch), sp.zeros(3, 3)
     units = np.block([[none, frame], [frame, none]])[1 : 1 + len(scales)] * scales[:, None]
     first, second = (
@@ -119,7 +121,10 @@ def _ends(
 
 
 class _Order:
-    """Contacts by the rank of their pair, each with its group and its position in that."""
+    """A list of contacts, sorted by the rank of their pair.
+
+    Each entry has the rank, the contact's group, and its position in that group.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.entries, self.length = Matrix(max(1, capacity), 3, Kind.INDEX), Variable[Value](0)

@@ -1,8 +1,8 @@
 """The constraint solver: Newton's method on MuJoCo's primal problem.
 
-Each pass assumes which rows push, and solves for the acceleration. If the same rows push at that
-acceleration, it is exact. Full steps nearly always get there in a few passes. They can cycle, so
-later passes search along the step, which makes the convex cost fall.
+Each pass assumes an active set, which is the rows that push, and solves for the acceleration. If
+the same rows push at that acceleration, it is exact. Full steps nearly always get there in a few
+passes. They can cycle, so later passes use a line search, which makes the convex cost fall.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -35,7 +35,8 @@ from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 _MAX_PASSES = 40
 _FULL_STEPS = 5
-# Each is carried up the tree as a coordinate. Past this, joint space is always the quicker way.
+# Each row that couples joints is carried up the tree as one more coordinate. With more of them than
+# this, joint space is always quicker.
 _MANY_TIES = 8
 _SEARCH_PASSES = 20
 _SEARCH_TOLERANCE = 1e-4
@@ -54,7 +55,7 @@ class Rows:
         self.reached: Column[np.ndarray] = Column(capacity)
 
     def most_coupling_rows(self) -> int:
-        """How many rows between moving bodies these can have."""
+        """Return the most rows between moving bodies that these constraints can have."""
         listed = self.constraints
         if isinstance(listed, List) and isinstance(listed.example.jacobian, CouplingJacobian):
             return listed.capacity * len(listed.example.aref)
@@ -75,7 +76,7 @@ def constrained_acceleration(
     guess: np.ndarray,
     links: Links | None,
 ) -> np.ndarray:
-    """qacc, given the mass matrix, the sum of all other forces and a warm start."""
+    """Return qacc, given the mass matrix, the sum of all other forces and a warm start."""
     groups = [Rows(group) for group in constraints]
     if not groups:
         return solve(kin, mass, smooth)
@@ -120,7 +121,7 @@ def _linearise(system: System, groups: list[Rows], shortfall: Value, is_guessing
 
 
 def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
-    """Store the residuals at `rates`, and tell in which lanes an assumption was wrong."""
+    """Store the residuals at `rates`, and return the lanes in which an assumption was wrong."""
     wrong: Variable[Value] = Variable(0.0)
     for rows in groups:
         with rows.each() as (i, constraint):
@@ -138,7 +139,7 @@ def _line_search(
     step: np.ndarray,
     is_wrong: Value,
 ) -> Value:
-    """The length in (0, 1] at which the cost stops falling, by Newton's method in a bracket."""
+    """Return the step length in (0, 1] that minimises the cost, by Newton's method in a bracket."""
     momentum = mass.times(kin, step)
     free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
     bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))

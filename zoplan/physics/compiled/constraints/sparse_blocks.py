@@ -19,7 +19,7 @@ class Pattern:
         self._counts = Array(size, object(), Kind.INDEX)
 
     def reset(self, always: Iterable[tuple[int, int]]) -> None:
-        """Keep only these rows and columns."""
+        """Clear the pattern, except for the blocks at the (row, column) pairs in `always`."""
         marks = np.zeros((self.size, self.size), int)
         marks[tuple(np.array(list(always)).T)] = 1
         with loop(self.size) as row, loop(row) as column:
@@ -44,16 +44,16 @@ class Pattern:
             self._columns[row * self.size + count.get()] = row
 
     def count(self, row: Value) -> Value:
-        """The blocks of a row before its diagonal."""
+        """Return the number of a row's blocks before its diagonal."""
         return self._counts[row]
 
     def column(self, row: Value, k: Value) -> Value:
-        """Of a row's k-th block, in rising order. The diagonal follows the last."""
+        """Return the column of a row's k-th block, in rising order. The diagonal comes last."""
         return self._columns[row * self.size + k]
 
 
 class Blocks:
-    """The values of such a matrix. Only the blocks of the pattern mean anything."""
+    """The values of a matrix with a `Pattern`. Only the pattern's blocks mean anything."""
 
     def __init__(self, pattern: Pattern) -> None:
         self._size, self._values = pattern.size, Matrix(pattern.size**2, 9)
@@ -66,18 +66,18 @@ class Blocks:
         self._values[at[0] * self._size + at[1]] = block.ravel()
 
     def place(self, row: int, column: int) -> int:
-        """Where one number is among the `entries`."""
+        """Return the index in `entries` of the number at a scalar row and column."""
         return (row // 3 * self._size + column // 3) * 9 + row % 3 * 3 + column % 3
 
 
 def plus_product(start: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`start + a @ b.T`, as chains of fused multiply-adds."""
+    """Return `start + a @ b.T`, computed as chains of fused multiply-adds."""
     sums = [sum(row * other, start[i, j]) for i, row in enumerate(a) for j, other in enumerate(b)]
     return sp.vector(sums).reshape(start.shape)
 
 
 def solve_in_place(pattern: Pattern, matrix: Blocks, vector: Matrix) -> None:
-    """Replace `vector` [size, 3] by the solution. The matrix is lost to its LDL' factors."""
+    """Replace `vector` [size, 3] by the solution. The LDL' factors overwrite the matrix."""
     pivots = Matrix(pattern.size, 6)
     with loop(pattern.size) as back:
         row = pattern.size - 1 - back
@@ -105,7 +105,10 @@ def solve_in_place(pattern: Pattern, matrix: Blocks, vector: Matrix) -> None:
 
 
 def _factored(block: np.ndarray) -> np.ndarray:
-    """The three entries of L below its diagonal, and the inverses of D, from the lower triangle."""
+    """Factor a block as LDL', from its lower triangle.
+
+    Return the three entries of L below its diagonal, and the inverses of D.
+    """
     first = 1.0 / block[0, 0]
     l10, l20 = block[1, 0] * first, block[2, 0] * first
     second, coupling = 1.0 / (block[1, 1] - l10 * block[1, 0]), block[2, 1] - l20 * block[1, 0]
@@ -115,7 +118,7 @@ def _factored(block: np.ndarray) -> np.ndarray:
 
 
 def _forward(factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The inverse of L times a vector or a block."""
+    """Return the inverse of L times a vector or a block."""
     l10, l20, l21 = factors[:3]
     second = rows[1] - rows[0] * l10
     return np.array([rows[0], second, rows[2] - rows[0] * l20 - second * l21], object)
