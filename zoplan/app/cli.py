@@ -118,7 +118,7 @@ def view(
     from zoplan.errors import check_integer
 
     check_integer("--port", port, 0, 65535)
-    # the default is not checked, so viewing works in any folder
+    # The default is not checked, so that viewing works in any folder.
     if output != Path("settings.toml"):
         check_writable(output, "--output")
     if record is not None:

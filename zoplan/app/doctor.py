@@ -1,4 +1,4 @@
-"""What zoplan makes of a model: its back end, accuracy and speed."""
+"""Reports how zoplan handles a model: its back end, accuracy and speed."""
 
 import copy
 import time
@@ -24,8 +24,12 @@ from zoplan.tasks.loading import load_task
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
 
-_STATES, _STEPS, _TIMED_SECONDS = 200, 50, 0.5
-_MEDIAN_BOUND, _P99_BOUND = 2e-5, 1e-3  # of the kernel's own error
+_STATES = 200
+_STEPS = 50
+_TIMED_SECONDS = 0.5
+# These bound the kernel's own error.
+_MEDIAN_BOUND = 2e-5
+_P99_BOUND = 1e-3
 
 
 def examine(
@@ -36,14 +40,15 @@ def examine(
     threads: int | None,
     robot: Robot | None = None,
 ) -> dict[str, Any]:
-    """The findings for a robot, an MJCF file, or a task with its own cost and settings."""
-    task = _as_task(name) if robot is None else _posing(robot.model)
+    """Return the findings for a robot, an MJCF file, or a task with its own cost and settings."""
+    task = _as_task(name) if robot is None else _pose_task(robot.model)
     check_optional("period", period, 0)
     check_optional("horizon", horizon, 0)
     task.control_dt = period or task.control_dt
     contacts = spelled(contacts or task.settings.get("contacts", "exact"), CONTACTS)
     check_choice("contacts", contacts, CONTACTS)
-    model, reference = copy.copy(task.model), Simulator(task.model, "mujoco", threads)
+    model = copy.copy(task.model)
+    reference = Simulator(task.model, "mujoco", threads)
     states = visited_states(task.model, _STATES)
     if not states:
         raise ValueError("MuJoCo itself diverges on this model. Try a smaller time step.")
@@ -69,11 +74,8 @@ def examine(
         planner = Planner(task, None, "auto", horizon, backend, threads, contacts=contacts)
         found |= {"horizon": planner.settings.horizon, "samples": planner.settings.samples}
         found |= {name: getattr(planner.settings, name) for name in ("knots", "timestep")}
-        found |= {
-            "sampler": sampler
-            if isinstance(sampler := planner.settings.sampler, str)
-            else repr(sampler)
-        }
+        sampler = planner.settings.sampler
+        found["sampler"] = sampler if isinstance(sampler, str) else repr(sampler)
         found |= {"noise": np.ravel(planner.settings.noise).tolist()}
         planner.plan(states[0])  # which finds out whether the cost's sensors compile
         if not planner._fits_period:  # not even the fewest that the sampler takes
@@ -84,7 +86,7 @@ def examine(
 
 
 def compare_with_pinocchio(robot: Robot) -> dict[str, Any]:
-    """Whether both libraries mean the same robot. That is None where it cannot be checked."""
+    """Compare a robot's MuJoCo and Pinocchio models. `agrees` is None if that is not possible."""
     try:
         errors = disagreement(robot)
     except (ModuleNotFoundError, ValueError) as error:
@@ -95,8 +97,9 @@ def compare_with_pinocchio(robot: Robot) -> dict[str, Any]:
 def step_errors(
     model: mujoco.MjModel, states: Iterable[State], simulator: Simulator | None = None
 ) -> np.ndarray:
-    """The largest error in qvel one step from each state, relative to max(1, |that entry|)."""
-    simulator, errors = simulator or Simulator(model, "compiled", threads=1), []
+    """Return the largest error in qvel one step from each state, relative to max(1, |qvel|)."""
+    simulator = simulator or Simulator(model, "compiled", threads=1)
+    errors = []
     data = mujoco.MjData(model)
     for state in states:
         data_at(model, state, data)
@@ -112,9 +115,10 @@ def _median_and_p99(errors: np.ndarray) -> list[float]:
 
 
 def _solver_findings(own: Simulator, states: list[State], is_compiled: bool) -> dict[str, Any]:
-    """How far the model's solver settings leave `mj_step` from the converged solution."""
+    """Return how far the model's solver settings leave `mj_step` from the converged solution."""
     median, p99 = _median_and_p99(step_errors(converged(own.model), states, own))
-    option, note = own.model.opt, None
+    option = own.model.opt
+    note = None
     if is_compiled and (median > _MEDIAN_BOUND or p99 > _P99_BOUND):
         solver = mujoco.mjtSolver(option.solver).name.removeprefix("mjSOL_")
         note = (
@@ -130,22 +134,23 @@ def _as_task(name: str) -> Task:
     if name in TASK_NAMES or path.is_dir() or path.suffix.lower() == ".py":
         return load_task(name)
     if not path.suffix and not path.exists():
-        return load_task(name)  # which lists the valid names
-    return _posing(path)
+        return load_task(name)  # its error lists the valid names
+    return _pose_task(path)
 
 
-def _posing(model: mujoco.MjModel | Path) -> Task:
+def _pose_task(model: mujoco.MjModel | Path) -> Task:
     task = Task(model, lambda traj, params: {"pose": traj.qpos.square().sum(dim=-1)})
     task.control_dt = max(0.02, task.control_dt)
     return task
 
 
 def _steps_per_second(simulator: Simulator, states: list[State], samples: int) -> float:
-    """With random controls, from states spread over the run."""
+    """Measure the speed of rollouts with random controls, from states spread over the run."""
     low, high = trial_range(simulator.model)
     ctrl = np.random.default_rng(0).uniform(low, high, (samples, _STEPS, len(low)))
     simulator.rollout(states[0], ctrl)
-    started, rollouts = time.perf_counter(), 0
+    started = time.perf_counter()
+    rollouts = 0
     while (seconds := time.perf_counter() - started) < _TIMED_SECONDS:
         simulator.rollout(states[37 * rollouts % len(states)], ctrl)
         rollouts += 1

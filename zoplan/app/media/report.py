@@ -54,7 +54,7 @@ def _sections(recording: Recording) -> Iterator[str]:
     sent = zip(header["ctrl"], commands["ctrl"].T, strict=True)
     controls = _lines(commands["time"] - zero, sent, "ctrl (actuator's unit)")
     yield _section("Controls", "As they were sent.", controls)
-    # early files have no units
+    # Early files have no units.
     units = header.get("qpos_units", ["rad or m"] * len(header["qpos"]))
     compared = [
         Panel(

@@ -11,7 +11,7 @@ from zoplan.app.viewer.messages import Goal, Push
 from zoplan.app.viewer.window_connection import WindowConnection
 
 _TRANSLATE = mujoco.mjtPertBit.mjPERT_TRANSLATE.value
-# the least angular radius of a goal, in radians, so that a small one can be hit
+# A goal can be gripped within this many radians, however small it is.
 _LEAST_GRIP = 0.015
 
 

@@ -29,13 +29,19 @@ from zoplan.recording.recorder import Recorder, plain
 from zoplan.samplers.names import SAMPLERS
 from zoplan.skills.skill import skill_of
 
-_SAMPLES_SHOWN, _KEPT_TICKS, _PAUSED_SECONDS = 7, 1000, 0.05
+_SAMPLES_SHOWN = 7
+_KEPT_TICKS = 1000
+_PAUSED_SECONDS = 0.05
 
 
 def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | None) -> None:
-    """Until Ctrl-C. If the ticks are too long, the plant waits and runs slower than the clock."""
+    """Run the viewer until Ctrl-C.
+
+    If the ticks are too long, the plant waits for them and runs slower than the clock.
+    """
     session = Session(name, setup, output)
-    task, plant = session.planner.task, session.plant
+    task = session.planner.task
+    plant = session.plant
     scene = Scene(name, task.control_dt, plant.model, tuple(SAMPLERS))
     with (
         PlannerConnection(scene, session, port) as link,
@@ -51,33 +57,45 @@ def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | No
 
 
 class Session:
-    """Every public method but `tick` is an action that the window may request."""
+    """A planner and its plant.
+
+    Every public method but `tick` is an action that the window may request.
+    """
 
     def __init__(self, name: str, setup: Setup, output: Path) -> None:
-        self._setup, self._output = setup, output
-        self.planner = planner = make_planner(name, setup)
-        self.plant = plant = make_plant(name, planner.task, planner.settings.seed, None)
+        self._setup = setup
+        self._output = output
+        planner = make_planner(name, setup)
+        plant = make_plant(name, planner.task, planner.settings.seed, None)
+        self.planner = planner
+        self.plant = plant
         planner.reset(plant.model)
         self._plan = planner.plan(plant.data)
-        self._packer, self._goals = StatePacker(plant.model), goals.model_goals(plant.model)
+        self._packer = StatePacker(plant.model)
+        self._goals = goals.model_goals(plant.model)
         self._start = self._packer.pack(plant.data)
         self._ticks = collections.deque[Tick](maxlen=_KEPT_TICKS)
         self._push: Push | None = None
         self._sent: tuple[object, object] = (None, None)
-        self._notice, self._has_failed, self.is_paused = "", False, False
+        self._notice = ""
+        self._has_failed = False
+        self.is_paused = False
 
     def tick(self, recorder: Recorder | None) -> None:
         """Plan and step. After an error it pauses, until something is changed."""
-        planner, plant = self.planner, self.plant
+        planner = self.planner
+        plant = self.plant
         try:
-            self._plan = plan = planner.plan(plant.data)
+            plan = planner.plan(plant.data)
+            self._plan = plan
             action = plan.action(plan.time)
             if recorder is not None:
                 record_tick(recorder, planner, plan, action)
             self._apply_push()
             follow(plant, plan, action, planner.settings.kp is not None)
         except Exception as error:  # a slider can give a cost any value
-            self._notice, self._has_failed = f"{type(error).__name__}: {error}", True
+            self._notice = f"{type(error).__name__}: {error}"
+            self._has_failed = True
             self.is_paused = True
             return
         finally:
@@ -85,9 +103,12 @@ class Session:
         self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms), action))
 
     def frame(self) -> Frame:
-        """How things stand now."""
-        planner, plant, task = self.planner, self.plant, self.planner.task
-        settings, params = planner.settings, plain(task.params)
+        """Return the present frame for the window."""
+        planner = self.planner
+        plant = self.plant
+        task = self.planner.task
+        settings = planner.settings
+        params = plain(task.params)
         ticks = [self._ticks.popleft() for _ in range(len(self._ticks))]
         size = f"{settings.rollouts * settings.iterations:,} futures of {settings.horizon:g} s"
         nominal = self._plan._nominal
@@ -112,50 +133,54 @@ class Session:
         )
 
     def set_weight(self, name: str, value: float) -> None:
-        """The next plan goes by it."""
+        """Set a cost term's weight, from the next plan on."""
         self.planner.task.weights[name] = value
         self._retry()
 
     def set_param(self, name: str, value: Any) -> None:
-        """It keeps the type that the task gave it."""
+        """Set a param. It keeps the type that the task gave it."""
         set_param(self.planner.task.params, name, value)
         self._setup = replace(self._setup, params={**self._setup.params, name: value})
         self._retry()
 
     def move_goal(self, kind: str, name: str, position: np.ndarray) -> None:
-        """In the plant and in the planner, which keeps its plan."""
+        """Move a goal in the plant and in the planner, which keeps its plan."""
         model = self.plant.model
         if kind == "param":
             self.set_param(name, position.tolist())
         elif kind == "body" and (mocap := model.body(name).mocapid[0]) >= 0:
-            self.planner.task.mocap.pop(name, None)  # the hand takes over from its motion
+            self.planner.task.mocap.pop(name, None)  # dragging replaces its own motion
             self.plant.data.mocap_pos[mocap] = position
         else:
             for edited in (model, self.planner.task.model):
                 goals.move_element(edited, kind, name, position)
 
     def push(self, push: Push | None) -> None:
-        """It acts until it is replaced."""
+        """Apply a push until another replaces it, or None ends it."""
         self._push = push
 
     def set_sampler(self, name: str) -> None:
-        """It takes over from the present plan."""
+        """Switch to another sampler, which takes over from the present plan."""
         self._replan(sampler=name)
 
     def set_size(self, name: str, value: float) -> None:
-        """The samples, the horizon, or the largest noise, which the others follow in proportion."""
+        """Set the samples, the horizon or the largest noise.
+
+        The other noises follow in proportion.
+        """
         if name == "noise":
             noise = np.array(self.planner.settings.noise)
             value = (value * noise / noise.max()).tolist()
         self._replan(**{name: value})
 
     def pause(self, is_paused: bool) -> None:
-        """Or go on."""
+        """Pause or resume the session."""
         self.is_paused = is_paused
 
     def reset(self) -> None:
-        """Back to the episode's start. The sliders and goals stay."""
-        model, data = self.plant.model, self.plant.data
+        """Go back to the episode's start. The sliders and the goals stay as they are."""
+        model = self.plant.model
+        data = self.plant.data
         mocap = data.mocap_pos.copy()
         mujoco.mj_setState(model, data, self._start, FULL_STATE)
         data.mocap_pos = mocap
@@ -179,7 +204,7 @@ class Session:
             self._notice = f"Saved {path}"
 
     def _replan(self, **settings: Any) -> None:
-        """A new planner carries on from the present plan. If it fails, the old one stays."""
+        """Continue the present plan with a new planner. If that fails, the old planner stays."""
         setup = self._setup.with_settings(**settings)
         try:
             planner = Planner(self.planner.task, **merge(setup.settings))
@@ -188,16 +213,21 @@ class Session:
         except Exception as error:
             self._notice = f"{type(error).__name__}: {error}"
             return
-        self.planner, self._setup, self._notice = planner, setup, ""
+        self.planner = planner
+        self._setup = setup
+        self._notice = ""
 
     def _retry(self) -> None:
         if self._has_failed:
-            self._notice, self._has_failed, self.is_paused = "", False, False
+            self._notice = ""
+            self._has_failed = False
+            self.is_paused = False
 
     def _apply_push(self) -> None:
         if (push := self._push) is not None:
             spring = mujoco.MjvPerturb()
-            spring.select, spring.active = push.body, mujoco.mjtPertBit.mjPERT_TRANSLATE.value
+            spring.select = push.body
+            spring.active = mujoco.mjtPertBit.mjPERT_TRANSLATE.value
             spring.localpos, spring.refselpos, spring.localmass = push[1:]
             mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
 
