@@ -33,8 +33,11 @@ class SimulatedRobot:
         adds_gravity: bool = False,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._model, self._delay, self._clock = model, delay, clock
-        self.data, self._still = mujoco.MjData(model), mujoco.MjData(model)
+        self._model = model
+        self._delay = delay
+        self._clock = clock
+        self.data = mujoco.MjData(model)
+        self._still = mujoco.MjData(model)
         if model.nkey:
             mujoco.mj_resetDataKeyframe(model, self.data, 0)
         self.data.time = clock()
@@ -45,8 +48,9 @@ class SimulatedRobot:
         self._carried = model.jnt_dofadr[model.actuator_trnid[on_joints & adds_gravity, 0]]
 
     def read(self) -> zoplan.State:
-        """The newest measurement, with the time at which it was taken."""
-        data, dt = self.data, self._model.opt.timestep
+        """Return the newest measurement, with the time at which it was taken."""
+        data = self.data
+        dt = self._model.opt.timestep
         for _ in range(int((self._clock() - data.time) / dt + 0.01)):
             while self._on_the_way and self._on_the_way[0][0] <= data.time + dt / 2:
                 data.ctrl = self._on_the_way.popleft()[1]
@@ -60,20 +64,21 @@ class SimulatedRobot:
         return zoplan.State(time=data.time, qpos=qpos, qvel=data.qvel)
 
     def write(self, ctrl: np.ndarray) -> None:
-        """One value for each of the model's actuators."""
+        """Send a command, with one value for each of the model's actuators."""
         self._on_the_way.append((self._clock() + self._delay, ctrl))
 
 
 def control(
     controller: zoplan.Controller, robot: SimulatedRobot, seconds: float, rate: float
 ) -> None:
-    """Until the time is up, a signal comes or an error is raised. Then the robot is stopped."""
+    """Control the robot until the time is up, a signal comes or an error occurs. Then stop it."""
     with _signals() as caught:
         while not controller.observe(robot.read()):  # no command before the pose is known
             if caught:
                 return
             time.sleep(1 / rate)
-        cycles, end = _cycles(rate), time.monotonic() + seconds
+        cycles = _cycles(rate)
+        end = time.monotonic() + seconds
         try:
             while next(cycles) < end and not caught:
                 controller.observe(robot.read())
@@ -83,7 +88,7 @@ def control(
 
 
 def _bring_to_rest(controller: zoplan.Controller, robot: SimulatedRobot, rate: float) -> None:
-    """A drive keeps its last command, so this goes on until one that is safe to keep."""
+    """Send commands until one is safe to keep, since a drive keeps its last command."""
     controller.stop()
     for _ in _cycles(rate):
         with contextlib.suppress(Exception):  # without states, the command only ramps down
@@ -106,13 +111,13 @@ def _cycles(rate: float) -> Iterator[float]:
 
 @contextlib.contextmanager
 def _signals() -> Iterator[list[int]]:
-    """Notes those that would end the program, so that not even a second one cuts a stop short."""
-    caught, before = list[int](), {}
+    """Collect the signals that would end the program, so that none can cut a stop short."""
+    caught = list[int]()
+    before = {}
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
-            if (number := getattr(signal, name, None)) and signal.getsignal(
-                number
-            ) != signal.SIG_IGN:
+            number = getattr(signal, name, None)
+            if number and signal.getsignal(number) != signal.SIG_IGN:
                 before[number] = signal.signal(number, lambda number, _: caught.append(number))
     try:
         yield caught

@@ -19,12 +19,14 @@ CHAINS = {
     "mppi, 200 samples, lambda 0.05": (MPPI, 200, {"lam": 0.05, "relative": False}),
     "the same, momentum 0.4": (MPPI, 200, {"lam": 0.05, "relative": False, "momentum": 0.4}),
 }
-STEPS, TARGET = 500, 100
+STEPS = 500
+TARGET = 100
 
 
 def chains(job: Job) -> Run:
-    """The share of chains that end at the highest peak of this seed's mixture."""
-    random, generations = np.random.default_rng(job.seed), job.count(100)
+    """Measure the share of chains that end at the highest peak of this seed's mixture."""
+    random = np.random.default_rng(job.seed)
+    generations = job.count(100)
     centres = torch.tensor(random.uniform(-40, 40, (40, 2)))
     log_weights = torch.tensor(random.uniform(size=40)).log()
 
@@ -34,7 +36,8 @@ def chains(job: Job) -> Run:
     peaks = centres
     for _ in range(50):  # mean shift, since near components merge into one higher peak
         peaks = (log_weights - torch.cdist(peaks, centres).square() / 6).softmax(dim=1) @ centres
-    highest, found = peaks[cost(peaks).argmin()], []
+    highest = peaks[cost(peaks).argmin()]
+    found = []
     for chain in range(job.count(20)):
         kind, population, options = CHAINS[job.method]
         prior = {"prior_std": 30, "prior_mean": 0, "anneal": int(0.8 * generations)}
@@ -63,7 +66,8 @@ def mixture(bench: Lab) -> None:
 
 
 def open_loop(population: int, elites: float, job: Job) -> Run:
-    env, generations = next(lab.suite_episodes("cheetah-run", job.seed)), job.count(120, 1)
+    env = next(lab.suite_episodes("cheetah-run", job.seed))
+    generations = job.count(120, 1)
     objective = zoplan.Objective(
         zoplan.load_task("cheetah-run"),
         zoplan.Movement(curve="zero", knots=STEPS, squash=True, duration=STEPS * 0.01),
@@ -81,7 +85,9 @@ def open_loop(population: int, elites: float, job: Job) -> Run:
 
 def _sweeps(bench: Lab, title: str, population: int, elites: float, **sweeps: tuple) -> None:
     run = functools.partial(open_loop, population, elites)
-    plain, panels, rows = bench.repeat(run, "cem", {}), {}, []
+    plain = bench.repeat(run, "cem", {})
+    panels = {}
+    rows = []
     for name, values in sweeps.items():
         chosen = values[: 1 if bench.quick else None]
         sweep = {"0": plain} | {str(v): bench.repeat(run, "cem", {name: v}) for v in chosen}
@@ -105,10 +111,12 @@ def cheetah_with_few_elites(bench: Lab) -> None:
 
 
 def drive(name: str, job: Job) -> Run:
-    """dm_control's return of 250 ticks with 512 samples, and none of the task's own options."""
-    task, env = zoplan.load_task(name), next(lab.suite_episodes(name, job.seed))
+    """Measure dm_control's return over 250 ticks with 512 samples, without the task's options."""
+    task = zoplan.load_task(name)
+    env = next(lab.suite_episodes(name, job.seed))
     task.settings = {n: v for n, v in task.settings.items() if n not in ("options", "for_sampler")}
-    sampler, options = job.method.split(",")[0], dict(job.setting)
+    sampler = job.method.split(",")[0]
+    options = dict(job.setting)
     planner = zoplan.Planner(
         task,
         sampler,
@@ -123,7 +131,7 @@ def drive(name: str, job: Job) -> Run:
 
 
 def _candidates(sampler: str, *extras: str) -> list[lab.Setting]:
-    """Eight settings, of which every variant has the same noises and shares of elites."""
+    """Return eight settings. Every variant gets the same noises and shares of elites."""
     greed = {"elite_fraction": (0.005, 0.02)} if sampler == "cem" else {"lam": (0.03, 0.1)}
     values = {"momentum": (0.2, 0.4), "temperature": (0.15, 0.35)}
     if not extras:
@@ -138,7 +146,8 @@ def _candidates(sampler: str, *extras: str) -> list[lab.Setting]:
 def closed_loop(bench: Lab) -> None:
     variants = ((), ("momentum",), ("temperature",), ("momentum", "temperature"))
     grids = {", ".join((s, *v)): _candidates(s, *v) for s in ("cem", "mppi") for v in variants}
-    rows, panels = [], {}
+    rows = []
+    panels = {}
     for name in ("cheetah-run", "cartpole-swingup"):
         outcomes = bench.compare(functools.partial(drive, name), grids)
         panels[name] = lab.curves(outcomes, xlabel="tick", ylabel="return so far")

@@ -10,7 +10,8 @@ from lab import Job, Lab, Run
 import zoplan
 from zoplan.samplers import CASMORE, CMAES
 
-POPULATION, EPISODES = 64, 100
+POPULATION = 64
+EPISODES = 100
 GENERATIONS = {"hole_reacher": 400, "table_tennis": 300, "beer_pong": 400, "hopper_jump": 250}
 
 
@@ -42,7 +43,8 @@ def learn(name: str, job: Job, dense: bool = False, noisy: bool = True) -> Run:
 
 
 def hole_reacher(bench: Lab) -> None:
-    rows, panels = [], {}
+    rows = []
+    panels = {}
     for dense in (False, True):
         for noisy in (True, False):
             title = f"{'dense' if dense else 'sparse'}, {'noisy' if noisy else 'exact'}"
@@ -80,10 +82,11 @@ def hopper_jump(bench: Lab) -> None:
 
 
 def descend(job: Job) -> Run:
-    """Its score is minus the evaluations to 1e-8 on the 15-D Rosenbrock function."""
+    """Minimise the 15-D Rosenbrock function. The score is minus the evaluations to reach 1e-8."""
     sampler = CASMORE(**job.setting)
     sampler.reset(np.random.default_rng(job.seed).normal(size=15), 1.0, seed=job.seed)
-    population, curve = sampler.search.population, []
+    population = sampler.search.population
+    curve = []
     generations = job.count(12_000 // population)
     while len(curve) < generations and min(curve, default=1) > 1e-8:
         sampler.tell(lab.rosenbrock(sampler.ask()))

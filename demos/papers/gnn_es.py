@@ -24,7 +24,10 @@ GENERATIONS = {"Swimmer": 40, "InvertedDoublePendulum": 150}
 
 
 def _sampler(job: Job) -> Sampler:
-    """The paper takes 500 steps of 1e-4 in each generation. The others go as far in less time."""
+    """Return the job's sampler. The paper trains for 500 steps of 1e-4 in each generation.
+
+    The other settings take fewer and larger steps, which go as far in less time.
+    """
     if (method := job.method) == PUBLISHED:
         return GNNES(coupling="mlp", tempering=1.0, epochs=job.count(500))
     return (
@@ -33,7 +36,7 @@ def _sampler(job: Job) -> Sampler:
 
 
 def sample_valley(job: Job) -> Run:
-    """The score is the share of the samples' width that a parabola explains, but no line."""
+    """Score the share of the samples' width that a parabola explains and a line does not."""
     eager = GNNES(epochs=20, learning_rate=0.02, bend_rate=1.0, clip_ratio=0.3)
     sampler = eager if job.method == EAGER else _sampler(job)
     sampler.reset([-1.0, 1.0], 1.0, 100, seed=job.seed)
@@ -70,7 +73,8 @@ def density(bench: Lab) -> None:
 def descend(job: Job) -> Run:
     """The score is the evaluations to reach 1e-5 on the Rosenbrock function, with restarts."""
     size = job.setting["size"]
-    start, budget = np.random.default_rng(job.seed).uniform(-4, 4, size), job.count(4000 * size, 20)
+    start = np.random.default_rng(job.seed).uniform(-4, 4, size)
+    budget = job.count(4000 * size, 20)
     arguments = (start, 2.0, _sampler(job), budget, 1e-5, job.seed)
     result = zoplan.minimize(lab.rosenbrock, *arguments, progress=False)
     return Run(result.nfev if result.success else np.inf)
@@ -98,7 +102,7 @@ def ablations(bench: Lab) -> None:
 
 
 def learn(name: str, job: Job) -> Run:
-    """From a standard normal, with the mean of ten episodes for each candidate."""
+    """Learn a policy from a standard normal start. A candidate gets the mean of ten episodes."""
     objective = gyms.objective(name, job.seed, job.count(10, 1), normalise=False)
     sampler = _sampler(job)
     sampler.reset(objective.x0, 1.0, seed=job.seed)
@@ -108,7 +112,8 @@ def learn(name: str, job: Job) -> Run:
 
 
 def policies(bench: Lab) -> None:
-    rows, panels = [], {}
+    rows = []
+    panels = {}
     for name in GENERATIONS:
         run = functools.partial(learn, name)
         outcomes = {m: bench.repeat(run, m, {}) for m in (PUBLISHED, "gnn-xnes", "xnes")}

@@ -30,7 +30,7 @@ _ROBOTS = {
 
 
 def objective(name: str, seed: int, draws: int = 1, normalise: bool = True) -> zoplan.Objective:
-    """Minus the return of a linear policy, as the mean of `draws` episodes."""
+    """Return an objective that is minus a linear policy's mean return over `draws` episodes."""
     cost, weights, hidden, qvel = _ROBOTS[name]
     env = gymnasium.make(f"{name}-v5").unwrapped
     seen = [f"joint.{env.model.joint(i).name}.qpos" for i in range(hidden, env.model.njnt)]
@@ -46,8 +46,9 @@ def objective(name: str, seed: int, draws: int = 1, normalise: bool = True) -> z
 
 
 def own_return(name: str, skill: zoplan.Skill, seed: int, episodes: int) -> float:
-    """The mean of Gymnasium's own return."""
-    env, returns = gymnasium.make(f"{name}-v5"), np.zeros(episodes)
+    """Return the policy's mean return in Gymnasium itself."""
+    env = gymnasium.make(f"{name}-v5")
+    returns = np.zeros(episodes)
     for episode in range(episodes):
         env.reset(seed=1000 * seed + episode)
         has_ended = False

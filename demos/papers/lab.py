@@ -48,7 +48,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Run:
-    """Tuning takes the highest `score`."""
+    """The result of one job. Tuning picks the setting with the highest `score`."""
 
     score: float
     curve: Sequence[float] = ()
@@ -87,11 +87,12 @@ class Lab:
     def compare(
         self, run: Callable[[Job], Run], grids: Mapping[str, list[Setting]], tuning_seeds: int = 2
     ) -> dict[str, Outcome]:
-        """Each method with the best of its grid, which is found on seeds that are not reported."""
+        """Run each method with the best setting of its grid, which is tuned on other seeds."""
         assert len({len(grid) for grid in grids.values()}) == 1, "all get the same effort"
         outcomes = {}
         for method, grid in grids.items():
-            best, seeds = grid[0], range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + tuning_seeds)
+            best = grid[0]
+            seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + tuning_seeds)
             if len(grid) > 1 and not self.quick:
                 jobs = [Job(method, setting, seed, False) for setting in grid for seed in seeds]
                 scores = np.reshape([each.score for each in self.map(run, jobs)], (len(grid), -1))
@@ -118,13 +119,13 @@ def grid(**choices: Sequence[Any]) -> list[Setting]:
 
 
 def spread(values: np.ndarray, digits: int = 0) -> str:
-    """The mean, and the range over the seeds."""
+    """Format the mean over the seeds, with its range."""
     mean, low, high = (f"{v:,.{digits}f}" for v in (values.mean(), values.min(), values.max()))
     return f"{mean} ({low} to {high})"
 
 
 def curves(outcomes: Mapping[str, Outcome], **labels: str) -> Callable[[Axes], object]:
-    """Draws each method's median and quartiles over the seeds."""
+    """Return a function that draws each method's median and quartiles over the seeds."""
 
     def draw(axes: Axes) -> None:
         for method, outcome in outcomes.items():
@@ -140,7 +141,7 @@ def curves(outcomes: Mapping[str, Outcome], **labels: str) -> Callable[[Axes], o
 def search(
     sampler: zoplan.samplers.Sampler, f: Callable[[torch.Tensor], torch.Tensor], generations: int
 ) -> list[float]:
-    """A fixed number of generations, with no restarts. Returns minus each one's mean value."""
+    """Run a fixed number of generations without restarts. Return minus each one's mean value."""
     curve = []
     for _ in range(generations):
         sampler.tell(values := f(sampler.ask()))
@@ -153,15 +154,15 @@ def rosenbrock(x: torch.Tensor) -> torch.Tensor:
 
 
 def policy_return(objective: zoplan.Objective, x: torch.Tensor, job: Job) -> float:
-    """The mean over new episodes on MuJoCo itself."""
+    """Return a policy's mean return over new episodes on MuJoCo itself."""
     return -float(objective.score(objective.replay(objective.skill(x), job.count(16, 1))).mean())
 
 
 def suite_episodes(name: str, seed: int) -> Iterator[Any]:
-    """dm_control's environment, at the start of one episode after another."""
-    with warnings.catch_warnings(action="ignore"):  # of a missing display
+    """Yield dm_control's environment at the start of one episode after another."""
+    with warnings.catch_warnings(action="ignore"):  # dm_control warns of a missing display
         from dm_control import suite
-    logging.getLogger("absl").setLevel(logging.ERROR)  # of deprecations in its own models
+    logging.getLogger("absl").setLevel(logging.ERROR)  # and of deprecations in its models
 
     env = suite.load(*name.split("-"), task_kwargs={"random": seed})
     while env.reset():
@@ -169,8 +170,9 @@ def suite_episodes(name: str, seed: int) -> Iterator[Any]:
 
 
 def suite_return(env: Any, skill: zoplan.Skill, steps: int) -> float:
-    """dm_control's own reward."""
-    data, dt = env.physics.data.ptr, env.control_timestep()
+    """Return the sum of dm_control's own rewards."""
+    data = env.physics.data.ptr
+    dt = env.control_timestep()
     return sum(env.step(skill.action(step * dt, data)).reward for step in range(steps))
 
 

@@ -27,11 +27,13 @@ SETUPS = {
     "HalfCheetah": Setup(10**7, 0.003, 0.05, 16, 12, 12, 24),
     "Swimmer": Setup(5 * 10**5, 0.005, 0.15, 1, 1, 1, 4),
 }
-WHOLE_SPACE, PLAIN = "sges, in the whole space", "es, with all pairs and no momentum"
+WHOLE_SPACE = "sges, in the whole space"
+PLAIN = "es, with all pairs and no momentum"
 
 
 def learn(name: str, job: Job) -> Run:
-    setup, objective = SETUPS[name], gyms.objective(name, job.seed)
+    setup = SETUPS[name]
+    objective = gyms.objective(name, job.seed)
     # The authors' step is rate / sigma times the shaped estimate, and ours is in sigmas.
     shared = {"learning_rate": setup.rate / setup.sigma**2, "shaping": "standard"}
     if job.method != PLAIN:
@@ -56,7 +58,8 @@ def learn(name: str, job: Job) -> Run:
 
 
 def policies(bench: Lab) -> None:
-    rows, panels = [], {}
+    rows = []
+    panels = {}
     for name in SETUPS:
         run = functools.partial(learn, name)
         outcomes = {m: bench.repeat(run, m, {}) for m in ("sges", WHOLE_SPACE, "es", PLAIN)}

@@ -19,7 +19,8 @@ PROBLEMS = {"mountain_car": (30.0, 200, 4), "hopper": (3.33, 400, 1)}
 
 def learn(name: str, job: Job) -> Run:
     bandwidth, generations, draws = PROBLEMS[name]
-    task, elites = zoplan.load_task(lab.ENVS / name), job.setting["elites"]
+    task = zoplan.load_task(lab.ENVS / name)
+    elites = job.setting["elites"]
     objective = zoplan.Objective(task, draws=draws, threads=1, seed=job.seed)
     sampler = CMAES(elite_fraction=elites)
     if job.method != "cma-es":
@@ -55,23 +56,31 @@ def mountain_car(bench: Lab) -> None:
 
 
 def hopper(bench: Lab) -> None:
-    """The particles soon outrun the paper's bandwidth. One that follows them keeps repelling."""
+    """Compare on the hopper, whose particles soon spread beyond the paper's bandwidth.
+
+    A bandwidth that grows with their distances keeps them repelling each other.
+    """
     grids = dict.fromkeys(METHODS, lab.grid(sigma=(0.05, 0.2), elites=(5 / 16,)))
     grids["median bandwidth"] = lab.grid(sigma=(0.2,), elites=(5 / 16,), repulsion=(3, 30))
     _report(bench, "hopper", bench.compare(functools.partial(learn, "hopper"), grids))
 
 
 def hopper_as_published(bench: Lab) -> None:
-    run, setting = functools.partial(learn, "hopper"), {"sigma": 0.05, "elites": 5 / 16}
+    run = functools.partial(learn, "hopper")
+    setting = {"sigma": 0.05, "elites": 5 / 16}
     _report(bench, "hopper_as_published", {m: bench.repeat(run, m, setting) for m in METHODS[:2]})
 
 
 def drive(job: Job) -> Run:
-    """The share of ten episodes of 5 s that end behind the pocket."""
-    task, setting, arrived = zoplan.load_task(lab.ENVS / "dead_end"), dict(job.setting), []
+    """Measure the share of ten episodes of 5 s that end behind the pocket."""
+    task = zoplan.load_task(lab.ENVS / "dead_end")
+    setting = dict(job.setting)
+    arrived = []
     shared = {"noise": setting.pop("noise"), "options": {job.method: setting}, "threads": 1}
     for episode in range(job.count(10, 1)):
-        seed, data, path = 10 * job.seed + episode, mujoco.MjData(task.model), []
+        seed = 10 * job.seed + episode
+        data = mujoco.MjData(task.model)
+        path = []
         planner = zoplan.Planner(task, job.method, seed=seed, **shared)
         data.qpos = np.random.default_rng(seed).uniform(-0.3, 0.3, 2)
         for _ in range(job.count(50)):

@@ -10,12 +10,14 @@ from torch import Tensor
 import zoplan
 
 # The middle of the cup's mouth. A point further down would lead a search into its outer wall.
-CUP, CUP_RADIUS, TABLE = (0.0, -1.7, 0.96), 0.05, 0.83
+CUP = (0.0, -1.7, 0.96)
+CUP_RADIUS = 0.05
+TABLE = 0.83
 RELEASE = 0.875
 
 
 def scene() -> mujoco.MjModel:
-    """With the ball in the hand."""
+    """Return the model, which starts with the ball in the hand."""
     spec = mujoco.MjSpec.from_file(str(Path(__file__).with_name("model.xml")))
     data = mujoco.MjData(spec.compile())
     data.qpos[:7] = 0, 1.35, 0, 1.18, 0, -0.786, -1.59
@@ -25,12 +27,15 @@ def scene() -> mujoco.MjModel:
 
 
 def throw(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor]:
-    """Whether the ball touched the table first, and whether it ended in the cup. Each is [N]."""
-    ball, speed = traj.qpos[..., 7:], traj.qvel[..., 7:]
+    """Return whether the ball hit the table first, and whether it ended in the cup, each [N]."""
+    ball = traj.qpos[..., 7:]
+    speed = traj.qvel[..., 7:]
     gravity = speed.new_tensor(traj.model.opt.gravity * traj.dt)
     is_pushed = (speed.diff(dim=1) - gravity).abs().sum(-1) > 1e-3
     touched, when = (is_pushed & (traj.time[:, :-1] > RELEASE + traj.dt / 2)).max(dim=1)
-    first, last, cup = ball[torch.arange(len(ball)), when], ball[:, -1], ball.new_tensor(CUP)
+    first = ball[torch.arange(len(ball)), when]
+    last = ball[:, -1]
+    cup = ball.new_tensor(CUP)
     beside_cup = (first - cup)[:, :2].norm(dim=1) > CUP_RADIUS + 0.04
     on_table = touched & beside_cup & ((first[:, 2] - TABLE).abs() < 0.025)
     in_cup = ((last - cup)[:, :2].norm(dim=1) < CUP_RADIUS) & (last[:, 2] < CUP[2])
@@ -43,9 +48,11 @@ def succeeded(traj: zoplan.Trajectories) -> Tensor:
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    ball, (on_table, in_cup) = traj.qpos[..., 7:], throw(traj)
+    ball = traj.qpos[..., 7:]
+    on_table, in_cup = throw(traj)
     nearness = 1 / (1 + (ball - ball.new_tensor(CUP)).square().sum(-1).sqrt())
-    nearest, last = nearness.amax(dim=1), nearness[:, -1]
+    nearest = nearness.amax(dim=1)
+    last = nearness[:, -1]
     missed = torch.where(on_table, nearest + 0.5 * last, 0.2 * nearest + 0.1 * last)
     reward = torch.where(in_cup, nearest + 2 * last + 1 + 2 * on_table, missed)
     return {"task": -reward, "effort": zoplan.costs.effort(traj)}

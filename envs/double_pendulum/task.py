@@ -21,7 +21,7 @@ task = zoplan.Task(
     control_dt=0.05,
     settings={
         "episode": {
-            "form": zoplan.Policy(normalise=False),  # most of what it would see is the fallen poles
+            "form": zoplan.Policy(normalise=False),  # fallen poles would skew the statistics
             "duration": 50.0,
             "vary": {"qpos": (-0.1, 0.1), "qvel": 0.1},
         }

@@ -62,8 +62,10 @@ def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[
     """Return the errors [N, T] of the forward speed, the sideways speed and the turning rate."""
     base = traj.body("base")
     forward, left, turning = params["velocity"]
-    cos, sin = base.mat[..., 0, 0], base.mat[..., 1, 0]
-    x, y = base.linvel[..., 0], base.linvel[..., 1]
+    cos = base.mat[..., 0, 0]
+    sin = base.mat[..., 1, 0]
+    x = base.linvel[..., 0]
+    y = base.linvel[..., 1]
     return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
 
 

@@ -20,7 +20,8 @@ from ..go2.task import task as on_flat_ground
 HALF_SIDE = 4.0
 MIDDLE = 3.0  # so the field reaches from x = -1 m to x = 7 m
 CELLS = 80  # along each side
-HILLS, BUMPS = 0.05, 0.006  # the standard deviations of their heights
+HILLS = 0.05  # the standard deviation of their heights
+BUMPS = 0.006  # the standard deviation of the noise on top
 
 
 def heights() -> np.ndarray:

@@ -12,30 +12,36 @@ from torch import Tensor
 
 import zoplan
 
-HOLE, HALF_WIDTH, DEPTH = 2.0, 0.1, 1.0
+HOLE = 2.0
+HALF_WIDTH = 0.1
+DEPTH = 1.0
 
 
 def course(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor, Tensor]:
-    """The tip's x and height, and whether the arm has collided by then. Each is [N, T]."""
+    """Return the tip's x and height, and whether the arm has collided by then, each [N, T]."""
     *angles, bottom = traj.qpos.unbind(-1)
-    points, heading = [(0.0, 0.0)], 0.0
+    points = [(0.0, 0.0)]
+    heading = 0.0
     hits = torch.stack(angles).abs().amax(dim=0) > math.pi
     for angle in angles:
-        (x0, y0), heading = points[-1], heading + angle
-        x, y = x0 + heading.cos(), y0 + heading.sin()
+        x0, y0 = points[-1]
+        heading = heading + angle
+        x = x0 + heading.cos()
+        y = y0 + heading.sin()
         crossing = x0 + (x - x0) * y0 / (y0 - y)
         hits |= (y < 0) & (((x - HOLE).abs() > HALF_WIDTH) | (y < bottom - DEPTH))
         hits |= (y * y0 < 0) & ((crossing - HOLE).abs() > HALF_WIDTH)
         points.append((x, y))
     for i in range(3):
         for j in range(i + 2, 5):
-            one, other = points[i : i + 2], points[j : j + 2]
+            one = points[i : i + 2]
+            other = points[j : j + 2]
             hits |= _straddles(one, other) & _straddles(other, one)
     return x, y, hits.cumsum(dim=1) > 0
 
 
 def _straddles(link: list[Any], other: list[Any]) -> Tensor:
-    """Whether the other link's ends lie on both sides of the link's line."""
+    """Tell whether the other link's ends lie on opposite sides of the link's line."""
     (x0, y0), (x1, y1) = link
     left, right = ((x1 - x0) * (y - y0) - (y1 - y0) * (x - x0) for x, y in other)
     return left * right < -1e-6  # a straight arm's links share one line

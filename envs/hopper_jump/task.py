@@ -9,7 +9,9 @@ from torch import Tensor
 
 import zoplan
 
-HALF_WIDTH, FOOT_RADIUS, HALF_FOOT = 0.26, 0.06, 0.195
+HALF_WIDTH = 0.26
+FOOT_RADIUS = 0.06
+HALF_FOOT = 0.195
 
 
 def scene() -> mujoco.MjModel:
@@ -20,7 +22,7 @@ def scene() -> mujoco.MjModel:
 
 
 def on_box(traj: zoplan.Trajectories) -> Tensor:
-    """Whether the foot's lower end is on the box's top, [N, T]."""
+    """Tell whether the foot's lower end is on top of the box, [N, T]."""
     foot = traj.geom("foot")
     x, _, z = (foot.pos - traj.body("box").pos).unbind(-1)
     lowest = z - HALF_FOOT * foot.mat[..., 2, 2].abs() - FOOT_RADIUS
@@ -32,10 +34,13 @@ def succeeded(traj: zoplan.Trajectories) -> Tensor:
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    height, standing = traj.site("top").pos[..., 2], on_box(traj)
-    highest, last = height.amax(dim=1), height[:, -1]
+    height = traj.site("top").pos[..., 2]
+    standing = on_box(traj)
+    highest = height.amax(dim=1)
+    last = height[:, -1]
     distance = (traj.geom("foot").pos - traj.body("box").pos).square().sum(-1).sqrt()
-    is_high, fell = highest >= 2, standing.any(dim=1) & (last < 0.9)
+    is_high = highest >= 2
+    fell = standing.any(dim=1) & (last < 0.9)
     jump = torch.where(is_high, torch.where(fell, 2 * highest, 10 + last), 5 * highest)
     return {
         "height": -jump,

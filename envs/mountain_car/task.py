@@ -10,13 +10,13 @@ import zoplan
 
 
 def angle(x: float) -> float:
-    """The model's coordinate for a position on the classic track."""
+    """Return the model's coordinate for a position on the classic track."""
     return 3 * x + math.pi / 2
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     is_there = traj.qpos[..., 0] >= angle(0.45)
-    is_driving = is_there.cumsum(dim=1) == is_there  # up to and with the step that arrives
+    is_driving = is_there.cumsum(dim=1) == is_there  # up to and including the step that arrives
     return {"flag": -is_there.any(dim=1).float(), "effort": zoplan.costs.effort(traj) * is_driving}
 
 

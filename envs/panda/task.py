@@ -33,7 +33,9 @@ def scene() -> mujoco.MjModel:
         spec.delete(part)
     for joint in spec.joints:
         joint.armature = 0.1  # the rotors, which a URDF has no place for
-    shape, world, marker = mujoco.mjtGeom, spec.worldbody, {"contype": 0, "conaffinity": 0}
+    shape = mujoco.mjtGeom
+    world = spec.worldbody
+    marker = {"contype": 0, "conaffinity": 0}
     fingers = {"name": "fingers", "pos": (0, 0, 0.085), "size": (0.04, 0, 0), "group": 3}
     spec.body("panda_hand").add_geom(**fingers, **marker)
     world.add_light(pos=(0, 0, 3))
@@ -45,7 +47,7 @@ def scene() -> mujoco.MjModel:
 
 
 def miss(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    """Until it is given a goal, the hand follows one that swings from side to side."""
+    """Return the distance from the goal. Without a given goal, one swings from side to side."""
     goal = params["goal"]
     if params.get("joint_goal") is not None:  # as from a JointTrajectory
         return RAD_IN_M * costs.distance(traj.qpos, params["joint_goal"])

@@ -32,7 +32,8 @@ def scene() -> mujoco.MjModel:
     path = Path(package.origin).parent / "envs/assets/hand/manipulate_block.xml"
     spec = mujoco.MjSpec.from_file(str(path))
     spec.delete(spec.joint("target:joint"))
-    spec.body("target").mocap, spec.body("target").pos = True, (1.15, 0.87, 0.2)
+    spec.body("target").mocap = True
+    spec.body("target").pos = (1.15, 0.87, 0.2)
     spec.worldbody.add_camera(pos=(1.07, 0.58, 0.42), xyaxes=(1, 0, 0, 0, 0.6, 0.8))
     return spec.compile()
 

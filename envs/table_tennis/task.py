@@ -9,23 +9,31 @@ from torch import Tensor
 
 import zoplan
 
-TOP, HALF_LENGTH, HALF_WIDTH, RADIUS = 0.77, 1.35, 0.7625, 0.025
-GOAL, ZONE = (-1.3, 0.0, TOP), -1.25
+TOP = 0.77
+HALF_LENGTH = 1.35
+HALF_WIDTH = 0.7625
+RADIUS = 0.025
+GOAL = (-1.3, 0.0, TOP)
+ZONE = -1.25
 
 
 def scene() -> mujoco.MjModel:
     spec = mujoco.MjSpec.from_file(str(Path(__file__).with_name("model.xml")))
     bat = spec.body("wam hand").add_geom(name="bat", type=mujoco.mjtGeom.mjGEOM_CYLINDER, mass=0.15)
-    bat.size, bat.pos, bat.quat = (0.075, 0.015, 0), (0, 0, 0.16), (1, 0, 1, 0)
-    bat.contype, bat.conaffinity, bat.rgba = 0, 0, (0.8, 0.1, 0.1, 1)
+    bat.size = (0.075, 0.015, 0)
+    bat.pos = (0, 0, 0.16)
+    bat.quat = (1, 0, 1, 0)
+    bat.contype = 0
+    bat.conaffinity = 0
+    bat.rgba = (0.8, 0.1, 0.1, 1)
     spec.add_key(qpos=[0, 0, 0, 1.5, 0, 0, 1.5, 0, 0, 0], qvel=[0] * 7 + [2.5, 2, 0.5])
     return spec.compile()
 
 
 def rally(traj: zoplan.Trajectories) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether the ball was hit, whether it then landed on the table, and at which x. Each [N]."""
+    """Return whether the ball was hit, whether it then hit the table, and at which x, each [N]."""
     x, y, z = traj.body("ball").pos.unbind(-1)
-    sideways = traj.qvel[..., 7:9]  # which only the bat can change first
+    sideways = traj.qvel[..., 7:9]  # the bat is the first thing that can change this
     was_hit = (sideways - sideways[:, :1]).abs().sum(-1) > 0.05
     is_down = was_hit & (z < TOP + RADIUS) & (traj.qvel[..., 9] < 0)
     came_down, when = is_down.max(dim=1, keepdim=True)
@@ -40,7 +48,8 @@ def succeeded(traj: zoplan.Trajectories) -> Tensor:
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    ball, (was_hit, on_table, x) = traj.body("ball").pos, rally(traj)
+    ball = traj.body("ball").pos
+    was_hit, on_table, x = rally(traj)
     near_bat, near_goal = (
         1 / (1 + (ball - other).square().sum(-1).amin(dim=1).sqrt())
         for other in (traj.geom("bat").pos, ball.new_tensor(GOAL))

@@ -21,16 +21,17 @@ class Constraint:
 
 
 def behind_feasible(costs: Tensor, violations: Tensor) -> Tensor:
-    """Costs [N] in which violating samples follow all others: by violation, and then by cost.
+    """Return costs [N] that rank violating samples last: by violation, and then by cost.
 
     Feasible samples keep their costs, and failed ones stay infinite.
     """
-    violates, is_finite = violations > 0, costs < math.inf
+    violates = violations > 0
+    is_finite = costs < math.inf
     by_cost = sort(costs)[1]
     order = by_cost[sort(violations[by_cost])[1]]
     counted = violates[order].cumsum(0).to(costs.dtype)
     share = torch.empty_like(costs).scatter_(0, order, counted / counted[-1])
     kept = costs.where(is_finite & ~violates, 0.0)
-    # A step of the costs' own size, which no rounding and no soft weighting makes light of.
+    # The penalty is as large as the costs, so neither rounding nor soft weights can hide it.
     step = 1 + kept.max() - kept.min() + kept.abs().max()
     return costs.where(~(violates & is_finite), kept.max() + step * (1 + share))

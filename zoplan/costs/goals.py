@@ -13,8 +13,8 @@ from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.physics.model.timed import Timed, numbers, values_at
 
 T = TypeVar("T")
-_MOST_SEARCHED = 64  # entries of a param, in which tensors are looked for at every tick
-# So that a building block, which gets only points and a goal, knows when the points are reached.
+_MOST_SEARCHED = 64  # a param with more entries than this is not searched for tensors
+# A building block gets only points and a goal. It finds the times of the points here.
 _JUDGED: ContextVar[Trajectories | None] = ContextVar("judged", default=None)
 
 
@@ -34,9 +34,9 @@ def judge(
 def params_at(
     traj: Trajectories, params: Mapping[str, Any], entries: int | slice
 ) -> dict[str, Any]:
-    """A copy with each `Timed` at those entries, and each tensor on the trajectories' device.
+    """Return a copy of the params, with each tensor on the trajectories' device.
 
-    Any other callable is the user's own affair.
+    Each `Timed` is replaced by its values at those entries. Other callables are left as they are.
     """
     found = dict(params)
     for name, value in found.items():
@@ -49,7 +49,7 @@ def params_at(
 
 
 def _moved(value: Any, device: torch.device) -> Any:
-    """Containers stay the same objects unless they hold a tensor of another device."""
+    """Move the tensors in a value to the device. A container is copied only if one has to move."""
     if isinstance(value, Tensor):
         return value if value.device == device else value.to(device)
     if type(value) not in (list, tuple, dict) or len(value) > _MOST_SEARCHED:
@@ -62,7 +62,7 @@ def _moved(value: Any, device: torch.device) -> Any:
 
 
 def goal_at(goal: Any, points: Tensor, time: Any, turns: bool = False) -> Any:
-    """A `Timed` or a function as [T, k], for points [N, T, k]. Any other goal passes."""
+    """Evaluate a `Timed` or a function as [T, k], for points [N, T, k]. A fixed goal is kept."""
     if not callable(goal):
         return goal
     if time is not None:

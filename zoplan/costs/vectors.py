@@ -4,10 +4,10 @@ from torch import Tensor
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum along the last axis of [N, T, k]."""
+    """Return the sum along the last axis of [N, T, k]."""
     return values.permute(2, 1, 0).sum(dim=0).T
 
 
 def length(vectors: Tensor) -> Tensor:
-    """Of vectors [N, T, k]."""
+    """Return the lengths [N, T] of vectors [N, T, k]."""
     return total(vectors * vectors).sqrt_()

@@ -12,7 +12,7 @@ from zoplan.skills.movement import Movement, MovementDecoder
 from zoplan.skills.policy import Policy, PolicyDecoder, network_for
 
 SkillDecoder = MovementDecoder | PolicyDecoder
-# What gives the parameters their meaning, and is therefore saved with them.
+# These arrays give the parameters their meaning, so they are saved with them.
 SCALINGS = {Movement: ("centre", "scale"), Policy: ("centre", "scale", "mean", "deviation")}
 
 
@@ -22,7 +22,7 @@ def driven_model(
     contacts: str = "exact",
     said: set[str] | None = None,
 ) -> tuple[mujoco.MjModel, Servo | None]:
-    """The model to roll out, and the servo in it."""
+    """Return the model to roll out, and its PD servo if the movement has gains."""
     kp, kd = (form.kp, form.kd) if isinstance(form, Movement) else (None, None)
     return planning_model(source, source.opt.timestep, kp, kd, contacts, said)
 
@@ -34,7 +34,7 @@ def make_decoder(
     qpos: np.ndarray,
     saved: Mapping[str, np.ndarray] | None = None,
 ) -> SkillDecoder:
-    """It rests at `qpos`, unless its scalings were `saved`."""
+    """Return a decoder whose zero parameters rest at `qpos`, or one with the `saved` scalings."""
     model, servo = driven_model(form, source)
     space = control_space(model)
     scalings = {"centre": RestingControls(model)(qpos), "scale": space.scale}

@@ -22,7 +22,9 @@ MAX_KNOTS = 2000
 
 @dataclass(frozen=True, kw_only=True)
 class Movement:
-    """Its parameters are [knots, nu], flattened. Zero is rest, and 1 is half an actuator's range.
+    """One curve in time for each actuator.
+
+    The parameters are [knots, nu], flattened. Zero is rest, and 1 is half an actuator's range.
 
     Attributes:
         curve: "zero", "linear", "cubic", or "promp", which starts at rest.
@@ -53,10 +55,10 @@ class MovementDecoder:
     """Turns a movement's parameters into controls.
 
     Attributes:
-        form: With its duration.
+        form: The movement, with its duration filled in.
         centre: The controls or references at rest, [nu].
         scale: What a parameter of 1 adds to them, [nu].
-        limits: Those of the model that is rolled out.
+        limits: The control limits of the model that is rolled out.
     """
 
     form: Movement
@@ -72,7 +74,7 @@ class MovementDecoder:
         return self.form.knots * len(self.scale)
 
     def controls(self, points: Tensor, steps: int) -> Controls:
-        """For a batch of parameters, [N, size]."""
+        """Return the controls for a batch of parameters [N, size]."""
         knots = points.T.float().reshape(self.form.knots, -1)
         knots = knots.tanh() if self.form.squash else knots
         if self._from_rest is not None:
@@ -81,15 +83,15 @@ class MovementDecoder:
         return decoder.controls(self._curve, knots.view(len(knots), -1, len(points)))
 
     def values(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The controls or setpoints at those times, [T, nu]."""
+        """Return the controls or setpoints [T, nu] at those times."""
         return self._decoder.values(self._curve, self._knots(point), times)
 
     def references(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The curves themselves, [T, nu]."""
+        """Return the curves' values [T, nu] at those times, without the control limits."""
         return self.centre + self.scale * (self._curve.basis(times) @ self._knots(point))
 
     def action(self, point: np.ndarray, time: float, data: mujoco.MjData) -> np.ndarray:
-        """The plant's control, [nu]. As in a rollout, the curve is read once per control period."""
+        """Return the plant's control [nu]. As in a rollout, the curve is read once per period."""
         value = self.values(point, self.dt * np.floor([time / self.dt + 1e-6]))[0]
         return value if self.servo is None else self.servo.ctrl(value, data.qpos, data.qvel)
 
@@ -111,12 +113,14 @@ class MovementDecoder:
 
     @functools.cached_property
     def _from_rest(self) -> np.ndarray | None:
-        """A ProMP's knots from its free ones, which are evenly spaced up to its end.
+        """The matrix that maps a ProMP's free knots to all its knots. It is None for a spline.
 
-        Two before those cancel the start's value and slope. One beyond the end repeats the last.
+        The free knots are evenly spaced up to the end. Two knots before them cancel the value and
+        the slope at the start. One knot beyond the end repeats the last.
         """
         if not isinstance(self._curve, Gaussians):
             return None
-        rows, free = self._curve.start_rows(), np.eye(self.form.knots)
+        rows = self._curve.start_rows()
+        free = np.eye(self.form.knots)
         later = np.vstack([free, free[-1]])
         return np.vstack([-np.linalg.solve(rows[:, :2], rows[:, 2:] @ later), later])

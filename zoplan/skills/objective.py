@@ -49,19 +49,19 @@ class Objective:
     Args:
         task: What to achieve.
         form: What the parameters describe: a `Movement` or a `Policy` (`Movement()`).
-        duration: Of an episode, in seconds (the movement's, or else it must be given).
+        duration: An episode's length in seconds (the movement's, or else it must be given).
         start: Where episodes begin (the model's first keyframe).
         vary: As for `Planner`, but every call draws anew (the task's own).
         draws: With `vary`, how many episodes each point gets (1).
         risk, tail: How those are combined, as for `Planner` ("mean", 0.25).
-        same_draws: Whether all points of a call meet the same draws (False).
+        same_draws: Whether all points of a call get the same draws (False).
         events: As in `[{"time": 0.9, "release": "grip", "vary": {"qvel": 0.02}}]`: then those
             equalities are switched off, and the state is disturbed (none).
         measure: The task's "cost", or minus its "reward" ("cost").
         backend: "auto", "compiled" or "mujoco" ("auto").
         contacts: As for `Planner` (the task's own).
-        threads: For the rollouts (one per core).
-        seed: For the draws, and for `x0` (0).
+        threads: How many threads run the rollouts (one per core).
+        seed: The seed of the draws and of `x0` (0).
     """
 
     def __init__(
@@ -85,10 +85,12 @@ class Objective:
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
-        self._task, self._model = task, copy.copy(task.model)
+        self._task = task
+        self._model = copy.copy(task.model)
         self._options = options = episode_options(task, given)
         self._said = said_so_far()
-        packer, timestep = StatePacker(self._model), self._model.opt.timestep
+        packer = StatePacker(self._model)
+        timestep = self._model.opt.timestep
         self._start = packer.pack(options.start or initial_data(self._model))
         self._previous = first_command(self._model, self._start, options.start)
         self._start[packer.slices["ctrl"]] = 0
@@ -111,7 +113,7 @@ class Objective:
 
     @property
     def x0(self) -> Tensor:
-        """Parameters with which the robot rests, [d]."""
+        """The parameters [d] with which the robot rests."""
         if isinstance(self._decoder, PolicyDecoder):
             return torch.from_numpy(self._decoder.initial(self._options.seed))
         return torch.zeros(self._decoder.size, dtype=torch.float64)
@@ -122,15 +124,17 @@ class Objective:
         return self._rollouts.engine.backend.name
 
     def __call__(self, points: Any) -> Tensor:
-        """Infinite for an episode that diverged, and over 1e9 if it violates a constraint."""
-        points, options = self._checked(points), self._options
+        """Return the costs [N]: infinite if an episode diverged, and over 1e9 if infeasible."""
+        points = self._checked(points)
+        options = self._options
         with TorchThreads(1 if self._task.dynamics is None else None), torch.no_grad():
             if self._channels is None:
                 self._channels = self._probe(points[:1])
             controls = self._decoder.controls(points, self._steps).repeated(options.draws)
             period = options.draws if options.same_draws else controls.samples
             episodes = self._rollouts.play(controls, self._channels, period)
-            terms, failed = self._terms(episodes), episodes.failed
+            terms = self._terms(episodes)
+            failed = episodes.failed
             self._learn_scaling(episodes)
             self._channels |= channels_read(episodes)
             if options.draws > 1:
@@ -138,18 +142,19 @@ class Objective:
             return _values(terms, failed)
 
     def skill(self, x: Any) -> Skill:
-        """The movement or policy that the parameters [d] stand for now."""
+        """Return the movement or policy that the parameters [d] stand for now."""
         return Skill(self._decoder, x, self._model)
 
     def replay(
         self, skill: Skill | str | os.PathLike[str], episodes: int = 1, seed: int = 0
     ) -> Trajectories:
-        """A skill, or the one in a file, on MuJoCo itself and on draws that no search has met."""
+        """Play a skill, or a skill's file, on MuJoCo itself, with draws that no search has used."""
         check_integer("episodes", episodes, 1)
         check_integer("seed", seed, 0)
         self._check_size(episodes)
         skill = skill if isinstance(skill, Skill) else Skill.load(skill, self._task)
-        decoder, dt = decoder_of(skill), self._decoder.dt
+        decoder = decoder_of(skill)
+        dt = self._decoder.dt
         if not math.isclose(decoder.dt, dt) or len(decoder.scale) != self._model.nu:
             raise ValueError(
                 f"The skill has {len(decoder.scale)} controls every {decoder.dt:g} s, and this task"
@@ -161,11 +166,12 @@ class Objective:
         return rollouts.play(controls, self._channels or frozenset(), episodes)
 
     def score(self, episodes: Trajectories) -> Tensor:
-        """The cost [N] of each episode that `replay` gave."""
+        """Return the cost [N] of each episode that `replay` gave."""
         return _values(self._terms(episodes), episodes.failed)
 
     def _checked(self, points: Any) -> Tensor:
-        points, size = torch.as_tensor(points).detach(), self._decoder.size
+        points = torch.as_tensor(points).detach()
+        size = self._decoder.size
         if points.ndim != 2 or points.shape[1] != size or not len(points):
             raise ValueError(f"The points must be [N, {size}], not {list(points.shape)}.")
         self._check_size(len(points) * self._options.draws, size)
@@ -182,7 +188,8 @@ class Objective:
     def _new_rollouts(
         self, decoder: SkillDecoder, backend: str, contacts: str, seed: int
     ) -> EpisodeRollouts:
-        options, dynamics = self._options, self._task.dynamics
+        options = self._options
+        dynamics = self._task.dynamics
         model, servo = driven_model(decoder.form, self._model, contacts, self._said)
         variation = options.variation(seed)
         function = FunctionBackend(dynamics, "cpu") if dynamics else None
@@ -201,7 +208,7 @@ class Objective:
         )
 
     def _probe(self, point: Tensor) -> frozenset[Channel]:
-        """Find what the task reads on MuJoCo, so that only one kernel is compiled."""
+        """Run one episode on MuJoCo to find what the task reads, so only one kernel is compiled."""
         rollouts = self._new_rollouts(self._decoder, "mujoco", self._options.contacts, 0)
         episode = rollouts.play(self._decoder.controls(point, self._steps), frozenset(), 1)
         self._terms(episode)
@@ -231,7 +238,7 @@ class Objective:
 
 
 def _values(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
-    """Unlike a tick's ranking, they must be comparable from call to call."""
+    """Return costs [N] that are comparable from call to call, which a tick's ranking is not."""
     cost = weighted_sum(terms, failed).double()
     excess = weighted_sum(terms, failed, of_constraints=True).double()
     return cost.where(excess == 0, cost.clamp_min(0) + _INFEASIBLE * (1 + excess))

@@ -26,7 +26,7 @@ _MODELS_IN_STOCK = 64  # each is a copy of the model, where a start is only a ve
 
 @dataclass(frozen=True)
 class Options:
-    """With their defaults. `Objective` explains them."""
+    """The arguments of an `Objective` with their defaults. Its docstring explains them."""
 
     form: Movement | Policy = field(default_factory=Movement)
     duration: Any = None
@@ -63,7 +63,7 @@ class Options:
         self.variation(self.seed)
 
     def variation(self, seed: int) -> Variation:
-        """The stock from which each call picks its draws."""
+        """Return the stock of random models and starts from which each call picks its draws."""
         # After an event every sample has a state of its own, which only draws can give it.
         nothing = {"qpos": 0.0} if self.events else {}
         stock = Variation(nothing if self.vary == {} else self.vary, MAX_DRAWS, seed)
@@ -73,9 +73,10 @@ class Options:
 
 
 def episode_options(task: Task, given: Mapping[str, Any]) -> Options:
-    """What the task's planner has, then its settings under "episode", then `given`."""
+    """Merge the planner's settings, those under "episode" and `given`. The later ones win."""
     chosen = {name: value for name, value in task.settings.items() if name in ("vary", "contacts")}
-    names, own = (f.name for f in dataclasses.fields(Options)), task.settings.get("episode", {})
+    names = (f.name for f in dataclasses.fields(Options))
+    own = task.settings.get("episode", {})
     options = Options(**layered("episode setting", names, chosen, own, given))
     if task.model.nu == 0:
         raise ValueError("The model has no actuators, so there is nothing to learn.")

@@ -14,12 +14,12 @@ _PLAIN = contextlib.nullcontext()
 
 
 def promoting(trajectories: Trajectories) -> contextlib.AbstractContextManager[Any]:
-    """In its body, trajectories in float64 may meet matrices and networks in float32."""
+    """Return a context in which float64 trajectories work with float32 matrices and networks."""
     return _Promotion() if trajectories._dtype is torch.float64 else _PLAIN
 
 
 class _Promotion(TorchFunctionMode):
-    """Torch promotes in sums, but refuses to in matrix products and some other operations."""
+    """Retries an operation in float64. Torch promotes in sums, but not in matrix products."""
 
     def __torch_function__(
         self,
@@ -32,8 +32,9 @@ class _Promotion(TorchFunctionMode):
         try:
             return func(*args, **kwargs)
         except (RuntimeError, ValueError):
-            name, dtype = getattr(func, "__name__", ""), torch.float64
-            # What is written to must stay the same tensor.
+            name = getattr(func, "__name__", "")
+            dtype = torch.float64
+            # An operation in place must keep its target's dtype, or it would write to a copy.
             if name == "__setitem__" or (name.endswith("_") and not name.endswith("__")):
                 dtype = getattr(args[0], "dtype", dtype)
             dtype = getattr(kwargs.get("out"), "dtype", dtype)

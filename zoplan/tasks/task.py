@@ -74,8 +74,11 @@ class Task:
         self.update = update
         if not callable(cost):
             raise TypeError(f"cost must be a function of (trajectories, params), not {cost!r}.")
-        self.cost, self.reward, self.terminal = cost, reward, terminal
-        self.params, self.weights = dict(params or {}), dict(weights or {})
+        self.cost = cost
+        self.reward = reward
+        self.terminal = terminal
+        self.params = dict(params or {})
+        self.weights = dict(weights or {})
         self.control_dt = self.model.opt.timestep if control_dt is None else control_dt
         check_number("control_dt", self.control_dt, 0)
         self.settings = dict(settings or {})
@@ -84,13 +87,13 @@ class Task:
 
 
 def check_task(task: object) -> None:
-    """Refuse anything else."""
+    """Raise a TypeError unless the argument is a `Task`."""
     if not isinstance(task, Task):
         raise TypeError(f"task must be a zoplan.Task, such as load_task() gives, not {task!r}.")
 
 
 def for_planning(task: Task) -> Task:
-    """A shallow copy without the controller's settings, whose robot cannot be pickled."""
+    """Return a shallow copy without the controller's settings, whose robot cannot be pickled."""
     task = copy.copy(task)
     task.settings = {name: value for name, value in task.settings.items() if name != "controller"}
     return task

@@ -21,7 +21,7 @@ TERMINAL = "terminal"
 class Term(NamedTuple):
     """A term of the cost, summed over time [N]. Its weight is not applied yet.
 
-    Of a constraint, only the parts above zero are summed.
+    For a constraint, only the values above zero are summed.
     """
 
     total: Tensor
@@ -30,10 +30,11 @@ class Term(NamedTuple):
 
 
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
-    """The terms of the task's cost."""
+    """Call the task's cost, check what it returns, and sum each term over time."""
     weights = dict(task.weights)  # another thread may change them meanwhile
     with promoting(trajectories):
-        terms = judge(task.cost, trajectories, params := dict(task.params))
+        params = dict(task.params)
+        terms = judge(task.cost, trajectories, params)
         if task.terminal is not None and isinstance(terms, Mapping):
             terms = _with_terminal(terms, task.terminal, trajectories, params)
     samples, steps = trajectories.shape
@@ -67,7 +68,7 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
 
 
 def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
-    """Of a task that has a reward, [N, T]."""
+    """Return the rewards [N, T] of a task that has a reward."""
     assert task.reward is not None
     with promoting(trajectories):
         rewards = from_numpy(judge(task.reward, trajectories, task.params), trajectories)
@@ -77,10 +78,10 @@ def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
 
 
 def from_numpy(value: Any, trajectories: Trajectories) -> Any:
-    """An array of real numbers as a tensor beside the trajectories. Anything else passes."""
+    """Convert a real array to a tensor on the trajectories' device. Return other values as is."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
         return value
-    # A copy, since torch refuses reversed views, and the cost may use its array again.
+    # The array is copied, since torch refuses reversed views, and the cost may reuse it.
     numbers = value.astype(np.float32 if value.dtype == np.float32 else np.float64)
     return torch.from_numpy(np.ma.filled(numbers, np.nan)).to(trajectories.failed.device)
 
@@ -97,9 +98,10 @@ def _with_terminal(
 
 
 def total_cost(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
-    """What the samples are ranked by, [N]: the weighted sum, where no constraint is violated.
+    """Return the costs [N] by which the samples are ranked.
 
-    It is plus infinity for a diverged sample, and for a term that is not finite.
+    A cost is the weighted sum of the terms, unless the sample violates a constraint. It is plus
+    infinity if the sample diverged, or if a term is not finite.
     """
     cost = weighted_sum(terms, failed)
     if any(term.is_constraint for term in terms.values()):
@@ -109,7 +111,7 @@ def total_cost(terms: Mapping[str, Term], failed: Tensor) -> Tensor:
 
 
 def weighted_sum(terms: Mapping[str, Term], failed: Tensor, of_constraints: bool = False) -> Tensor:
-    """[N], and plus infinity where it is not finite or the sample has `failed`."""
+    """Return the sum [N]. It is plus infinity where it is not finite or the sample has `failed`."""
     chosen = [term for term in terms.values() if term.is_constraint == of_constraints]
     first, *others = chosen or [Term(torch.zeros_like(failed, dtype=torch.float32), 1.0)]
     cost = first.total if first.weight == 1 else first.total * first.weight

@@ -19,7 +19,7 @@ def tolerance(
     shape: str = "gaussian",
     at_margin: float = 0.1,
 ) -> Tensor:
-    """1 within [low, high], falling to `at_margin` at the distance `margin` outside it."""
+    """Return 1 within [low, high]. Outside, the value falls, to `at_margin` after `margin`."""
     check_choice("shape", shape, ("gaussian", "linear", "quadratic", "long_tail"))
     outside = x if low == high == 0 else x - x.clamp(low, high)
     if margin == 0:

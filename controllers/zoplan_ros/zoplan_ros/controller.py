@@ -49,22 +49,25 @@ _OF_THE_CONTROLLER = (
     "record",
 )
 _PAIRS = ("bounds", "feedback", "safe_gains")
-_DIAGNOSTICS_SECONDS, _PREDICTION_SECONDS = 0.5, 0.1
+_DIAGNOSTICS_SECONDS = 0.5
+_PREDICTION_SECONDS = 0.1
 
 
 class ControllerNode(Node):
-    """It sends nothing until it has seen the whole state once, and stops the robot as it ends."""
+    """The node sends nothing until it has seen the whole state, and stops the robot at its end."""
 
     def __init__(self) -> None:
         # A shutdown may destroy the node from another thread, and also one that failed to start.
-        self._lock, self._is_running = threading.RLock(), False
+        self._lock = threading.RLock()
+        self._is_running = False
         super().__init__("zoplan_controller")
         self._task = task = task_parameter(self)
         self._layout = layout = Layout(task.model, fixed_parameter(self, "joints"))
         self._frames = Frames(layout, world_parameter(self, layout), tf_buffer(self))
         self._assembler = StateAssembler(layout)
         self._state_time: float | None = None
-        self._lack, self._refusals = "No JointState of the model's joints has come yet.", Refusals()
+        self._lack = "No JointState of the model's joints has come yet."
+        self._refusals = Refusals()
         timeout = seconds_parameter(self, "cmd_vel_timeout", 0.5)
         self._references = References(task.params, layout, self._frames, timeout)
         self._path = PredictedPath(layout, fixed_parameter(self, "predicted_body"))
@@ -81,7 +84,7 @@ class ControllerNode(Node):
         self._predictions = self.create_publisher(Path, "predicted_path", 1)
         self._subscribe()
         self.create_timer(self._period, self._command)
-        # On the wall clock, so that it also tells of a simulated one that never starts.
+        # These run on the wall clock, so they also report a simulated clock that never starts.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(_DIAGNOSTICS_SECONDS, self._diagnose, clock=steady)
         self.create_timer(_PREDICTION_SECONDS, self._predict, clock=steady)
@@ -90,7 +93,7 @@ class ControllerNode(Node):
         self.context.on_shutdown(self._end)
 
     def destroy_node(self) -> None:
-        """A forward controller keeps its last command for ever, so this waits for a final one."""
+        """Stop the robot first, since a forward controller keeps its last command for ever."""
         try:
             self._end()
         finally:
@@ -114,7 +117,8 @@ class ControllerNode(Node):
                 self._controller.close()
 
     def _subscribe(self) -> None:
-        references, params = self._references, self._task.params
+        references = self._references
+        params = self._task.params
         sensors = qos_profile_sensor_data
         self._states = [self._listen(JointState, "joint_states", self._joints, sensors)]
         if self._layout.base is not None:
@@ -170,7 +174,8 @@ class ControllerNode(Node):
         if missing := self._assembler.missing(time, self._controller.settings.state_timeout):
             self._lack = f"There is no recent state of: {', '.join(missing)}."
         elif self._controller.observe(self._assembler.state(time)):
-            self._state_time, self._lack = time, ""
+            self._state_time = time
+            self._lack = ""
 
     def _base(self, message: Odometry, now: float) -> None:
         time = seconds(message.header.stamp) or now
@@ -195,7 +200,7 @@ class ControllerNode(Node):
         return Float64MultiArray(data=command.ctrl[self._layout.order].tolist()), command.final
 
     def _predict(self) -> None:
-        # Asking makes the next plan dearer, so only while someone looks.
+        # A prediction slows the next plan down, so ask for one only while there is a subscriber.
         if self._predictions.get_subscription_count():
             prediction = self._controller.prediction()
             if prediction is not None:
@@ -203,7 +208,8 @@ class ControllerNode(Node):
                 self._predictions.publish(self._path.message(time, qpos, self._frames.world))
 
     def _diagnose(self) -> None:
-        report, refusals = self._controller.report(), self._refusals.recent()
+        report = self._controller.report()
+        refusals = self._refusals.recent()
         status = diagnosis(report, self._lack, refusals, self._assembler.estimated)
         status.name = self.get_fully_qualified_name()
         header = Header(stamp=self.get_clock().now().to_msg())

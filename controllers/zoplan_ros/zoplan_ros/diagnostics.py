@@ -11,7 +11,7 @@ _SHOWN_SECONDS = 5.0
 
 
 class Refusals:
-    """The last refused message of each topic. A good one after it does not hide it at once."""
+    """Keeps each topic's last refusal for a few seconds, even if good messages follow."""
 
     def __init__(self) -> None:
         self._last = dict[str, tuple[float, str]]()
@@ -19,7 +19,8 @@ class Refusals:
 
     def add(self, topic: str, error: Exception) -> str:
         """Return the text to log, which is empty if the topic was in the log within a second."""
-        now, text = time.monotonic(), f"Refused a message on {topic}. {error}"
+        now = time.monotonic()
+        text = f"Refused a message on {topic}. {error}"
         self._last[topic] = now, text
         if topic in self._logged and now - self._logged[topic] < 1:
             return ""
@@ -27,7 +28,7 @@ class Refusals:
         return text
 
     def recent(self) -> list[str]:
-        """Those of the last few seconds."""
+        """Return the refusals of the last few seconds."""
         now = time.monotonic()
         return [text for then, text in self._last.values() if now - then <= _SHOWN_SECONDS]
 
@@ -35,8 +36,9 @@ class Refusals:
 def diagnosis(
     report: Report, lack: str, refusals: list[str], estimated: Collection[str]
 ) -> DiagnosticStatus:
-    """`lack` is why no whole state came of the last JointState, which matters only in a fault."""
-    levels, warnings = DiagnosticStatus, [*filter(None, [report.warning]), *refusals]
+    """Return the node's status. `lack` says why the state is incomplete, and shows in a fault."""
+    levels = DiagnosticStatus
+    warnings = [*filter(None, [report.warning]), *refusals]
     is_ok = report.status == "ok"
     level = levels.ERROR
     if is_ok or report.status == "waiting":

@@ -1,4 +1,4 @@
-"""From the frames that messages name to the model's own."""
+"""Converts poses from the frames that messages name to the model's own."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -26,12 +26,12 @@ class Placement:
 
     @classmethod
     def of(cls, position: np.ndarray, quat: np.ndarray) -> Self:
-        """From a quaternion with w first."""
+        """Return the placement of a position and a quaternion with w first."""
         return cls(np.array(position), Rotation.from_quat(np.roll(quat, -1)))
 
     @property
     def quat(self) -> np.ndarray:
-        """With w first."""
+        """The rotation as a quaternion with w first."""
         return np.roll(self.rotation.as_quat(), 1)
 
     def __mul__(self, inner: "Placement") -> "Placement":
@@ -39,7 +39,7 @@ class Placement:
         return Placement(position, self.rotation * inner.rotation)
 
     def inverse(self) -> "Placement":
-        """Where the other frame is in this one."""
+        """Return where the other frame is in this one."""
         back = self.rotation.inv()
         return Placement(-back.apply(self.position), back)
 
@@ -48,7 +48,7 @@ _SAME = Placement(np.zeros(3), Rotation.identity())
 
 
 def tf_buffer(node: Node) -> Any:
-    """One that the node keeps filled, or None without tf2."""
+    """Return a tf2 buffer that the node keeps filled, or None if tf2 is not installed."""
     try:
         from tf2_ros import Buffer, TransformListener
     except ImportError:
@@ -59,14 +59,17 @@ def tf_buffer(node: Node) -> Any:
 
 
 class Frames:
-    """The model places its bodies that are fixed to the world or the base, and tf2 all others.
+    """Finds where frames are. The model knows its bodies that are fixed to the world or the base.
 
-    A frame that neither can place is a ValueError.
+    All other frames are looked up in tf2. A frame that neither knows raises a ValueError.
     """
 
     def __init__(self, layout: Layout, world: str, buffer: Any = None) -> None:
-        self.world, self._base, self._buffer = world, layout.base_frame, buffer
-        model, data = layout.model, mujoco.MjData(layout.model)
+        self.world = world
+        self._base = layout.base_frame
+        self._buffer = buffer
+        model = layout.model
+        data = mujoco.MjData(layout.model)
         mujoco.mj_kinematics(model, data)
         places = [Placement.of(*pose) for pose in zip(data.xpos, data.xquat, strict=True)]
         names = [model.body(body).name for body in range(model.nbody)]
@@ -82,13 +85,14 @@ class Frames:
         } | dict.fromkeys(("", self._base, *set(_USUAL_BASES).difference(names)), _SAME)
 
     def place(self, frame: str, time: float) -> Placement:
-        """Where a frame is in the model's world."""
+        """Return where a frame is in the model's world."""
         frame = frame.lstrip("/")
         return self._fixed.get(frame) or self._look_up(self.world, frame, time)
 
     def pose(self, pose: Pose, frame: Placement) -> tuple[np.ndarray, np.ndarray | None]:
-        """The position in the world, and the quaternion unless the sender left it out."""
-        position, quat = vector(pose.position), quaternion(pose.orientation)
+        """Return the position in the world, and the quaternion or None if the sender gave none."""
+        position = vector(pose.position)
+        quat = quaternion(pose.orientation)
         if not np.abs([*position, *quat]).max() < mujoco.mjMAXVAL:
             raise ValueError("A pose holds NaN, infinity or a huge number.")
         # ROS 2 fills an empty quaternion with w = 1, and a bridge from ROS 1 with zeros.
@@ -98,17 +102,22 @@ class Frames:
         return placed.position, placed.quat
 
     def odometry(self, message: Odometry, time: float) -> Odometry:
-        """That of the floating base in the model's world."""
-        frame, child = self.place(message.header.frame_id, time), message.child_frame_id.lstrip("/")
+        """Convert a message to the odometry of the floating base in the model's world."""
+        frame = self.place(message.header.frame_id, time)
+        child = message.child_frame_id.lstrip("/")
         base = self._base_in.get(child) or self._look_up(child, self._base, time)
         if frame is _SAME and base is _SAME:
             return message
-        pose, twist, moved = message.pose.pose, message.twist.twist, Odometry()
+        pose = message.pose.pose
+        twist = message.twist.twist
+        moved = Odometry()
         placed = frame * Placement.of(vector(pose.position), quaternion(pose.orientation)) * base
         moved.header.frame_id = message.header.frame_id and self.world
         fill_pose(moved.pose.pose, placed.position, placed.quat)
-        angular, back = vector(twist.angular), base.rotation.inv()
-        v, w = moved.twist.twist.linear, moved.twist.twist.angular
+        angular = vector(twist.angular)
+        back = base.rotation.inv()
+        v = moved.twist.twist.linear
+        w = moved.twist.twist.angular
         v.x, v.y, v.z = back.apply(vector(twist.linear) + np.cross(angular, base.position)).tolist()
         w.x, w.y, w.z = back.apply(angular).tolist()
         return moved

@@ -1,4 +1,4 @@
-"""Between ROS messages and a MuJoCo model's arrays."""
+"""Converts between ROS messages and a MuJoCo model's arrays."""
 
 import math
 from collections.abc import Sequence
@@ -14,35 +14,36 @@ from sensor_msgs.msg import JointState
 import zoplan
 
 _JOINT = mujoco.mjtJoint
-_SHORTEST_STEP = 0.0009  # seconds. Over less, a difference of positions is mostly jitter
-_LONGEST_STEP = 0.5  # over more, it is no present velocity
-_FARTHEST_JUMP = 0.05  # metres, from the base's last position to exactly the origin
+_SHORTEST_STEP = 0.0009  # seconds. A difference of positions over less time is mostly jitter.
+_LONGEST_STEP = 0.5  # seconds. A difference over more time is too old to be the velocity.
+_FARTHEST_JUMP = 0.05  # metres. A base that was further away cannot be at exactly the origin.
 
 
 def seconds(stamp: Time | Duration) -> float:
-    """Of a stamp or a duration."""
+    """Return a stamp or a duration in seconds."""
     return stamp.sec + stamp.nanosec / 1e9
 
 
 def vector(message: Point | Vector3) -> np.ndarray:
-    """As [3]."""
+    """Return a point or a vector as an array [3]."""
     return np.array([message.x, message.y, message.z])
 
 
 def quaternion(message: Quaternion) -> np.ndarray:
-    """With w first, as MuJoCo has it."""
+    """Return a quaternion as an array with w first, as MuJoCo has it."""
     return np.array([message.w, message.x, message.y, message.z])
 
 
 def fill_pose(pose: Pose, position: np.ndarray, quat: np.ndarray) -> None:
-    """From a quaternion with w first."""
-    p, q = pose.position, pose.orientation
+    """Write a position and a quaternion with w first into a pose message."""
+    p = pose.position
+    q = pose.orientation
     p.x, p.y, p.z = position.tolist()
     q.w, q.x, q.y, q.z = quat.tolist()
 
 
 def wrapped(angle: float) -> float:
-    """Within half a turn of zero."""
+    """Return the same angle within half a turn of zero."""
     return math.remainder(angle, math.tau)
 
 
@@ -52,19 +53,24 @@ class Layout:
     Attributes:
         joints: The index in qpos and that in qvel of each hinge and slide, by name.
         base: The same for the floating base, if there is one.
-        base_body, base_frame: Its body, or else -1, and the name of that in ROS.
+        base_body, base_frame: The base's body or else -1, and its frame's name in ROS.
         endless: The names of the hinges without limits, whose encoders may wrap.
         order: For each entry of a command message, its control.
     """
 
     def __init__(self, model: mujoco.MjModel, commanded: Sequence[str] | None) -> None:
-        self.model, self.joints = model, dict[str, tuple[int, int]]()
+        self.model = model
+        self.joints = dict[str, tuple[int, int]]()
         self.base: tuple[int, int] | None = None
-        self.base_body, self.base_frame, self.endless = -1, "base", set[str]()
+        self.base_body = -1
+        self.base_frame = "base"
+        self.endless = set[str]()
         for joint in map(model.joint, range(model.njnt)):
-            kind, places = int(joint.type[0]), (int(joint.qposadr[0]), int(joint.dofadr[0]))
+            kind = int(joint.type[0])
+            places = (int(joint.qposadr[0]), int(joint.dofadr[0]))
             if kind == _JOINT.mjJNT_FREE and self.base is None:
-                self.base, self.base_body = places, int(joint.bodyid[0])
+                self.base = places
+                self.base_body = int(joint.bodyid[0])
                 self.base_frame = model.body(self.base_body).name or "base"
             elif kind in (_JOINT.mjJNT_HINGE, _JOINT.mjJNT_SLIDE) and joint.name:
                 self.joints[joint.name] = places
@@ -87,7 +93,7 @@ class Layout:
         self.order = [driven.index(name) for name in commanded] if commanded else range(model.nu)
 
     def joint_state(self, data: mujoco.MjData, stamp: Time) -> JointState:
-        """Of a simulation, whose encoders wrap at half a turn."""
+        """Return the JointState of a simulation. Its encoders wrap at half a turn."""
         message = JointState(name=list(self.joints))
         message.header.stamp = stamp
         message.position = [
@@ -98,13 +104,17 @@ class Layout:
         return message
 
     def odometry(self, data: mujoco.MjData, stamp: Time, frame: str = "odom") -> Odometry:
-        """Of a simulation with a floating base. Its twist is in the base's own frame."""
+        """Return the Odometry of a simulated floating base. The twist is in the base's frame."""
         assert self.base is not None
-        pose, twist = data.qpos[self.base[0] :][:7], data.qvel[self.base[1] :][:6]
-        message, quat = Odometry(child_frame_id=self.base_frame), np.roll(pose[3:], -1)
-        message.header.stamp, message.header.frame_id = stamp, frame
+        pose = data.qpos[self.base[0] :][:7]
+        twist = data.qvel[self.base[1] :][:6]
+        message = Odometry(child_frame_id=self.base_frame)
+        quat = np.roll(pose[3:], -1)
+        message.header.stamp = stamp
+        message.header.frame_id = frame
         fill_pose(message.pose.pose, pose[:3], pose[3:])
-        v, w = message.twist.twist.linear, message.twist.twist.angular
+        v = message.twist.twist.linear
+        w = message.twist.twist.angular
         v.x, v.y, v.z = Rotation.from_quat(quat).inv().apply(twist[:3]).tolist()
         w.x, w.y, w.z = twist[3:].tolist()
         return message
@@ -113,19 +123,22 @@ class Layout:
 class StateAssembler:
     """Puts one state together from messages that each hold a part, at times of their own.
 
-    What cannot be used is a ValueError that names the cause.
+    A message that cannot be used raises a ValueError that names the cause.
 
     Attributes:
-        positions: Of the joints that have been reported, with the turns that their encoders drop.
+        positions: The reported joints' positions, including the turns that their encoders drop.
         estimated: The joints whose velocities come from their positions.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, model = layout, layout.model
+        self._layout = layout
+        model = layout.model
         self._qpos = (model.key_qpos[0] if model.nkey else model.qpos0).copy()
         self._qvel = np.zeros(model.nv)
-        self._stamps, self._intervals = np.full(model.nv, -np.inf), np.full(model.nv, np.inf)
-        self.positions, self.estimated = dict[str, float](), set[str]()
+        self._stamps = np.full(model.nv, -np.inf)
+        self._intervals = np.full(model.nv, np.inf)
+        self.positions = dict[str, float]()
+        self.estimated = set[str]()
         self._earlier = dict[str, tuple[float, float, float]]()  # time, position and velocity
         ties = (model.eq_type == mujoco.mjtEq.mjEQ_JOINT.value) & (model.eq_obj2id >= 0)
         self._mimics = {
@@ -137,14 +150,19 @@ class StateAssembler:
         }
 
     def add_joints(self, message: JointState, time: float) -> bool:
-        """Whether it holds a joint of the model. A mimic without a reading follows its leader."""
-        names, joints = message.name, self._layout.joints
+        """Take in a JointState, and return whether it holds a joint of the model.
+
+        A mimic joint without a reading follows its leader.
+        """
+        names = message.name
+        joints = self._layout.joints
         if joints.keys().isdisjoint(names):
             return False
         if len(message.position) != len(names) or len(message.velocity) not in (0, len(names)):
             raise ValueError("It needs a position for each name, and a velocity for each or none.")
         speeds = message.velocity or [math.nan] * len(names)
-        readings, lost = dict[str, tuple[float, float]](), list[str]()
+        readings = dict[str, tuple[float, float]]()
+        lost = list[str]()
         for name, position, speed in zip(names, message.position, speeds, strict=True):
             if name in joints and abs(position) < mujoco.mjMAXVAL:
                 readings[name] = position, self._follow(name, position, speed, time)
@@ -159,7 +177,8 @@ class StateAssembler:
         for name, (position, speed) in readings.items():
             if math.isfinite(speed):  # an estimate takes two readings
                 at, dof = joints[name]
-                self._qpos[at], self._qvel[dof] = position, speed
+                self._qpos[at] = position
+                self._qvel[dof] = speed
                 self._stamp(dof, time)
         return True
 
@@ -181,39 +200,45 @@ class StateAssembler:
         return speed
 
     def add_base(self, message: Odometry, time: float) -> None:
-        """It must be of the base itself, in the model's world."""
+        """Take in an Odometry, which must describe the base itself in the model's world."""
         assert self._layout.base is not None
-        (at, dof), pose, twist = self._layout.base, message.pose.pose, message.twist.twist
-        position, quat = vector(pose.position), quaternion(pose.orientation)
-        linear, angular = vector(twist.linear), vector(twist.angular)
+        at, dof = self._layout.base
+        pose = message.pose.pose
+        twist = message.twist.twist
+        position = vector(pose.position)
+        quat = quaternion(pose.orientation)
+        linear = vector(twist.linear)
+        angular = vector(twist.angular)
         if not np.abs([*position, *quat, *linear, *angular]).max() < mujoco.mjMAXVAL:
             raise ValueError("It holds NaN, infinity or a huge number.")
         if not 0.5 < (length := np.linalg.norm(quat)) < 2:
             raise ValueError("Its quaternion is far from unit length.")
-        # An empty pose is a valid one in ROS 2, so it takes more to believe that the base is there.
+        # An unfilled pose is valid in ROS 2. Believe it only if the base was near the origin.
         if not position.any() and quat.tolist() == [1, 0, 0, 0]:
             is_near = np.linalg.norm(self._qpos[at : at + 3]) <= _FARTHEST_JUMP
             if not (message.header.frame_id and is_near):
                 raise ValueError("Its pose is empty: exactly the origin, with w = 1.")
-        self._qpos[at : at + 3], self._qpos[at + 3 : at + 7] = position, quat / length
+        self._qpos[at : at + 3] = position
+        self._qpos[at + 3 : at + 7] = quat / length
         # MuJoCo wants the linear velocity in the world's frame.
         mujoco.mju_rotVecQuat(self._qvel[dof : dof + 3], linear, quat / length)
         self._qvel[dof + 3 : dof + 6] = angular
         self._stamp(slice(dof, dof + 6), time)
 
     def _stamp(self, dofs: int | slice, time: float) -> None:
-        self._intervals[dofs], self._stamps[dofs] = abs(time - self._stamps[dofs]), time
+        self._intervals[dofs] = abs(time - self._stamps[dofs])
+        self._stamps[dofs] = time
 
     def missing(self, time: float, timeout: float) -> list[str]:
-        """The parts that are overdue at `time`, by their own rhythm and by `timeout` at most."""
-        # A whole `timeout` here would let the other parts keep a dead one fresh for twice that.
+        """Name the parts that are overdue at `time`, judged by their usual rate and `timeout`."""
+        # With the whole `timeout` here, a dead part would go unnoticed for twice that time.
         is_known = np.abs(time - self._stamps) <= (3 * self._intervals).clip(timeout / 4, timeout)
         names = [name for name, (_, dof) in self._layout.joints.items() if not is_known[dof]]
         base = self._layout.base
         return names if base is None or is_known[base[1]] else [*names, "the odometry"]
 
     def state(self, time: float) -> zoplan.State:
-        """With every part moved on to `time`. None may be missing."""
+        """Return the state with every part extrapolated to `time`. No part may be missing."""
         qpos = self._qpos.copy()
         mujoco.mj_integratePos(self._layout.model, qpos, self._qvel * (time - self._stamps), 1.0)
         return zoplan.State(time=time, qpos=qpos, qvel=self._qvel)

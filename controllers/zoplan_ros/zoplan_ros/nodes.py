@@ -16,17 +16,17 @@ from rclpy.signals import SignalHandlerOptions
 import zoplan
 from zoplan_ros.messages import Layout
 
-_MOST_MESSAGES = 10  # of a topic at once, so that a flood cannot hold up the commands
+_MOST_MESSAGES = 10  # the most taken from a topic at once, so a flood cannot delay the commands
 
 
 def fixed_parameter(node: Node, name: str, default: Any = None) -> Any:
-    """One that is read once. It takes any type, since YAML makes an integer of `250`."""
+    """Declare a read-only parameter and return it. It takes any type, as `250` is an int."""
     descriptor = ParameterDescriptor(read_only=True, dynamic_typing=True)
     return node.declare_parameter(name, default, descriptor).value
 
 
 def positive_parameter(node: Node, name: str, default: float) -> float:
-    """A fixed one that must be a number above zero."""
+    """Return a read-only parameter that must be a number above zero."""
     value = fixed_parameter(node, name, default)
     if not is_number(value) or value <= 0:
         raise ValueError(f"The parameter {name!r} must be a number above zero, not {value!r}.")
@@ -34,7 +34,7 @@ def positive_parameter(node: Node, name: str, default: float) -> float:
 
 
 def seconds_parameter(node: Node, name: str, default: float) -> float:
-    """A fixed one that must be a number of at least zero."""
+    """Return a read-only parameter that must be a number of at least zero."""
     value = fixed_parameter(node, name, default)
     if not is_number(value) or value < 0:
         raise ValueError(f"The parameter {name!r} must be zero or more seconds, not {value!r}.")
@@ -42,7 +42,7 @@ def seconds_parameter(node: Node, name: str, default: float) -> float:
 
 
 def pair_parameter(node: Node, name: str, nu: int) -> Any:
-    """A fixed one of two halves, since a parameter cannot be a list of lists."""
+    """Return a read-only list as its two halves, since a parameter cannot be a list of lists."""
     if (value := fixed_parameter(node, name)) is None:
         return None
     if not isinstance(value, list) or len(value) not in (2, 2 * nu):
@@ -51,7 +51,7 @@ def pair_parameter(node: Node, name: str, nu: int) -> Any:
 
 
 def world_parameter(node: Node, layout: Layout) -> str:
-    """The name of the frame at the model's origin."""
+    """Return the name of the frame at the model's origin."""
     value = fixed_parameter(node, "world_frame", "world" if layout.base is None else "odom")
     if not isinstance(value, str) or not value.lstrip("/"):
         raise ValueError(f"The parameter 'world_frame' must name a frame, not {value!r}.")
@@ -59,19 +59,19 @@ def world_parameter(node: Node, layout: Layout) -> str:
 
 
 def is_number(value: Any) -> bool:
-    """Whether a parameter's value is a finite number."""
+    """Tell whether a parameter's value is a finite number."""
     return type(value) in (int, float) and math.isfinite(value)
 
 
 def task_parameter(node: Node) -> zoplan.Task:
-    """The task that the parameter `task` names."""
+    """Load the task that the parameter `task` names."""
     if not (name := fixed_parameter(node, "task")):
         raise ValueError("Set the parameter 'task' to the path of a task.py or of its folder.")
     return zoplan.load_task(str(name))
 
 
 def drain(subscription: Any) -> None:
-    """Hand the messages that wait to the callback now. An executor takes one in each round."""
+    """Pass all waiting messages to the callback now. An executor would take one in each round."""
     with subscription.handle:
         for _ in range(_MOST_MESSAGES):
             taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
@@ -82,13 +82,15 @@ def drain(subscription: Any) -> None:
 
 def run(make: Callable[[], Node]) -> int:
     """Spin a node until Ctrl-C, SIGTERM or SIGHUP, and return the exit status."""
-    node, is_asked = None, False
+    node = None
+    is_asked = False
 
     def ask_to_end(*_: object) -> None:
         # Only the start is cut short. An exception could tear a command or the stop apart, and
         # under `ros2 launch` Ctrl-C arrives twice, with SIGTERM 5 s later.
         nonlocal is_asked
-        was_asked, is_asked = is_asked, True
+        was_asked = is_asked
+        is_asked = True
         if node is None and not was_asked:
             raise KeyboardInterrupt
 

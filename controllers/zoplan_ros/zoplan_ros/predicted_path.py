@@ -14,11 +14,12 @@ _MOST_POSES = 16  # each takes time from the thread that sends the commands
 
 
 class PredictedPath:
-    """Of the named body, or else the floating base, or else the end of the longest chain."""
+    """The path of the named body, or else the floating base, or else the longest chain's end."""
 
     def __init__(self, layout: Layout, name: Any = None) -> None:
         self._model = model = layout.model
-        self._data, names = mujoco.MjData(model), [model.body(b).name for b in range(model.nbody)]
+        self._data = mujoco.MjData(model)
+        names = [model.body(b).name for b in range(model.nbody)]
         if name is not None and not (name and name in names):
             raise ValueError(
                 f"predicted_body must be one of {[*filter(None, names)]}, not {name!r}."
@@ -27,16 +28,20 @@ class PredictedPath:
         for body in range(1, model.nbody):
             depths[body] = depths[model.body_parentid[body]] + 1
         end = int(np.argmax(depths * (model.body_weldid > 0)))
-        self._body = names.index(name) if name else end if layout.base is None else layout.base_body
+        default = end if layout.base is None else layout.base_body
+        self._body = names.index(name) if name else default
 
     def message(self, times: np.ndarray, qpos: np.ndarray, frame: str) -> Path:
-        """From times [T] and positions [T, nq]."""
-        path, data = Path(), self._data
+        """Return the Path for times [T] and positions [T, nq]."""
+        path = Path()
+        data = self._data
         for index in np.linspace(0, len(times) - 1, min(len(times), _MOST_POSES)).round():
             data.qpos = qpos[int(index)]
             mujoco.mj_kinematics(self._model, data)
-            pose, stamp = PoseStamped(), Time(nanoseconds=max(0, round(1e9 * times[int(index)])))
-            pose.header.stamp, pose.header.frame_id = stamp.to_msg(), frame
+            pose = PoseStamped()
+            stamp = Time(nanoseconds=max(0, round(1e9 * times[int(index)])))
+            pose.header.stamp = stamp.to_msg()
+            pose.header.frame_id = frame
             fill_pose(pose.pose, data.xpos[self._body], data.xquat[self._body])
             path.poses.append(pose)
         # With no stamp, RViz takes the newest transform. It has none yet for a time to come.

@@ -1,4 +1,4 @@
-"""Goals, paths, joint trajectories and velocities, from their messages into a task's params."""
+"""Writes goals, paths, joint trajectories and velocities from messages into a task's params."""
 
 from collections.abc import Mapping, MutableMapping
 from typing import Any
@@ -14,19 +14,23 @@ from zoplan_ros.frames import Frames
 from zoplan_ros.messages import Layout, seconds, wrapped
 
 _LATEST = 0.5  # seconds by which a reference may be over when it arrives
-_EARLIEST = 3600.0  # and by which it may lie ahead. Beyond, its sender has another clock
+_EARLIEST = 3600.0  # seconds by which it may lie ahead. More means that the clocks differ.
 
 
 class References:
-    """Each setter takes a message and the present time. A ValueError leaves the params as they are.
+    """Sets a task's params from messages.
 
+    Each setter takes a message and the present time. A ValueError leaves the params as they are.
     A commanded velocity is zero from the start, whatever the task has.
     """
 
     def __init__(
         self, params: MutableMapping[str, Any], layout: Layout, frames: Frames, timeout: float
     ) -> None:
-        self._params, self._layout, self._frames, self._timeout = params, layout, frames, timeout
+        self._params = params
+        self._layout = layout
+        self._frames = frames
+        self._timeout = timeout
         self._kinds = {name: getattr(old, "new_tensor", np.array) for name, old in params.items()}
         # In a task that can do without a joint goal, a goal or a path ends it.
         self._ended = {"joint_goal": None} if params.get("joint_goal", ()) is None else {}
@@ -35,7 +39,7 @@ class References:
             self._set("velocity", np.zeros(3))
 
     def set_goal(self, message: PoseStamped, now: float) -> None:
-        """An orientation that is left out stays as it is."""
+        """Set the goal. If the message gives no orientation, the wanted one stays as it is."""
         time = min(seconds(message.header.stamp) or now, now)
         frame = self._frames.place(message.header.frame_id, time)
         position, quat = self._frames.pose(message.pose, frame)
@@ -44,10 +48,11 @@ class References:
         self._orient(quat, now)
 
     def set_path(self, message: Path, now: float) -> None:
-        """Each pose is due at its own stamp."""
+        """Set a goal that moves. Each pose is due at its own stamp."""
         if not message.poses:
             raise ValueError("It has no poses.")
-        stamp, frames = seconds(message.header.stamp), self._frames
+        stamp = seconds(message.header.stamp)
+        frames = self._frames
         times = np.array([seconds(pose.header.stamp) for pose in message.poses])
         start = stamp or now
         if times[0] == 0 or (not stamp and times[0] < now / 2):
@@ -70,8 +75,9 @@ class References:
     def set_joint_trajectory(
         self, message: JointTrajectory, now: float, measured: Mapping[str, float]
     ) -> None:
-        """It leads on from the present reference, where the joints that it leaves out stay."""
-        joints, names = list(self._layout.joints), list(message.joint_names)
+        """Set a joint goal that moves on from the present one. Unnamed joints keep their goal."""
+        joints = list(self._layout.joints)
+        names = list(message.joint_names)
         present = self._joint_goal(now, measured)
         if not message.points:  # as for ros2_control's trajectory controller, that ends the motion
             self._set("joint_goal", present)
@@ -96,7 +102,7 @@ class References:
         self._params["joint_goal"] = timed
 
     def set_velocity(self, message: Twist, now: float) -> None:
-        """Forward, left and turning."""
+        """Set the commanded velocity: forward, left and turning."""
         velocity = (message.linear.x, message.linear.y, message.angular.z)
         if not np.isfinite(velocity).all():
             raise ValueError("It holds NaN or infinity.")
@@ -104,7 +110,7 @@ class References:
         self._velocity_time = now
 
     def expire(self, now: float) -> None:
-        """A sender that falls silent must not leave the robot walking."""
+        """Zero a velocity that is too old, so that a silent sender leaves no robot walking."""
         if self._velocity_time is not None and 0 < self._timeout < abs(now - self._velocity_time):
             self._set("velocity", np.zeros(3))
             self._velocity_time = None

@@ -26,32 +26,38 @@ def force_driven_dofs(model: mujoco.MjModel) -> list[int]:
 
 
 class SimulatedDrives:
-    """A command acts after `delay`, and until the next does. Before the first, brakes are on."""
+    """A command acts from `delay` after its arrival. The brakes are on until the first one acts."""
 
     def __init__(self, model: mujoco.MjModel, delay: float, adds_gravity: bool) -> None:
-        self._model, self._delay, self._is_braked = model, delay, True
-        self.data, self._at_rest = mujoco.MjData(model), mujoco.MjData(model)
+        self._model = model
+        self._delay = delay
+        self._is_braked = True
+        self.data = mujoco.MjData(model)
+        self._at_rest = mujoco.MjData(model)
         if model.nkey:
             mujoco.mj_resetDataKeyframe(model, self.data, 0)
         self._coming = deque[tuple[float, np.ndarray]]()
         self._carried = force_driven_dofs(model) if adds_gravity else []
 
     def send(self, ctrl: np.ndarray, time: float) -> None:
-        """A command that arrives at `time`."""
+        """Queue a command that arrives at `time`."""
         self._coming.append((time + self._delay, ctrl))
 
     def skip_to(self, time: float) -> None:
-        """Set the clock, with no motion."""
+        """Set the clock without moving the robot."""
         latest = time + self._delay
         self._coming = deque((min(due, latest), ctrl) for due, ctrl in self._coming)
         self.data.time = time
 
     def advance_to(self, time: float) -> None:
-        """In whole steps."""
-        model, data, step = self._model, self.data, self._model.opt.timestep
+        """Simulate up to `time`, in whole steps."""
+        model = self._model
+        data = self.data
+        step = self._model.opt.timestep
         for _ in range(int((time - data.time) / step + 1e-3)):
             while self._coming and self._coming[0][0] <= data.time + step / 2:
-                data.ctrl, self._is_braked = self._coming.popleft()[1], False
+                data.ctrl = self._coming.popleft()[1]
+                self._is_braked = False
             if self._is_braked:
                 data.time += step
                 continue
@@ -60,8 +66,9 @@ class SimulatedDrives:
             mujoco.mj_step(model, data)
 
     def _weight(self) -> np.ndarray:
-        """The joint forces that carry what the model's own `gravcomp` does not."""
-        model, still = self._model, self._at_rest
+        """Return the joint forces that carry the weight which the model's `gravcomp` leaves."""
+        model = self._model
+        still = self._at_rest
         still.qpos = self.data.qpos
         for stage in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_comVel, mujoco.mj_passive):
             stage(model, still)

@@ -27,12 +27,13 @@ _LONGEST_CATCH_UP = 0.1  # seconds
 
 
 class SimulatedRobot(Node):
-    """Its brakes are on until the first command. With `use_sim_time` it publishes the clock."""
+    """The robot is braked until the first command. With `use_sim_time` it publishes the clock."""
 
     def __init__(self) -> None:
         super().__init__("simulated_robot")
         task = task_parameter(self)
-        self._model, of_task = task.model, task.settings.get("controller", {})
+        self._model = task.model
+        of_task = task.settings.get("controller", {})
         self._layout = Layout(task.model, fixed_parameter(self, "joints"))
         self._frame = world_parameter(self, self._layout)
         delay = seconds_parameter(self, "delay", float(of_task.get("delay") or 0))
@@ -45,7 +46,8 @@ class SimulatedRobot(Node):
         self._clock_topic = None
         if self.get_parameter("use_sim_time").value:
             self._clock_topic = self.create_publisher(ClockMessage, "/clock", 1)
-        self._wall, self._due = Clock(clock_type=ClockType.SYSTEM_TIME), 0.0
+        self._wall = Clock(clock_type=ClockType.SYSTEM_TIME)
+        self._due = 0.0
         self._joints = self.create_publisher(JointState, "joint_states", qos_profile_sensor_data)
         self._base = self.create_publisher(Odometry, "odom", qos_profile_sensor_data)
         self.create_subscription(Float64MultiArray, "commands", self._obey, 1)
@@ -74,7 +76,7 @@ class SimulatedRobot(Node):
         if self._layout.base is not None:
             self._base.publish(self._layout.odometry(data, stamp, self._frame))
         self._joints.publish(self._layout.joint_state(data, stamp))
-        # Last, since a tick sets off a command, which should have the state of that moment.
+        # The clock goes last. It triggers a command, which should see the state of that moment.
         if self._clock_topic:
             self._clock_topic.publish(ClockMessage(clock=stamp))
 

@@ -16,25 +16,29 @@ from std_msgs.msg import Float64MultiArray
 from zoplan_ros.nodes import drain
 
 _STALLED = 0.5  # seconds without a tick, after which a simulated clock counts as stopped
-_PATIENCE = 5.0  # with a slow one. `ros2 launch` kills a node 10 s after Ctrl-C
-_REPEATS, _REPEAT_SECONDS = 4, 0.01  # for a subscriber that does not ask for a lost final command
-_DELIVERY, _DISCOVERY = 1.0, 5.0  # the most seconds to wait for an acknowledgement, and for peers
+_PATIENCE = 5.0  # seconds to follow a slow clock. `ros2 launch` kills a node 10 s after Ctrl-C.
+_REPEATS = 4  # the final command is repeated, since a best-effort subscriber may lose it
+_REPEAT_SECONDS = 0.01
+_DELIVERY = 1.0  # the most seconds to wait for an acknowledgement
+_DISCOVERY = 5.0  # the most seconds to wait for peers
 
 
 class StopClock:
-    """The node's time while that runs. Where it does not, the steady clock carries it on."""
+    """Follows the node's clock while that runs, and the steady clock once it has stalled."""
 
     def __init__(self, now: float, steady: float) -> None:
         self._time = self._newest = now
         self._began = self._ticked = self._steady = steady
 
     def read(self, now: float, steady: float) -> float:
-        """From the present readings of both clocks. It never goes back."""
+        """Return the time, given the present readings of both clocks. It never goes back."""
         if now > self._newest:
-            self._newest, self._ticked = now, steady
+            self._newest = now
+            self._ticked = steady
         if steady - self._ticked > _STALLED or steady - self._began > _PATIENCE:
             self._time += steady - self._steady
-        self._time, self._steady = max(self._time, now), steady
+        self._time = max(self._time, now)
+        self._steady = steady
         return self._time
 
 
@@ -45,13 +49,16 @@ def bring_to_rest(
     now: Callable[[], float],
     period: float,
 ) -> None:
-    """Take states in and publish what `ask` gives for each time, until it says that is final."""
-    clock, is_final, last = StopClock(now(), time.monotonic()), False, None
+    """Take in states and publish the commands that `ask` gives, until one is final."""
+    clock = StopClock(now(), time.monotonic())
+    is_final = False
+    last = None
     while not is_final:
         began = time.monotonic()
         _take_messages(node)
         if (moment := clock.read(now(), began)) != last:
-            (message, is_final), last = ask(moment), moment
+            message, is_final = ask(moment)
+            last = moment
             commands.publish(message)
         time.sleep(max(0.0, began + period - time.monotonic()))
     for _ in range(_REPEATS):
@@ -61,17 +68,18 @@ def bring_to_rest(
 
 
 def _take_messages(node: Node) -> None:
-    """An executor would call nothing here if the node ends inside a callback."""
+    """Run the subscriptions' callbacks. An executor would not, if the node ends in a callback."""
     for subscription in list(node.subscriptions):
         with contextlib.suppress(Exception):  # one whose error ends the node may raise again
             drain(subscription)
 
 
 def stand_in(node: Node, commands: Publisher) -> Callable[..., Any]:
-    """What opens a node and a publisher with the same topics, once `node`'s context is shut down.
+    """Return a function that opens a second node and publisher on the same topics.
 
-    rclpy tells of a shutdown only when nothing can be published any more, or be asked of a node.
-    It takes a function that says whether a new state has come.
+    The second node stops the robot after the context of `node` is shut down. rclpy reports a
+    shutdown only when nothing can be published any more. The returned function takes a callback
+    that tells whether a new state has come.
     """
     if get_current_signal_handlers_options() != SignalHandlerOptions.NO:
         node.get_logger().warning(

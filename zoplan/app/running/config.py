@@ -14,11 +14,12 @@ from zoplan.planning.settings import SETTING_NAMES
 from zoplan.text import plainly_typed, read_text
 
 FORMAT_VERSION = 1
-_MAX_MIB, _MOST_MENDED = 1, 500
+_MAX_MIB = 1
+_MOST_MENDED = 500
 
 
 def read_setup(path: Path) -> Setup:
-    """The content of a settings file. Raises `ValueError`, naming the file, for a faulty one."""
+    """Read a settings file. A faulty one raises a `ValueError` that names the file."""
     try:
         return _setup(_parse(read_text(path, _MAX_MIB)))
     except ValueError as error:
@@ -26,14 +27,14 @@ def read_setup(path: Path) -> Setup:
 
 
 def as_text(setup: Setup) -> str:
-    """A settings file that `read_setup` reads back as `setup`."""
+    """Return the text of a settings file that `read_setup` reads back as `setup`."""
     options = {name: own for name, own in setup.settings.get("options", {}).items() if own}
     table = {**setup.settings, "options": options, "weights": setup.weights, "params": setup.params}
     return tomli_w.dumps({"version": FORMAT_VERSION} | {k: v for k, v in table.items() if v != {}})
 
 
 def _parse(text: str) -> dict[str, Any]:
-    # A legacy code page does no harm in a comment. Anywhere else we would have to guess it.
+    # Text in a legacy code page is harmless in a comment. Anywhere else it would need a guess.
     table = _loads(text)
     if "\N{REPLACEMENT CHARACTER}" in repr(table):
         raise ValueError("A name or value is in an unknown encoding. Save the file as UTF-8.")
@@ -41,7 +42,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _loads(text: str) -> dict[str, Any]:
-    """A line that TOML refuses is tried again with plain spaces, quotes and minus signs."""
+    """Parse TOML. A line that is refused is tried again with plain spaces, quotes and dashes."""
     lines = text.split("\n")
     for _ in range(_MOST_MENDED):
         try:
@@ -50,7 +51,8 @@ def _loads(text: str) -> dict[str, Any]:
             place = re.search(r"at line (\d+), column (\d+)", str(error))
             if place is None:
                 raise
-            row, column = int(place[1]) - 1, int(place[2]) - 1
+            row = int(place[1]) - 1
+            column = int(place[2]) - 1
             if (mended := plainly_typed(lines[row])) != lines[row]:
                 lines[row] = mended
             elif not (letter := lines[row][column : column + 1]).isascii():
@@ -73,7 +75,8 @@ def _setup(table: dict[str, Any]) -> Setup:
         )
     for key in table:
         check_choice("settings key", key, keys)
-    weights, params = table.pop("weights", {}), table.pop("params", {})
+    weights = table.pop("weights", {})
+    params = table.pop("params", {})
     if not isinstance(weights, dict) or not isinstance(params, dict):
         raise ValueError("weights and params must be tables, under [weights] and [params].")
     return Setup({}, weights, params).with_settings(**table)

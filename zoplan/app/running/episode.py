@@ -50,7 +50,8 @@ def run_episode(
             rewards = plant.rewards().tolist()
             summary["return"] = sum(rewards)
         except UnscoredError as error:
-            rewards, summary["unscored"] = [], str(error)
+            rewards = []
+            summary["unscored"] = str(error)
         if recorder is not None:
             recorder.state(StatePacker(plant.model).flatten(plant.data))
             recorder.result(plant.data.time, summary, rewards)
@@ -60,14 +61,14 @@ def run_episode(
 def recording(
     path: Path | None, name: str, plant: Plant, task: Task
 ) -> contextlib.AbstractContextManager[Recorder | None]:
-    """A recorder for a plant in lock step, if there is a path."""
+    """Return a context that gives a lossless recorder, or None if there is no path."""
     if path is None:
         return contextlib.nullcontext()
     return Recorder(path, name, plant.model, task.control_dt, is_lossless=True)
 
 
 def record_tick(recorder: Recorder, planner: Planner, plan: Plan, action: np.ndarray) -> None:
-    """The state that the plan was made from, and all that came of it."""
+    """Record the state that the plan was made from, the plan, its command and its prediction."""
     record_settings(recorder, plan.time, planner)
     recorder.state(plan._nominal.start)
     recorder.plan(plan.time, plan)
@@ -84,8 +85,11 @@ def _drive(
     on_tick: Callable[[], None],
     recorder: Recorder | None,
 ) -> dict[str, Any]:
-    task, settings = planner.task, planner.settings
-    milliseconds, in_rollouts, failed = np.empty(steps), 0.0, 0
+    task = planner.task
+    settings = planner.settings
+    milliseconds = np.empty(steps)
+    in_rollouts = 0.0
+    failed = 0
     for tick in range(steps):
         started = perf_counter()
         plan = planner.plan(plant.data)

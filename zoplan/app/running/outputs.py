@@ -1,4 +1,4 @@
-"""The files that a command writes. All is checked before the run, so that none is wasted."""
+"""The files that a command writes. Their paths are checked before the run, so none is wasted."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ from zoplan.tasks.suite import TASK_NAMES
 
 @dataclass(frozen=True)
 class Outputs:
-    """A video and a report are made from a recording, which is temporary unless asked for."""
+    """The paths to write. A video or a report needs a recording, which may be a temporary one."""
 
     video: Path | None
     report: Path | None
@@ -44,7 +44,7 @@ class Outputs:
 def prepared(
     video: Path | None, report: Path | None, record: Path | None = None
 ) -> Iterator[Outputs]:
-    """Raises unless all of them can be made."""
+    """Check that every requested file can be written, and yield their paths."""
     if record is not None:
         check_new_file(record, "--record")
         if record.resolve() in [path.resolve() for path in (video, report) if path]:
@@ -78,14 +78,17 @@ def check_writable(path: Path, flag: str) -> None:
 
 
 def check_new_file(path: Path, flag: str) -> None:
-    """Also refuse one that exists."""
+    """Refuse a path that exists, or at which no file can be made."""
     if os.path.lexists(path):
         raise FileExistsError(f"{path} exists. Remove it, or choose another {flag}.")
     check_writable(path, flag)
 
 
 def model_of(recording: Recording, task: str | None) -> mujoco.MjModel:
-    """The recording's own, or a task's. A file is never run just because a recording names it."""
+    """Return the model of `task`, or else the recording's own.
+
+    A task file is never run just because a recording names it.
+    """
     if task is None:
         try:
             return recording.model()
@@ -94,7 +97,8 @@ def model_of(recording: Recording, task: str | None) -> mujoco.MjModel:
                 raise ValueError(f"{error} Name its task with --task.") from None
     from zoplan.tasks.loading import load_task
 
-    model, size = load_task(task).model, len(recording.header["qpos"])
+    model = load_task(task).model
+    size = len(recording.header["qpos"])
     if model.nq != size:
         raise ValueError(f"The recording has {size} positions, and {task} has {model.nq}.")
     return model

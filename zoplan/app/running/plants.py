@@ -45,19 +45,19 @@ class Plant(Protocol):
         """Apply the plan's PD law at every physics step of one control period."""
 
     def episode_return(self) -> float:
-        """The return so far."""
+        """Return the sum of the rewards so far."""
 
     def rewards(self) -> np.ndarray:
-        """What each tick has added to it. A term of the whole episode counts at the last."""
+        """Return each tick's reward. A term for the whole episode counts at the last tick."""
 
 
 def make_plant(
     name: str, task: Task, seed: int, steps: int | None, device: str | torch.device = "cpu"
 ) -> Plant:
-    """dm_control's environment for one of its tasks, and plain MuJoCo for any other.
+    """Return dm_control's environment for one of its tasks, and plain MuJoCo for any other.
 
-    Without a number of `steps` it runs for ever, and keeps nothing of its past. The task's own
-    reward is worked out on the `device`, where its networks and constants may be.
+    Without a number of `steps` the plant runs for ever, and keeps no history. The task's own reward
+    is computed on the `device`, where its networks and constants may be.
     """
     if task.dynamics is not None:
         raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
@@ -69,7 +69,7 @@ def make_plant(
 
 
 def follow(plant: Plant, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
-    """One control period, with the plan's first `action` or else with its PD law."""
+    """Step the plant for one control period, with the plan's PD law if `is_tracked`."""
     with quiet_mujoco():
         if is_tracked:
             plant.track(plan)
@@ -95,7 +95,8 @@ class SuitePlant:
                 self.env.reset()
         finally:
             logging.getLogger("absl").setLevel(level)
-        self.model, self.data = self.env.physics.model.ptr, self.env.physics.data.ptr
+        self.model = self.env.physics.model.ptr
+        self.data = self.env.physics.data.ptr
         self._rewards = collections.deque[float](maxlen=0 if steps is None else None)
         self._substeps = round(task.control_dt / self.model.opt.timestep)
 
@@ -104,8 +105,9 @@ class SuitePlant:
         self._rewards.append(float(self.env.step(action).reward))
 
     def track(self, plan: Plan) -> None:
-        """As `step`, through the parts that dm_control's own step is made of."""
-        physics, task = self.env.physics, self.env.task
+        """Apply the plan's PD law at every physics step, calling dm_control's hooks as it does."""
+        physics = self.env.physics
+        task = self.env.task
         for _ in range(self._substeps):
             task.before_step(plan.action(plan.time, self.data), physics)
             physics.step()
@@ -113,11 +115,11 @@ class SuitePlant:
         self._rewards.append(float(task.get_reward(physics)))
 
     def episode_return(self) -> float:
-        """The return so far."""
+        """Return the sum of the rewards so far."""
         return sum(self._rewards)
 
     def rewards(self) -> np.ndarray:
-        """Of each tick."""
+        """Return each tick's reward."""
         return np.array(self._rewards)
 
 
@@ -125,7 +127,9 @@ class MujocoPlant:
     """The task's model, from its first keyframe if it has one."""
 
     def __init__(self, task: Task, steps: int | None, device: str | torch.device = "cpu") -> None:
-        self._task, self.model, self._device = task, copy.copy(task.model), device
+        self._task = task
+        self.model = copy.copy(task.model)
+        self._device = device
         self.data = initial_data(self.model)
         self._advance(0)
         self._substeps = max(1, round(task.control_dt / self.model.opt.timestep))
@@ -148,12 +152,13 @@ class MujocoPlant:
             self._advance(1)
 
     def episode_return(self) -> float:
-        """The return so far."""
+        """Return the sum of the rewards so far."""
         return float(self.rewards().sum())
 
     def rewards(self) -> np.ndarray:
-        """The task's reward, or minus its cost, with the whole episode as one trajectory."""
-        task, simulator = self._task, Simulator(self.model, "mujoco", threads=1)
+        """Return the task's reward, or minus its cost, with the episode as one trajectory."""
+        task = self._task
+        simulator = Simulator(self.model, "mujoco", threads=1)
         ctrl = torch.tensor(np.array(self._actions)[None], device=self._device)
         steps = simulator.rollout(self._start, ctrl, mocap=task.mocap)
         episode = every_nth(steps, self._substeps)
@@ -173,7 +178,7 @@ class MujocoPlant:
 
 
 def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
-    """Without the terminal value, which estimates what comes after the episode."""
+    """Return the rewards [T]. The terminal value is left out, as it is for after the episode."""
     episode.memory = next_memory(task, episode.initial, None)
     if task.reward is not None:
         return task_rewards(task, episode)[0].detach().double().cpu().numpy()

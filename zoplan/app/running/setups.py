@@ -20,12 +20,12 @@ class Setup:
     params: Mapping[str, Any] = field(default_factory=dict)
 
     def with_settings(self, **settings: Any) -> "Setup":
-        """A copy in which those of `settings` that are not None take precedence."""
+        """Return a copy with these settings. A setting that is None keeps its value."""
         return Setup(merge(self.settings, settings), self.weights, self.params)
 
 
 def make_planner(name: str, setup: Setup, task: Task | None = None) -> Planner:
-    """The planner for a task's name or path. A `task` that is loaded already is changed."""
+    """Return the planner for a task's name or path. A given `task` is changed in place."""
     task = task or load_task(name)
     for key, value in setup.params.items():
         set_param(task.params, key, value)

@@ -23,7 +23,7 @@ TASK_NAMES = tuple(f"{domain}-{v}" for domain, variants in _VARIANTS.items() for
 
 
 def task_name(written: str) -> str:
-    """A built-in task's name from any letter case, unless there is a task's folder of that name."""
+    """Return a built-in name in lower case, unless a task's folder has the name as it is typed."""
     is_built_in = written.lower() in TASK_NAMES
     is_folder = is_built_in and os.path.isfile(os.path.join(written, "task.py"))
     return written.lower() if is_built_in and not is_folder else written

@@ -27,14 +27,17 @@ def _reward(margin: float, traj: Trajectories, params: dict[str, Any]) -> Tensor
     return tolerance(_distance(traj), 0, float(traj.model.site("target").size[0]), margin=margin)
 
 
-def _lacking_energy(traj: Trajectories) -> Tensor:
-    """How much less energy the last state has than standing upright, in joules, [N]."""
+def _energy_deficit(traj: Trajectories) -> Tensor:
+    """Return how many joules [N] the last state has less than the upright pose at rest."""
     model = traj.model
-    upper, lower = model.body("upper_arm"), model.body("lower_arm")
-    link, gravity = float(lower.pos[2]), float(-model.opt.gravity[2])
+    upper = model.body("upper_arm")
+    lower = model.body("lower_arm")
+    link = float(lower.pos[2])
+    gravity = float(-model.opt.gravity[2])
     lower_moment = float(lower.mass[0] * lower.ipos[2])
     upper_moment = float(upper.mass[0] * upper.ipos[2] + lower.mass[0] * link)
-    (shoulder, elbow), (swing, bend) = traj.qpos[:, -1].T, traj.qvel[:, -1].T
+    shoulder, elbow = traj.qpos[:, -1].T
+    swing, bend = traj.qvel[:, -1].T
     # dof_M0 is the inertia about each joint with the arm straight.
     coupling = lower_moment * link * (elbow.cos() - 1)
     whole, outer = map(float, model.dof_M0)
@@ -45,10 +48,11 @@ def _lacking_energy(traj: Trajectories) -> Tensor:
 
 
 def _catching_effort(model: mujoco.MjModel) -> np.ndarray:
-    """L [4, 4], where |x L|^2 is the least effort that balances a state x near the top."""
+    """Return L [4, 4], where |x L|^2 is the least effort that balances a state x near the top."""
     model = copy.copy(model)
     model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER  # MuJoCo cannot differentiate RK4
-    by_state, by_ctrl = np.zeros((4, 4)), np.zeros((4, 1))
+    by_state = np.zeros((4, 4))
+    by_ctrl = np.zeros((4, 1))
     mujoco.mjd_transitionFD(model, mujoco.MjData(model), 1e-6, True, by_state, by_ctrl, None, None)
     riccati = solve_discrete_are(by_state, by_ctrl, 1e-4 * np.eye(4), np.eye(1))
     return np.linalg.cholesky(riccati * model.opt.timestep)
@@ -65,15 +69,15 @@ def _cost(catching: np.ndarray, traj: Trajectories, params: dict[str, Any]) -> d
     effort = effort.view_as(state[0]).add_(angles.square_().sum(0).square_(), alpha=10).T
     return {
         "distance": _distance(traj),
-        # From a low swing, no horizon that fits a tick reaches the top.
-        "energy": _lacking_energy(traj).abs_(),
-        # Few of the ways through the top let so weak a motor stay there.
+        # From a low swing the top is beyond the horizon, so the energy shows the way.
+        "energy": _energy_deficit(traj).abs_(),
+        # The motor is weak, so it can balance only a few of the states that pass the top.
         "catch": effort / (effort + 30),
     }
 
 
 def make_task(variant: str) -> Task:
-    """The task "swingup" or "swingup_sparse"."""
+    """Return the task "swingup" or "swingup_sparse"."""
     model = load_model("acrobot")
     return Task(
         model,

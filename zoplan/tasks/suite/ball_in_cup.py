@@ -12,7 +12,7 @@ from zoplan.tasks.task import Task
 
 
 def _ball_from_target(traj: Trajectories) -> Tensor:
-    """Sideways and upwards, [N, T, 2]."""
+    """Return the ball's offset from the target, sideways and upwards, [N, T, 2]."""
     return traj.body("ball").pos[..., ::2] - traj.site("target").pos[..., ::2]
 
 
@@ -38,7 +38,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "catch"."""
+    """Return the task "catch"."""
     return Task(
         load_model("ball_in_cup"),
         _cost,

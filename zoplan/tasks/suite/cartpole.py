@@ -38,9 +38,10 @@ def _hurried_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tenso
 
 
 def make_task(variant: str) -> Task:
-    """The task "balance" or "swingup", each also with "_sparse"."""
-    # This reward asks for nothing but to arrive soon.
-    hurries, calm = variant == "swingup_sparse", {"centred": 0.2, "spin": 0.004, "effort": 0.04}
+    """Return the task "balance" or "swingup", each also with "_sparse"."""
+    # The sparse swing-up's reward only asks that the pole arrives soon.
+    hurries = variant == "swingup_sparse"
+    calm = {"centred": 0.2, "spin": 0.004, "effort": 0.04}
     hurry = {"centred": 0.1, "outside": 2.0, "spin": 0.0, "effort": 0.002}
     return Task(
         load_model("cartpole"),

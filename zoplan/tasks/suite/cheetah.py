@@ -21,7 +21,7 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    # Both change slowly, so every fourth state tells as much as all, in less time.
+    # Both change slowly, so it is enough to read every fourth state, which is quicker.
     some = slice((traj.shape[1] - 1) % 4, None, 4)
     pitch = traj.joint("rooty").qpos[:, some, 0]
     speed = traj.sensor("torso_subtreelinvel")[:, some, 0]
@@ -33,7 +33,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "run"."""
+    """Return the task "run"."""
     return Task(
         load_model("cheetah"),
         _cost,

@@ -10,7 +10,8 @@ from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 from zoplan.tasks.tolerance import tolerance
 
-_SPIN_SPEED, _SPIN_DAMPING = 15.0, 0.03
+_SPIN_SPEED = 15.0
+_SPIN_DAMPING = 0.03
 _TARGET_RADII = {"turn_easy": 0.07, "turn_hard": 0.03}
 
 
@@ -23,7 +24,7 @@ def _distance(traj: Trajectories) -> Tensor:
 
 
 def _reach(traj: Trajectories) -> Tensor:
-    """How far the fingertip is from where it can touch the spinner."""
+    """Return how far the fingertip is from where it can touch the spinner."""
     gap = traj.geom("fingertip").pos[..., ::2] - traj.body("spinner").pos[..., ::2]
     return length(gap).sub_(0.17).clamp_min_(0)
 
@@ -45,8 +46,9 @@ def _turn_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "spin", "turn_easy" or "turn_hard"."""
-    model, spins = load_model("finger"), variant == "spin"
+    """Return the task "spin", "turn_easy" or "turn_hard"."""
+    model = load_model("finger")
+    spins = variant == "spin"
     if spins:
         model.joint("hinge").damping[0] = _SPIN_DAMPING
     else:

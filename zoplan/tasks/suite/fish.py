@@ -37,7 +37,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "upright" or "swim"."""
+    """Return the task "upright" or "swim"."""
     swims = variant == "swim"
     return Task(
         load_model("fish"),

@@ -44,7 +44,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "stand" or "hop"."""
+    """Return the task "stand" or "hop"."""
     hops = variant == "hop"
     stand_weights = {"height": 3.0, "speed": 0.02, "effort": 0.01}
     return Task(

@@ -21,12 +21,13 @@ _ELITES = {"elite_fraction": 0.033, "momentum": 0.38}
 
 
 def _velocity(traj: Trajectories) -> Tensor:
-    """Of the centre of mass over the ground, [N, T, 2]."""
+    """Return the horizontal velocity of the centre of mass, [N, T, 2]."""
     return traj.sensor("torso_subtreelinvel")[..., :2]
 
 
 def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    height, upright = traj.body("head").pos[..., 2], uprightness(traj, "root")
+    height = traj.body("head").pos[..., 2]
+    upright = uprightness(traj, "root")
     standing = tolerance(height, _HEIGHT, math.inf, margin=_HEIGHT / 4) * calmness(traj)
     standing *= tolerance(upright, 0.9, math.inf, margin=1.9, shape="linear", at_margin=0)
     if speed == 0:
@@ -37,7 +38,8 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    head, velocity = traj.body("head").pos[..., 2], _velocity(traj)
+    head = traj.body("head").pos[..., 2]
+    velocity = _velocity(traj)
     feet = torch.lerp(traj.body("left_foot").com, traj.body("right_foot").com, 0.5)
     centre = traj.body("torso").subtree_com[..., :2].add(velocity, alpha=params["lead"])
     # The humanoid should get up before it sets off.
@@ -51,7 +53,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
         "balance": length(centre - feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
         "speed": (pace - params["speed"] * is_up).abs_(),
-        # The reward has no direction, and with half a second of foresight it falls less backwards.
+        # The reward has no direction. With so short a horizon, running backwards falls less often.
         "backwards": forward.mul_(is_up),
         "spin": total(traj.joint("root").qvel[..., 3:].square()),
         "effort": effort(traj),
@@ -59,8 +61,9 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "stand", "walk" or "run"."""
-    stands, runs = variant == "stand", variant == "run"
+    """Return the task "stand", "walk" or "run"."""
+    stands = variant == "stand"
+    runs = variant == "run"
     return Task(
         load_model("humanoid"),
         _cost,

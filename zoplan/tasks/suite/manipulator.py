@@ -32,7 +32,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "bring_ball"."""
+    """Return the task "bring_ball"."""
     return Task(
         load_model("manipulator", _keep_the_ball),
         _cost,

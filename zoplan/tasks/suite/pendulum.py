@@ -18,20 +18,22 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    model, angle, spin = traj.model, traj.qpos[..., 0], traj.qvel[..., 0]
+    model = traj.model
+    angle = traj.qpos[..., 0]
+    spin = traj.qvel[..., 0]
     pole = model.body("pole")
     weight_moment = float(-model.opt.gravity[2] * pole.mass[0] * pole.ipos[2])
-    # The energy that it lacks to reach the top, in units of the weight's moment.
-    lacking = 1 - angle.cos() - spin.square() * float(0.5 * model.dof_M0[0] / weight_moment)
+    # The energy that is missing to reach the top, in units of the weight's moment.
+    deficit = 1 - angle.cos() - spin.square() * float(0.5 * model.dof_M0[0] / weight_moment)
     return {
         "angle": (0.5 * angle).sin().abs_(),
-        "energy": lacking.abs_(),
+        "energy": deficit.abs_(),
         "effort": traj.ctrl[..., 0].square(),
     }
 
 
 def make_task(variant: str) -> Task:
-    """The task "swingup"."""
+    """Return the task "swingup"."""
     return Task(
         load_model("pendulum"),
         _cost,

@@ -27,7 +27,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "easy"."""
+    """Return the task "easy"."""
     return Task(
         load_model("point_mass"),
         _cost,

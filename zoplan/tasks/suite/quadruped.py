@@ -24,7 +24,7 @@ def _clear_the_arena(spec: mujoco.MjSpec) -> None:
 
 
 def _speed(traj: Trajectories) -> Tensor:
-    """Along the torso's own forward axis."""
+    """Return the speed along the torso's own forward axis."""
     return traj.sensor("velocimeter")[..., 0]
 
 
@@ -42,7 +42,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "walk" or "run"."""
+    """Return the task "walk" or "run"."""
     walks = variant == "walk"
     return Task(
         load_model("quadruped", _clear_the_arena),

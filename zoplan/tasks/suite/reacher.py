@@ -28,7 +28,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "easy" or "hard"."""
+    """Return the task "easy" or "hard"."""
     model = load_model("reacher")
     model.geom("target").size[0] = _TARGET_RADII[variant]
     return Task(

@@ -14,7 +14,8 @@ from zoplan.tasks.tolerance import tolerance
 
 
 def _add_segments(links: int, spec: mujoco.MjSpec) -> None:
-    body, limit = spec.body("head"), 360 / links
+    body = spec.body("head")
+    limit = 360 / links
     for i in range(links - 1):
         body = body.add_body(name=f"segment_{i}", pos=[0, 0.1, 0])
         for kind in ("visual", "inertial"):
@@ -44,13 +45,13 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     is_far = length(_to_target(traj.initial)) > params["near"]
     return {
         "distance": distance,
-        # Stretching the nose out is the quickest gain, and only swimming gets it any further.
+        # Without this term the swimmer would only stretch its nose out, and not swim.
         "body": length(body) * is_far,
     }
 
 
 def make_task(variant: str) -> Task:
-    """The task "swimmer6" or "swimmer15"."""
+    """Return the task "swimmer6" or "swimmer15"."""
     links = int(variant.removeprefix("swimmer"))
     return Task(
         load_model("swimmer", functools.partial(_add_segments, links)),

@@ -23,7 +23,7 @@ _RUNNING = {
 
 
 def _posture(traj: Trajectories) -> tuple[Tensor, Tensor]:
-    """The torso's height, and the cosine of its tilt."""
+    """Return the torso's height, and the cosine of its tilt."""
     return traj.body("torso").pos[..., 2], traj.joint("rooty").qpos[..., 0].cos()
 
 
@@ -54,7 +54,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def make_task(variant: str) -> Task:
-    """The task "stand", "walk" or "run"."""
+    """Return the task "stand", "walk" or "run"."""
     return Task(
         load_model("walker"),
         _cost,

@@ -8,10 +8,10 @@ from zoplan.tasks.tolerance import tolerance
 
 
 def calmness(traj: Trajectories) -> Tensor:
-    """dm_control's factor for small controls, from 0.8 to 1, [N, T]."""
+    """Return dm_control's factor [N, T] for small controls, which is between 0.8 and 1."""
     return (4 + tolerance(traj.ctrl, margin=1, shape="quadratic", at_margin=0).mean(dim=-1)) / 5
 
 
 def uprightness(traj: Trajectories, joint: str) -> Tensor:
-    """The cosine of the tilt of the body on a free joint, [N, T]."""
+    """Return the cosine [N, T] of the tilt of the body on a free joint."""
     return 1 - upright(traj.joint(joint).qpos[..., 3:])

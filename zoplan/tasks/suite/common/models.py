@@ -1,4 +1,4 @@
-"""dm_control's model files, read without importing it: that would look for a display."""
+"""Reads dm_control's model files without importing the package, which would look for a display."""
 
 import importlib.util
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from zoplan.physics.quiet import quiet_mujoco
 
 
 def load_model(domain: str, edit: Callable[[mujoco.MjSpec], None] | None = None) -> mujoco.MjModel:
-    """The model of a domain. `edit` makes the changes that dm_control makes to its file."""
+    """Return the model of a domain. `edit` makes the changes that dm_control makes to its file."""
     package = importlib.util.find_spec("dm_control")
     if package is None or package.origin is None:
         raise ModuleNotFoundError("The built-in tasks need dm_control: pip install dm-control")
