@@ -7,6 +7,7 @@ heading starts where the robot faces, and then turns at the commanded rate.
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,9 +28,9 @@ class Heading:
         """Tell whether the clock has started again, as in a new episode without a reset."""
         return now < self.time or now == self.start_time
 
-    def over(self, traj: zoplan.Trajectories, turning: float) -> Tensor:
-        """Return the wanted yaw [T] at the times of the trajectories, in float64."""
-        return self.angle + turning * (traj.time[0] - self.time)
+    def at(self, time: np.ndarray, turning: float) -> np.ndarray:
+        """Return the wanted yaw at later times."""
+        return self.angle + turning * (time - self.time)
 
 
 def next_heading(last: Heading | None, now: float, yaw: float, turning: float) -> Heading:
@@ -38,6 +39,12 @@ def next_heading(last: Heading | None, now: float, yaw: float, turning: float) -
         return Heading(now, now, yaw)
     error = math.remainder(last.angle + turning * (now - last.time) - yaw, math.tau)
     return Heading(last.start_time, now, yaw + min(max(error, -MAX_ERROR), MAX_ERROR))
+
+
+def present_yaw(initial: zoplan.Trajectories, body: str) -> float:
+    """Return the angle about the vertical that a body has at the present state."""
+    [[mat]] = initial.body(body).mat.tolist()
+    return math.atan2(mat[1][0], mat[0][0])
 
 
 def yaw_of(mat: Tensor) -> Tensor:

@@ -1,8 +1,5 @@
-import types
-
 import numpy as np
 import pytest
-import torch
 
 from benchmarks.manipulation_and_walking import Options, Rig, place_cube, turn_block, walk
 from envs.heading import next_heading
@@ -35,8 +32,7 @@ def test_a_heading_is_kept_turned_leashed_and_forgotten():
     def wanted(now, yaw, turning=0.0):
         nonlocal heading
         heading = next_heading(heading, now, yaw, turning)
-        traj = types.SimpleNamespace(time=torch.tensor([[now, now + 0.5]]))
-        return heading.over(traj, turning).tolist()
+        return heading.at(np.array([now, now + 0.5]), turning).tolist()
 
     assert wanted(1.0, 3.0) == wanted(2.0, 2.75) == [3.0, 3.0]
     assert wanted(3.0, -3.0, 0.25) == pytest.approx([3.25 - 2 * np.pi, 3.375 - 2 * np.pi])

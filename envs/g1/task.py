@@ -7,7 +7,6 @@ Try it with `zoplan run envs/g1`. It needs `pip install ".[examples]"`.
 """
 
 import cmath
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +18,8 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-from ..heading import Heading, next_heading, yaw_of
+from ..heading import Heading, next_heading, present_yaw, yaw_of
+from .gait import FALL_RATE, commanded, gait_at, swung, walk
 from .stepping import Steps, next_steps, resting_steps
 
 SIDES = ("left", "right")
@@ -46,9 +46,6 @@ LEG_SERVOS = {
 STRICTNESS = (1, 1, 2, 1, 4, 4) * 2
 DAMPING = 0.04  # a servo's damping divided by its stiffness, which is its lag in seconds
 SOLE = (0.035, 0.0, -0.035)  # the middle of a sole, relative to the ankle
-LEG_LENGTH = 0.62
-BEND_PER_LIFT = 7.0  # radians that a knee bends for each metre that its foot rises
-FALL_RATE = math.sqrt(9.81 / 0.68)  # the rate at which a pendulum of the robot's height topples
 
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/g1_description/urdf/g1_29dof_rev_1_0.urdf",
@@ -111,8 +108,7 @@ class Memory:
 def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Memory | None) -> Memory:
     """Turn the heading on, and decide by the present balance whether the robot steps."""
     now = float(initial.time)
-    pelvis = initial.body("pelvis")
-    yaw = float(yaw_of(pelvis.mat))
+    yaw = present_yaw(initial, "pelvis")
     heading = next_heading(last and last.heading, now, yaw, float(params["velocity"][2]))
     if last is None or last.heading.is_outdated(now):
         steps = resting_steps(now + initial.dt)
@@ -121,72 +117,20 @@ def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Memory | 
         return last
     else:
         steps = last.steps
+        gait = gait_at(steps, np.float64(now), params)
         unturn = cmath.exp(-1j * heading.angle)
-        left, right = (point(initial.site(side).pos) * unturn for side in SIDES)
+        left, right = (point(initial.site(side).pos) for side in SIDES)
+        support = right + (left - right) * float(gait.left_share)
         velocity = point(initial.sensor("velocity")) * unturn
-        capture = point(pelvis.subtree_com) * unturn - (left + right) / 2 + velocity / FALL_RATE
-        lean, steady = steady_capture(steps, np.array(now), params)
-        error = complex(capture - (left - right) * lean - steady)
+        centre = point(initial.body("pelvis").subtree_com)
+        capture = (centre - support) * unturn + velocity / FALL_RATE
+        error = capture - complex(gait.capture)
         shortfall = commanded(params) - velocity
     is_commanded = any(abs(float(part)) > 1e-3 for part in params["velocity"])
     # The decision takes effect at the first entry of the rollouts.
     time = now + initial.dt
     steps = next_steps(steps, time, params["period"] / 2, is_commanded, error, shortfall)
     return Memory(heading, steps)
-
-
-def swung(phase: np.ndarray) -> np.ndarray:
-    """Return the share of its swing that the free foot has done. A step begins and ends on both."""
-    return ((phase - 0.08) / 0.84).clip(0, 1)
-
-
-def commanded(params: dict[str, Any]) -> complex:
-    """Return the commanded velocity as ahead + left * 1j, the form of all planar vectors here."""
-    return complex(*map(float, params["velocity"][:2]))
-
-
-def stride(steps: Steps, time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """Return the planar vector of a step. The steps grow to their full length in a second."""
-    velocity = (commanded(params) + steps.trim) * (time - steps.begin).clip(0, 1)
-    return velocity * params["period"] / 2
-
-
-def to_other_foot(side: np.ndarray, step: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """Return the vector across from the standing foot. The stance widens for a sideways step."""
-    return -1j * side * (params["width"] + np.abs(step.imag))
-
-
-def steady_capture(
-    steps: Steps, time: np.ndarray, params: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return where the capture point is in a steady walk, relative to the middle of the feet.
-
-    The capture point is where a foot would have to stand to stop the robot. It moves away from the
-    standing foot exponentially. Its error warns of a fall that is beyond the horizon.
-
-    Returns:
-        The share of the vector from the right foot to the left, and a vector to add to that.
-    """
-    duration = params["period"] / 2
-    side, single, phase = steps.at(time, duration)
-    step = stride(steps, time, params)
-    growth = math.exp(FALL_RATE * duration)
-    at_start = step / (growth - 1) + to_other_foot(side, step, params) / (growth + 1)
-    return single * side / 2, single * at_start * growth**phase
-
-
-def walk(steps: Steps, time: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """Return changes of the legs' setpoints [T, 12] that roughly walk, ignoring balance."""
-    side, _, phase = steps.at(time, params["period"] / 2)
-    is_free = side[:, None] != (1, -1)
-    air = np.pi * swung(phase)[:, None]
-    step = stride(steps, time, params)[:, None]
-    foot = step * (0.5 - phase[:, None] - is_free * np.cos(air)) + np.abs(step.imag) * (0.5j, -0.5j)
-    changes = np.zeros((len(time), 2, 6))
-    changes[..., 0] = -foot.real / LEG_LENGTH
-    changes[..., 1] = foot.imag / LEG_LENGTH
-    changes[..., 3] = BEND_PER_LIFT * params["lift"] * is_free * np.sin(air)
-    return changes.reshape(-1, 12)
 
 
 def flat(points: Tensor) -> Tensor:
@@ -196,12 +140,16 @@ def flat(points: Tensor) -> Tensor:
 
 def point(vector: Tensor) -> complex:
     """Project one vector [1, 1, 3] onto the floor, as x + y * 1j."""
-    x, y, _ = vector[0, 0].tolist()
+    [[[x, y, _]]] = vector.tolist()
     return complex(x, y)
 
 
+def sum_of_squares(first: Tensor, second: Tensor) -> Tensor:
+    return (first * first).addcmul_(second, second)
+
+
 def squared(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
+    return sum_of_squares(values.real, values.imag)
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
@@ -210,45 +158,46 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
     pelvis = traj.body("pelvis")
     left, right = map(traj.site, SIDES)
     time = traj.time[0].cpu().numpy()
-    duration = params["period"] / 2
-    side, _, phase = steps.at(time, duration)
-    air = swung(phase)
-    step = stride(steps, time, params)
-    across = to_other_foot(side, step, params)
+    gait = gait_at(steps, time, params)
+    side = gait.side
+    air = swung(gait.phase)
 
     yaw = yaw_of(pelvis.mat)
-    wanted = memory.heading.over(traj, float(params["velocity"][2])).to(yaw.dtype)
-    unturn = torch.exp(-1j * wanted)  # turns the world's vectors into the wanted heading's frame
+    wanted = memory.heading.at(time, float(params["velocity"][2]))
     real = yaw.new_tensor
-    planar = unturn.new_tensor
-    apart = flat(left.pos - right.pos) * unturn
-    middle = flat(left.pos + right.pos) / 2
+    left_foot = flat(left.pos)
+    right_foot = flat(right.pos)
+    planar = left_foot.new_tensor
+    unturn = planar(np.exp(-1j * wanted))  # turns the world's vectors into the heading's frame
+    apart = (left_foot - right_foot) * unturn
     velocity = flat(traj.sensor("velocity")) * unturn
 
-    capture = (flat(pelvis.subtree_com) - middle) * unturn + velocity / FALL_RATE
-    lean, steady = steady_capture(steps, time, params)
-    error = capture - apart * real(lean) - planar(steady)
+    support = right_foot.lerp(left_foot, planar(gait.left_share))
+    capture = ((flat(pelvis.subtree_com) - support) * unturn).add(velocity, alpha=1 / FALL_RATE)
+    error = capture - planar(gait.capture)
     # The free foot lands where it catches the error of the capture point.
-    landing = planar(across - step * np.cos(np.pi * air)) + error * real(params["catch"] * air)
+    nominal = planar(gait.across - gait.stride * np.cos(np.pi * air))
+    landing = nominal.addcmul(error, planar(params["catch"] * air))
     lift = params["lift"] * np.sin(np.pi * air)
-    level = torch.stack([wanted.mul(0.5).cos(), wanted.mul(0.5).sin()], dim=-1)
+    level_w = real(np.cos(wanted / 2))  # the quaternion of a level sole at the wanted heading
+    level_z = real(np.sin(wanted / 2))
+    soles = [(f.quat[..., 0] * level_w).addcmul(f.quat[..., 3], level_z) for f in (left, right)]
     setpoints = real(traj.model.key_ctrl[0, :12] + walk(steps, time + DAMPING, params))
+    deviations = (traj.ctrl[..., :12] - setpoints).square_()
     return {
         "balance": squared(error),
-        "foothold": squared(landing + apart * real(side)) * real(air),
+        "foothold": squared(landing.addcmul(apart, planar(side))) * real(air),
         "crossing": (0.14 - apart.imag).clamp_min(0).square(),
-        "gait": sum(
-            (foot.pos[..., 2] - real(lift * (side != own))).square()
-            for foot, own in ((left, 1), (right, -1))
+        "gait": sum_of_squares(
+            left.pos[..., 2] - real(lift * (side != 1)),
+            right.pos[..., 2] - real(lift * (side != -1)),
         ),
-        "soles": sum(
-            1 - (foot.quat[..., ::3] * level).sum(dim=-1).square() for foot in (left, right)
-        ),
-        "progress": squared((velocity - planar(step / duration)).cumsum(dim=1) * traj.dt),
-        "heading": 1 - (yaw - wanted).cos(),
+        "soles": 2 - sum_of_squares(*soles),
+        "progress": squared((velocity - planar(gait.velocity)).cumsum(dim=1)) * traj.dt**2,
+        "heading": 1 - (yaw - real(wanted)).cos(),
         "height": (pelvis.pos[..., 2] - params["height"]).square(),
         "upright": costs.upright(pelvis.quat),
-        "rhythm": ((traj.ctrl[..., :12] - setpoints).square() * real(STRICTNESS)).sum(dim=-1),
+        "rhythm": deviations.mul_(real(STRICTNESS)).sum(dim=-1),
     }
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-from ..heading import Heading, next_heading, yaw_of
+from ..heading import Heading, next_heading, present_yaw, yaw_of
 
 TROT = {"FL_foot": 0.0, "RR_foot": 0.0, "FR_foot": 0.5, "RL_foot": 0.5}
 STANCE = np.tile([0.0, 0.85, -1.6], 4)  # hip, thigh and calf of each leg
@@ -27,7 +27,7 @@ KNEE_PER_LIFT = 6.0  # radians that a knee bends for each metre that its foot ri
 LEAD = 0.02  # seconds by which the servos lag their setpoints
 STILLNESS = 30.0  # the term "rhythm" counts this many times more while the robot stands
 LEGS = ("FL_foot", "FR_foot", "RL_foot", "RR_foot")  # in the order of the motors
-HIPS = ((0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14))
+HIPS = np.array([(0.19, 0.14), (0.19, -0.14), (-0.19, 0.14), (-0.19, -0.14)])
 
 robot = zoplan.load_urdf(
     "package://example-robot-data/robots/go2_description/urdf/go2.urdf", floating_base=True
@@ -59,14 +59,14 @@ def scene() -> mujoco.MjModel:
 
 
 def velocity_errors(traj: zoplan.Trajectories, params: dict[str, Any]) -> tuple[Tensor, ...]:
-    """Return the errors [N, T] of the forward speed, the sideways speed and the turning rate."""
+    """Return the errors [N, T] of the forward and the sideways speed, as the robot faces."""
     base = traj.body("base")
-    forward, left, turning = params["velocity"]
+    forward, left, _ = params["velocity"]
     cos = base.mat[..., 0, 0]
     sin = base.mat[..., 1, 0]
     x = base.linvel[..., 0]
     y = base.linvel[..., 1]
-    return cos * x + sin * y - forward, cos * y - sin * x - left, base.angvel[..., 2] - turning
+    return cos * x + sin * y - forward, cos * y - sin * x - left
 
 
 def is_walking(params: dict[str, Any]) -> bool:
@@ -76,30 +76,32 @@ def is_walking(params: dict[str, Any]) -> bool:
 
 def trot(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
     """Return setpoints [T, 12] that roughly trot at the commanded velocity, ignoring balance."""
-    forward, left, turning = params["velocity"]
-    period = params["period"]
-    time = traj.time[0, :, None] + LEAD
-    phase = ((time / period - time.new_tensor([TROT[leg] for leg in LEGS])) % 1).float()
-    lift = params["lift"] * is_walking(params) * (2 * math.pi * phase).sin().clamp_min(0)
+    forward, left, turning = map(float, params["velocity"])
+    period = float(params["period"])
+    time = traj.time[0].cpu().numpy()[:, None] + LEAD  # NumPy is quicker for such small arrays
+    phase = (time / period - [TROT[leg] for leg in LEGS]) % 1
+    lift = float(params["lift"]) * is_walking(params) * np.maximum(np.sin(2 * math.pi * phase), 0)
     # Each foot swings ahead in the first half of its period, and pushes back in the second.
-    stride = (1 - (4 * phase - 2).abs()) * period / 4 / LEG_LENGTH
-    x, y = phase.new_tensor(HIPS).T
-    knee = -KNEE_PER_LIFT * lift
-    changes = [stride * (left + turning * x), -stride * (forward - turning * y) - knee / 2, knee]
-    return phase.new_tensor(STANCE) + torch.stack(changes, dim=-1).flatten(1)
+    stride = (1 - np.abs(4 * phase - 2)) * (period / 4 / LEG_LENGTH)
+    x, y = HIPS.T
+    changes = np.empty((len(time), len(LEGS), 3))
+    changes[..., 2] = -KNEE_PER_LIFT * lift
+    changes[..., 1] = -stride * (forward - turning * y) - changes[..., 2] / 2
+    changes[..., 0] = stride * (left + turning * x)
+    return traj.ctrl.new_tensor(STANCE + changes.reshape(len(time), -1))
 
 
 def rhythm(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
     """Return the squared distance [N, T] of the setpoints from those of the trot."""
     weight = 1 if is_walking(params) else STILLNESS  # small motions would shift standing feet
-    return (traj.ctrl - trot(traj, params)).square().sum(dim=-1) * weight
+    return (traj.ctrl - trot(traj, params)).square_().sum(dim=-1).mul_(weight)
 
 
 def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Heading | None) -> Heading:
     """Return the heading to keep at this tick."""
     if not is_walking(params):
         last = None  # with its feet down the robot cannot turn back, and would only twist
-    yaw = float(yaw_of(initial.body("base").mat))
+    yaw = present_yaw(initial, "base")
     return next_heading(last, float(initial.time), yaw, float(params["velocity"][2]))
 
 
@@ -108,9 +110,9 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
     base = traj.body("base")
     errors = velocity_errors(traj, params)
     # The sway of each step cancels out when the errors are summed over time.
-    ahead, aside = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors[:2])
+    ahead, aside = (error.cumsum(dim=1).mul(traj.dt).square() for error in errors)
     yaw = yaw_of(base.mat)
-    wanted = heading.over(traj, float(params["velocity"][2])).to(yaw.dtype)
+    wanted = yaw.new_tensor(heading.at(traj.time[0].cpu().numpy(), float(params["velocity"][2])))
     knees = torch.stack([traj.body(foot.replace("foot", "calf")).pos[..., 2] for foot in TROT])
     lift = params["lift"] * is_walking(params)
     return {
@@ -126,7 +128,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
 
 
 def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    ahead, aside, _ = velocity_errors(traj, params)
+    ahead, aside = velocity_errors(traj, params)
     is_up = traj.body("base").pos[..., 2] > 0.2
     return torch.exp(-(ahead.square() + aside.square()) / 0.25**2) * is_up
 

@@ -73,7 +73,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
 
 
 def reward(traj: zoplan.Trajectories, params: dict[str, Any]) -> Tensor:
-    ahead, aside, _ = velocity_errors(traj, params)
+    ahead, aside = velocity_errors(traj, params)
     is_up = above_ground(traj.body("base").pos) > 0.2
     return torch.exp(-(ahead.square() + aside.square()) / 0.25**2) * is_up
 

@@ -110,6 +110,7 @@ def test_a_neighbour_as_people_save_it(tmp_path, encoding):
         ("from ..absent import x", ModuleNotFoundError, r"'\.\.absent' in "),
         ("import common.absent", ModuleNotFoundError, r"'common\.absent'"),
         ("from common import absent", ImportError, r"'absent'.*common\.py"),
+        ("import common\ncommon.absent", AttributeError, r"common\.py has no attribute 'absent'"),
         ("import broken", SyntaxError, r"broken\.py, line 1"),
     ],
 )

@@ -31,6 +31,10 @@ _PICKLING = threading.Lock()
 class PrivateModule(types.ModuleType):
     """A module that no other process can import, so its pickle holds its contents."""
 
+    def __getattr__(self, name: str) -> Any:
+        """Name the file in the error, since the module's own name means nothing to a user."""
+        raise AttributeError(f"{vars(self).get('__file__', 'module')} has no attribute {name!r}")
+
     def __reduce__(self) -> tuple[Any, ...]:
         contents = {name: value for name, value in vars(self).items() if name != "__builtins__"}
         return PrivateModule, (self.__name__,), contents

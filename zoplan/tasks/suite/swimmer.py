@@ -42,7 +42,8 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     distance = length(_to_target(traj))
     body = traj.geom("target").pos[..., :2] - traj.body("head").subtree_com[..., :2]
-    is_far = length(_to_target(traj.initial)) > params["near"]
+    # Each sample's own first entry decides. Reading `traj.initial` would slow so short a tick.
+    is_far = distance[:, :1] > params["near"]
     return {
         "distance": distance,
         # Without this term the swimmer would only stretch its nose out, and not swim.
