@@ -24,6 +24,7 @@ from zoplan.physics.compiled.collision.detection import Detection
 from zoplan.physics.compiled.constraints import jacobians, solver
 from zoplan.physics.compiled.step import forward, integrators, observation, rollout
 from zoplan.physics.model.state import data_at
+from zoplan.planning.planner import tick_of
 from zoplan.tasks.suite import TASK_NAMES
 
 # A stage is the time in these functions, less that of the stages which they call.
@@ -125,10 +126,12 @@ def _batch(name: str) -> tuple[mujoco.MjModel, list[mujoco.MjData], np.ndarray]:
     plant = make_plant(name, task, 0, None)
     for _ in range(round(1 / task.control_dt)):
         plant.step(planner.act(plant.data))
-    assert planner._search is not None
-    model, ctrl = planner._scorer.engine.model, planner._search.sampled(64)
+    tick = tick_of(planner)
+    assert tick.search is not None
+    model = tick.model.engine.model
+    ctrl = tick.search.sampled(64)
     start = data_at(model, zoplan.State.from_data(plant.data))
-    return model, [start], ctrl.repeat(planner._scorer.substeps, axis=1)
+    return model, [start], ctrl.repeat(tick.model.substeps, axis=1)
 
 
 def main(tasks: tuple[str, ...] = _TASKS) -> None:

@@ -115,4 +115,4 @@ def test_a_controller_that_is_refused_leaves_the_planner_its_gravity(fault):
     planner = zoplan.Planner(zoplan.load_task(ROOT / "envs/panda"))
     with pytest.raises((FileExistsError, ValueError), match=r"exists|safe_gains"):
         zoplan.Controller(planner, **fault)
-    assert not planner._scorer.source.body_gravcomp.any()
+    assert not planner._tick.model.engine.model.body_gravcomp.any()

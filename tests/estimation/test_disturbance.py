@@ -10,9 +10,10 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from tests.planning.robots import QUICK, arm, hold, quadrotor
-from tests.realtime.rig import Rig, planner_for, rail
+from tests.realtime.rig import Rig, planner_for, rail, watch_starts
 from zoplan.app.running.config import read_setup
 from zoplan.estimation.force_residual import Replay
+from zoplan.physics.model.state import state_slices
 
 MOTOR = '<motor joint="x" ctrlrange="-20 20"/>'
 
@@ -69,7 +70,7 @@ def run(planner, plant, ticks, apply=held, measure=whole, data=None):
     data, rows = data or mujoco.MjData(plant), []
     for _ in range(ticks):
         apply(planner.plan(measure(data)), data, round(0.02 / plant.opt.timestep))
-        rows.append((planner._disturbance.force, data.qpos.copy()))
+        rows.append((planner._completer.force, data.qpos.copy()))
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
@@ -116,7 +117,7 @@ def test_a_steady_push_is_found(actuator, how, settings):
     forces, _ = run(planner, pushed(model), 90, **how)
     assert forces[-1, 0] == pytest.approx(3, abs=0.15)
     planner.reset()
-    assert not planner._disturbance.force.any()
+    assert not planner._completer.force.any()
 
 
 def test_the_plan_is_moved_by_what_cancels_the_force():
@@ -128,10 +129,10 @@ def test_the_plan_is_moved_by_what_cancels_the_force():
 
 
 def test_a_push_that_ends_is_forgotten_and_a_settled_one_is_seldom_looked_at(monkeypatch):
-    model, looks, lacking = rail(), [], Replay.lacking
+    model, looks, lacking = rail(), [], Replay.force_residual
     planner, data = zoplan.Planner(hold(model, 0.2), **QUICK), mujoco.MjData(plant := pushed(model))
     run(planner, plant, 60, data=data)
-    monkeypatch.setattr(Replay, "lacking", lambda *given: looks.append(1) or lacking(*given))
+    monkeypatch.setattr(Replay, "force_residual", lambda *given: looks.append(1) or lacking(*given))
     run(planner, plant, 60, data=data)
     assert len(looks) <= 6
     plant.opt.gravity[0] = 0
@@ -177,7 +178,7 @@ def test_unrelated_states_teach_nothing():
         swept = {"qpos": [0.001 * tick, 0]}
         state = swept if tick < 40 else {"qpos": normal(0, 0.5, 2), "qvel": normal(0, 1, 2)}
         planner.plan(zoplan.State(time=0.02 * tick, **state))
-        assert not planner._disturbance.force.any()
+        assert not planner._completer.force.any()
 
 
 def test_data_that_only_carries_measurements_teaches_nothing():
@@ -213,11 +214,11 @@ def test_under_the_controller(force):
     with zoplan.Controller(planner, delay=0.01) as controller:
         rig = Rig(controller, pushed(planner.task.model, force))
         rig.run(1.2)
-        start = planner._scorer.engine.packer.slices["qfrc_applied"]
-        predicted, _ = controller._planning._predictor.predict(
-            controller._shared.observed, rig.data.time, tuple(controller._shared.sent), ()
-        )
-    assert predicted[start] == pytest.approx(force, rel=0.03, abs=0)
+        starts = watch_starts(controller)
+        rig.run(0.05)
+    assert starts[-1][state_slices(planner.task.model)["qfrc_applied"]] == pytest.approx(
+        force, rel=0.03, abs=0
+    )
 
 
 def test_the_setting(tmp_path):

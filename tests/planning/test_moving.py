@@ -9,7 +9,7 @@ import torch
 
 import zoplan
 from tests.models import from_xml
-from tests.realtime.rig import Rig
+from tests.realtime.rig import Rig, watch_starts
 from zoplan import Timed, costs
 from zoplan.app.running.plants import make_plant
 
@@ -113,10 +113,9 @@ def test_a_controller_follows_motions_that_change(process):
 
 
 def test_a_controller_predicts_a_push_during_its_delay():
-    planner, starts = planner_for(rammed()), []
-    tick = planner._tick
+    planner = planner_for(rammed())
     with zoplan.Controller(planner, delay=0.2) as controller:
-        planner._tick = lambda start, *rest: starts.append(start) or tick(start, *rest)
+        starts = watch_starts(controller)
         Rig(controller, rail()).run(0.02)
     assert starts[0][1] > 0.05
 

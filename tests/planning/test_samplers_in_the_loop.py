@@ -35,7 +35,7 @@ def test_stein_particles_keep_both_modes_and_commit_to_one():
         planner = zoplan.Planner(task, "sv-cma-es", 129, knots=3, exploration=0.2, options=options)
         plans = [planner.plan(zoplan.State(time=0.02 * tick)) for tick in range(200)]
         pushes = np.array([plan.ctrl.mean() for plan in plans[10:]])
-        return pushes, set(planner._search.sampler.means.mean(1).sign().tolist())
+        return pushes, set(planner._tick.search.sampler.means.mean(1).sign().tolist())
 
     pushes, modes = pushes_and_modes(zoplan.samplers.SVCMAES.commitment)
     assert modes == {-1, 1}

@@ -10,7 +10,11 @@ import zoplan
 from tests.models import from_xml
 from tests.planning.robots import QUICK, arm, hold, quadrotor
 from tests.realtime.rig import rail
-from zoplan.realtime.background.worker import Job, LocalWorker
+from zoplan.actuation.command_limits import Limits
+from zoplan.planning.planner import setup_of
+from zoplan.planning.tick import TickInput
+from zoplan.realtime.background.worker import LocalWorker
+from zoplan.realtime.job import Job
 from zoplan.realtime.schedule import Table
 
 PD = {"kp": 50.0, "kd": 5.0, "curve": "promp"}
@@ -104,6 +108,6 @@ def test_past_its_horizon_a_plan_holds_its_last_evaluated_control(curve):
     plan = planner.plan(mujoco.MjData(planner.task.model))
     for time in (0.18, 0.2, 5.0):
         assert plan.action(time) == pytest.approx(plan.ctrl[-1])
-    job = Job(plan._nominal.start, True, 1.0, 5.0, False)
-    values = LocalWorker(planner).plan(job, planner.task.model).values
+    job = Job(TickInput(plan._nominal.start), 5.0, False)
+    values = LocalWorker(setup_of(planner), Limits()).plan(job).values
     assert Table(0.02 * np.arange(len(values)), values).at(5.0) == pytest.approx(plan.ctrl[-1])

@@ -119,3 +119,12 @@ class Rig:
 
         until(has_status)
         return self.commands[-1]
+
+
+def watch_starts(controller):
+    """Return a list that gets the flat state from which each further tick plans."""
+    starts = []
+    tick = controller._planning._worker.tick
+    run = tick.run
+    tick.run = lambda given: starts.append(given.state) or run(given)
+    return starts

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import zoplan
-from tests.realtime.rig import CYCLE, Rig, planner_for, rail
+from tests.realtime.rig import CYCLE, Rig, planner_for, rail, watch_starts
 from tests.robots.urdfs import arm_urdf
 
 FILTERED = '<general joint="x" ctrlrange="-20 20" dyntype="filter" dynprm="0.1"/>'
@@ -27,19 +27,15 @@ def test_it_reaches_a_goal_and_follows_changes(process):
 
 @pytest.mark.parametrize("actuator", [None, FILTERED])
 def test_it_plans_from_the_state_in_which_the_plan_takes_effect(actuator):
-    model, starts, truth = rail(actuator) if actuator else rail(), {}, {}
+    model, truth = rail(actuator) if actuator else rail(), {}
     planner = planner_for(model)
-    tick = planner._tick
-
-    def noting(start, *rest):
-        starts[round(start[0] / CYCLE)] = start[1 : 3 + model.na].copy()
-        return tick(start, *rest)
-
     with zoplan.Controller(planner, delay=0.06) as controller:
-        planner._tick, rig = noting, Rig(controller, model)
+        flat_starts = watch_starts(controller)
+        rig = Rig(controller, model)
         for step in range(1, 200):
             rig.cycle()
             truth[step] = np.hstack([rig.data.qpos, rig.data.qvel, rig.data.act])
+    starts = {round(start[0] / CYCLE): start[1 : 3 + model.na] for start in flat_starts}
     errors = np.array([starts[step] - truth[step] for step in starts if step in truth])
     moved = np.array([truth[step + 12] - truth[step] for step in range(1, 150)])
     assert len(errors) > 40
@@ -98,7 +94,7 @@ def test_feedforward_carries_an_arm_to_its_goal(way, tmp_path):
     mujoco.mj_forward(rig.model, rig.data)
     assert np.abs(rig.data.qfrc_bias).min() > 0.5
     assert controller.command(rig.data.time).ctrl == pytest.approx(rig.data.qfrc_bias)
-    assert not planner._scorer.source.body_gravcomp.any()
+    assert not planner._tick.model.engine.model.body_gravcomp.any()
 
 
 @pytest.mark.parametrize(

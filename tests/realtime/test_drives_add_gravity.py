@@ -62,7 +62,7 @@ def test_the_commands_leave_out_the_weight(way, tmp_path):
             mujoco.mj_forward(model, still)
             rig.data.qfrc_applied = still.qfrc_bias
             rig.cycle()
-        assert np.abs(controller._planning._disturbance.force).max() < 0.05
+        assert np.abs(controller._planning._robot.completer.force).max() < 0.05
     assert rig.data.qpos == pytest.approx([0.4, 0.4], abs=0.03)
     mean = np.mean([command.ctrl for command in rig.commands[-80:]], axis=0)
     assert (np.abs(mean) < 0.3 * np.abs(still.qfrc_bias)).all()

@@ -5,8 +5,8 @@ import pytest
 
 import zoplan
 from tests.realtime.rig import Rig, planner_for, wheel
+from zoplan.realtime.encoders import Unwrapper
 from zoplan.realtime.laws.tracking import Measured
-from zoplan.realtime.loop.encoders import Unwrapper
 
 
 def unwrapped(model, readings, speed=0.0, interval=0.01):

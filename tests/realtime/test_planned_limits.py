@@ -6,6 +6,8 @@ import zoplan
 from tests.models import from_xml
 from tests.realtime.rig import CYCLE, Rig, planner_for, rail
 from tests.robots.urdfs import arm_urdf
+from zoplan.planning.planner import setup_of
+from zoplan.planning.tick import Tick, TickInput
 from zoplan.realtime.laws.tracking import TrackingLaw
 from zoplan.realtime.options import choose_options
 
@@ -23,10 +25,10 @@ TWO_RAILS = """
 def limited_tick(planner, data, **options):
     """The plan and the trajectories that the cost saw, under a controller's options."""
     law = TrackingLaw(planner.task.model, choose_options(planner, options), planner.settings)
-    seen, scorer = [], planner._scorer
+    seen = []
     planner.task.params["hook"] = seen.append
-    scorer.obey(law.limits)
-    plan = planner._tick(scorer.engine.packer.pack(data), weight=law.weight(data.qpos))
+    tick = Tick(setup_of(planner), law.limits)
+    plan = tick.run(TickInput(tick.model.engine.packer.pack(data), weight=law.weight(data.qpos)))
     return plan, seen[-1]
 
 
@@ -93,9 +95,10 @@ def test_bounds_hold_for_the_sum_with_the_weight(gains, tmp_path):
     low, high = weight - 0.1, weight + 0.2
     planner = planner_for(model, backend="mujoco", timestep=model.opt.timestep, **gains)
     options = {"robot": robot, "feedforward": "gravity", "bounds": (low, high)}
-    ctrl = limited_tick(planner, data, **options)[1].ctrl
+    traj = limited_tick(planner, data, **options)[1]
+    ctrl = traj.ctrl
     assert (ctrl.min(), ctrl.max()) == pytest.approx((-0.1, 0.2), abs=1e-5)
-    planned = planner._scorer.engine.model
+    planned = traj.model
     data = mujoco.MjData(planned)
     data.qpos, data.ctrl = 1.2, 0.1
     mujoco.mj_forward(planned, data)
@@ -108,7 +111,7 @@ def test_limits_outlast_edits_and_end_with_the_controller():
         planner.task.model.dof_damping = 0.5
         planner.task.params["hook"] = lambda traj: seen.append(traj.ctrl.abs().max())
         Rig(controller, rail()).run(0.1)
-    assert 0 < max(seen) <= 1 and not planner._scorer.limits.has_window
+    assert 0 < max(seen) <= 1 and not planner._tick.model.limits.has_window
     fresh = planner_for(planner.task.model)
     planner.reset()
     assert planner.act(zoplan.State()) == pytest.approx(fresh.act(zoplan.State()), rel=0.02)

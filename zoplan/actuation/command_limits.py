@@ -1,6 +1,5 @@
 """The limits on a controller's commands, and how they change the planning model and the search."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import mujoco
@@ -10,6 +9,7 @@ from zoplan.actuation.command_window import Window
 from zoplan.actuation.control_space import ControlSpace, control_space
 from zoplan.actuation.gravity_compensation import Compensation
 from zoplan.actuation.pd_servo import Servo
+from zoplan.physics.model.copies import copy_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ def _with_bounded_sum(source: mujoco.MjModel, ends: np.ndarray) -> mujoco.MjMode
 
     A joint's force range limits their sum, so the bound holds in any pose.
     """
-    model = copy.copy(source)
+    model = copy_model(source)
     joints = source.actuator_trnid[:, 0]
     forces = np.sort(ends * model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0], axis=0)
     for joint in np.unique(joints):

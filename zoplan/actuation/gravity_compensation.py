@@ -1,10 +1,11 @@
 """Gravity compensation: models in which the robot's weight is carried without any command."""
 
-import copy
 from dataclasses import dataclass
 
 import mujoco
 import numpy as np
+
+from zoplan.physics.model.copies import copy_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Compensation:
 
         The compensation counts against the joints' force ranges.
         """
-        model = copy.copy(scene)
+        model = copy_model(scene)
         model.body_gravcomp[self.bodies] = share
         model.jnt_actgravcomp[self.joints] = 1
         mujoco.mj_setConst(model, mujoco.MjData(model))

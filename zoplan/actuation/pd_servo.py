@@ -1,6 +1,5 @@
 """A PD law that tracks joint references, and its place in the planning model."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from zoplan.actuation.control_space import ControlSpace, control_space
 from zoplan.errors import check_choice, check_number
 from zoplan.physics.batch.controls import as_tensor
+from zoplan.physics.model.copies import copy_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def with_servo(model: mujoco.MjModel, servo: Servo) -> mujoco.MjModel:
 
     Its actuators exert the same forces as the motors would under the PD law.
     """
-    tracking = copy.copy(model)
+    tracking = copy_model(model)
     gear = model.actuator_gear[:, 0]
     ends = np.sort(
         np.array([servo.motors.low, servo.motors.high]) * model.actuator_gainprm[:, 0], 0

@@ -1,12 +1,11 @@
 """The controls that hold a robot's pose against gravity."""
 
-import copy
-
 import mujoco
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from zoplan.actuation.control_space import RestingControls, control_space
+from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.model.torch_dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco
@@ -88,7 +87,7 @@ def _standing_still(
     The constraint Jacobian is dense, with a row for each edge of the friction pyramid of each
     nearby contact.
     """
-    model = copy.copy(model)
+    model = copy_model(model)
     model.opt.cone = mujoco.mjtCone.mjCONE_PYRAMIDAL
     model.opt.jacobian = 0
     model.opt.enableflags |= int(mujoco.mjtEnableBit.mjENBL_OVERRIDE)

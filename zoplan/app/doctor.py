@@ -16,7 +16,7 @@ from zoplan.physics.model.state import State, data_at
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simplified_contacts import CONTACTS, replace_contacts
 from zoplan.physics.simulator import Simulator
-from zoplan.planning.planner import Planner
+from zoplan.planning.planner import Planner, fits_period
 from zoplan.resources import usable_cores
 from zoplan.robots.agreement import TOLERANCE, disagreement
 from zoplan.robots.robot import Robot
@@ -78,7 +78,7 @@ def examine(
         found["sampler"] = sampler if isinstance(sampler, str) else repr(sampler)
         found |= {"noise": np.ravel(planner.settings.noise).tolist()}
         planner.plan(states[0])  # which finds out whether the cost's sensors compile
-        if not planner._fits_period:  # not even the fewest that the sampler takes
+        if not fits_period(planner):  # not even the fewest that the sampler takes
             found["samples"] = 0
         if planner.backend != found["backend"]:
             found |= {"backend": planner.backend, "reason": "See the warning about its cost."}

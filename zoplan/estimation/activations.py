@@ -1,6 +1,5 @@
-"""The actuators' inner state, where a `State` leaves it out, as encoders do."""
+"""The actuators' inner state, which encoders do not measure."""
 
-import copy
 import math
 
 import mujoco
@@ -8,89 +7,100 @@ import numpy as np
 
 from zoplan.actuation.control_space import RestingControls
 from zoplan.actuation.static_controls import moment_arms
-from zoplan.physics.model.state import FULL_STATE, State
+from zoplan.estimation.command_history import CommandHistory
+from zoplan.estimation.force_residual import has_diverged
+from zoplan.estimation.reading import Reading
+from zoplan.physics.model.copies import WorkingCopy
+from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.planning.nominal_trajectory import NominalTrajectory
 
 _LONGEST_REPLAY = 1.0  # seconds between two states. After more, the activations start afresh
 _CORRECTIONS = 50  # ticks. Later errors are more likely pushes, and must not wind a setpoint up
-_DIVERGED = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{n}")) for n in ("QPOS", "QVEL", "QACC")]
 
 
-class CarriedActivations:
-    """They start at rest, and then follow from the controls that were planned.
+class ActivationTracker:
+    """Starts the activations at rest, and then simulates them under the commands that were sent.
 
-    An integrator never forgets a wrong start, so at first the measured motion corrects it.
+    An integrator never forgets a wrong start. If `corrects` is set, the measured motion therefore
+    corrects the integrators during the first ticks.
 
     Attributes:
-        last: The previous plan.
-        is_held: Whether only its first control was handed out.
+        last_state: The previous full flat state, from which the next simulation starts.
     """
 
-    def __init__(self) -> None:
-        self.last: NominalTrajectory | None = None
-        self.is_held = False
-        self._source: mujoco.MjModel | None = None
+    def __init__(self, model: mujoco.MjModel, corrects: bool) -> None:
+        self.last_state: np.ndarray | None = None
+        self._corrects = corrects
         self._corrections = 0
+        self._copy: WorkingCopy | None = None
+        self.adopt(model)
 
-    def fill_in(
-        self,
-        flat: np.ndarray,
-        state: State | mujoco.MjData,
-        model: mujoco.MjModel,
-        slices: dict[str, slice],
-    ) -> None:
-        """Complete `flat`, which was packed from `state` for the planning model."""
-        missing = [n for n in ("act", "history") if n in slices and getattr(state, n) is None]
-        if not missing:
+    def adopt(self, model: mujoco.MjModel) -> None:
+        """Simulate an edited model from now on."""
+        self._model = model
+        self._is_copy_stale = True
+
+    def fill_in(self, reading: Reading, history: CommandHistory) -> None:
+        """Write "act" and "history" into `reading.flat`, where they are missing."""
+        if not (missing := reading.missing_actuator_state):
             self._corrections = _CORRECTIONS
             return
-        if model is not self._source:
-            self._source, self._model = model, copy.copy(model)
-            self._data, self._resting = mujoco.MjData(self._model), RestingControls(model)
-        elapsed = math.inf if self.last is None else flat[0] - self.last.start[0]
-        applied = None if state.ctrl is None else flat[slices["ctrl"]]
-        if not (0 <= elapsed <= _LONGEST_REPLAY and self._replay(elapsed, applied)):
+        flat = reading.flat
+        parts = reading.parts
+        elapsed = math.inf if self.last_state is None else flat[0] - self.last_state[0]
+        data = self._replay(reading, history, elapsed) if 0 <= elapsed <= _LONGEST_REPLAY else None
+        if data is None:
             self._corrections = 0
             if "act" in missing:
-                flat[slices["act"]] = self._resting.activations(flat[slices["qpos"]])
+                flat[parts["act"]] = RestingControls(self._model).activations(flat[parts["qpos"]])
             return
-        if elapsed and state.qvel is not None and self._corrections < _CORRECTIONS:
+        can_correct = self._corrects and elapsed and "qvel" not in reading.missing
+        if can_correct and self._corrections < _CORRECTIONS:
             self._corrections += 1
-            self._correct((flat[slices["qvel"]] - self._data.qvel) / elapsed)
+            self._correct(data, (flat[parts["qvel"]] - data.qvel) / elapsed)
         for name in missing:
-            flat[slices[name]] = getattr(self._data, name)
+            flat[parts[name]] = getattr(data, name)
 
-    def _replay(self, elapsed: float, applied: np.ndarray | None) -> bool:
-        """Simulate from the previous state. False if that diverges."""
-        model, data, last = self._model, self._data, self.last
-        assert last is not None and self._source is not None
-        mujoco.mj_setState(model, data, last.start, FULL_STATE)
+    def _working_copy(self) -> WorkingCopy:
+        if self._copy is None:
+            self._copy = WorkingCopy(self._model)
+        elif self._is_copy_stale:
+            self._copy.overwrite(self._model)
+        self._is_copy_stale = False
+        return self._copy
+
+    def _replay(
+        self, reading: Reading, history: CommandHistory, elapsed: float
+    ) -> mujoco.MjData | None:
+        """Simulate from the previous state up to the reading. Return None if that fails."""
+        assert self.last_state is not None
+        working = self._working_copy()
+        data = working.data
+        mujoco.mj_setState(working.model, data, self.last_state, FULL_STATE)
         data.warning.number[:] = 0
         if not elapsed:
-            return True
-        steps = max(1, math.ceil(elapsed / self._source.opt.timestep - 0.01))
-        model.opt.timestep = dt = elapsed / steps
-        rows = ((np.arange(steps) + 0.5) * dt / last.decoder.dt).astype(int) * (not self.is_held)
-        controls = last.values(rows[-1] + 1)[rows]
-        if applied is not None and last.decoder.servo is None:
-            controls[:] = applied
+            return data
+        steps = max(1, math.ceil(elapsed / self._model.opt.timestep - 0.01))
+        if (controls := history.controls(reading, self.last_state[0], steps)) is None:
+            return None
+        working.model.opt.timestep = elapsed / steps
         with quiet_mujoco():
             for data.ctrl in controls:
-                mujoco.mj_step(model, data)
-        return not data.warning.number[_DIVERGED].any()
+                mujoco.mj_step(working.model, data)
+        return None if has_diverged(data) else data
 
-    def _correct(self, unexplained: np.ndarray) -> None:
-        """Move the integrators towards values that explain that acceleration, [nv]."""
-        model, data = self._model, self._data
-        kinds, gains = model.actuator_dyntype, model.actuator_gainprm[:, 0]
-        integrates = np.isin(kinds, (mujoco.mjtDyn.mjDYN_INTEGRATOR, mujoco.mjtDyn.mjDYN_PID))
+    def _correct(self, data: mujoco.MjData, unexplained: np.ndarray) -> None:
+        """Move the integrators towards values that explain an acceleration [nv]."""
+        model = self._model
+        gains = model.actuator_gainprm[:, 0]
+        integrators = (mujoco.mjtDyn.mjDYN_INTEGRATOR, mujoco.mjtDyn.mjDYN_PID)
+        integrates = np.isin(model.actuator_dyntype, integrators)
         chosen = np.flatnonzero(integrates & (gains != 0) & (model.actuator_outnum == 1))
         if not chosen.size:
             return
-        force, moments = np.empty(model.nv), moment_arms(model, data)
+        force = np.empty(model.nv)
         mujoco.mj_mulM(model, data, force, unexplained)
-        per_unit = moments[model.actuator_outadr[chosen]].T * gains[chosen]
+        per_unit = moment_arms(model, data)[model.actuator_outadr[chosen]].T * gains[chosen]
         at = model.actuator_actadr[chosen] + model.actuator_actnum[chosen] - 1
         moved = data.act[at] + np.linalg.lstsq(per_unit, force)[0] * 2 / (self._corrections + 1)
         within = moved.clip(*model.actuator_actrange[chosen].T)

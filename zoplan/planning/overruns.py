@@ -4,13 +4,13 @@ import collections
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import numpy as np
 
-from zoplan.planning.plan import Plan
-from zoplan.planning.scoring import Scorer
-
-_LATE, _RECENT = 5, 20  # ticks. Fewer are a busy moment of the machine's
+# So many of the recent ticks must be late. Fewer are only a busy moment of the machine.
+_LATE_TICKS = 5
+_RECENT_TICKS = 20
 _EXPECTED = ContextVar("overruns are expected", default=False)
 _FEWER = "fewer samples (samples='auto' finds how many fit)"
 _CAUSES = {
@@ -29,7 +29,7 @@ _CAUSES = {
 
 @contextmanager
 def expecting_overruns() -> Iterator[None]:
-    """For code that measures ticks, and reports their times itself."""
+    """Switch the warning off, for code that measures ticks and reports their times itself."""
     token = _EXPECTED.set(True)
     try:
         yield
@@ -37,34 +37,39 @@ def expecting_overruns() -> Iterator[None]:
         _EXPECTED.reset(token)
 
 
+class TickTimes(NamedTuple):
+    """The seconds that a tick took in all, and in three of its parts. The rest is the sampler's."""
+
+    total: float
+    rollouts: float
+    cost: float
+    edits: float
+
+
 class Overruns:
-    """Has one warning to give in a planner's life."""
+    """Watches the ticks' times, and warns once if several of them overrun the period."""
 
-    def __init__(self, scorer: Scorer, period: float) -> None:
-        self._scorer, self._period, self._source = scorer, period, scorer.source
-        self._late = collections.deque[tuple[int, float, float, float, bool]](maxlen=_LATE)
-        self._ticks, self._cost_seconds, self._is_said = 0, 0.0, False
+    def __init__(self, period: float) -> None:
+        self._period = period
+        self._late = collections.deque[tuple[int, TickTimes]](maxlen=_LATE_TICKS)
+        self._ticks = 0
+        self._has_warned = False
 
-    def warning(self, plan: Plan) -> str:
-        """What there is to say after this tick, which is mostly nothing."""
-        scorer, late = self._scorer, self._late
-        in_cost, is_edited = (
-            scorer.cost_seconds - self._cost_seconds,
-            scorer.source is not self._source,
-        )
-        self._cost_seconds, self._source = scorer.cost_seconds, scorer.source
+    def warning(self, times: TickTimes, backend: str) -> str:
+        """Note a tick, and return the warning if it is due. Otherwise return an empty string."""
         self._ticks += 1
-        if plan.seconds <= self._period or self._ticks == 1 or self._is_said or _EXPECTED.get():
+        if times.total <= self._period or self._ticks == 1 or self._has_warned or _EXPECTED.get():
             return ""
-        late.append((self._ticks, plan.seconds, plan.rollout_seconds, in_cost, is_edited))
-        if len(late) < _LATE or self._ticks - late[0][0] >= _RECENT:
+        self._late.append((self._ticks, times))
+        if len(self._late) < _LATE_TICKS or self._ticks - self._late[0][0] >= _RECENT_TICKS:
             return ""
-        self._is_said = True
-        _, seconds, rollouts, cost, edited = np.median(late, axis=0)
+        self._has_warned = True
+        seconds, rollouts, cost, edits = np.median([late for _, late in self._late], axis=0)
         shares = {
-            "fallback" if scorer.engine.backend.name == "mujoco" else "rollouts": rollouts,
+            "fallback" if backend == "mujoco" else "rollouts": rollouts,
             "cost": cost,
-            "edits" if edited else "sampler": seconds - rollouts - cost,
+            "edits": edits,
+            "sampler": seconds - rollouts - cost - edits,
         }
         cause = max(shares, key=shares.__getitem__)
         return (

@@ -1,19 +1,134 @@
 """The outcome of one tick."""
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import mujoco
 import numpy as np
 
+from zoplan.actuation.command_window import Window
+from zoplan.actuation.pd_servo import Servo
+from zoplan.curves.curve import Curve
 from zoplan.errors import check_number
-from zoplan.physics.model.state import State
-from zoplan.planning.nominal_trajectory import NominalTrajectory
+from zoplan.physics.model.mocap import Step, step_along
+from zoplan.physics.model.state import FULL_STATE, State, StatePacker
+from zoplan.physics.quiet import quiet_mujoco
+from zoplan.planning.decoder import Decoder
+
+
+@dataclass(frozen=True, eq=False)
+class NominalTrajectory:
+    """What a plan keeps of its tick, so that it can give actions and predict states later.
+
+    That is one curve's normalised `knots` [K, nu], and the flat state `start` of the planning
+    `model`. Pickles name this class and its fields.
+    """
+
+    model: mujoco.MjModel
+    packer: StatePacker
+    step: Step
+    start: np.ndarray
+    decoder: Decoder
+    curve: Curve
+    knots: np.ndarray
+    mocap: np.ndarray | None = None
+    window: Window | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function of `Dynamics` may not pickle, so its prediction travels in its place."""
+        kept = {} if self.step is mujoco.mj_step else {"prediction": self.prediction}
+        # Leave out the decoder's tensors, which may be on a GPU, and the packer's second model.
+        return {
+            **vars(self),
+            **kept,
+            "decoder": replace(self.decoder),
+            "step": None,
+            "packer": None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, step=mujoco.mj_step, packer=StatePacker(state["model"]))
+        for array in state.get("prediction", {}).values():
+            array.flags.writeable = False
+
+    @property
+    def dt(self) -> float:
+        """The seconds between two controls."""
+        return self.decoder.dt
+
+    @property
+    def servo(self) -> Servo | None:
+        """The PD law whose setpoints the values are, if the planner has `kp` and `kd`."""
+        return self.decoder.servo
+
+    def action(self, delay: float, state: np.ndarray | None) -> np.ndarray:
+        """Return the plant's control [nu], `delay` seconds after the start.
+
+        A PD law acts on the flat `state`, or without one on the predicted state.
+        """
+        decoder = self.decoder
+        if self.window is not None and decoder.servo is None:
+            times = decoder.dt * np.arange(decoder.steps)
+            columns = self.values(decoder.steps).T
+            return np.array([np.interp(delay, times, column) for column in columns])
+        if delay > 0:
+            tried = min(delay, (decoder.steps - 1) * decoder.dt)  # no rollout went further
+            value = self.values_at(np.array([tried]))[0]
+        else:
+            value = decoder.first_value(self.curve, self.knots)
+        if decoder.servo is None:
+            return value
+        passed = min(decoder.steps, int(max(0, delay) / decoder.dt + 1e-6))
+        if state is None and passed:
+            qpos, qvel = (self.prediction[name][passed - 1] for name in ("qpos", "qvel"))
+        else:
+            flat = self.start if state is None else state
+            qpos, qvel = (flat[self.packer.slices[name]] for name in ("qpos", "qvel"))
+        return decoder.servo.ctrl(value, qpos, qvel)
+
+    def values_at(self, delays: np.ndarray) -> np.ndarray:
+        """Return the curve's values [T, nu] at any delays, before a controller's limits."""
+        return self.decoder.values(self.curve, self.knots, delays)
+
+    def values(self, steps: int) -> np.ndarray:
+        """Return the planning model's controls for its first steps, [steps, nu]."""
+        values = self.values_at(self.dt * np.arange(steps))
+        return values if self.window is None or self.servo else self.window.values(values)
+
+    def states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Simulate controls [T, nu]. Return the time [T], qpos and qvel after each of them."""
+        model = self.model
+        data = mujoco.MjData(model)
+        qpos = np.empty((len(values), model.nq))
+        qvel = np.empty((len(values), model.nv))
+        mujoco.mj_setState(model, data, self.start, FULL_STATE)
+        path = self.mocap
+        with quiet_mujoco():
+            for step, data.ctrl in enumerate(values):
+                path = step_along(path, self.step, model, data, round(self.dt / model.opt.timestep))
+                qpos[step] = data.qpos
+                qvel[step] = data.qvel
+        return self.start[0] + self.dt * np.arange(1, len(values) + 1), qpos, qvel
+
+    @functools.cached_property
+    def prediction(self) -> dict[str, np.ndarray]:
+        """The predicted arrays by name. They are simulated on first use, to keep the tick short."""
+        ctrl = self.values(self.decoder.steps)
+        arrays = dict(zip(("time", "qpos", "qvel"), self.states(ctrl), strict=True))
+        if (servo := self.decoder.servo) is not None:
+            parts = self.packer.slices
+            before = (np.vstack([self.start[parts[n]], arrays[n][:-1]]) for n in ("qpos", "qvel"))
+            ctrl = servo.ctrl(ctrl, *before)
+        arrays["ctrl"] = ctrl
+        for array in arrays.values():
+            array.flags.writeable = False
+        return arrays
 
 
 class _Terms(dict[str, float]):
-    """Read-only, and unlike a mapping proxy it can be pickled and copied."""
+    """A read-only dict. Unlike a mapping proxy, it can be pickled and copied."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Terms, (dict(self),)
@@ -57,7 +172,7 @@ class Plan:
         vars(self)["terms"] = _Terms(self.terms)
 
     def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
-        """The control for a moment of simulation time, [nu].
+        """Return the control for a moment of simulation time, [nu].
 
         Before the plan its first control is held, and past it the last that was rolled out.
 
@@ -65,7 +180,9 @@ class Plan:
         state that it predicted.
         """
         check_number("time", float(time))
-        return self._nominal.action(float(time) - self.time, state)
+        nominal = self._nominal
+        flat = None if state is None or nominal.servo is None else nominal.packer.pack(state)
+        return nominal.action(float(time) - self.time, flat)
 
     @property
     def times(self) -> np.ndarray:
@@ -86,3 +203,8 @@ class Plan:
     def qvel(self) -> np.ndarray:
         """The predicted velocities, [T, nv]."""
         return self._nominal.prediction["qvel"]
+
+
+def nominal_of(plan: Plan) -> NominalTrajectory:
+    """Return the curve and the start that are behind a plan, for zoplan's other layers."""
+    return plan._nominal

@@ -1,8 +1,5 @@
-"""One tick: sample control curves, roll them out, keep the best."""
+"""The planner's public face. `tick.py` has the tick itself."""
 
-import functools
-import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,31 +8,26 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from zoplan.actuation.disturbance_feedforward import disturbance_feedforward
-from zoplan.estimation.activations import CarriedActivations
-from zoplan.estimation.disturbance import Disturbance
-from zoplan.estimation.followed import drives_since
-from zoplan.estimation.last_command import LastCommand
-from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.estimation.command_history import CommandHistory, Sent
+from zoplan.estimation.completion import StateCompleter
+from zoplan.estimation.reading import read_state
+from zoplan.physics.model.mjcf import as_model
 from zoplan.physics.model.state import State
+from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
-from zoplan.planning.anti_windup import anchor
-from zoplan.planning.auto.defaults import with_defaults, within_limits
+from zoplan.planning.auto.defaults import with_defaults
 from zoplan.planning.auto.sample_count import calibrate
-from zoplan.planning.decoder import Decoder
-from zoplan.planning.nominal_trajectory import NominalTrajectory
-from zoplan.planning.overruns import Overruns
-from zoplan.planning.plan import Plan
-from zoplan.planning.prior import Prior, prior_knots
-from zoplan.planning.scoring import Scorer
-from zoplan.planning.search import PlanSearch
+from zoplan.planning.initial_guess import Prior, as_prior
+from zoplan.planning.plan import Plan, nominal_of
+from zoplan.planning.planning_model import check_same_structure, follow_edits, step_function
 from zoplan.planning.settings import Settings, resolve
-from zoplan.planning.start import as_prior, first_controls
-from zoplan.planning.tick_summary import summarise_tick
-from zoplan.planning.torch_threads import TorchThreads
+from zoplan.planning.tick import Tick, TickInput, TickSetup
 from zoplan.recording.recorder import Recorder
 from zoplan.samplers.base import Sampler
 from zoplan.tasks.task import Task, check_task, for_planning
+
+# The old and the new version each have a source and a planning model. One more is to spare.
+_MODEL_COPIES = 5
 
 
 class Planner:
@@ -112,32 +104,27 @@ class Planner:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
         self._task = task
-        chosen, said = with_defaults(task, resolve(task.settings, given)), said_so_far()
+        chosen = with_defaults(task, resolve(task.settings, given))
+        self._warned = said_so_far()
         self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
-            function = task.dynamics and FunctionBackend(task.dynamics, chosen.get("device", "cpu"))
-            with sharing_warnings(said):
+            with sharing_warnings(self._warned):
                 chosen["samples"], self._fits_period = calibrate(
                     lambda count: Planner(task, **{**chosen, "samples": count}),
                     task.model,
                     task.control_dt,
-                    function.step if function else mujoco.mj_step,
+                    step_function(task, chosen.get("device", "cpu")),
                 )
         self._settings = Settings(**chosen)
-        self._scorer = Scorer(task, self._settings, said)
-        self._disturbance = Disturbance(
-            self._scorer.source, task.control_dt, self._settings.estimate_force
+        self._mirror = ModelMirror(task.model, copies=_MODEL_COPIES)
+        self._tick = Tick(TickSetup(task, self._settings, self._mirror, None, self._warned))
+        model = self._tick.model
+        self._history = CommandHistory()
+        self._completer = StateCompleter(
+            model.source, task.control_dt, self._settings.estimate_force, model.engine.model
         )
-        self._overruns = Overruns(self._scorer, task.control_dt)
-        self._last_plan: Plan | None = None
-        self._memory: Any = None
-        self._prior: Prior | None = None
-        self._time, self._force = 0.0, self._disturbance.force
-        self._last_command = LastCommand()
-        self._activations = CarriedActivations()
-        self._search: PlanSearch | None = None
         # What the sampler would refuse at the first tick is better refused now.
-        self._new_search(self._scorer.engine.packer.pack(State()))
+        self._tick.new_search(model.engine.packer.pack(State()))
 
     @property
     def task(self) -> Task:
@@ -152,12 +139,12 @@ class Planner:
     @property
     def backend(self) -> str:
         """The name of the back end in use."""
-        return self._scorer.engine.backend.name
+        return self._tick.model.engine.backend.name
 
     @property
     def memory(self) -> Any:
         """What the task's `update` returned at the last tick. It is None after a reset."""
-        return self._memory
+        return self._tick.memory
 
     def reset(
         self,
@@ -165,7 +152,7 @@ class Planner:
         *,
         start: ArrayLike | Plan | str | Prior | None = None,
     ) -> None:
-        """Forget the plan and the estimated force, and restart the seed.
+        """Forget the plan, the memory and the estimated force, and restart the seed.
 
         Args:
             model: The plant's model, whose values are adopted, all but its time step.
@@ -174,20 +161,20 @@ class Planner:
                 `kd`, arrays and ProMPs hold references. By default, the controls that carry the
                 robot's weight.
         """
-        prior = None if start is None else as_prior(start, self._scorer)
+        prior = None if start is None else as_prior(start, self._tick.model)
         if model is not None:
-            self._scorer.adopt(model)
-        self._prior, self._search = prior, None
-        self._last_command = LastCommand()
-        self._activations.last = None
-        self._disturbance.reset()
-        self._memory = None
+            model = as_model(model)
+            check_same_structure(model, self._mirror.current.model)
+            self._plan_on(ModelMirror(self._mirror.watched, model, _MODEL_COPIES))
+        self._tick.reset(prior)
+        self._history.clear()
+        self._completer.reset()
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
         """Plan, and return the control to apply now, [nu]."""
         plan = self.plan(state)
-        self._activations.is_held = True
-        self._last_command.note(plan, action := plan.action(plan.time))
+        action = plan.action(plan.time)
+        self._history.add(Sent(plan.time, action.copy(), nominal_of(plan)))
         return action
 
     def plan(self, state: State | mujoco.MjData | ArrayLike) -> Plan:
@@ -195,124 +182,64 @@ class Planner:
 
         With `Dynamics` that may be the plain vector, and is then one control period after the last.
         """
+        tick = self._tick
         if self._task.dynamics is not None and not isinstance(state, State | mujoco.MjData):
-            now = 0.0 if self._search is None else self._time + self._scorer.dt
-            state = State(time=now, qpos=state)
-        engine, carried = self._scorer.engine, self._activations
-        start, slices = engine.packer.pack(state), engine.packer.slices
-        explain = functools.partial(drives_since, self._last_plan, state)
-        self._last_plan = None  # in case the tick raises
-        self._disturbance.observe(self._scorer.source, start.copy(), explain)
-        self._last_command.fill(start, slices["ctrl"], state, self._scorer.source)
-        carried.fill_in(start, state, engine.model, slices)
-        start = self._disturbance.applied_to(start)
-        self._last_plan = plan = self._tick(start, force=self._disturbance.force)
-        carried.last, carried.is_held = plan._nominal, False
-        if warning := self._overruns.warning(plan):
-            warn_once(self._scorer.said, warning)
-        return self._last_command.note(plan)
+            state = State(
+                time=0.0 if tick.search is None else tick.time + tick.model.dt, qpos=state
+            )
+        follow_edits(self._mirror, self._task.model)
+        if self._mirror.current.number != tick.model.version:
+            self._plan_on(self._mirror)
+        start = self._completer.complete(read_state(state, tick.model.engine.packer), self._history)
+        plan = tick.run(TickInput(start, self._completer.force))
+        self._history.add(Sent(plan.time, None, nominal_of(plan)))
+        if tick.warning:
+            warn_once(self._warned, tick.warning)
+        return plan
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings and model, and starts as after `reset`."""
-        task, scorer = for_planning(self._task), self._scorer
-        return _copy, (task, vars(self._settings), scorer.source, self._prior, scorer.said)
+        follow_edits(self._mirror, self._task.model)
+        task = for_planning(self._task)
+        model = self._mirror.current.model
+        return _copy, (task, vars(self._settings), model, self._tick.start, self._warned)
 
-    def _tick(
-        self,
-        start: np.ndarray,
-        budget: float = math.inf,
-        restart: bool = False,
-        force: np.ndarray | None = None,
-        weight: np.ndarray | None = None,
-    ) -> Plan:
-        """From a flat state. It leaves out further iterations that would end after `budget`.
+    def _plan_on(self, mirror: ModelMirror) -> None:
+        """Go on with a mirror's newest model. If that is refused, nothing changes."""
+        self._tick.follow(mirror.current)
+        self._mirror = mirror
+        self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
 
-        `force` is the estimate among the state's applied forces, and `weight` [nu] is what a
-        controller adds to the commands.
-        """
-        started, scorer = time.perf_counter(), self._scorer
-        costs, rollout_seconds = list[torch.Tensor](), 0.0
-        self._search = None if restart else self._search
-        # A function's rollouts are torch's own work. Else its idle workers would take their cores.
-        threads = 1 if self._task.dynamics is None else self._settings.threads
-        with TorchThreads(threads), torch.inference_mode():
-            memory = None if start[0] < self._time else self._memory
-            search = self._caught_up(start, self._force if force is None else force)
-            memory = scorer.remember(start, memory)
-            if (window := scorer.window(start, weight)) is not None:
-                anchor(search, window, start, scorer.engine.packer.slices)
-            for done in range(1, self._settings.iterations + 1):
-                scores = scorer.score(start, search.ask(), window)
-                row = search.tell(scores.costs)
-                costs.append(scores.costs)
-                rollout_seconds += scores.rollout_seconds
-                if (time.perf_counter() - started) * (done + 1) / done > budget:
-                    break
-            cost, terms, knots, failed = summarise_tick(costs, scores, row, search.best)
-        self._memory = memory
-        engine = scorer.engine
-        violated = any(terms[name] for name, t in scores.terms.items() if t.is_constraint)
-        if violated and cost < math.inf:  # it was ranked by something else
-            cost = sum(terms[name] for name, t in scores.terms.items() if not t.is_constraint)
-        return Plan(
-            time=self._time,
-            cost=cost,
-            terms=terms,
-            feasible=not violated and cost < math.inf,
-            samples=done * self._settings.samples,
-            failed=failed,
-            all_failed=cost == math.inf,
-            seconds=time.perf_counter() - started,
-            rollout_seconds=rollout_seconds,
-            _nominal=NominalTrajectory(
-                engine.model,
-                engine.packer,
-                engine.step,
-                start,
-                search.decoder,
-                search.curve,
-                knots,
-                scores.mocap,
-                window,
-            ),
-        )
 
-    def _caught_up(self, state: np.ndarray, force: np.ndarray) -> PlanSearch:
-        """The search at the state's time. A clock that runs backwards means a new episode."""
-        scorer, search, now = self._scorer, self._search, float(state[0])
-        scorer.follow_edits()
-        if search is None or search.decoder.space is not scorer.space or now < self._time:
-            search = self._new_search(state)
-        else:
-            change = None
-            if force is not self._force and (added := force - self._force).any():
-                change = disturbance_feedforward(
-                    scorer.engine.model, state, added, scorer.space.scale
-                )
-            search.advance(now - self._time, change)
-        self._search, self._time, self._force = search, now, force
-        return search
+def setup_of(planner: Planner) -> TickSetup:
+    """Return what it takes to make another tick like the planner's. They share only the task."""
+    mirror = planner._mirror.fork()
+    follow_edits(mirror, planner.task.model)
+    start = planner._tick.start
+    return TickSetup(planner.task, planner.settings, mirror, start, set(planner._warned))
 
-    def _new_search(self, state: np.ndarray) -> PlanSearch:
-        settings, scorer, servo = self._settings, self._scorer, self._scorer.servo
-        qvel = state[scorer.engine.packer.slices["qvel"]]
-        given = self._prior if scorer.limits.torque_noise is None else None  # it holds references
-        present = np.zeros((2, len(scorer.space.scale)))
-        present[0] = first_controls(given, scorer, state)
-        if servo is not None:
-            present[1] = qvel[servo.qvel_index]
-        overshoots = settings.overdrive > 1 or settings.curve == "promp"
-        decoder = Decoder(scorer.space, servo, scorer.dt, scorer.steps, overshoots, settings.device)
-        prior = functools.partial(prior_knots, given, scorer, state) if given else None
-        return PlanSearch(within_limits(settings, scorer), decoder, present, prior)
+
+def tick_of(planner: Planner) -> Tick:
+    """Return the planner's tick, for tools that show its planning model or its samples."""
+    return planner._tick
+
+
+def fits_period(planner: Planner) -> bool | None:
+    """Return whether `samples="auto"` found a number that fits. Otherwise it is None."""
+    return planner._fits_period
 
 
 def record_settings(
-    recorder: Recorder, time: float, planner: Planner, controller: Mapping[str, Any] | None = None
+    recorder: Recorder,
+    time: float,
+    planner: Planner | TickSetup,
+    controller: Mapping[str, Any] | None = None,
 ) -> None:
-    """Note what the planner's next tick will go by."""
-    settings, task = vars(planner.settings), planner.task
-    settings = settings if controller is None else settings | {"controller": controller}
+    """Record the settings, weights and params with which the next tick will plan."""
+    settings = vars(planner.settings)
+    if controller is not None:
+        settings = settings | {"controller": controller}
+    task = planner.task
     recorder.settings(time, settings=settings, weights=task.weights, params=task.params)
 
 
@@ -321,9 +248,10 @@ def _copy(
     settings: dict[str, Any],
     model: mujoco.MjModel,
     prior: Prior | None,
-    said: set[str] | None = None,
+    warned: set[str] | None = None,
 ) -> Planner:
-    with sharing_warnings(said):
+    """Rebuild a pickled planner. Stored pickles name this function."""
+    with sharing_warnings(warned):
         planner = Planner(task, **settings)
     planner.reset(model, start=prior)
     return planner

@@ -1,16 +1,152 @@
-"""The copy of a model that searches roll out."""
+"""The model that searches roll out: a copy of the task's or the plant's, at the planner's step."""
 
 import contextlib
-import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mujoco
+import numpy as np
+import torch
 
 from zoplan.actuation.command_limits import Limits, bounded_servo
-from zoplan.actuation.control_space import clamped_controls
+from zoplan.actuation.command_window import Window
+from zoplan.actuation.control_space import ControlSpace, clamped_controls, control_space
 from zoplan.actuation.pd_servo import Servo, make_servo, with_servo
-from zoplan.errors import UnsupportedModelError
+from zoplan.errors import UnsupportedModelError, check_choice
+from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.physics.engine import Engine
+from zoplan.physics.model.copies import copy_model
+from zoplan.physics.model.mocap import Step
+from zoplan.physics.model.watch import Edit, ModelMirror, ModelVersion, ModelWatch, is_cosmetic
+from zoplan.physics.notices import warn_once
 from zoplan.physics.simplified_contacts import replace_contacts
+from zoplan.planning.settings import Settings
+from zoplan.resources import check_memory
+from zoplan.tasks.task import Task
+
+_STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
+# A field whose name holds one of these has no bearing on which geoms can touch.
+_NOT_GEOMETRY = (
+    *("dof_", "actuator_", "site_", "bvh_", "mass", "inertia", "body_ipos", "body_iquat"),
+    *("body_simple", "body_sameframe", "invweight", "stiffness", "damping", "armature"),
+    *("friction", "solref", "solimp"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PlanningModel:
+    """All that a tick needs to know of the robot. It never changes: an edit makes another.
+
+    Attributes:
+        version: The number of the `ModelVersion` that it was made from.
+        controls_version: The version since which normalised controls have meant the same.
+        source: That version's model, with the plant's own time step and contacts.
+        engine: Rolls out `engine.model`, which is the planning model proper.
+        servo: The PD law whose setpoints are that model's controls, with `kp` and `kd`.
+        space: Where the search looks for controls.
+        own_space: The ranges of the source's controls.
+        limits: A controller's limits of the commands.
+        substeps: How many physics steps one control lasts.
+        dt: How many seconds it lasts.
+        steps: How many controls a rollout has.
+        contact_changes: What the setting `contacts` has changed in the model.
+    """
+
+    version: int
+    controls_version: int
+    source: mujoco.MjModel
+    engine: Engine
+    servo: Servo | None
+    space: ControlSpace
+    own_space: ControlSpace
+    limits: Limits
+    substeps: int
+    dt: float
+    steps: int
+    contact_changes: Edit | None
+
+    @classmethod
+    def build(
+        cls, task: Task, settings: Settings, source: ModelVersion, limits: Limits, warned: set[str]
+    ) -> "PlanningModel":
+        """Return the first planning model of a planner or a controller."""
+        if task.model.nu == 0:
+            raise ValueError("The model has no actuators, so there is nothing to plan.")
+        function = None
+        if task.dynamics is not None:
+            check_for_dynamics(settings.vary, settings.timestep, settings.kp)
+            function = FunctionBackend(task.dynamics, settings.device)
+        timestep = settings.timestep or task.model.opt.timestep
+        substeps = max(1, round(task.control_dt / timestep))
+        steps = max(1, round(settings.horizon / (substeps * timestep)))
+        check_memory(
+            4 * settings.rollouts * steps * (task.model.nu + 1),
+            f"A batch of {settings.rollouts:,} samples of {steps:,} steps",
+            "Use fewer samples or a shorter horizon.",
+        )
+        model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, limits)
+        contact_changes = _simplify_contacts(model, settings.contacts, warned)
+        variation = settings.variation()
+        return cls(
+            version=source.number,
+            controls_version=source.number,
+            source=source.model,
+            engine=Engine(
+                model,
+                settings.backend,
+                settings.threads,
+                variation,
+                function,
+                settings.device,
+                warned,
+            ),
+            servo=servo,
+            space=_search_space(model, servo, limits),
+            own_space=control_space(source.model),
+            limits=limits,
+            substeps=substeps,
+            dt=substeps * timestep,
+            steps=steps,
+            contact_changes=contact_changes,
+        )
+
+    def rebuilt(
+        self, source: ModelVersion, settings: Settings, warned: set[str]
+    ) -> "PlanningModel":
+        """Return the planning model for a later version, with the same time step and limits."""
+        timestep = self.engine.model.opt.timestep
+        model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, self.limits)
+        edited = source.edited_since(self.version)
+        contact_changes = self.contact_changes
+        if edited is None or (settings.contacts != "exact" and any(map(_is_geometry, edited))):
+            contact_changes = _simplify_contacts(model, settings.contacts, warned)
+        elif contact_changes is not None:
+            contact_changes.write_to(model)
+        if edited is None or any("solref" in name or name == "opt.timestep" for name in edited):
+            _warn_of_softened_constraints(self.source, source.model, timestep, warned)
+        rebuilt = replace(
+            self,
+            version=source.number,
+            source=source.model,
+            engine=self.engine.with_model(model),
+            own_space=control_space(source.model),
+            contact_changes=contact_changes,
+        )
+        space = _search_space(model, servo, self.limits)
+        if space.equals(self.space) and (servo is None or servo.equals(self.servo)):
+            return rebuilt
+        return replace(rebuilt, controls_version=source.number, servo=servo, space=space)
+
+    def window(self, state: np.ndarray, weight: np.ndarray | None) -> Window | None:
+        """Return what the limits allow from a flat state. `weight` [nu] joins the commands."""
+        if not self.limits.has_window:
+            return None
+        # A control stands for the middle of its step, and the last command for that of the plant's.
+        first = min(self.dt, (self.dt + self.source.opt.timestep) / 2)
+        last = state[self.engine.packer.slices["ctrl"]]
+        return self.limits.window(self.own_space, last, weight, [first, self.dt])
 
 
 def planning_model(
@@ -19,18 +155,103 @@ def planning_model(
     kp: Any,
     kd: Any,
     contacts: str,
-    said: set[str] | None,
-    limits: Limits | None = None,
+    warned: set[str] | None,
 ) -> tuple[mujoco.MjModel, Servo | None]:
-    """With gains, its controls are the setpoints of the servo that is returned too."""
-    limits = limits or Limits()
-    source, kp = limits.model(source), kp if limits.torque_noise is None else None
-    servo = None if kp is None else bounded_servo(make_servo(source, kp, kd), limits)
-    model = copy.copy(source) if servo is None else with_servo(source, servo)
+    """Return a model to roll out. With gains, its controls are the returned servo's setpoints."""
+    model, servo = _driven_model(source, timestep, kp, kd, Limits())
+    _simplify_contacts(model, contacts, warned)
+    return model, servo
+
+
+def follow_edits(mirror: ModelMirror, model: mujoco.MjModel) -> Edit | mujoco.MjModel | None:
+    """Bring a mirror up to date with a task's model, which the user may also have replaced.
+
+    Return the edit, or a copy of the new model, or None if nothing has changed.
+    """
+    if model is mirror.watched:
+        return mirror.follow()
+    check_same_structure(model, mirror.current.model)
+    mirror.replace(model)
+    return mirror.current.model
+
+
+def check_same_structure(model: mujoco.MjModel, present: mujoco.MjModel) -> None:
+    """Refuse to adopt a model that differs from the present one in more than its values."""
+    for size in _STRUCTURE:
+        if getattr(model, size) != getattr(present, size):
+            raise ValueError(
+                f"The model to adopt has {size} = {getattr(model, size)}, but the task's has"
+                f" {getattr(present, size)}. Only its values may differ."
+            )
+
+
+def check_for_dynamics(vary: Mapping[str, Any], *mujoco_settings: object) -> None:
+    """Refuse what only a MuJoCo model has. Each of `mujoco_settings` must be None."""
+    if any(setting is not None for setting in mujoco_settings):
+        raise ValueError("timestep, kp and kd are for MuJoCo models, and not for Dynamics.")
+    for key in vary:
+        check_choice("kind in vary, for the state of Dynamics,", key, ["qpos"])
+
+
+def step_function(task: Task, device: str | torch.device) -> Step:
+    """Return `mj_step`, or what takes its place for a task with `Dynamics`."""
+    return mujoco.mj_step if task.dynamics is None else FunctionBackend(task.dynamics, device).step
+
+
+def _driven_model(
+    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, limits: Limits
+) -> tuple[mujoco.MjModel, Servo | None]:
+    source = limits.model(source)
+    servo = None
+    if kp is not None and limits.torque_noise is None:
+        servo = bounded_servo(make_servo(source, kp, kd), limits)
+    model = copy_model(source) if servo is None else with_servo(source, servo)
     model.opt.timestep = timestep
     # However a range was switched off, the rest of the code need only read ctrllimited.
     model.actuator_ctrllimited = clamped_controls(model)
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
-    with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
-        replace_contacts(model, contacts, said)
     return model, servo
+
+
+def _search_space(model: mujoco.MjModel, servo: Servo | None, limits: Limits) -> ControlSpace:
+    return control_space(model) if servo else limits.space(control_space(model))
+
+
+def _simplify_contacts(model: mujoco.MjModel, way: str, warned: set[str] | None) -> Edit | None:
+    """Simplify in place. Return the changes, which are quicker to repeat than to work out."""
+    if way == "exact":
+        return None
+    watch = ModelWatch(model)
+    with contextlib.suppress(UnsupportedModelError):  # the engine says what is too large
+        replace_contacts(model, way, warned)
+    return watch.take_edit()
+
+
+def _is_geometry(field: str) -> bool:
+    return not (is_cosmetic(field) or any(part in field for part in _NOT_GEOMETRY))
+
+
+def _warn_of_softened_constraints(
+    old: mujoco.MjModel, new: mujoco.MjModel, timestep: float, warned: set[str]
+) -> None:
+    """Warn if an edit has made constraints stiffer than the planner's time step can resolve."""
+    if new.opt.timestep >= timestep:
+        return
+    before, after = (_time_constants(model) for model in (old, new))
+    is_stiffer = after < before if before.shape == after.shape else after < before.min(initial=1)
+    least = after[is_stiffer].min(initial=math.inf)
+    if least < 2 * timestep * (1 - 1e-9):
+        warn_once(
+            warned,
+            f"The model now has a constraint with a time constant of {least:g} s. The planner keeps"
+            f" its timestep of {timestep:g} s, at which that constraint is softer than in the"
+            f" model. To follow it, make a new planner with a timestep of {least / 2:g} s or less.",
+        )
+
+
+def _time_constants(model: mujoco.MjModel) -> np.ndarray:
+    """Return those of contacts and equalities as MuJoCo uses them: at least two time steps."""
+    collides = (model.geom_contype | model.geom_conaffinity) != 0
+    given = np.concatenate([model.geom_solref[collides], model.pair_solref, model.eq_solref])[:, 0]
+    # A negative entry is a stiffness, which no time step softens.
+    return np.where(given > 0, np.maximum(given, 2 * model.opt.timestep), math.inf)

@@ -1,7 +1,7 @@
 """The planner's settings, checked once."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,17 +20,26 @@ from zoplan.errors import (
     check_optional,
     spelled,
 )
-from zoplan.physics.model.randomization import Variation
+from zoplan.physics.engine import BACKENDS
+from zoplan.physics.model.randomization import Variation, spelled_amounts
 from zoplan.physics.simplified_contacts import CONTACTS
 from zoplan.planning.risk import RISKS
-from zoplan.planning.spelling import spelled_settings
 from zoplan.samplers import CASMORE, Sampler
-from zoplan.samplers.names import SAMPLERS, make_sampler
+from zoplan.samplers.names import SAMPLERS, make_sampler, spelled_options
 from zoplan.samplers.search import MAX_SEED
 
 MAX_KNOTS = 1000
 LEAST_KNOTS_BY_CURVE = {name: degree + 2 for name, degree in DEGREES.items()} | {
     "promp": LEAST_KNOTS
+}
+_CHOICES: dict[str, Iterable[str]] = {
+    "sampler": SAMPLERS,
+    "samples": ("auto",),
+    "curve": (*DEGREES, "promp"),
+    "warm_start": ("slide", "refit"),
+    "contacts": CONTACTS,
+    "risk": RISKS,
+    "backend": (*BACKENDS, "torch"),
 }
 
 
@@ -102,20 +111,20 @@ class Settings:
 
     @property
     def rollouts(self) -> int:
-        """How many an iteration takes."""
+        """The number of rollouts in one iteration."""
         return self.samples * (self.draws if self.vary else 1)
 
     def variation(self) -> Variation:
-        """What is drawn."""
+        """Return what is drawn at random for each rollout."""
         return Variation(self.vary, self.draws, self.seed)
 
     def new_sampler(self) -> Sampler:
-        """A sampler that nothing else uses."""
+        """Return a sampler that nothing else uses."""
         shared = {} if self.exploration is None else {"exploration": self.exploration}
         return make_sampler(self.sampler, {**shared, **self.options.get(str(self.sampler), {})})
 
     def new_curve(self, horizon: float) -> Curve:
-        """The curve at the start of an episode."""
+        """Return the curve at the start of an episode."""
         shape: Any = {"knots": self.knots, "horizon": horizon, "slides": self.warm_start == "slide"}
         if self.curve == "promp":
             return Gaussians(**shape)
@@ -126,7 +135,7 @@ SETTING_NAMES = tuple(setting.name for setting in dataclasses.fields(Settings))
 
 
 def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """A task's settings, then those in its `for_sampler` for the sampler in use, then `given`."""
+    """Merge a task's settings, its `for_sampler` for the sampler in use, and then `given`."""
     common = dict(defaults)
     special = {spelled(n, SAMPLERS): own for n, own in common.pop("for_sampler", {}).items()}
     for others in ("controller", "episode"):
@@ -150,10 +159,13 @@ def resolve(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers override earlier ones, samplers' options one by one. None overrides nothing."""
+    """Merge settings. Later layers override earlier ones, except with None.
+
+    The options of a sampler are overridden one by one.
+    """
     merged: dict[str, Any] = {"options": {}}
     for layer in layers:
-        for name, value in spelled_settings(layer, SETTING_NAMES).items():
+        for name, value in _spelled_settings(layer).items():
             check_choice("setting", name, SETTING_NAMES)
             if value is None:
                 continue
@@ -170,6 +182,31 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
             for sampler, options in value.items():
                 merged[name][sampler] = {**merged[name].get(sampler, {}), **options}
     return merged
+
+
+def _spelled_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings with each name in the letter case that the code compares.
+
+    An unknown name stays as it was written, for the error that refuses it.
+    """
+    named = {spelled(name, SETTING_NAMES): value for name, value in settings.items()}
+    return {name: _spelled_value(name, value) for name, value in named.items()}
+
+
+def _spelled_value(name: str, value: Any) -> Any:
+    if name == "device" and isinstance(value, str):
+        return value.lower()
+    if name == "vary":
+        return spelled_amounts(value)
+    if name == "options" and isinstance(value, Mapping):
+        if not all(isinstance(own, Mapping) for own in value.values()):
+            return value
+        tables: dict[str, dict[str, Any]] = {}
+        for written, own in value.items():
+            sampler = spelled(written, SAMPLERS)
+            tables.setdefault(sampler, {}).update(spelled_options(sampler, own))
+        return tables
+    return spelled(value, _CHOICES.get(name, ()))
 
 
 def _check_device(device: str | torch.device) -> None:

@@ -1,4 +1,4 @@
-"""What the host learns of a tick. From a GPU, all of it comes in one transfer at the end."""
+"""The numbers that describe a tick's chosen plan. From a GPU, they come in one transfer."""
 
 import math
 from typing import NamedTuple
@@ -12,29 +12,34 @@ from zoplan.planning.scoring import Scores
 
 
 class TickSummary(NamedTuple):
-    """The chosen plan's cost, weighted terms and knots [K, nu], and how many samples failed."""
+    """The chosen plan's normalised `knots` [K, nu]. The other fields are as in `Plan`."""
 
+    knots: np.ndarray
     cost: float
     terms: dict[str, float]
-    knots: np.ndarray
+    feasible: bool
     failed: int
 
 
-def summarise_tick(
-    costs: list[Tensor], last: Scores, row: int | Tensor, knots: Tensor
-) -> TickSummary:
-    """From the costs [N] of every iteration, and the row that was chosen in the last."""
+def summarise_tick(rounds: list[Scores], row: int | Tensor, knots: Tensor) -> TickSummary:
+    """Summarise the scores of every iteration. `row` is the sample that the last one chose."""
+    last = rounds[-1]
     columns = [last.costs, *(term.total for term in last.terms.values())]
     if isinstance(row, int):
         values = [column.numpy().item(row) for column in columns]
-        failed = sum(np.count_nonzero(each.numpy() == math.inf) for each in costs)
+        failed = sum(np.count_nonzero(each.costs.numpy() == math.inf) for each in rounds)
         flat: ArrayLike = knots.numpy()
     else:
-        count = (torch.cat(costs) == math.inf).sum()[None]
+        count = (torch.cat([each.costs for each in rounds]) == math.inf).sum()[None]
         parts = [count, *(column.index_select(0, row) for column in columns), knots.reshape(-1)]
         failed, *numbers = torch.cat(parts).tolist()
-        values, flat = numbers[: len(columns)], numbers[len(columns) :]
-    terms = {
-        name: t.weight * v for (name, t), v in zip(last.terms.items(), values[1:], strict=True)
-    }
-    return TickSummary(values[0], terms, np.array(flat, float).reshape(knots.shape), int(failed))
+        values = numbers[: len(columns)]
+        flat = numbers[len(columns) :]
+    cost, *totals = values
+    terms = {name: t.weight * v for (name, t), v in zip(last.terms.items(), totals, strict=True)}
+    is_violated = any(terms[name] for name, term in last.terms.items() if term.is_constraint)
+    if is_violated and cost < math.inf:  # the sample was ranked by its violation instead
+        cost = sum(terms[name] for name, term in last.terms.items() if not term.is_constraint)
+    is_feasible = not is_violated and cost < math.inf
+    best = np.array(flat, float).reshape(knots.shape)
+    return TickSummary(best, cost, terms, is_feasible, int(failed))

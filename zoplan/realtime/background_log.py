@@ -22,13 +22,13 @@ class BackgroundLog:
         self._thread.start()
 
     def note(self, topic: str, message: str, level: int = logging.WARNING) -> None:
-        """Never blocks."""
+        """Queue a message, unless its topic was logged a moment ago. It never blocks."""
         if (now := time.monotonic()) >= self._last.get(topic, -math.inf) + _QUIET_SECONDS:
             self._last[topic] = now
             self._notes.put((level, message))
 
     def close(self) -> None:
-        """Log what is left."""
+        """Log the messages that are still queued, and end the thread."""
         self._notes.put(None)
         self._thread.join(_QUIET_SECONDS)
 

@@ -10,17 +10,18 @@ from typing import Any, Self
 import mujoco
 import numpy as np
 
+from zoplan.estimation.command_history import CommandHistory
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.model.state import State
-from zoplan.planning.planner import Planner
+from zoplan.planning.planner import Planner, setup_of
 from zoplan.realtime.background.planning_thread import PlanningThread
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Report, Status
-from zoplan.realtime.loop.state_gate import StateFilter
+from zoplan.realtime.loop.state_gate import StateGate
 from zoplan.realtime.loop.stopping import Stop
 from zoplan.realtime.loop.supervisor import Supervisor
 from zoplan.realtime.options import Options, choose_options
-from zoplan.realtime.shared_state import SharedState
+from zoplan.realtime.shared_state import KEPT_COMMANDS, SharedState
 from zoplan.recording.recorder import Recorder
 from zoplan.robots.robot import Robot
 
@@ -31,12 +32,12 @@ class Controller:
     """Plans in the background, from when it is made until it is closed. Use it in a `with`.
 
     It is made once the model is compiled. All times are seconds on one clock of your
-    choice. Meanwhile you may change the task's `params` and `weights`, but not use the planner.
+    choice. Meanwhile you may change the task's `params` and `weights`, and edit its model.
 
     An argument that is left out comes from `task.settings["controller"]`, or else has this default.
 
     Args:
-        planner: What plans.
+        planner: Gives the task, the settings, an adopted model and a start. It is left as it was.
         delay: Seconds from a command until it acts on the robot (0).
         safe: What to do without a plan to trust: "hold" the pose, "damp" all motion, or exert
             "zero" force ("damp").
@@ -81,18 +82,15 @@ class Controller:
         if not isinstance(planner, Planner):
             raise TypeError(f"planner must be a zoplan.Planner, not {planner!r}.")
         self._options = options = choose_options(planner, given)
-        self._shared = shared = SharedState()
-        self._planning = PlanningThread(planner, options, shared)
+        self._shared = shared = SharedState(CommandHistory(KEPT_COMMANDS, options.delay))
+        setup = setup_of(planner)
+        self._planning = PlanningThread(setup, options, shared)
         if options.record is not None:
-            model, period = self._planning.found_model, planner.task.control_dt
+            model = setup.mirror.current.model
             name = model.names[: model.names.index(0)].decode(errors="replace")
-            try:
-                shared.recorder = Recorder(options.record, name, model, period)
-            except BaseException:
-                self._planning.restore_model()
-                raise
+            shared.recorder = Recorder(options.record, name, model, planner.task.control_dt)
         self._log = log = BackgroundLog()
-        self._state_filter = StateFilter(planner.task.model, options, shared, log)
+        self._gate = StateGate(planner.task.model, options, shared, log)
         self._supervisor = Supervisor(options, planner.task.control_dt, shared, log)
         self._planning.start(log)
         atexit.register(self.close)
@@ -113,15 +111,17 @@ class Controller:
         A state that is not finite, or is older than the last, is counted and otherwise ignored,
         and the result is False. Leave out `act` where it is not measured. Angles may wrap.
         """
-        return self._state_filter.observe(state)
+        return self._gate.observe(state)
 
     def command(self, time: float) -> Command:
-        """What to send to the robot at `time`. The controller takes it that you do send it."""
+        """Return what to send to the robot at `time`. The controller assumes that you send it."""
         return self._supervisor.command(float(time))
 
     def report(self) -> Report:
-        """Counts and timings. It does not block either."""
-        shared, supervisor, outcome = self._shared, self._supervisor, self._shared.outcome
+        """Return counts and timings. It does not block."""
+        shared = self._shared
+        supervisor = self._supervisor
+        outcome = shared.outcome
         return Report(
             supervisor.status,
             supervisor.reason,
@@ -129,7 +129,7 @@ class Controller:
             shared.latency,
             **{name: shared.counts[name] for name in ("plans", "overruns", "failed_samples")},
             late_plans=supervisor.late_plans,
-            rejected_states=self._state_filter.rejected,
+            rejected_states=self._gate.rejected,
             clock_jumps=shared.epoch,
             faults=supervisor.faults,
             plan_seconds=outcome.seconds if outcome else math.nan,
@@ -140,9 +140,10 @@ class Controller:
         )
 
     def prediction(self) -> tuple[np.ndarray, ...] | None:
-        """A plan's predicted times [T], qpos [T, nq] and qvel [T, nv], up to `plan_timeout` ahead.
+        """Return a plan's predicted times [T], qpos [T, nq] and qvel [T, nv].
 
-        It does not block. Each call asks the next plan for one, and returns the last that was made.
+        They reach up to `plan_timeout` ahead. It does not block: each call asks the next plan for
+        a prediction, and returns the last one that was made.
         """
         self._shared.wants_prediction = True
         return self._shared.prediction if self._supervisor.status is Status.OK else None

@@ -13,7 +13,7 @@ from zoplan.errors import check_flag, check_number, layered, settle_choice
 from zoplan.planning.planner import Planner
 from zoplan.robots.robot import Robot
 
-MAX_SECONDS = 10.0  # of the delay and the timeouts, all of which a prediction may have to span
+MAX_SECONDS = 10.0  # for the delay and the timeouts, since a prediction may have to span them
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +53,9 @@ class Options:
 
 
 def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
-    """What is given, or else in the task's settings under "controller", or else the default."""
-    period, horizon = planner.task.control_dt, planner.settings.horizon
+    """Take each option from `given`, or else from the task's settings, or else the default."""
+    period = planner.task.control_dt
+    horizon = planner.settings.horizon
     chosen = {
         "state_timeout": min(MAX_SECONDS, max(0.1, 4 * period)),
         "plan_timeout": min(MAX_SECONDS, max(min(0.5, horizon / 2), 5 * period)),
@@ -66,7 +67,7 @@ def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
 
 
 def per_control(name: str, value: Any, nu: int, low: float = 0.0, ends: str = "[)") -> np.ndarray:
-    """One number or `nu` of them, as [nu]."""
+    """Check one number or `nu` of them, and return them as [nu]."""
     entries = np.array(value, object)
     if entries.shape not in ((), (nu,)):
         raise ValueError(f"{name} must be one number or {nu}, one per control, not {value!r}.")
@@ -78,7 +79,7 @@ def per_control(name: str, value: Any, nu: int, low: float = 0.0, ends: str = "[
 def pair_per_control(
     name: str, pair: Any, nu: int, low: float = 0.0, ends: str = "[)"
 ) -> np.ndarray:
-    """Two of what `per_control` takes, as [2, nu]."""
+    """Check a pair of what `per_control` takes, and return it as [2, nu]."""
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         form = "(low, high)" if name == "bounds" else "(kp, kd)"
         raise ValueError(f"{name} must be a pair {form}, not {pair!r}.")

@@ -13,12 +13,13 @@ class Table:
     """Rows [n, k] at rising times, interpolated linearly. The ends are held."""
 
     def __init__(self, times: np.ndarray, rows: np.ndarray) -> None:
-        self._times, self._rows = times.tolist(), rows
+        self._times = times.tolist()
+        self._rows = rows
         slopes = np.diff(rows, axis=0) / np.maximum(_SOON, np.diff(times))[:, None]
         self._slopes = np.vstack([slopes, np.zeros_like(rows[0])])
 
     def at(self, time: float) -> np.ndarray:
-        """A new array [k]."""
+        """Return the row at that time as a new array, [k]."""
         row = max(0, bisect.bisect(self._times, time) - 1)
         return self._rows[row] + self._slopes[row] * max(0.0, time - self._times[row])
 
@@ -47,7 +48,7 @@ class Schedule:
 
 
 def in_force(schedules: Sequence[Schedule], time: float) -> Schedule:
-    """The last one that has started, or else the first."""
+    """Return the last schedule that has started, or else the first."""
     for schedule in reversed(schedules):
         if schedule.start <= time + _SOON:
             return schedule

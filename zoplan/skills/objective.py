@@ -14,14 +14,14 @@ from torch import Tensor
 
 from zoplan.actuation.control_space import RestingControls
 from zoplan.errors import check_integer
-from zoplan.estimation.last_command import first_command
+from zoplan.estimation.command_history import first_command
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.trajectories import Trajectories, channels_read, read
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.notices import said_so_far
-from zoplan.planning.prior import check_prior
+from zoplan.planning.initial_guess import check_prior
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.torch_threads import TorchThreads
 from zoplan.resources import check_memory

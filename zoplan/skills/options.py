@@ -15,8 +15,8 @@ from zoplan.errors import (
 )
 from zoplan.physics.model.randomization import MAX_DRAWS, Variation, spelled_amounts
 from zoplan.physics.simplified_contacts import CONTACTS
+from zoplan.planning.planning_model import check_for_dynamics
 from zoplan.planning.risk import RISKS
-from zoplan.planning.scoring import check_for_dynamics
 from zoplan.skills.movement import Movement
 from zoplan.skills.policy import Policy
 from zoplan.tasks.task import Task

@@ -15,8 +15,8 @@ from zoplan.curves.curve import Curve
 from zoplan.errors import check_number
 from zoplan.files import replacing
 from zoplan.physics.model.state import FULL_STATE, State, StatePacker
-from zoplan.planning.plan import Plan
-from zoplan.planning.scoring import Scorer
+from zoplan.planning.plan import Plan, nominal_of
+from zoplan.planning.planning_model import PlanningModel
 from zoplan.skills.decoders import SCALINGS, SkillDecoder, make_decoder
 from zoplan.skills.movement import MAX_KNOTS, Movement
 from zoplan.skills.policy import Policy
@@ -40,7 +40,9 @@ class Skill:
                 f" {list(values.shape)}, and {np.count_nonzero(~np.isfinite(values))} are not."
             )
         values.flags.writeable = False
-        self._decoder, self._x, self._model = decoder, values, model
+        self._decoder = decoder
+        self._x = values
+        self._model = model
         self._packer = StatePacker(model)
 
     @property
@@ -54,7 +56,7 @@ class Skill:
         return self._x
 
     def action(self, time: float, state: State | mujoco.MjData) -> np.ndarray:
-        """The control [nu], `time` seconds after the skill's start.
+        """Return the control [nu], `time` seconds after the skill's start.
 
         Ask a policy once per control period, and a movement with `kp` at every step of the servos.
         """
@@ -66,7 +68,8 @@ class Skill:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON. A file that is there already is replaced whole, or not at all."""
-        decoder, path = self._decoder, Path(path).expanduser()
+        decoder = self._decoder
+        path = Path(path).expanduser()
         kind = next(name for name, form in _FORMS.items() if isinstance(self.form, form))
         content = {"format": FORMAT, "version": VERSION, kind: dataclasses.asdict(self.form)}
         content |= {name: getattr(decoder, name) for name in ("dt", *SCALINGS[type(self.form)])}
@@ -83,8 +86,8 @@ class Skill:
             reason = f"It lacks {error}." if isinstance(error, KeyError) else error
             raise ValueError(f"{path} cannot be read as a skill. {reason}") from None
 
-    def _knots(self, scorer: Scorer, state: np.ndarray, curve: Curve) -> np.ndarray:
-        return skill_knots(self._decoder, self._x, scorer, state, curve)
+    def _knots(self, planning: PlanningModel, state: np.ndarray, curve: Curve) -> np.ndarray:
+        return skill_knots(self._decoder, self._x, planning, state, curve)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Skill, (self._decoder, self._x, self._model)
@@ -108,13 +111,14 @@ def _parsed(content: Any, model: mujoco.MjModel) -> tuple[SkillDecoder, Any]:
 
 
 def decoder_of(skill: Skill) -> SkillDecoder:
-    """What turns its parameters into controls."""
+    """Return the decoder, which turns a skill's parameters into controls."""
     return skill._decoder
 
 
 def skill_of(plan: Plan, model: mujoco.MjModel) -> Skill:
-    """The plan's controls as a movement, from which another planner can start."""
-    dt, ctrl = plan._nominal.decoder.dt, plan.ctrl[:MAX_KNOTS]
+    """Return the plan's controls as a movement, from which another planner can start."""
+    dt = nominal_of(plan).dt
+    ctrl = plan.ctrl[:MAX_KNOTS]
     form = Movement(curve="zero", knots=len(ctrl), duration=dt * len(ctrl))
     decoder = make_decoder(form, model, dt, model.qpos0)
     return Skill(decoder, ((ctrl - decoder.centre) / decoder.scale).ravel(), model)

@@ -56,7 +56,7 @@ def costs_of_ticks(device, sampler="cem", options=None, **settings):
         arm_task(), sampler, device=device, options={sampler: options or {}}, **chosen | settings
     )
     found = [planner.plan(zoplan.State(time=0.02 * tick)).cost for tick in range(4)]
-    assert is_there(planner._search.sampler.mean) == (device == "cuda")
+    assert is_there(planner._tick.search.sampler.mean) == (device == "cuda")
     return found
 
 

@@ -15,7 +15,7 @@ from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
 from zoplan.physics.model.state import StatePacker
 from zoplan.planning.overruns import expecting_overruns
-from zoplan.planning.plan import Plan
+from zoplan.planning.plan import Plan, nominal_of
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.recording.recorder import Recorder
 from zoplan.tasks.task import Task
@@ -70,7 +70,7 @@ def recording(
 def record_tick(recorder: Recorder, planner: Planner, plan: Plan, action: np.ndarray) -> None:
     """Record the state that the plan was made from, the plan, its command and its prediction."""
     record_settings(recorder, plan.time, planner)
-    recorder.state(plan._nominal.start)
+    recorder.state(nominal_of(plan).start)
     recorder.plan(plan.time, plan)
     recorder.command(plan.time, action)
     if recorder.wants_prediction(plan.time):

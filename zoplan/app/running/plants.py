@@ -14,7 +14,7 @@ import torch
 
 from zoplan.costs import Constraint
 from zoplan.costs.goals import judge
-from zoplan.estimation.last_command import first_command
+from zoplan.estimation.command_history import first_command
 from zoplan.physics.batch.trajectories import Trajectories, every_nth
 from zoplan.physics.model.mocap import step_moving
 from zoplan.physics.model.state import State, StatePacker, initial_data

@@ -23,7 +23,8 @@ from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
 from zoplan.physics.model.mocap import step_moving
 from zoplan.physics.model.state import FULL_STATE, StatePacker
-from zoplan.planning.planner import Planner
+from zoplan.planning.plan import nominal_of
+from zoplan.planning.planner import Planner, tick_of
 from zoplan.planning.settings import merge
 from zoplan.recording.recorder import Recorder, plain
 from zoplan.samplers.names import SAMPLERS
@@ -111,7 +112,7 @@ class Session:
         params = plain(task.params)
         ticks = [self._ticks.popleft() for _ in range(len(self._ticks))]
         size = f"{settings.rollouts * settings.iterations:,} futures of {settings.horizon:g} s"
-        nominal = self._plan._nominal
+        nominal = nominal_of(self._plan)
         values = nominal.values(nominal.decoder.steps)
         return Frame(
             self._packer.flatten(plant.data),
@@ -234,12 +235,13 @@ class Session:
     def _planned(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A PD law's torques need a simulation, which the others are spared."""
         plan, is_tracked = self._plan, self.planner.settings.kp is not None
-        times = plan.time + plan._nominal.decoder.dt * np.arange(len(values))
+        times = plan.time + nominal_of(plan).dt * np.arange(len(values))
         return times, plan.ctrl if is_tracked else values
 
     def _futures(self, values: np.ndarray) -> Futures | None:
         """If there is a new plan. The window rolls them out itself."""
-        nominal, search = self._plan._nominal, self.planner._search
+        nominal = nominal_of(self._plan)
+        search = tick_of(self.planner).search
         if self._sent[0] is nominal or search is None or self._plan.cost == math.inf:
             return None
         model = None if nominal.model is self._sent[1] else nominal.model

@@ -16,7 +16,7 @@ from zoplan.physics.compiled.model.pairs import pair_count
 from zoplan.physics.engine import Engine
 from zoplan.planning.auto.probes import Probe
 from zoplan.planning.auto.strength import control_scale
-from zoplan.planning.scoring import Scorer
+from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE, Settings
 from zoplan.samplers import MultiScale
 from zoplan.tasks.memory import next_memory
@@ -69,15 +69,15 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     return found | dict(chosen)
 
 
-def within_limits(settings: Settings, scorer: Scorer) -> Settings:
+def within_limits(settings: Settings, planning: PlanningModel) -> Settings:
     """Return the settings with the noise adapted to a controller's limits.
 
     The noise keeps its size in the controls' own units, but is no wider than the limits can use.
     """
-    limits = scorer.limits
-    space = scorer.space
-    own = scorer.own_space
-    if not limits.has_window or scorer.servo is not None:
+    limits = planning.limits
+    space = planning.space
+    own = planning.own_space
+    if not limits.has_window or planning.servo is not None:
         return settings
     max_noise = (_WIDE_NOISE if _uses_wide_noise(settings) else _PLAIN_NOISE)[0]
     widest = np.full(len(own.scale), max_noise)

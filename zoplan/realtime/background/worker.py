@@ -1,89 +1,55 @@
-"""One tick of the planner, with nothing but plain data going in and out."""
+"""Runs a controller's ticks, with nothing but plain data going in and out."""
 
-import contextlib
 import math
-from dataclasses import dataclass
 from typing import Protocol
 
 import mujoco
-import numpy as np
-import torch
 
-from zoplan.physics.model.state import State
-from zoplan.planning.planner import Planner
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """Plan from a flat `state`, within `budget` seconds, for the next `span` seconds of commands.
-
-    With `restart`, the last plan was not followed and is no use as a start.
-    """
-
-    state: np.ndarray
-    restart: bool
-    budget: float
-    span: float
-    wants_nominal: bool
-    force: np.ndarray | None = None  # the estimate among the state's applied forces
-    weight: np.ndarray | None = None  # what is added to the commands in that state
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """`values` [T, nu] for steps of `dt`, and `nominal`: the times, qpos and qvel after each."""
-
-    dt: float
-    values: np.ndarray
-    nominal: tuple[np.ndarray, ...] | None
-    cost: float
-    terms: dict[str, float]
-    feasible: bool
-    failed: int
-    all_failed: bool
-    seconds: float
-    warning: str = ""
+from zoplan.actuation.command_limits import Limits
+from zoplan.physics.model.watch import Edit
+from zoplan.planning.plan import nominal_of
+from zoplan.planning.tick import Tick, TickSetup
+from zoplan.realtime.job import Job, Outcome
 
 
 class Worker(Protocol):
-    """Where the planner runs."""
+    """Where the ticks run."""
 
     def prepare(self) -> None:
         """Get ready, and compile."""
 
-    def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
-        """One tick. `model` is the one that the user's planner has now."""
+    def note_change(self, change: Edit | mujoco.MjModel) -> None:
+        """Learn that the setup's mirror has taken an edit, or a whole new model."""
+
+    def plan(self, job: Job) -> Outcome:
+        """Run one tick."""
 
     def close(self) -> None:
-        """Any thread may call this."""
+        """End what the worker has started. Any thread may call this."""
 
 
 class LocalWorker:
     """Plans in the calling thread."""
 
-    def __init__(self, planner: Planner) -> None:
-        self._planner = planner
+    def __init__(self, setup: TickSetup, limits: Limits) -> None:
+        self.tick = Tick(setup, limits)
+        self._mirror = setup.mirror
 
     def prepare(self) -> None:
-        """A cost that fails here will do so again, and is reported then."""
-        planner, scorer = self._planner, self._planner._scorer
-        with contextlib.suppress(Exception, SystemExit):
-            planner.plan(State())
-        # The cost may have failed before anything was compiled, or have read more than foreseen.
-        with contextlib.suppress(Exception), torch.inference_mode():
-            state = scorer.engine.packer.pack(State())
-            scorer.compile(state, planner._new_search(state).ask())
-        planner._memory = None
+        """Compile what the first tick needs."""
+        self.tick.warm_up()
 
-    def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
-        """One tick."""
-        plan = self._planner._tick(job.state, job.budget, job.restart, job.force, job.weight)
-        nominal = plan._nominal
-        dt = nominal.decoder.dt
-        steps = min(nominal.decoder.steps, math.ceil(job.span / dt) + 1)
-        values = nominal.values(steps)
+    def note_change(self, change: Edit | mujoco.MjModel) -> None:
+        """Do nothing, since this worker reads the mirror itself."""
+
+    def plan(self, job: Job) -> Outcome:
+        """Run one tick, on the newest model whose kernel is ready."""
+        self.tick.follow(self._mirror.current)
+        plan = self.tick.run(job.given)
+        nominal = nominal_of(plan)
+        values = nominal.values(min(nominal.decoder.steps, math.ceil(job.span / nominal.dt) + 1))
         return Outcome(
-            dt,
+            nominal.dt,
             values,
             nominal.states(values) if job.wants_nominal else None,
             plan.cost,
@@ -92,8 +58,9 @@ class LocalWorker:
             plan.failed,
             plan.all_failed,
             plan.seconds,
-            self._planner._overruns.warning(plan),
+            self.tick.warning,
         )
 
     def close(self) -> None:
-        """There is nothing to stop."""
+        """End any compilation in the background."""
+        self.tick.stop_compiling()

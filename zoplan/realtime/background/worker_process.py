@@ -10,18 +10,26 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
 
 import mujoco
 
-from zoplan.planning.planner import Planner
+from zoplan.actuation.command_limits import Limits
+from zoplan.physics.model.watch import Edit
+from zoplan.planning.tick import Tick, TickSetup
 from zoplan.processes import check_posix, start_connected
-from zoplan.realtime.background.worker import Job, LocalWorker, Outcome
+from zoplan.realtime.background.task_changes import ChangeFinder, apply_changes
+from zoplan.realtime.background.worker import LocalWorker
+from zoplan.realtime.job import Job, Outcome
 from zoplan.tasks.loading import pickled
+from zoplan.tasks.task import for_planning
 
-HUNG_SECONDS, _COMPILING_SECONDS = 10.0, 100.0
-_BEAT_SECONDS, _AT_WORK = 0.25, "at work"
+HUNG_SECONDS = 10.0
+_COMPILING_SECONDS = 100.0
+_BEAT_SECONDS = 0.25
+_AT_WORK = "at work"
 
 
 class PlannerDied(Exception):
@@ -33,16 +41,24 @@ class PlannerFailed(Exception):
 
 
 class RemoteWorker:
-    """Only `params`, `weights`, `mocap` and the model follow the user's task from tick to tick."""
+    """Plans in another process.
 
-    def __init__(self, planner: Planner) -> None:
+    Only `params`, `weights`, `mocap` and the model follow the user's task from tick to tick, and
+    only what has changed in them is sent.
+    """
+
+    def __init__(self, setup: TickSetup, limits: Limits) -> None:
         check_posix("process=True")
-        self._planner, self._lock, self._is_closed = planner, threading.Lock(), False
+        self._setup = setup
+        self._limits = limits
+        self._lock = threading.Lock()
+        self._is_closed = False
         self._process: subprocess.Popen[bytes] | None = None
-        self._model: mujoco.MjModel | None = None
+        self._task_changes = ChangeFinder()
+        self._model_changes: list[Edit | mujoco.MjModel] = []
         self._patience = _COMPILING_SECONDS
         try:
-            pickled(planner)
+            pickled((for_planning(setup.task), setup.settings, setup.start))
         except (TypeError, pickle.PicklingError) as error:
             raise ValueError(
                 f"process=True needs a task that can be pickled, but: {error}."
@@ -55,22 +71,30 @@ class RemoteWorker:
             if self._is_closed:
                 raise PlannerDied("The controller is closed.")
             self._process, self._connection = start_connected(__name__, subprocess.PIPE)
-        self._model = self._planner._scorer.source
+        self._model_changes.clear()  # the mirror has them all
+        self._task_changes = ChangeFinder()
+        changes = self._task_changes.take_changes(self._setup.task)
+        task = for_planning(self._setup.task)
+        task.params = task.weights = task.mocap = {}
         began = time.monotonic()
         try:
-            self._ask((self._planner, self._planner._scorer.limits), self._patience)
+            self._ask((replace(self._setup, task=task), self._limits, changes), self._patience)
         except PlannerDied:
             if time.monotonic() - began >= self._patience:  # a cost may compile too, unseen
                 self._patience *= 2
             raise
 
-    def plan(self, job: Job, model: mujoco.MjModel) -> Outcome:
-        """One tick. One on a changed model may have to compile, so it is given time."""
-        task, changed = self._planner.task, None if model is self._model else model
-        question = (job, dict(task.params), dict(task.weights), dict(task.mocap), changed)
-        outcome = self._ask(question, HUNG_SECONDS if changed is None else _COMPILING_SECONDS)
-        self._model = model
-        return outcome
+    def note_change(self, change: Edit | mujoco.MjModel) -> None:
+        """Keep an edit or a new model, to send it with the next job."""
+        self._model_changes.append(change)
+
+    def plan(self, job: Job) -> Outcome:
+        """Run one tick. A tick after an edit may have to compile, so it is given more time."""
+        task_changes = self._task_changes.take_changes(self._setup.task)
+        model_changes = self._model_changes
+        self._model_changes = []
+        patience = _COMPILING_SECONDS if model_changes else HUNG_SECONDS
+        return self._ask((job, task_changes, model_changes), patience)
 
     def close(self) -> None:
         """Kill the process."""
@@ -79,7 +103,8 @@ class RemoteWorker:
             self._kill()
 
     def _ask(self, question: object, patience: float) -> Any:
-        message, process = pickled(question), self._process
+        message = pickled(question)
+        process = self._process
         assert process is not None
         try:
             self._connection.send_bytes(message)
@@ -101,41 +126,47 @@ class RemoteWorker:
 
 
 def serve() -> None:
-    """The planner's process."""
+    """Answer jobs until the connection ends. This is the main function of the process."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with Connection(int(sys.argv[1])) as connection, contextlib.suppress(EOFError, OSError):
-        planner, limits = connection.recv()
-        planner._scorer.obey(limits)
-        worker, task, sending = LocalWorker(planner), planner.task, threading.Lock()
+        setup, limits, task_changes = connection.recv()
+        apply_changes(setup.task, task_changes)
+        worker = LocalWorker(setup, limits)
+        sending = threading.Lock()
 
         def send(message: object) -> None:
             with sending:
                 connection.send(message)
 
-        threading.Thread(target=_tell_of_compiling, args=(planner, send), daemon=True).start()
+        threading.Thread(target=_tell_of_compiling, args=(worker.tick, send), daemon=True).start()
         worker.prepare()
         gc.freeze()  # a full collection would search all of torch's objects, for several ticks
         send(None)
         while True:
-            job, task.params, task.weights, task.mocap, model = connection.recv()
+            job, task_changes, model_changes = connection.recv()
+            apply_changes(setup.task, task_changes)
+            for change in model_changes:
+                if isinstance(change, Edit):
+                    setup.mirror.apply(change)
+                else:
+                    setup.mirror.replace(change)
             try:
-                task.model = task.model if model is None else model
-                answer: object = worker.plan(job, task.model)
+                answer: object = worker.plan(job)
             except Exception as error:
                 answer = PlannerFailed(f"{type(error).__name__}: {error}", traceback.format_exc())
             send(answer)
 
 
-def _tell_of_compiling(planner: Planner, send: Callable[[object], None]) -> None:
-    """So that a long compilation is not taken for a cost that hangs."""
+def _tell_of_compiling(tick: Tick, send: Callable[[object], None]) -> None:
+    """Send signs of life during a long compilation, so that it is not taken for a hanging cost."""
     with contextlib.suppress(OSError):
         while True:
             time.sleep(_BEAT_SECONDS)
-            if planner._scorer.engine.may_be_compiling:
+            if tick.model.engine.may_be_compiling:
                 send(_AT_WORK)
 
 
 def _end_with_parent() -> None:
-    """The pipe closes however the parent ends, also while a cost hangs."""
+    """Exit when the parent does, even if a cost hangs. The pipe closes however the parent ends."""
     os.read(sys.stdin.fileno(), 1)
     os._exit(0)

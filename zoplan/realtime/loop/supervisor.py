@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from zoplan.estimation.command_history import Sent
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Status
 from zoplan.realtime.laws.loop_lag import LagMeter
@@ -17,33 +18,45 @@ from zoplan.realtime.shared_state import Observed, SharedState
 
 
 class Supervisor:
-    """The work of `Controller.command`, for one thread at a time."""
+    """Does the work of `Controller.command`. Only one thread at a time may use it."""
 
     def __init__(
         self, options: Options, period: float, shared: SharedState, log: BackgroundLog
     ) -> None:
-        self._options, self._period = options, period
-        self._shared, self._log = shared, log
+        self._options = options
+        self._period = period
+        self._shared = shared
+        self._log = log
         self._last: np.ndarray | None = None
         self._newest: Schedule | None = None
         self._waiting_since: float | None = None
-        self.status, self.reason, self.plan_age = Status.WAITING, "Nothing is known yet.", math.inf
-        self.is_closed, self.faults, self.late_plans = False, 0, 0
+        self.status = Status.WAITING
+        self.reason = "Nothing is known yet."
+        self.plan_age = math.inf
+        self.is_closed = False
+        self.faults = 0
+        self.late_plans = 0
         self.stop: Stop | None = None
-        self._meter, self._warned, self.warning = LagMeter(options.delay), set[str](), ""
+        self._meter = LagMeter(options.delay)
+        self._warned: set[str] = set()
+        self.warning = ""
         self._check_gains(shared.fallback)
 
     def command(self, time: float) -> Command:
-        """It neither blocks nor raises."""
-        shared, options = self._shared, self._options
-        fallback, observed = shared.fallback, shared.observed
-        law, state = fallback.law, observed.joints if observed else None
+        """Return the command for that time. It neither blocks nor raises."""
+        shared = self._shared
+        options = self._options
+        fallback = shared.fallback
+        law = fallback.law
+        observed = shared.observed
+        state = observed.joints if observed else None
         elapsed = self._advance(time)
         is_fresh = state is not None and abs(time - state.time) <= options.state_timeout
         has_new_lag = is_fresh and state and elapsed and self._meter.add(time - state.time, elapsed)
         if has_new_lag or fallback is not self._checked:
             self._check_gains(fallback)
-        schedule, stop = self._schedule(time), self.stop
+        schedule = self._schedule(time)
+        stop = self.stop
         status, reason = self._judge(time, state, is_fresh, schedule)
         ctrl = None
         if status is Status.OK and schedule is not None and state is not None:
@@ -52,7 +65,9 @@ class Supervisor:
             lead = (time + options.delay - state.time) * options.predict
             ctrl = law.following(schedule, middle, state, lead)
             if not math.isfinite(sum(ctrl.tolist())):
-                ctrl, status, reason = None, Status.PLANNER_ERROR, "The plan is not finite."
+                ctrl = None
+                status = Status.PLANNER_ERROR
+                reason = "The plan is not finite."
         if status is not self.status:
             self._change(status, reason, fallback)
         if self._last is None:
@@ -63,7 +78,7 @@ class Supervisor:
             ctrl = fallback.ctrl(state, is_fresh)
         self._last = law.limited(ctrl, self._last, elapsed)
         if shared.time is not None:
-            shared.sent.append((shared.time, self._last))
+            shared.history.add(Sent(shared.time, self._last))
         if shared.recorder is not None:
             shared.recorder.command(time, self._last, status)
         self.reason = reason
@@ -71,14 +86,18 @@ class Supervisor:
         return Command(self._last.copy(), status, reason, self.plan_age, is_final)
 
     def _before_the_first(self, fallback: SafeCommand, observed: Observed | None) -> np.ndarray:
-        """Where the rate limits count from: a servo's pose, and what the state says of a motor."""
+        """Return the control from which the first command's rate limits count.
+
+        That is a servo's pose, and the ctrl that the state gives for a motor.
+        """
         if observed is None:
             return fallback.resting(None)
         is_motor = fallback.law.drives.is_motor
         return np.where(is_motor, observed.ctrl, fallback.resting(observed.joints))
 
     def _check_gains(self, fallback: SafeCommand) -> None:
-        self._checked, lag = fallback, self._meter.lag
+        self._checked = fallback
+        lag = self._meter.lag
         is_lowered = fallback.allow_for(lag)
         if lag.interval and not self._meter.is_settled:  # the first cycles of a loop are uneven
             return
@@ -93,20 +112,24 @@ class Supervisor:
 
     def _advance(self, time: float) -> float:
         """Move the clock, and return the time since the last command that rate limits may use."""
-        shared, last = self._shared, self._shared.time
+        shared = self._shared
+        last = shared.time
         if not math.isfinite(time):
             return 0.0
         if last is not None and time < last - self._period:
-            shared.sent.clear()
-            shared.time, shared.epoch, self._waiting_since = time, shared.epoch + 1, None
-            shared.bell.put(None)
+            shared.history.clear()
+            shared.time = time
+            shared.epoch += 1
+            self._waiting_since = None
+            shared.wakeup.put(None)
             self._log.note("clock", f"The clock jumped back by {last - time:.3g} s.")
             return 0.0
         shared.time = time if last is None else max(time, last)
         return 0.0 if last is None else min(shared.time - last, self._options.state_timeout)
 
     def _schedule(self, time: float) -> Schedule | None:
-        shared, schedules = self._shared, self._shared.schedules
+        shared = self._shared
+        schedules = shared.schedules
         if not schedules or schedules[0].epoch != shared.epoch or not math.isfinite(time):
             self.plan_age = math.inf
             return None

@@ -8,22 +8,28 @@ import numpy as np
 from zoplan.realtime.laws.tracking import Measured
 
 _TURN = 2 * math.pi
-_LOWEST, _HIGHEST = -math.pi - 0.01, _TURN + 0.01  # that an encoder which wraps can read
+# An encoder that wraps reads no less and no more than these.
+_LOWEST = -math.pi - 0.01
+_HIGHEST = _TURN + 0.01
 
 
 class Unwrapper:
-    """An encoder that counts whole turns itself is left as it reads."""
+    """Adds whole turns to the angles of hinges, unless their encoders count turns themselves."""
 
     def __init__(self, model: mujoco.MjModel, longest_guess: float) -> None:
         hinges = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value
         limited = model.jnt_limited.astype(bool)
-        endless, short = hinges & ~limited, hinges & limited & (np.ptp(model.jnt_range, 1) < _TURN)
-        self._endless, self._dofs = model.jnt_qposadr[endless], model.jnt_dofadr[endless]
-        self._short, self._middles = model.jnt_qposadr[short], model.jnt_range[short].mean(axis=1)
-        self._may_wrap, self._longest_guess = np.ones(len(self._endless), bool), longest_guess
+        endless = hinges & ~limited
+        self._endless = model.jnt_qposadr[endless]
+        self._dofs = model.jnt_dofadr[endless]
+        self._may_wrap = np.ones(len(self._endless), bool)
+        short = hinges & limited & (np.ptp(model.jnt_range, 1) < _TURN)
+        self._short = model.jnt_qposadr[short]
+        self._middles = model.jnt_range[short].mean(axis=1)
+        self._longest_guess = longest_guess
 
     def unwrap(self, joints: Measured, last: Measured | None) -> None:
-        """In place. `last` is the state before, as unwrapped, if it is of the same episode."""
+        """Unwrap the angles in place. `last` is the same episode's previous, unwrapped state."""
         qpos = joints.qpos
         if self._short.size:  # with less than a turn of range, one reading means one angle
             off = self._middles - qpos[self._short]

@@ -1,0 +1,262 @@
+"""One tick: sample control curves, roll them out, and keep the best.
+
+`Planner` and `Controller` each own a `Tick`. They follow edits to the model and complete the state,
+and then call it.
+"""
+
+import contextlib
+import functools
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from zoplan.actuation.command_limits import Limits
+from zoplan.actuation.disturbance_feedforward import disturbance_feedforward
+from zoplan.physics.model.mocap import mocap_path
+from zoplan.physics.model.state import State
+from zoplan.physics.model.watch import ModelMirror, ModelVersion
+from zoplan.planning.anti_windup import anchor
+from zoplan.planning.auto.defaults import within_limits
+from zoplan.planning.decoder import Decoder
+from zoplan.planning.initial_guess import Prior, first_controls, prior_knots
+from zoplan.planning.overruns import Overruns, TickTimes
+from zoplan.planning.plan import NominalTrajectory, Plan
+from zoplan.planning.planning_model import PlanningModel
+from zoplan.planning.scoring import Problem, Scorer, Scores
+from zoplan.planning.search import PlanSearch
+from zoplan.planning.settings import Settings
+from zoplan.planning.tick_summary import TickSummary, summarise_tick
+from zoplan.planning.torch_threads import TorchThreads
+from zoplan.tasks.memory import next_memory
+from zoplan.tasks.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class TickSetup:
+    """All that a `Tick` is made from. It can be pickled if the task can.
+
+    Attributes:
+        mirror: Follows the task's model, and has the values of a model that was adopted.
+        start: Where the search starts.
+        warned: The warnings that have been logged, so that each is logged once.
+    """
+
+    task: Task
+    settings: Settings
+    mirror: ModelMirror
+    start: Prior | None
+    warned: set[str]
+
+
+@dataclass(frozen=True, eq=False)
+class TickInput:
+    """What one tick is given.
+
+    Attributes:
+        state: The full flat state to plan from, which nobody may change afterwards.
+        force: The estimated disturbance [nv] that is among the state's applied forces.
+        weight: What a controller adds to the commands in that state, [nu].
+        budget: No iteration but the first is begun if it would end after so many seconds.
+        restart: Whether the last plan was not followed, and so is no use as a start.
+    """
+
+    state: np.ndarray
+    force: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    budget: float = math.inf
+    restart: bool = False
+
+
+class Tick:
+    """Turns a `TickInput` into a `Plan`, and keeps what the next tick starts from.
+
+    Attributes:
+        model: The planning model in use.
+        search: The sampler with its curve. It is None before the first tick of an episode.
+        start: Where a new search starts.
+        time: The time of the last state.
+        memory: What the task's `update` returned at the last tick.
+        warning: What there is to say about overruns after the last tick. It is mostly empty.
+    """
+
+    def __init__(self, setup: TickSetup, limits: Limits | None = None) -> None:
+        task = self._task = setup.task
+        self._settings = setup.settings
+        self._warned = setup.warned
+        self.model = PlanningModel.build(
+            task, setup.settings, setup.mirror.current, limits or Limits(), setup.warned
+        )
+        self._pending: PlanningModel | None = None
+        self._scorer = Scorer(task, setup.settings)
+        self._overruns = Overruns(task.control_dt)
+        self._force = np.zeros(task.model.nv)
+        self._searched_version = self.model.controls_version
+        self.time = 0.0
+        self.warning = ""
+        self.reset(setup.start)
+
+    def reset(self, start: Prior | None) -> None:
+        """Forget the plan and the memory. The next tick begins a search from `start`."""
+        self.start = start
+        self.search: PlanSearch | None = None
+        self.memory: Any = None
+        self._memory_time = -math.inf
+        self._edit_seconds = 0.0
+
+    def follow(self, source: ModelVersion) -> None:
+        """Plan on that version of the model from now on.
+
+        After `warm_up`, a version that needs a new kernel waits while that is compiled in the
+        background. A later call switches to it, and then goes on to the newest version.
+        """
+        while source.number != self.model.version:
+            started = time.perf_counter()
+            model = self._pending or self.model.rebuilt(source, self._settings, self._warned)
+            self._pending = None  # in case the engine refuses the model
+            must_wait = not self._scorer.waits_for_kernels and not self._is_ready(model)
+            self._edit_seconds += time.perf_counter() - started
+            if must_wait:
+                self._pending = model
+                return
+            self.model = model
+
+    def run(self, given: TickInput) -> Plan:
+        """Improve the previous plan, moved on by the time that has passed."""
+        started = time.perf_counter() - self._edit_seconds
+        state = given.state
+        model = self.model
+        rounds: list[Scores] = []
+        # A function's rollouts are torch's own work. Else its idle workers would take their cores.
+        threads = 1 if self._task.dynamics is None else self._settings.threads
+        with TorchThreads(threads), torch.inference_mode():
+            search = self._warm_start(given)
+            window = model.window(state, given.weight)
+            problem = Problem(model, state, window, self._next_memory(state))
+            if window is not None:
+                anchor(search, window, state, model.engine.packer.slices)
+            for done in range(1, self._settings.iterations + 1):
+                rounds.append(self._scorer.score(problem, search.ask()))
+                row = search.tell(rounds[-1].costs)
+                if (time.perf_counter() - started) * (done + 1) / done > given.budget:
+                    break
+            summary = summarise_tick(rounds, row, search.best)
+        self.memory = problem.memory
+        self._memory_time = self.time
+        return self._plan(problem, search, rounds, summary, started)
+
+    def new_search(self, state: np.ndarray) -> PlanSearch:
+        """Return the search with which an episode begins in a flat state."""
+        settings = self._settings
+        model = self.model
+        # Where tight limits make it plan torques, a start of joint references is no use.
+        start = self.start if model.limits.torque_noise is None else None
+        present = np.zeros((2, len(model.space.scale)))
+        present[0] = first_controls(start, model, state)
+        if model.servo is not None:
+            present[1] = state[model.engine.packer.slices["qvel"]][model.servo.qvel_index]
+        overshoots = settings.overdrive > 1 or settings.curve == "promp"
+        decoder = Decoder(
+            model.space, model.servo, model.dt, model.steps, overshoots, settings.device
+        )
+        prior = functools.partial(prior_knots, start, model, state) if start else None
+        return PlanSearch(within_limits(settings, model), decoder, present, prior)
+
+    def warm_up(self) -> None:
+        """Compile what the first tick needs, and from then on compile in the background.
+
+        A cost that fails here will do so again, and is reported then.
+        """
+        state = self.model.engine.packer.pack(State())
+        with contextlib.suppress(Exception, SystemExit):
+            self.run(TickInput(state))
+        # The cost may have failed before anything was compiled, or have read more than foreseen.
+        with contextlib.suppress(Exception), torch.inference_mode():
+            problem = Problem(self.model, state, None, self.memory)
+            self._scorer.compile(problem, self.new_search(state).ask())
+        self.reset(self.start)
+        self._scorer.waits_for_kernels = False
+
+    def stop_compiling(self) -> None:
+        """End any compilation in the background. Any thread may call this."""
+        for model in (self._pending, self.model):
+            if model is not None:
+                model.engine.stop_compiling()
+
+    def _is_ready(self, model: PlanningModel) -> bool:
+        # The old model cannot stand in for one whose states have another layout.
+        is_other_layout = model.engine.packer.slices != self.model.engine.packer.slices
+        return is_other_layout or self._scorer.is_ready(model.engine)
+
+    def _warm_start(self, given: TickInput) -> PlanSearch:
+        """Move the search on to the state's time. A clock that runs backwards begins a new one."""
+        model = self.model
+        now = float(given.state[0])
+        force = self._force if given.force is None else given.force
+        if given.restart or now < self.time or model.controls_version != self._searched_version:
+            self.search = None
+        if self.search is None:
+            self.search = self.new_search(given.state)
+            self._searched_version = model.controls_version
+        else:
+            change = None
+            if force is not self._force and (added := force - self._force).any():
+                scale = model.space.scale
+                change = disturbance_feedforward(model.engine.model, given.state, added, scale)
+            self.search.advance(now - self.time, change)
+        self.time = now
+        self._force = force
+        return self.search
+
+    def _next_memory(self, state: np.ndarray) -> Any:
+        if self._task.update is None:
+            return None
+        engine = self.model.engine
+        path = mocap_path(self._task.mocap, engine.model, state, self.model.substeps)
+        initial = engine.snapshot(state, self.model.substeps, path)
+        is_new_episode = state[0] < self._memory_time
+        return next_memory(self._task, initial, None if is_new_episode else self.memory)
+
+    def _plan(
+        self,
+        problem: Problem,
+        search: PlanSearch,
+        rounds: list[Scores],
+        summary: TickSummary,
+        started: float,
+    ) -> Plan:
+        engine = problem.model.engine
+        nominal = NominalTrajectory(
+            engine.model,
+            engine.packer,
+            engine.step,
+            problem.state,
+            search.decoder,
+            search.curve,
+            summary.knots,
+            rounds[-1].mocap,
+            problem.window,
+        )
+        times = TickTimes(
+            total=time.perf_counter() - started,
+            rollouts=sum(scores.rollout_seconds for scores in rounds),
+            cost=sum(scores.cost_seconds for scores in rounds),
+            edits=self._edit_seconds,
+        )
+        self._edit_seconds = 0.0
+        self.warning = self._overruns.warning(times, engine.backend.name)
+        return Plan(
+            time=self.time,
+            cost=summary.cost,
+            terms=summary.terms,
+            feasible=summary.feasible,
+            samples=len(rounds) * self._settings.samples,
+            failed=summary.failed,
+            all_failed=summary.cost == math.inf,
+            seconds=times.total,
+            rollout_seconds=times.rollouts,
+            _nominal=nominal,
+        )
