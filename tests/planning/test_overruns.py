@@ -53,7 +53,7 @@ def test_a_slow_tick_now_and_then_is_not(caplog):
 
 
 def test_nor_are_ticks_that_are_being_measured(caplog, monkeypatch):
-    monkeypatch.setattr("zoplan.planning.auto.sample_count._TICKS", 7)
+    monkeypatch.setattr("zoplan.planning.auto.sample_count._MAX_TRIAL_TICKS", 7)
     task = slider_task(cost=slowly(goal_cost))
     run_episode("slider", Setup(QUICK), 8, task=task)
     calibrate(lambda count: zoplan.Planner(task, **QUICK), task.model, PERIOD)
