@@ -1,6 +1,5 @@
 """Terms for poses, limits, controls and gaits."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -15,10 +14,11 @@ from zoplan.costs.vectors import length, total
 from zoplan.errors import check_number
 from zoplan.physics.batch.channels import object_id
 from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.model.copies import cached_per_model
 
 
 def distance(points: Tensor, goal: Any, *, time: Any = None) -> Tensor:
-    """How far points [N, T, k] are from a goal [k], or from one that moves.
+    """Return how far points [N, T, k] are from a goal [k], or from one that moves.
 
     That is [T, k], [N, T, k], a `zoplan.Timed` or a function of time. The last two are taken at
     `time`, which in a task's cost or reward is `traj.time` by default.
@@ -27,7 +27,10 @@ def distance(points: Tensor, goal: Any, *, time: Any = None) -> Tensor:
 
 
 def orientation(quats: Tensor, goal: Any, *, time: Any = None) -> Tensor:
-    """The angle in radians from quaternions (w, x, y, z) [N, T, 4] to a goal, as in `distance`."""
+    """Return the angle in radians from quaternions (w, x, y, z) [N, T, 4] to a goal.
+
+    The goal may move, as in `distance`.
+    """
     goal = _like(quats, goal_at(goal, quats, time, turns=True), "goal")
     goal = goal / goal.norm(dim=-1, keepdim=True)
     # The chord stays precise at small angles, where the cosine does not.
@@ -36,19 +39,19 @@ def orientation(quats: Tensor, goal: Any, *, time: Any = None) -> Tensor:
 
 
 def upright(quats: Tensor) -> Tensor:
-    """One minus the cosine of the tilt of a frame's z axis, for its quaternions [N, T, 4]."""
+    """Return one minus the cosine of a frame's tilt from the z axis, for quaternions [N, T, 4]."""
     return total(quats[..., 1:3].square()).mul_(2)
 
 
 def joint_limits(traj: Trajectories, margin: float = 0.0) -> Tensor:
-    """How far hinges and slides are beyond their ranges, each narrowed by `margin`, summed."""
+    """Return the summed distance of hinges and slides beyond their ranges, narrowed by `margin`."""
     check_number("margin", margin, 0, ends="[)")
     low, high = (traj.qpos.new_tensor(end) for end in _ranges(traj.model, margin))
     return total((traj.qpos - traj.qpos.clamp_min(low).clamp_max_(high)).abs_())
 
 
 def velocity_limits(traj: Trajectories, limits: float | Mapping[str, float]) -> Tensor:
-    """How far speeds are beyond their limits, summed.
+    """Return the summed excess of speeds over their limits.
 
     `limits` is one number for all hinges and slides, or numbers by joint name.
     """
@@ -58,14 +61,14 @@ def velocity_limits(traj: Trajectories, limits: float | Mapping[str, float]) -> 
 
 
 def effort(traj: Trajectories, scale: Any = 1.0) -> Tensor:
-    """The sum of the squared controls, each divided by `scale`: one number, or [nu]."""
+    """Return the sum of the squared controls, each divided by `scale`: one number, or [nu]."""
     is_plain = isinstance(scale, float) and scale == 1
     scaled = traj.ctrl if is_plain else traj.ctrl / _like(traj.ctrl, scale, "scale")
     return total(scaled * scaled)
 
 
 def smoothness(values: Tensor, dt: float) -> Tensor:
-    """The squared rate of change of values [N, T, k], such as `traj.ctrl`. The first entry is 0."""
+    """Return the squared rate of change of values [N, T, k]. The first entry is 0."""
     check_number("dt", dt, 0)
     change = values[:, 1:] - values[:, :-1]
     squares = total(change * change).div_(dt**2)
@@ -73,7 +76,7 @@ def smoothness(values: Tensor, dt: float) -> Tensor:
 
 
 def ctrl_rate(traj: Trajectories, scale: Any = 1.0) -> Tensor:
-    """The squared rate of change of the controls, from the previous command on.
+    """Return the squared rate of change of the controls, from the previous command on.
 
     Each control is divided by `scale`: one number, or [nu].
     """
@@ -92,7 +95,7 @@ def gait(
     duty: float = 0.5,
     ground: float = 0.0,
 ) -> Tensor:
-    """How far the feet's heights are from a rhythm of steps, squared and summed.
+    """Return how far the feet's heights are from a rhythm of steps, squared and summed.
 
     Args:
         phases: For the site of each foot, the part of the period at which it lifts off. A trot has
@@ -126,20 +129,20 @@ def _is_scalar(model: mujoco.MjModel) -> np.ndarray:
     return model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value
 
 
-@functools.lru_cache(maxsize=8)
+@cached_per_model
 def _ranges(model: mujoco.MjModel, margin: float) -> np.ndarray:
-    """[2, nq]. The model of a rollout never changes."""
-    ends, limited = np.full((2, model.nq), [[-np.inf], [np.inf]]), model.jnt_limited.astype(bool)
-    joints = limited & _is_scalar(model)
+    """Return the low and high end of each position, [2, nq]."""
+    ends = np.full((2, model.nq), [[-np.inf], [np.inf]])
+    joints = model.jnt_limited.astype(bool) & _is_scalar(model)
     low, high = model.jnt_range[joints].T
     narrowed = np.minimum(margin, (high - low) / 2)
     ends[:, model.jnt_qposadr[joints]] = low + narrowed, high - narrowed
     return ends
 
 
-@functools.lru_cache(maxsize=8)
+@cached_per_model
 def _speeds(model: mujoco.MjModel, limits: float | tuple[tuple[str, float], ...]) -> np.ndarray:
-    """[nv]."""
+    """Return the speed limit of each degree of freedom, [nv]."""
     by_joint = np.full(model.njnt, np.inf)
     for name, limit in limits if isinstance(limits, tuple) else [(None, limits)]:
         check_number("A velocity limit", limit, 0, ends="(]")

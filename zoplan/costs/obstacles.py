@@ -3,7 +3,6 @@
 Tensors here are [G, 3, T, N] or [G, 1, T, N] for G geoms, so that the samples stay innermost.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,9 +13,10 @@ from torch import Tensor
 
 from zoplan.errors import check_choice
 from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.model.copies import cached_per_model
 
 _GEOM = mujoco.mjtGeom
-_POINTS = 5  # along a capsule, against a box
+_POINTS = 5  # along a capsule, at which its distance to a box is measured
 
 
 class _Capsules(NamedTuple):
@@ -29,14 +29,15 @@ class _Capsules(NamedTuple):
 def clearance(
     traj: Trajectories, parts: str | Iterable[str], obstacles: str | Iterable[str]
 ) -> Tensor:
-    """The least distance from any of `parts` to any of `obstacles`, [N, T]. Overlap is negative.
+    """Return the least distance [N, T] from `parts` to `obstacles`. An overlap is negative.
 
     A name is that of a geom, or else stands for the colliding geoms of a body. Obstacles may move,
     and need not collide. Spheres, capsules and planes are exact, and an obstacle that is a box
     nearly so. Any other shape counts as a capsule that encloses it.
     """
     model = traj.model
-    own, least = _capsules(traj, _geoms(model, _names(parts))), None
+    own = _capsules(traj, _geoms(model, _names(parts)))
+    least = None
     for geom in _geoms(model, _names(obstacles)):
         kind = int(model.geom_type[geom])
         if kind == _GEOM.mjGEOM_PLANE:
@@ -54,7 +55,7 @@ def _names(given: str | Iterable[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
 
 
-@functools.lru_cache(maxsize=32)
+@cached_per_model
 def _geoms(model: mujoco.MjModel, names: tuple[str, ...]) -> tuple[int, ...]:
     collides = (model.geom_contype | model.geom_conaffinity) != 0
     known = {
@@ -68,31 +69,44 @@ def _geoms(model: mujoco.MjModel, names: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(geom for name in names for geom in known[name])
 
 
-@functools.lru_cache(maxsize=256)
+@cached_per_model
 def _enclosing(model: mujoco.MjModel, geom: int) -> tuple[int, np.ndarray, float, float]:
-    """A capsule in the geom's frame: the index of its axis, its centre, half-length and radius."""
-    kind, size = int(model.geom_type[geom]), model.geom_size[geom]
+    """Return the index of the axis, the centre, the half-length and the radius of a capsule.
+
+    It encloses the geom, and is given in the geom's frame.
+    """
+    kind = int(model.geom_type[geom])
+    size = model.geom_size[geom]
     if kind in (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_HFIELD):
         name = model.geom(geom).name or geom
         raise ValueError(f"Geom {name!r}: a plane can only be an obstacle, and a height field not.")
     if kind in (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_CYLINDER):
         return 2, np.zeros(3), size[1] * (kind != _GEOM.mjGEOM_SPHERE), size[0]
-    centre, halves = model.geom_aabb[geom].reshape(2, 3)
-    axis, points = int(halves.argmax()), halves[None]
-    if (mesh := model.geom_dataid[geom]) >= 0:
-        points = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]] - centre
+    if kind in (_GEOM.mjGEOM_BOX, _GEOM.mjGEOM_ELLIPSOID):
+        # An edit to the size leaves `geom_aabb` as it was, until `mj_setConst` is called.
+        centre = np.zeros(3)
+        halves = size
+        points = size[None]
+    else:
+        centre, halves = model.geom_aabb[geom].reshape(2, 3).copy()
+        mesh = model.geom_dataid[geom]
+        vertices = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
+        points = vertices - centre if mesh >= 0 else halves[None]
+    axis = int(halves.argmax())
     across = np.square(np.delete(points, axis, axis=1)).sum(axis=1)
     half = (np.abs(points[:, axis]) - np.sqrt(across.max() - across)).max()
     return axis, centre, max(0.0, half), np.sqrt(across.max())
 
 
 def _pose(traj: Trajectories, geom: int) -> tuple[Tensor, Tensor]:
-    """The position [3, T, N] and the axes [3 of the geom, 3, T, N]."""
+    """Return a geom's position [3, T, N] and its axes [3 of the geom, 3, T, N]."""
     return traj.geom(geom).pos.permute(2, 1, 0), traj.geom(geom).mat.permute(3, 2, 1, 0)
 
 
 def _capsules(traj: Trajectories, geoms: tuple[int, ...]) -> _Capsules:
-    centres, axes, sizes = [], [], []
+    centres = []
+    axes = []
+    sizes = []
     for geom in geoms:
         axis, offset, half, radius = _enclosing(traj.model, geom)
         if half or offset.any():
@@ -125,20 +139,24 @@ def _to_capsule(own: _Capsules, other: _Capsules, is_sphere: bool) -> Tensor:
     gap = other.centre - own.centre
     along = _dot(gap, own.axis)
     if not is_sphere:
-        cosine, back = _dot(own.axis, other.axis), _dot(gap, other.axis)
+        cosine = _dot(own.axis, other.axis)
+        back = _dot(gap, other.axis)
         crossing = (along - cosine * back) / (1 - cosine * cosine).clamp_min_(1e-9)
         on_other = _within(_within(crossing, own.half) * cosine - back, other.half)
-        gap, along = gap.addcmul_(other.axis, on_other), along.addcmul_(cosine, on_other)
+        gap.addcmul_(other.axis, on_other)
+        along.addcmul_(cosine, on_other)
     gap = gap.addcmul_(own.axis, _within(along, own.half), value=-1)
     return _dot(gap, gap).sqrt_().sub_(other.radius)
 
 
 def _to_box(own: _Capsules, pos: Tensor, mat: Tensor, size: Tensor) -> Tensor:
-    """The distance is convex along the axis, so a few of its tangents bound it from below."""
+    """Bound the distance from below by a few of its tangents, since it is convex along the axis."""
     centre, axis = (
         torch.cat([_dot(v, column) for column in mat], dim=1) for v in (own.centre - pos, own.axis)
     )
-    size, reach, bounds = size[:, None, None], own.half / (_POINTS - 1), []
+    size = size[:, None, None]
+    reach = own.half / (_POINTS - 1)
+    bounds = []
     for place in np.linspace(-1, 1, _POINTS).tolist():
         point = centre.addcmul(axis, own.half, value=place)
         outside = point - _within(point.clone(), size)

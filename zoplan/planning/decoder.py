@@ -16,7 +16,7 @@ from zoplan.physics.batch.controls import Basis, Controls, as_tensor
 
 @dataclass(frozen=True, eq=False)
 class Decoder:
-    """What stays the same from tick to tick. Knots are normalised, [K, nu] for each candidate.
+    """Turns normalised knots, [K, nu] for each candidate, into controls. It lasts for an episode.
 
     Attributes:
         overshoots: Whether a curve can leave the controls' ranges.
@@ -30,15 +30,15 @@ class Decoder:
     device: str | torch.device
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        """The array as the sampler wants it. Do not change it in place."""
+        """Return an array in the sampler's type, on its device. Do not change it in place."""
         return as_tensor(values, self.device)
 
     def for_each_control(self, by_knot: np.ndarray) -> Tensor:
-        """A map of the knots [K, K] as one of flat candidates, [d, d]."""
+        """Expand a linear map of the knots [K, K] into one of flat candidates, [d, d]."""
         return torch.kron(self.tensor(by_knot), self._identity)
 
     def controls(self, curve: Curve, knots: Tensor) -> Controls:
-        """The controls of a batch of knots, [K, nu, N]."""
+        """Return the controls of a batch of knots, [K, nu, N]."""
         if not self.space.is_identity:
             knots = torch.addcmul(self._centre, knots, self._scale)
         if self.servo is None:
@@ -49,17 +49,17 @@ class Decoder:
         return Controls((weights @ knots.transpose(0, 1)).permute(2, 1, 0))
 
     def values(self, curve: Curve, knots: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        """The planning model's controls for one candidate, [T, nu], always within their ranges."""
+        """Return one candidate's controls [T, nu] for the planning model, within their ranges."""
         return self.space.controls(np.einsum("utk,ku->tu", self._weights(curve, delays), knots))
 
     def first_value(self, curve: Curve, knots: np.ndarray) -> np.ndarray:
-        """`values` at no delay, quickly, [nu]."""
+        """Return the row [nu] that `values` gives for no delay. This way is quicker."""
         if self.servo is not None:
             return self.values(curve, knots, np.zeros(1))[0]
         return self.space.controls(_basis(curve, self.dt, self.steps).weights[0] @ knots)
 
     def _weights(self, curve: Curve, delays: np.ndarray) -> np.ndarray:
-        """[nu, T, K], or [1, T, K] for all actuators."""
+        """Return the knots' weights, [nu, T, K], or [1, T, K] if all actuators share them."""
         weights = curve.basis(delays)[None]
         if self.servo is None or not isinstance(curve, Gaussians):
             return weights

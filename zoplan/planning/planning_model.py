@@ -250,7 +250,7 @@ def _warn_of_softened_constraints(
 
 
 def _time_constants(model: mujoco.MjModel) -> np.ndarray:
-    """Return those of contacts and equalities as MuJoCo uses them: at least two time steps."""
+    """Return the time constants of contacts and equalities. MuJoCo makes each two steps or more."""
     collides = (model.geom_contype | model.geom_conaffinity) != 0
     given = np.concatenate([model.geom_solref[collides], model.pair_solref, model.eq_solref])[:, 0]
     # A negative entry is a stiffness, which no time step softens.

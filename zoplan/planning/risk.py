@@ -12,7 +12,7 @@ RISKS = ("mean", "worst", "cvar")
 
 
 def rank_weights(risk: str, tail: float, draws: int, device: str | torch.device) -> Tensor:
-    """The weight of each of a candidate's outcomes, worst first, [D]."""
+    """Return the weight of each of a candidate's outcomes, worst first, [D]."""
     counted = {"mean": draws, "worst": 1, "cvar": tail * draws}[risk]
     return (counted - torch.arange(draws, device=device)).clamp(0, 1) / counted
 
@@ -20,7 +20,7 @@ def rank_weights(risk: str, tail: float, draws: int, device: str | torch.device)
 def combined(
     terms: Mapping[str, Term], failed: Tensor, weights: Tensor
 ) -> tuple[dict[str, Term], Tensor]:
-    """The terms and failures [C] of candidates, from those of their rollouts [C * D].
+    """Return the terms and failures [C] of candidates, from those of their rollouts [C * D].
 
     Whatever the risk, one draw is enough to fail a candidate, or to violate a constraint.
     """

@@ -67,6 +67,7 @@ class Scorer:
         self._wanted: frozenset[Channel] | None = None if task.dynamics is None else frozenset()
         self._records_whole_state = False
         self._last_request: Request | None = None
+        self._awaits_engine = False
 
     def score(self, problem: Problem, controls: Controls) -> Scores:
         """Return the costs of the controls, which are first kept within the problem's window."""
@@ -77,10 +78,8 @@ class Scorer:
             self._terms(problem, trajectories)
             request = replace(request, channels=channels_read(trajectories))
         wanted = request.channels
-        last = self._last_request
-        is_new = not self.waits_for_kernels and last is not None and wanted != last.channels
-        if is_new and last is not None and not engine.is_ready(request):
-            request = replace(request, channels=last.channels)
+        if not self.waits_for_kernels:
+            request = self._without_compiling(engine, request)
         started = time.perf_counter()
         trajectories = engine.rollout(request, torch.float32)
         rolled_out = time.perf_counter()
@@ -102,7 +101,9 @@ class Scorer:
 
         If not, it begins to compile in the background.
         """
-        return self._last_request is None or engine.is_ready(self._last_request)
+        is_ready = self._last_request is None or engine.is_ready(self._last_request)
+        self._awaits_engine = not is_ready
+        return is_ready
 
     def compile(self, problem: Problem, controls: Controls) -> None:
         """Compile what the next `score` will need, whether or not the cost works in that state.
@@ -121,6 +122,16 @@ class Scorer:
         request = replace(request, channels=self._wanted)
         engine.rollout(request, torch.float32)
         self._last_request = request
+
+    def _without_compiling(self, engine: Engine, request: Request) -> Request:
+        """Return the request, or one for the last batch's channels if its kernel is not ready."""
+        last = self._last_request
+        if last is None or request.channels == last.channels:
+            return request
+        # One kernel compiles at a time, and that of an edited model goes first.
+        if not self._awaits_engine and engine.is_ready(request):
+            return request
+        return replace(request, channels=last.channels)
 
     def _request(self, problem: Problem, controls: Controls) -> Request:
         model, state, window, _ = problem

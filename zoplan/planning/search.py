@@ -17,16 +17,16 @@ from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
 from zoplan.samplers import MultiScale
 
-_SLACK = 0.05  # of the noise: how far a default plan may be from the command that is executed
+_SLACK = 0.05  # the share of `noise` by which a candidate may miss the last command
 Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
 
 
 class PlanSearch:
-    """`best` is the current plan: normalised knots, [K, nu].
+    """Asks a sampler for candidates, and keeps the best. That is `best`: normalised knots [K, nu].
 
-    Every ProMP curve starts with the position and velocity that the current plan has now. Its
-    knots are the nearest ones to the sampler's candidate for which it does. In the same way, the
-    default sampler's splines pass close by the command of the last tick.
+    Every ProMP curve starts with the position and velocity that the current plan has now. To that
+    end, the sampler's candidate is projected onto the nearest knots that do. In the same way, each
+    spline of the default sampler begins close to the last command.
 
     Args:
         present: The position and velocity to start from, in the units of the controls, [2, nu].
@@ -36,15 +36,18 @@ class PlanSearch:
     def __init__(
         self, settings: Settings, decoder: Decoder, present: np.ndarray, prior: Prior | None
     ) -> None:
-        self.decoder, self.sampler = decoder, settings.new_sampler()
+        self.decoder = decoder
+        self.sampler = settings.new_sampler()
         self.curve = settings.new_curve(decoder.steps * decoder.dt)
-        space, knots = decoder.space, settings.knots
+        space = decoder.space
+        knots = settings.knots
         if np.shape(settings.noise) not in ((), space.scale.shape):
             raise ValueError(
                 f"noise must be one number or {len(space.scale)}, one per actuator, not"
                 f" {settings.noise}."
             )
-        mean, covariance = np.tile(present[0], (knots, 1)), None
+        mean = np.tile(present[0], (knots, 1))
+        covariance = None
         if prior is not None:
             mean, covariance = prior(self.curve)
         if covariance is not None:
@@ -64,8 +67,11 @@ class PlanSearch:
             in_loop=True,
         )
         self.best = self.sampler.mean.view(knots, -1)
+        # The part of every ProMP candidate's knots that gives its curve the present start.
         self._start_part: Tensor | None = None
-        self._joint: tuple[Tensor, Tensor, Tensor] | None = None
+        # The knots' weights at the last tick, their least change that moves the curve there, and
+        # the command that was executed there.
+        self._last_command: tuple[Tensor, Tensor, Tensor] | None = None
         self._slack: Tensor | None = None
         is_smooth = isinstance(self.curve, Spline) and self.curve.degree > 0 and self.curve.slides
         if is_smooth and isinstance(self.sampler, MultiScale):
@@ -79,7 +85,8 @@ class PlanSearch:
     def advance(self, elapsed: float, change: np.ndarray | None = None) -> None:
         """Move the search and the current plan on in time, and by a normalised `change` [nu]."""
         later, by_knot = self.curve.advanced(elapsed)
-        offset, decoder = None, self.decoder
+        decoder = self.decoder
+        offset = None
         if by_knot is not None:
             self.best = decoder.tensor(by_knot) @ self.best
             if not self.curve.slides:  # fitting can overshoot
@@ -96,32 +103,33 @@ class PlanSearch:
         self.curve = later
         if self._slack is not None and elapsed > 0:
             row, spread = map(decoder.tensor, _last_tick(later, round(elapsed, 9)))
-            self._joint = (row, spread, (row @ self.best)[:, None])
+            self._last_command = (row, spread, (row @ self.best)[:, None])
         self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
 
     def move_start(self, change: np.ndarray) -> None:
         """Move every ProMP curve by a normalised `change` [nu], with its start."""
         assert self._start_part is not None
         offset = self.decoder.tensor(change)
-        self.best, self._start_part = self.best + offset, self._start_part + offset
+        self.best = self.best + offset
+        self._start_part = self._start_part + offset
 
     def ask(self) -> Controls:
-        """The current plan first, and then the sampler's candidates."""
+        """Return the controls of the current plan, and then those of the sampler's candidates."""
         flat = self.sampler._ask_after(self.best.reshape(-1))
         self._knots = flat.view(*self.best.shape, -1)
         if self._start_part is not None:
             self._knots = (self._free_part() @ self._knots.flatten(1)).view_as(self._knots)
             self._knots[..., 1:] += self._start_part[..., None]
             self._knots[..., 0] = self.best
-        if self._joint is not None and self._slack is not None:
-            row, spread, executed = self._joint
+        if self._last_command is not None and self._slack is not None:
+            row, spread, executed = self._last_command
             jump = (row @ self._knots.flatten(1)).view_as(self._knots[0]) - executed
             self._knots -= spread[:, None, None] * (jump - jump.clamp(-self._slack, self._slack))
             self.sampler.candidates = flat.T[1:]
         return self.decoder.controls(self.curve, self._knots)
 
     def tell(self, costs: Tensor) -> int | Tensor:
-        """Learn, and return the chosen plan's row. On a GPU that is a tensor [1]."""
+        """Learn from the costs, and return the chosen plan's row. On a GPU that is a tensor [1]."""
         self.sampler.tell(costs[1:])
         allowed = self.sampler.executable()
         if costs.is_cpu:
@@ -133,7 +141,7 @@ class PlanSearch:
         return rows
 
     def sampled(self, count: int) -> np.ndarray:
-        """The controls of some of the last candidates, [count, T, nu]."""
+        """Return the controls of some of the last candidates, [count, T, nu]."""
         with torch.inference_mode():
             some = self._knots[..., 1 :: max(1, self._knots.shape[-1] // count)][..., :count]
             return self.decoder.controls(self.curve, some).values.cpu().numpy()
@@ -143,14 +151,17 @@ class PlanSearch:
 
 
 def _chosen(costs: np.ndarray, allowed: slice) -> int:
-    """The current plan wins a tie. If it and all `allowed` candidates failed, any other will do."""
+    """Return the cheapest row among the current plan, which wins a tie, and the `allowed` ones.
+
+    If all of those failed, return the cheapest of any.
+    """
     row = 1 + allowed.start + int(costs[1 + allowed.start : 1 + allowed.stop].argmin())
     row = row if costs.item(row) < costs.item(0) else 0
     return int(costs.argmin()) if costs.item(row) == math.inf else row
 
 
 def _chosen_on_device(costs: Tensor, allowed: slice) -> Tensor:
-    """The same without waiting for the device. On a CPU it would take five times as long."""
+    """Choose as `_chosen` does, without waiting for a GPU. On a CPU this is five times slower."""
     lowest, row = costs[1 + allowed.start : 1 + allowed.stop].min(0, keepdim=True)
     row = (row + 1 + allowed.start) * (lowest < costs[0])
     return row.where(lowest.minimum(costs[0]) < math.inf, costs.argmin())
@@ -158,7 +169,7 @@ def _chosen_on_device(costs: Tensor, allowed: slice) -> Tensor:
 
 @functools.lru_cache(maxsize=256)
 def _free_part(curve: Curve) -> np.ndarray:
-    """The projection onto the changes of knots that leave the curve's start alone, [K, K]."""
+    """Return the projection [K, K] onto the changes of knots that leave the start alone."""
     assert isinstance(curve, Gaussians)
     rows = curve.start_rows()
     return np.eye(curve.knots) - np.linalg.pinv(rows) @ rows
@@ -166,7 +177,7 @@ def _free_part(curve: Curve) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def _last_tick(curve: Curve, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
-    """The knots' weights `elapsed` seconds ago, and their least change that adds one there."""
+    """Return the knots' weights `elapsed` seconds ago, and their least change that adds 1 there."""
     phase = max(0.0, curve.phase - elapsed / curve.interval)
     row = dataclasses.replace(curve, phase=phase).basis(np.zeros(1))[0]
     return row, row / (row @ row)

@@ -1,10 +1,10 @@
-"""torch's idle workers spin, and would take the cores that the rollouts need."""
+"""Limits torch's threads for a while. Idle ones spin, and take cores that the rollouts need."""
 
 import torch
 
 
 class TorchThreads:
-    """That many threads for torch, or with None as many as it has."""
+    """A context in which torch has `count` threads. With None, it keeps those that it has."""
 
     def __init__(self, count: int | None) -> None:
         self._found = torch.get_num_threads()
