@@ -21,7 +21,7 @@ import tyro
 import zoplan
 from benchmarks.common import median_seconds, print_table
 from zoplan.app.doctor import step_errors
-from zoplan.physics.compiled import backend, cache
+from zoplan.physics.compiled import cache, library
 from zoplan.physics.compiled.model.pairs import candidate_pairs
 from zoplan.physics.compiled.verify import converged, trial_range
 from zoplan.physics.model.state import data_at, initial_data
@@ -125,7 +125,7 @@ def speeds(model: mujoco.MjModel, state: zoplan.State, ctrl: np.ndarray) -> tupl
 
 
 def _seconds_to_start(model: mujoco.MjModel) -> float:
-    backend._LOADED.clear()
+    library._LOADED.clear()
     began = time.perf_counter()
     zoplan.Simulator(model, "compiled").rollout(zoplan.State(), np.zeros((1, 1, model.nu)))
     return time.perf_counter() - began

@@ -16,7 +16,7 @@ import zoplan
 from benchmarks.common import print_table
 from benchmarks.rollouts import contact_starts
 from zoplan.app.running.plants import make_plant
-from zoplan.physics.compiled import backend, cache
+from zoplan.physics.compiled import cache, library
 from zoplan.physics.compiled.codegen import emit
 from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.codegen.program import Kind, Node
@@ -90,7 +90,7 @@ def _marked_kernels() -> Iterator[None]:
     with contextlib.ExitStack() as patches:
         folder = patches.enter_context(tempfile.TemporaryDirectory())
         patches.enter_context(mock.patch.dict(os.environ, {cache.FOLDER_VARIABLE: folder}))
-        patches.enter_context(mock.patch.dict(backend._LOADED, clear=True))
+        patches.enter_context(mock.patch.dict(library._LOADED, clear=True))
         patches.enter_context(mock.patch.object(emit._Emitter, "_mark", _mark, create=True))
         for owner, name, stage in (*places, (solver, "_linearise", _PASS)):
             wrapped = marked(getattr(owner, name), stage)

@@ -16,6 +16,7 @@ from zoplan.physics.batch.channels import state_channel
 from zoplan.physics.compiled.codegen.machine import Target
 from zoplan.physics.compiled.kernel import compile_kernel
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.spec import KernelSpec
 
 MESH_TASK = """
 import mujoco, zoplan
@@ -89,6 +90,6 @@ assert not {"torch", "mujoco", "numpy", "scipy"} & set(sys.modules)
 def test_the_kernel_compiles_for_aarch64(name):
     target = Target("aarch64-unknown-linux-gnu", "cortex-a76", "+neon", 4)
     model = Description(zoplan.load_task(name).model)
-    code = compile_kernel(model, [state_channel("qpos")], target)[8:]
+    code = compile_kernel(model, KernelSpec(frozenset({state_channel("qpos")})), target)[8:]
     assert code[:4] == b"\x7fELF" and struct.unpack_from("<H", code, 18) == (183,)
     assert len(code) > 10_000

@@ -8,10 +8,16 @@ import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
 from tests.physics.compiled.test_features import mixed
-from zoplan.physics.compiled import backend
+from zoplan.physics.compiled import compile_process
 from zoplan.tasks.suite.common.models import load_model
 
 EVERYTHING = {"mass": 0.5, "friction": 0.7, "gain": 0.4, "damping": 0.8, "qpos": 0.003, "qvel": 0.1}
+FURTHER = dict.fromkeys(["inertia", "armature", "stiffness", "frictionloss", "bias"], 0.5) | {
+    "com": 0.02,
+    "solref": 0.5,
+    "solimp": 0.8,
+    "size": 0.1,
+}
 
 
 def lane_errors(simulator, states, samples=19):
@@ -38,17 +44,25 @@ def test_random_robots_with_everything_drawn(seed):
     assert np.quantile(errors, 0.95) < 1e-3
 
 
+def with_every_parameter(spec):
+    small_textures(spec)
+    for joint in spec.joints[3:]:
+        joint.stiffness[0], joint.frictionloss = 20, 2
+    for actuator in spec.actuators:
+        actuator.biastype, actuator.biasprm[1] = mujoco.mjtBias.mjBIAS_AFFINE, -0.01
+
+
 def small_textures(spec):
-    """Each draw copies the model, which is mostly its sky."""
+    """`draw` copies the model, which would be mostly its sky."""
     for texture in spec.textures:
         texture.width, texture.height = 2, 12
 
 
 @pytest.mark.parametrize("name", ["compiled", "mujoco"])
-@pytest.mark.parametrize("kind", EVERYTHING)
+@pytest.mark.parametrize("kind", EVERYTHING | FURTHER)
 def test_each_kind_alone(kind, name):
-    model = load_model("hopper", small_textures)
-    simulator = zoplan.Simulator(model, name, vary={kind: EVERYTHING[kind]}, draws=3)
+    model = load_model("hopper", with_every_parameter)
+    simulator = zoplan.Simulator(model, name, vary={kind: (EVERYTHING | FURTHER)[kind]}, draws=3)
     errors, spread = lane_errors(simulator, visited_states(model, 0), samples=4)
     assert np.quantile(errors, 0.95) < min(2e-5, spread / 20)
 
@@ -74,6 +88,19 @@ def test_the_draws_are_what_was_asked_for():
         assert not np.allclose(derived, model.dof_invweight0)
 
 
+def test_the_further_kinds_change_what_the_manual_says():
+    model = from_xml(ARM)
+    vary = {"size.ball": (2, 2), "solimp.floor": (0.5, 0.5), "solref.floor": (3, 3)}
+    vary |= {"com.lower": (0.1, 0.1), "inertia.upper": (2, 2)}
+    drawn = zoplan.Simulator(model, "mujoco", vary=vary).draw(0, zoplan.State()).model
+    assert drawn.geom("ball").rbound == pytest.approx(2 * model.geom("ball").size[0])
+    assert drawn.geom("floor").solimp == pytest.approx([0.95, 0.975, 0.001, 0.5, 2])
+    assert drawn.geom("floor").solref == pytest.approx([0.06, 1])
+    assert drawn.body("lower").ipos == pytest.approx(model.body("lower").ipos + 0.1)
+    assert drawn.body("upper").inertia == pytest.approx(2 * model.body("upper").inertia)
+    assert (drawn.body_mass == model.body_mass).all()
+
+
 def test_derived_values_and_other_draws_with_the_same_kernel(monkeypatch):
     ctrl, record = np.ones((6, 20, 3)), ["body.upper.subtree_com"]
     for seed in range(2):
@@ -85,7 +112,7 @@ def test_derived_values_and_other_draws_with_the_same_kernel(monkeypatch):
         for body in ("upper", "world"):  # the second was not recorded
             found, expected = (traj.body(body).subtree_com for traj in (own, truth))
             np.testing.assert_allclose(found, expected, atol=1e-5)
-        monkeypatch.setattr(backend, "compile_kernel", None)
+        monkeypatch.setattr(compile_process, "compile_kernel", None)
 
 
 @pytest.mark.parametrize(

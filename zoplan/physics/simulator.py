@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import mujoco
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from zoplan.errors import check_integer
 from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.feedback import parse_feedback
 from zoplan.physics.batch.request import Request
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.physics.engine import Engine
@@ -20,6 +21,7 @@ from zoplan.physics.model.mocap import mocap_path
 from zoplan.physics.model.randomization import Variation, spelled_amounts
 from zoplan.physics.model.state import FULL_STATE, State
 from zoplan.physics.model.watch import ModelWatch
+from zoplan.resources import check_memory
 
 
 class Simulator:
@@ -59,35 +61,45 @@ class Simulator:
         return self._engine.backend.name
 
     def draw(self, sample: int, state: State | mujoco.MjData) -> mujoco.MjData:
-        """Where that sample of a rollout from `state` begins, as new data of its own `.model`."""
+        """Return where that sample of a rollout from `state` begins, with its own `.model`."""
         check_integer("sample", sample, 0)
         engine = self._current_engine()
-        model, flat = engine.model, engine.packer.pack(state)
+        model = copy.copy(engine.model)
+        flat = engine.packer.pack(state)
         if variants := engine.variants:
-            row = sample % len(variants)
-            model, flat = variants.models[row], variants.starts(flat)[row]
-        data = mujoco.MjData(model := copy.copy(model))
+            flat = variants.starts(flat)[sample % len(variants)]
+            if variants.parameters is not None:
+                variants.parameters.write(sample, model)
+        data = mujoco.MjData(model)
         mujoco.mj_setState(model, data, flat, FULL_STATE)
         return data
 
     def rollout(
         self,
-        state: State | mujoco.MjData,
+        state: State | mujoco.MjData | Sequence[State | mujoco.MjData],
         ctrl: ArrayLike | torch.Tensor,
         record: Iterable[str] = ("qpos", "qvel"),
         *,
         substeps: int = 1,
         mocap: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayLike | torch.Tensor] | None = None,
+        gains: ArrayLike | torch.Tensor | None = None,
+        reference: ArrayLike | torch.Tensor | None = None,
     ) -> Trajectories:
-        """Simulate N sequences of T controls from one state.
+        """Simulate N sequences of T controls.
 
         Args:
-            state: Where every sample starts.
+            state: Where every sample starts, or a sequence with a state for each sample.
             ctrl: [N, T, nu]. The results are on the same device.
             record: What to store on the way: "qpos", "qvel", "act", "sensor.NAME", or
                 "KIND.NAME.ATTRIBUTE" such as "site.tip.pos".
             substeps: Physics steps for which each control is held.
             mocap: The motions of mocap bodies by name, as for `Task`.
+            parameters: Each sample's own values of fields of the model. The key "body_mass" takes
+                [N, nbody], and "body_mass.arm" takes [N]. Other values need no compilation.
+            gains, reference: They close the loop. Control t is then `ctrl[:, t] + gains[t] @ (x -
+                reference[t])`, where x holds qpos, qvel and act before that control. `gains` is
+                [T, nu, 2 nv + na], and `reference` is [T, nq + nv + na].
 
         Returns:
             Trajectories in float64 from the "mujoco" back end, or with a coordinate of 1,024 or
@@ -103,11 +115,26 @@ class Simulator:
                 f"ctrl must have the shape [samples, steps, {nu}], with at least one sample and"
                 f" one step, not {shape}."
             )
-        engine.check_size(shape[0], shape[1], channels)
-        controls = Controls(_own_copy(values, engine.backend.dtype))
-        flat = engine.packer.pack(state)
-        path = mocap_path(mocap, engine.model, flat, shape[1] * substeps)
-        return engine.rollout(Request(flat, controls, substeps, channels, mocap=path))
+        samples, steps, _ = shape
+        engine.check_size(samples, steps, channels)
+        feedback = None
+        if gains is not None or reference is not None:
+            feedback = parse_feedback(engine.model, gains, reference, steps)
+        controls = Controls(_own_copy(values, engine.backend.dtype), feedback=feedback)
+        if isinstance(state, Sequence) and not isinstance(state, str):
+            starts = _packed_starts(engine, state, samples)
+            flat = starts[0]
+            path = _paths(engine.model, mocap, starts, steps * substeps)
+        else:
+            starts = None
+            flat = engine.packer.pack(state)
+            path = mocap_path(mocap, engine.model, flat, steps * substeps)
+        chosen = None if parameters is None else engine.parameters(parameters, samples)
+        return engine.rollout(
+            Request(
+                flat, controls, substeps, channels, starts=starts, parameters=chosen, mocap=path
+            )
+        )
 
     def _current_engine(self) -> Engine:
         if self._watch.changed():
@@ -116,8 +143,34 @@ class Simulator:
         return self._engine
 
 
+def _packed_starts(
+    engine: Engine, states: Sequence[State | mujoco.MjData], samples: int
+) -> np.ndarray:
+    """Return a flat state for each sample [N, size], with the offsets that were drawn for it."""
+    if len(states) != samples and all(isinstance(s, State | mujoco.MjData) for s in states):
+        raise ValueError(
+            f"There are {len(states)} states for {samples} samples. Give one state for all, or a"
+            " sequence with one for each row of ctrl."
+        )
+    starts = np.array([engine.packer.pack(state) for state in states])
+    if engine.variants is not None:
+        engine.variants.disturbed(starts, np.arange(samples) % len(engine.variants))
+    return starts
+
+
+def _paths(
+    model: mujoco.MjModel, motions: Mapping[str, Any] | None, starts: np.ndarray, steps: int
+) -> np.ndarray | None:
+    """Return the mocap path from each start, or None if nothing moves."""
+    if not motions:
+        return None
+    needed = 3 * len(starts) * (steps + 1) * 7 * model.nmocap * 8
+    check_memory(needed, f"The mocap paths of {len(starts):,} samples", "Use fewer.")
+    return np.array([mocap_path(motions, model, start, steps) for start in starts])
+
+
 def _own_copy(ctrl: np.ndarray | torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
-    """The trajectories may need the controls after the caller has reused their memory."""
+    """Return a copy, since trajectories may read the controls after the caller has reused them."""
     if isinstance(ctrl, torch.Tensor) and ctrl.device.type != "cpu":
         return ctrl.detach().to(dtype, copy=True)
     # NumPy copies without waking torch's workers, which would spin while the rollouts run.

@@ -34,16 +34,21 @@ class EpisodeRollouts:
     task: Task
 
     def play(self, controls: Controls, channels: frozenset[Channel], period: int) -> Trajectories:
-        """One episode for each sample. Their luck repeats after `period` samples."""
+        """Roll out one episode for each sample.
+
+        Samples i and i + period get the same random model and start.
+        """
         engine, variants = self.engine, self.engine.variants
-        feedback = self.servo.rollout_ctrl if self.servo else None
+        servo = self.servo.rollout_ctrl if self.servo else None
         path = mocap_path(self.task.mocap, engine.model, self.start, controls.steps * self.substeps)
-        request = Request(self.start, controls, self.substeps, channels, feedback, mocap=path)
-        request = whole = replace(request, previous=self.previous)
+        request = Request(self.start, controls, self.substeps, channels, servo, mocap=path)
+        request = replace(request, previous=self.previous)
         if variants:
             picks = self._picks(controls.samples, period)
             starts = variants.disturbed(np.tile(self.start, (len(picks), 1)), picks)
-            request = whole = replace(request, starts=starts, picks=picks)
+            parameters = None if variants.parameters is None else variants.parameters.take(picks)
+            request = replace(request, starts=starts, are_starts_drawn=True, parameters=parameters)
+        whole = request
         parts, first = [], 0
         carried = [name for name in STATE_FIELDS if name in engine.packer.slices]
         for event in self.events:
@@ -60,14 +65,14 @@ class EpisodeRollouts:
         return joined([*parts, engine.rollout(last, torch.float32)], whole)
 
     def _picks(self, samples: int, period: int) -> np.ndarray:
-        """No draw comes up twice before all have."""
+        """Return the draw of each sample, [N]. No draw comes up twice before all have."""
         assert self.engine.variants is not None
         stock = len(self.engine.variants)
         rounds = [self.random.permutation(stock) for _ in range(-(-period // stock))]
         return np.resize(np.concatenate(rounds)[:period], samples)
 
     def _continued(self, request: Request, part: Trajectories, carried: list[str]) -> Request:
-        """From where each sample of `part` ended."""
+        """Return the request that goes on from where each sample of `part` ended."""
         state = request.state.copy()
         state[0] += part.dt * part.shape[1]
         starts, slices = np.tile(state, (part.shape[0], 1)), self.engine.packer.slices

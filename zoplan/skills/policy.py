@@ -11,7 +11,7 @@ from torch import Tensor
 
 from zoplan.errors import check_flag, check_integer, settle_choice
 from zoplan.physics.batch.channels import channel_shape, parse_channel
-from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.controls import Controls, clamped
 from zoplan.physics.batch.mujoco_fields import fields_for
 from zoplan.physics.batch.policy import ACTIVATIONS, Network
 from zoplan.physics.model.state import FULL_STATE
@@ -119,7 +119,7 @@ class PolicyDecoder:
     def controls(self, points: Tensor, steps: int) -> Controls:
         """For a batch of parameters, [N, size]."""
         weights = torch.from_numpy(self._raw(points.numpy()).astype(np.float32))
-        return Controls(weights[..., None], network=self.network, length=steps)
+        return Controls.of_network(self.network, weights, steps)
 
     def action(self, point: np.ndarray, time: float, data: mujoco.MjData) -> np.ndarray:
         """The plant's control, [nu]."""
@@ -129,7 +129,9 @@ class PolicyDecoder:
             mujoco.mj_forward(self.model, data)
         names = {name for channel in self.network.inputs for name in fields_for(channel)}
         fields = {name: getattr(data, name)[None, None] for name in names}
-        return self.network.controls(self.model, self._raw(point[None]), fields)[0]
+        return clamped(
+            self.model, self.network.controls(self.model, self._raw(point[None]), fields)
+        )[0]
 
     @functools.cached_property
     def _data(self) -> mujoco.MjData:

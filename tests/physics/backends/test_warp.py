@@ -12,6 +12,7 @@ import torch
 import zoplan
 from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import visited_states
+from tests.physics.test_lanes import random_parameters, step_errors
 from tests.physics.test_mocap import SPHERES, check_against_mj_step
 from tests.physics.test_variation import EVERYTHING, small_textures
 from zoplan.app import installation
@@ -128,3 +129,17 @@ def test_without_the_package():
 
 def test_mocap_bodies_follow_their_motions():
     check_against_mj_step("warp", SPHERES, ["qpos", "geom.pusher.pos", "body.still.pos"], 4)
+
+
+def test_samples_have_their_own_starts_and_parameters_or_a_refusal():
+    model = zoplan.load_task("cartpole-swingup").model
+    simulator = zoplan.Simulator(model, "warp")
+    states = [zoplan.State(qpos=[0, n], qvel=[n, 0], ctrl=[0.5]) for n in range(3)]
+    fields = ["body_mass", "body_ipos", "body_inertia", "dof_damping", "actuator_gainprm"]
+    for seed in range(2):
+        parameters = random_parameters(model, fields, 3, seed)
+        errors, effects = step_errors(simulator, states, parameters)
+        assert errors.max() < 1e-5 < 1e-3 < effects.max()
+    law = {"gains": np.zeros((1, 4)), "reference": np.zeros(4)}
+    with pytest.raises(zoplan.UnsupportedModelError, match="feedback gains"):
+        simulator.rollout(states, np.zeros((3, 1, 1)), **law)

@@ -4,21 +4,23 @@ import pytest
 import zoplan
 from tests.models import slider
 from zoplan.app.running.plants import make_plant
-from zoplan.physics.compiled import backend, cache
+from zoplan.physics.compiled import cache, compile_process, library
 
 
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     """Gains an entry for each compilation, starting from an empty cache."""
     monkeypatch.setenv(cache.FOLDER_VARIABLE, str(tmp_path / "cache"))
-    monkeypatch.setattr(backend, "_LOADED", type(backend._LOADED)())
-    calls, compile_kernel = [], backend.compile_kernel
-    monkeypatch.setattr(backend, "compile_kernel", lambda *a: calls.append(a) or compile_kernel(*a))
+    monkeypatch.setattr(library, "_LOADED", type(library._LOADED)())
+    calls, compile_kernel = [], compile_process.compile_kernel
+    monkeypatch.setattr(
+        compile_process, "compile_kernel", lambda *a: calls.append(a) or compile_kernel(*a)
+    )
     return calls
 
 
 def speed_in_a_new_process(model):
-    backend._LOADED.clear()
+    library._LOADED.clear()
     traj = zoplan.Simulator(model, "compiled").rollout(zoplan.State(), np.ones((1, 1, 1)))
     return traj.qvel.item()
 

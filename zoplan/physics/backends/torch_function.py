@@ -21,7 +21,9 @@ class FunctionBackend:
     bytes_per_sample = 0
 
     def __init__(self, dynamics: Dynamics, device: str | torch.device) -> None:
-        self._dynamics, self._device, self.dtype = dynamics, device, dynamics.dtype
+        self._dynamics = dynamics
+        self._device = device
+        self.dtype = dynamics.dtype
         self._width = dynamics.state_size + 2 * len(action_ranges(dynamics.bounds))
         self._takes_time = takes_time(dynamics.step)
 
@@ -30,41 +32,41 @@ class FunctionBackend:
         return carrier(self._dynamics)
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
-        """The memory that one control of one sample takes, apart from the function's own."""
+        """Return the memory that one control of one sample takes, apart from the function's own."""
         return self.dtype.itemsize * self._width
 
     def rollout(self, request: Request) -> Result:
         """Simulate the batch."""
         size, controls = self._dynamics.state_size, request.controls
-        samples, steps, network = controls.samples, controls.steps, controls.network
-        # Copies, so that a function that works in place spoils nothing.
+        samples, steps = controls.samples, controls.steps
+        # The function gets copies, so that one that works in place spoils nothing.
         actions = controls.knots.new_empty(steps, samples, self._model.nu, dtype=self.dtype)
-        if network is None:
+        if not controls.is_closed_loop:
             actions.copy_(controls.values.transpose(0, 1))
         starts = actions.new_tensor(request.each_start()[:, 1 : 1 + size])
         state = starts.repeat(-(-samples // len(starts)), 1)[:samples]
         states = actions.new_empty(steps, samples, size)
-        begin, dt = float(request.state[0]), request.substeps * self._dynamics.dt
+        begin = float(request.state[0])
+        dt = request.substeps * self._dynamics.dt
         for step, (action, record) in enumerate(
             zip(actions.unbind(), states.unbind(), strict=True)
         ):
-            if network is not None:
-                weights, seen = controls.knots[..., 0].numpy(), {"qpos": state[:, None].numpy()}
-                action = action.copy_(torch.tensor(network.controls(self._model, weights, seen)))
-                action = action.clone()
-            record.copy_(
-                state := self._advanced(state, action, begin + step * dt, request.substeps)
-            )
+            if controls.is_closed_loop:
+                qpos = state[:, None].cpu().numpy()
+                seen = {"qpos": qpos, "qvel": 0 * qpos, "act": qpos[..., :0]}
+                action = action.copy_(torch.tensor(controls.at(self._model, step, seen))).clone()
+            state = self._advanced(state, action, begin + step * dt, request.substeps)
+            record.copy_(state)
         failed = ~states.sum(dim=0).sum(dim=1).isfinite()
-        chosen = {CONTROLS: actions.transpose(0, 1)} if network else {}
+        chosen = {CONTROLS: actions.transpose(0, 1)} if controls.is_closed_loop else {}
         return Result({_STATE: states.transpose(0, 1), **chosen}, failed)
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> Tensor:
-        """There is nothing else to read."""
+        """Refuse, since a function has nothing to read but its states."""
         raise ValueError("With Dynamics, a cost can read traj.state, traj.ctrl and traj.time.")
 
     def step(self, model: mujoco.MjModel, data: mujoco.MjData, count: int = 1) -> None:
-        """What `mj_step` is for a robot, on the data of the carrier."""
+        """Advance the data of the carrier model, as `mj_step` does for a robot."""
         like: Any = {"dtype": self.dtype, "device": self._device}
         with torch.inference_mode():
             state, action = (torch.tensor(part[None], **like) for part in (data.qpos, data.ctrl))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from zoplan.errors import UnsupportedModelError
-from zoplan.physics.model.randomization import FIELDS, Variants
+from zoplan.physics.model.parameters import Parameters
 from zoplan.physics.model.state import FULL_STATE, KEEPS_MORE
 
 try:
@@ -32,6 +32,8 @@ _FAILURES = int(
     mjw.OverflowType.ALL & ~mjw.OverflowType.ITERATIONS & ~mjw.OverflowType.LS_ITERATIONS
 )
 _SHARED = int(mjw.OverflowType.BROADPHASE | mjw.OverflowType.NARROWPHASE | mjw.OverflowType.CCD)
+# MuJoCo derives these fields from the parameters for shortcuts that Warp does not take.
+_UNUSED = ("dof_M0", "bvh_aabb", "body_sameframe", "geom_sameframe", "site_sameframe")
 _DRIVERS = {12: 525, 13: 580}  # the first for each major version of CUDA
 
 
@@ -46,6 +48,14 @@ class Shape:
     fields: tuple[str, ...]
     needs_poses: bool
     moves: bool  # whether the mocap bodies follow a path
+    starts: int
+    parameters: tuple[tuple[str, int], ...]  # each field that differs, and its number of rows
+
+
+def parameter_rows(parameters: Parameters | None) -> tuple[tuple[str, int], ...]:
+    """Return `Shape.parameters`. In Warp, a field with D rows serves world n from row n % D."""
+    values = {} if parameters is None else parameters.values
+    return tuple((n, len(each)) for n, each in values.items() if each.size and n not in _UNUSED)
 
 
 def check_model(model: mujoco.MjModel) -> None:
@@ -55,7 +65,7 @@ def check_model(model: mujoco.MjModel) -> None:
 
 
 def driver_needed() -> str:
-    """A sentence on the driver that the installed build of Warp needs."""
+    """Return a sentence that names the driver that the installed build of Warp needs."""
     with _on("cpu"):
         toolkit = wp.get_cuda_toolkit_version()
     if toolkit is None:
@@ -74,7 +84,7 @@ def has_driver() -> bool:
 
 @contextlib.contextmanager
 def _on(device: str) -> Iterator[None]:
-    """On that device, without Warp's chatter on standard output."""
+    """Run the body on that device, without Warp's messages on standard output."""
     level, wp.config.log_level = wp.config.log_level, max(wp.config.log_level, wp.LOG_WARNING)
     try:
         if device != "cpu" and not wp.is_cuda_available():
@@ -98,15 +108,16 @@ def _as_simulated(model: mujoco.MjModel, with_sensors: bool) -> mujoco.MjModel:
 
 
 class Graph:
-    """Warp owns the memory, and torch has views of it. Both queue their work on torch's stream."""
+    """The recorded rollouts of one shape of batch, and their memory."""
 
-    def __init__(
-        self, model: mujoco.MjModel, variants: Variants | None, sizes: dict[str, int], shape: Shape
-    ) -> None:
-        self.shape, samples, steps = shape, shape.samples, shape.steps
+    def __init__(self, model: mujoco.MjModel, sizes: dict[str, int], shape: Shape) -> None:
+        self.shape = shape
+        self._assigned: Parameters | None = None
+        samples, steps = shape.samples, shape.steps
         with _on(str(shape.device)):
             model = _as_simulated(model, "sensordata" in shape.fields)
-            self._model = _put_model(model, variants)
+            self._model = mjw.put_model(model, dict(shape.parameters))
+            self._model.opt.warn_overflow = False  # the samples are marked instead
             self._data = data = mjw.make_data(model, nworld=samples, **sizes)
             self._start = wp.zeros((samples, mujoco.mj_stateSize(model, FULL_STATE)), dtype=float)
             self._ctrl = wp.zeros((steps, samples, model.nu), dtype=float)
@@ -120,21 +131,36 @@ class Graph:
             self._inputs = wp.to_torch(self._start), wp.to_torch(self._ctrl).transpose(0, 1)
             self._outputs = {n: wp.to_torch(a).transpose(0, 1) for n, a in self._records.items()}
             self._ends = [wp.to_torch(array) for array in (data.overflow, data.qpos, data.qvel)]
-            draws = len(variants) if variants else 1
-            self._draw_of = torch.arange(samples, device=shape.device) % draws
+            self._start_of = torch.arange(samples, device=shape.device) % shape.starts
             self._step(0)  # compiles and loads the kernels, which older drivers cannot capture
             with wp.ScopedCapture() as capture:
                 self._roll()
             self._graph = capture.graph
             wp.synchronize_device()
 
+    def assign(self, parameters: Parameters | None) -> None:
+        """Give the worlds these values, for the fields that the graph was made for."""
+        if parameters is None or parameters is self._assigned:
+            return
+        with _on(str(self.shape.device)):
+            for name, _ in self.shape.parameters:
+                field = getattr(self._model, name)
+                field.assign(
+                    parameters.values[name].astype(np.float32).reshape(field.numpy().shape)
+                )
+            wp.synchronize_device()  # the graph runs on torch's stream, and not on this one
+        self._assigned = parameters
+
     def run(
         self, starts: np.ndarray, ctrl: Tensor, path: np.ndarray | None
     ) -> tuple[dict[str, Tensor], Tensor]:
-        """From flat states [D, size]: the fields [N, T, ...] until the next run, and failures."""
+        """Roll out from flat states [D, size]. Return the fields [N, T, ...] and the failures [N].
+
+        The next run overwrites the fields.
+        """
         device, (start, controls) = self.shape.device, self._inputs
         states = torch.from_numpy(starts).to(device, torch.float32)
-        torch.index_select(states, 0, self._draw_of, out=start)
+        torch.index_select(states, 0, self._start_of, out=start)
         controls.copy_(ctrl)
         if path is not None:
             rows = wp.to_torch(self._path)
@@ -190,17 +216,3 @@ def _spread(path: wp.array2d[float], row: int, pos: wp.array2d[wp.vec3], quat: w
     p, q = 3 * body, 3 * pos.shape[1] + 4 * body
     pos[world, body] = wp.vec3(path[row, p], path[row, p + 1], path[row, p + 2])
     quat[world, body] = wp.quat(path[row, q], path[row, q + 1], path[row, q + 2], path[row, q + 3])
-
-
-def _put_model(model: mujoco.MjModel, variants: Variants | None) -> "mjw.Model":
-    """A field with D rows serves world n from row n % D."""
-    drawn = {
-        name: np.array([getattr(each, name) for each in variants.models], np.float32)
-        for name in FIELDS
-        if variants and getattr(model, name).size
-    }
-    on_device = mjw.put_model(model, {name: len(values) for name, values in drawn.items()})
-    on_device.opt.warn_overflow = False  # the samples are marked instead
-    for name, values in drawn.items():
-        getattr(on_device, name).assign(values)
-    return on_device

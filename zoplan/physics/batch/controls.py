@@ -1,12 +1,18 @@
-"""A batch of control sequences, kept as knots for as long as nothing needs their values."""
+"""How the samples of a batch get their controls: from a curve or a network, plus any feedback."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import mujoco
 import numpy as np
 import torch
 
+from zoplan.physics.batch.channels import STATE_FIELDS, Channel, state_channel
+from zoplan.physics.batch.feedback import Feedback
 from zoplan.physics.batch.policy import Network
+
+_UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,63 +34,117 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """`basis` times `knots` [N, K, nu]. Without a basis, the knots are the controls.
+    """The controls of N samples over T steps: a sum of terms, clamped as the model clamps it.
 
-    `limits`, (low, high) each [nu], must be those to which the model clamps its controls.
+    Each term has a plain form here, and a traced one in `compiled/step/control_law.py`.
 
-    With a `network`, the knots are its weights [N, size, 1], and it chooses `length` controls.
+    Attributes:
+        knots: The knots of each sample's curve, [N, K, nu]. Without a `basis`, they are the curve's
+            values at the steps.
+        limits: (low, high), each [nu]. They must be those to which the model clamps its controls.
+        feedback: A linear law that all samples share.
+        network: A network that takes the place of the curve. See `of_network`.
+        weights: Each sample's weights for the network, [N, size].
     """
 
     knots: torch.Tensor
     basis: Basis | None = None
     limits: tuple[torch.Tensor, torch.Tensor] | None = None
+    feedback: Feedback | None = None
     network: Network | None = None
-    length: int = 0
+    weights: torch.Tensor | None = None
+
+    @classmethod
+    def of_network(cls, network: Network, weights: torch.Tensor, steps: int) -> "Controls":
+        """Return the controls that a network chooses. Their curve has no entries."""
+        return cls(weights.new_empty(len(weights), steps, 0), network=network, weights=weights)
 
     @property
     def samples(self) -> int:
-        """N."""
+        """The number of samples, N."""
         return self.knots.shape[0]
 
     @property
     def steps(self) -> int:
-        """T."""
-        if self.network is not None:
-            return self.length
+        """The number of controls in a rollout, T."""
         return self.knots.shape[1] if self.basis is None else len(self.basis.weights)
+
+    @property
+    def is_closed_loop(self) -> bool:
+        """Whether the controls depend on the states, and so are only known after the rollouts."""
+        return self.feedback is not None or self.network is not None
+
+    @property
+    def observed(self) -> frozenset[Channel]:
+        """The channels on which the controls depend."""
+        of_feedback = map(state_channel, STATE_FIELDS) if self.feedback else ()
+        return frozenset({*of_feedback, *(self.network.inputs if self.network else ())})
 
     @functools.cached_property
     def values(self) -> torch.Tensor:
-        """The controls, [N, T, nu], unless a network chooses them."""
+        """The values of the curves, [N, T, nu]. In an open loop, they are the controls."""
         assert self.network is None
         if self.basis is None:
             return self.knots
         weights = as_tensor(self.basis.weights, self.knots.device)
         flat = weights @ self.knots.permute(1, 2, 0).flatten(1)
         values = flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
-        if self.limits is None:
+        if self.limits is None or self.feedback is not None:  # only the sum is clamped
             return values
         return values.clamp_min_(self.limits[0]).clamp_max_(self.limits[1])
 
+    def at(self, model: mujoco.MjModel, step: int, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the controls [N, nu] of one step, from MuJoCo's data fields, each [N, 1, ...]."""
+        if not self.is_closed_loop:
+            return self._numbers[:, step]
+        with np.errstate(all="ignore"):  # a sample that diverges is marked by its back end
+            if self.network is None:
+                ctrl = self._numbers[:, step]
+            else:
+                ctrl = self.network.controls(model, self._numbers, fields)
+            if self.feedback is not None:
+                ctrl = ctrl + self.feedback.controls(model, step, fields)
+        return clamped(model, ctrl)
+
     def repeated(self, times: int) -> "Controls":
-        """Each sample that many times in a row."""
+        """Return the controls with each sample that many times in a row."""
         by_knot = self.knots.permute(1, 2, 0)
         copies = by_knot[..., None].expand(*by_knot.shape, times).flatten(2)
-        return replace(self, knots=copies.permute(2, 0, 1))
+        weights = None if self.weights is None else self.weights.repeat_interleave(times, dim=0)
+        return replace(self, knots=copies.permute(2, 0, 1), weights=weights)
+
+    def take(self, samples: np.ndarray) -> "Controls":
+        """Return the controls of the samples with these numbers."""
+        rows = torch.from_numpy(samples)
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, knots=self.knots[rows], weights=weights)
 
     def between(self, first: int, last: int) -> "Controls":
-        """Only the steps from `first` up to `last`."""
+        """Return the controls of the steps from `first` up to `last`."""
         if last - first == self.steps:
             return self
-        if self.network is not None:
-            return replace(self, length=last - first)
+        feedback = None if self.feedback is None else self.feedback.between(first, last)
         if self.basis is None:
-            return replace(self, knots=self.knots[:, first:last])
-        return replace(self, basis=Basis(self.basis.weights[first:last]))
+            return replace(self, knots=self.knots[:, first:last], feedback=feedback)
+        return replace(self, basis=Basis(self.basis.weights[first:last]), feedback=feedback)
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `Basis.band`."""
+        """Return `Basis.band`, also for controls that have no basis."""
         return _plain_band(self.steps) if self.basis is None else self.basis.band
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
+        """The curves' values, or else the network's weights, in float64."""
+        given = self.values if self.weights is None else self.weights
+        return given.to("cpu", torch.float64).numpy()
+
+
+def clamped(model: mujoco.MjModel, ctrl: np.ndarray) -> np.ndarray:
+    """Return controls [..., nu] within the ranges that MuJoCo enforces. NaN stays NaN."""
+    if model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
+        return ctrl
+    low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, _UNBOUNDED)
+    return np.minimum(np.maximum(ctrl, low), high)
 
 
 @functools.lru_cache(maxsize=8)
@@ -93,7 +153,7 @@ def _plain_band(steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_tensor(values: np.ndarray, device: str | torch.device) -> torch.Tensor:
-    """In float32, and not to be changed. A GPU keeps what it was sent, since ticks repeat it."""
+    """Return the values in float32, read-only. A GPU keeps them, since ticks repeat them."""
     tensor = torch.from_numpy(values.astype(np.float32))
     return tensor if str(device) == "cpu" else _sent(tensor.numpy().tobytes(), values.shape, device)
 

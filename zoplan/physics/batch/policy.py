@@ -18,7 +18,7 @@ ACTIVATIONS: dict[str, Callable[..., np.ndarray]] = {
 
 @dataclass(frozen=True)
 class Network:
-    """From the entries of `inputs` to the controls, through layers of these `widths`.
+    """Maps the entries of the channels `inputs` to controls, through layers of these `widths`.
 
     The first width is that of the inputs, and the last is nu. The flat weights hold each layer in
     turn, as [outputs, inputs + 1] with the bias last. The last layer has no activation.
@@ -30,11 +30,11 @@ class Network:
 
     @property
     def size(self) -> int:
-        """How many weights it has."""
+        """The number of weights."""
         return sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(self.widths))
 
     def layers(self, weights: np.ndarray) -> Iterator[np.ndarray]:
-        """Views [N, outputs, inputs + 1] of the flat weights [N, size]."""
+        """Yield a view [N, outputs, inputs + 1] of the flat weights [N, size] for each layer."""
         start = 0
         for inputs, outputs in itertools.pairwise(self.widths):
             end = start + (inputs + 1) * outputs
@@ -44,15 +44,11 @@ class Network:
     def controls(
         self, model: mujoco.MjModel, weights: np.ndarray, fields: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        """Within their ranges, [N, nu], from MuJoCo's data fields, each [N, 1, ...]."""
+        """Return the outputs [N, nu], from MuJoCo's data fields, each [N, 1, ...]."""
         parts = [read_channel(model, fields, c).reshape(len(weights), -1) for c in self.inputs]
         values = np.concatenate(parts, axis=1)
-        with np.errstate(all="ignore"):  # a sample that diverges is marked by its back end
-            for depth, layer in enumerate(self.layers(weights)):
-                values = ACTIVATIONS[self.activation](values) if depth else values
-                values = np.matmul(layer[..., :-1], values[..., None])[..., 0] + layer[..., -1]
-        low, high = np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, _UNBOUNDED)
-        return np.minimum(np.maximum(values, low), high)
-
-
-_UNBOUNDED = np.array([[-np.inf], [np.inf]])
+        for depth, layer in enumerate(self.layers(weights)):
+            if depth:
+                values = ACTIVATIONS[self.activation](values)
+            values = np.matmul(layer[..., :-1], values[..., None])[..., 0] + layer[..., -1]
+        return values

@@ -1,7 +1,7 @@
-"""What a simulator asks of a back end."""
+"""What a simulator asks of a back end, and what it gets back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -9,44 +9,76 @@ import torch
 
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.controls import Controls
+from zoplan.physics.model.parameters import Parameters
 
 
 @dataclass(frozen=True)
 class Request:
-    """A batch of rollouts from one flat `state`, holding each control for `substeps` steps.
+    """A batch of N rollouts. Each control is held for `substeps` physics steps.
 
-    Where the controls are setpoints, `feedback` turns them and the qpos and qvel before each into
-    the `ctrl` that trajectories show. On draws of the model, each begins at its row of `starts`.
-    Row d is on draw d, or if there are `picks` on draw `picks[d]`.
-
-    `mocap` is the path of the mocap bodies, if they move, with at least T * substeps + 1 rows.
-    `previous` is the command before the first [nu], where that is not the state's ctrl.
+    Attributes:
+        state: The flat state from which all samples start, unless there are `starts`.
+        channels: What to record.
+        servo: Set where the controls are a servo's setpoints. From those, and from the qpos and
+            qvel before each, it computes the `ctrl` that trajectories show.
+        starts: Flat states [D, size]. Sample n starts from row n % D.
+        are_starts_drawn: Whether `starts` are random variations of `state`. Costs then see `state`
+            as the initial one.
+        parameters: The samples' own values of the model's parameters.
+        mocap: The path of the mocap bodies if they move, with at least T * substeps + 1 rows. A
+            path with three axes has one such table for each of the `starts`.
+        previous: The command before the first [nu], where that is not the state's ctrl.
+        is_far: Whether the coordinates are so large that positions are wanted in float64.
     """
 
     state: np.ndarray
     controls: Controls
     substeps: int
     channels: frozenset[Channel]
-    feedback: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
+    servo: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None = None
     starts: np.ndarray | None = None
-    picks: np.ndarray | None = None
+    are_starts_drawn: bool = False
+    parameters: Parameters | None = None
     mocap: np.ndarray | None = None
     previous: np.ndarray | None = None
-    is_far: bool = False  # then positions are wanted in float64
+    is_far: bool = False
 
     def each_start(self) -> np.ndarray:
-        """The flat state of each draw, [D, size]. Sample n takes row n % D."""
+        """Return the flat states [D, size], of which sample n takes row n % D."""
         return self.state[None] if self.starts is None else self.starts
 
-    def each_draw(self, draws: int) -> np.ndarray:
-        """Which of that many draws of the model each sample runs on, [N]."""
-        picks = np.arange(draws) if self.picks is None else self.picks
-        return np.resize(picks, self.controls.samples)
+    def sample_starts(self) -> np.ndarray:
+        """Return a new array with the flat state of every sample, [N, size]."""
+        starts = self.each_start()
+        return starts[np.arange(self.controls.samples) % len(starts)]
+
+    def sample_paths(self) -> np.ndarray:
+        """Return the mocap path of every sample, [N, rows, 7 * nmocap]. Do not write to it."""
+        assert self.mocap is not None
+        samples = self.controls.samples
+        if self.mocap.ndim == 2:
+            return np.broadcast_to(self.mocap, (samples, *self.mocap.shape))
+        return self.mocap[np.arange(samples) % len(self.mocap)]
+
+    def subset(self, samples: np.ndarray) -> "Request":
+        """Return the request for the samples with these numbers, which must share one path."""
+        starts, path = self.each_start(), self.mocap
+        starts = starts[samples % len(starts)]
+        if path is not None and path.ndim == 3:
+            path = path[samples[0] % len(path)]
+        return replace(
+            self,
+            state=starts[0],
+            controls=self.controls.take(samples),
+            starts=starts,
+            parameters=None if self.parameters is None else self.parameters.take(samples),
+            mocap=path,
+        )
 
 
 @dataclass(frozen=True)
 class Result:
-    """The requested channels, each [N, T, ...], and which samples `failed` [N]."""
+    """The requested channels, each [N, T, ...], and a mask of the samples that `failed` [N]."""
 
     recorded: dict[Channel, torch.Tensor]
     failed: torch.Tensor
@@ -60,10 +92,10 @@ class Backend(Protocol):
     bytes_per_sample: int
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
-        """The memory that one control of one sample takes."""
+        """Return the memory that one control of one sample takes."""
 
     def rollout(self, request: Request) -> Result:
-        """Simulate the batch."""
+        """Simulate the batch. Raise `UnsupportedModelError` for a request that it cannot serve."""
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
-        """A channel that the request left out, [N, T, ...]."""
+        """Return a channel that the request left out, [N, T, ...]."""

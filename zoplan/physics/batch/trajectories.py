@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import mujoco
+import numpy as np
 import torch
 
 from zoplan.errors import unknown
@@ -40,13 +41,15 @@ class Trajectories:
         result: Result,
         dtype: torch.dtype,
         compute: Callable[[Channel], torch.Tensor],
-        find: Callable[[str, str | int], int],
         reader: StateReader,
     ) -> None:
-        self.model, self.dt = model, request.substeps * model.opt.timestep
-        self._request, self._recorded, self._compute = request, result.recorded, compute
-        self._device, self._dtype = request.controls.knots.device, dtype
-        self._find = find
+        self.model = model
+        self.dt = request.substeps * model.opt.timestep
+        self._request = request
+        self._recorded = result.recorded
+        self._compute = compute
+        self._device = request.controls.knots.device
+        self._dtype = dtype
         self._reader = reader
         self.memory: Any = None
         self._read: dict[Channel, torch.Tensor] = {}
@@ -57,16 +60,16 @@ class Trajectories:
     def ctrl(self) -> torch.Tensor:
         """The controls, [N, T, nu]."""
         request = self._request
-        if request.controls.network is not None:
+        if request.controls.is_closed_loop:
             return self._get(CONTROLS)
         values = request.controls.values.to(self._dtype)
-        if request.feedback is None:
+        if request.servo is None:
             return values
         starts = values.new_tensor(request.each_start()[:, 1 : 1 + self.model.nq + self.model.nv])
         after = torch.cat([self.qpos, self.qvel], dim=-1)
-        first = starts.repeat(len(after) // len(starts), 1)[:, None]
+        first = starts.repeat(-(-len(after) // len(starts)), 1)[: len(after), None]
         before = torch.cat([first, after[:, :-1]], dim=1)
-        return request.feedback(values, *before.split([self.model.nq, self.model.nv], dim=-1))
+        return request.servo(values, *before.split([self.model.nq, self.model.nv], dim=-1))
 
     @functools.cached_property
     def previous_ctrl(self) -> torch.Tensor:
@@ -80,6 +83,8 @@ class Trajectories:
     def time(self) -> torch.Tensor:
         """The simulation time of each entry, [N, T], in float64 so that it lasts for long runs."""
         ticks = torch.arange(1, self.shape[1] + 1, dtype=torch.float64, device=self._device)
+        if _has_own_starts(self._request):
+            return self.initial.time + self.dt * ticks
         return (float(self._request.state[0]) + self.dt * ticks).expand(self.shape)
 
     @functools.cached_property
@@ -87,11 +92,10 @@ class Trajectories:
         """The present state, from which the rollouts start, as one sample with one entry.
 
         It has the same attributes as any trajectories, each [1, 1, ...], so they broadcast against
-        those of the rollouts. Its `ctrl` is the previous command.
+        those of the rollouts. Its `ctrl` is the previous command. Where a simulator was given a
+        state for each sample, they are [N, 1, ...].
         """
-        return Snapshot(
-            self.model, self._request, self._dtype, self._device, self._find, self._reader
-        )
+        return Snapshot(self.model, self._request, self._dtype, self._device, self._reader)
 
     @property
     def qpos(self) -> torch.Tensor:
@@ -134,6 +138,9 @@ class Trajectories:
         """A sensor's reading, [N, T, dim]."""
         return self._get(Channel("sensor", self._find("sensor", name), "data"))
 
+    def _find(self, kind: str, name: str | int) -> int:
+        return self._reader.find(self.model, kind, name)
+
     def _get(self, channel: Channel) -> torch.Tensor:
         if channel not in self._read:
             if channel in self._recorded:
@@ -148,7 +155,7 @@ class Trajectories:
 
 
 class Snapshot(Trajectories):
-    """The state from which a request starts, as trajectories of the shape (1, 1)."""
+    """The state from which a request starts, as trajectories with one entry."""
 
     def __init__(
         self,
@@ -156,40 +163,55 @@ class Snapshot(Trajectories):
         request: Request,
         dtype: torch.dtype,
         device: torch.device,
-        find: Callable[[str, str | int], int],
         reader: StateReader,
     ) -> None:
-        state = request.state
-        if request.mocap is not None:
-            state = state.copy()
-            state[mocap_part(model)] = request.mocap[0]
+        self._states = states = _initial_states(model, request)
 
         def compute(channel: Channel) -> torch.Tensor:
-            return torch.from_numpy(reader.read(state, channel))
+            values = [reader.read(model, state, channel) for state in states]
+            return torch.from_numpy(values[0] if len(values) == 1 else np.concatenate(values))
 
-        result = Result({}, torch.zeros(1, dtype=torch.bool))
-        super().__init__(model, request, result, dtype, compute, find, reader)
+        result = Result({}, torch.zeros(len(states), dtype=torch.bool))
+        super().__init__(model, request, result, dtype, compute, reader)
         self._device = device
         self.failed = result.failed.to(device)
-        self.shape = (1, 1)
+        self.shape = (len(states), 1)
 
     @functools.cached_property
     def ctrl(self) -> torch.Tensor:
-        """The previous command, [1, 1, nu]."""
+        """The previous command, with one entry."""
+        if _has_own_starts(self._request):
+            return self._get(CONTROLS)
         return self.previous_ctrl[None, None]
 
     @functools.cached_property
     def time(self) -> torch.Tensor:
-        """The time of the state, [1, 1], in float64."""
-        now = float(self._request.state[0])
-        return torch.full((1, 1), now, dtype=torch.float64, device=self._device)
+        """The time of the state, in float64."""
+        times = [[state.item(0)] for state in self._states]
+        return torch.tensor(times, dtype=torch.float64, device=self._device)
+
+
+def _has_own_starts(request: Request) -> bool:
+    return request.starts is not None and not request.are_starts_drawn
+
+
+def _initial_states(model: mujoco.MjModel, request: Request) -> list[np.ndarray]:
+    """Return the flat states for `Snapshot`, with the mocap bodies at the start of their path."""
+    is_own = _has_own_starts(request)
+    if request.mocap is None and not is_own:
+        return [request.state]  # the reader knows this array again, and need not load it twice
+    states = request.sample_starts() if is_own else request.state[None].copy()
+    if request.mocap is not None:
+        states[:, mocap_part(model)] = request.sample_paths()[: len(states), 0]
+    return list(states)
 
 
 class Element:
     """One body, geom, site or joint. Its attributes are tensors [N, T, ...] in the world frame."""
 
     def __init__(self, trajectories: Trajectories, kind: str, name: str | int) -> None:
-        self._trajectories, self._kind = trajectories, kind
+        self._trajectories = trajectories
+        self._kind = kind
         self._id = trajectories._find(kind, name)
 
     def __getattr__(self, attribute: str) -> torch.Tensor:
@@ -202,7 +224,7 @@ class Element:
 
 
 def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
-    """What `Trajectories.state` is made of."""
+    """Return the tensors that `Trajectories.state` joins."""
     if is_carrier(trajectories.model):
         return [trajectories.qpos]
     activations = [trajectories.act] if trajectories.model.na else []
@@ -210,12 +232,12 @@ def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
 
 
 def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
-    """Everything that has been read from `trajectories` so far."""
+    """Return every channel that has been read from `trajectories` so far."""
     return frozenset(trajectories._read)
 
 
 def stand_in(one: Trajectories, request: Request) -> Trajectories:
-    """Trajectories of the size of `request`, in which every sample has the states of `one`."""
+    """Return trajectories for `request` in which every sample has the states of `one`."""
     samples = request.controls.samples
 
     def compute(channel: Channel) -> torch.Tensor:
@@ -224,32 +246,30 @@ def stand_in(one: Trajectories, request: Request) -> Trajectories:
         return values.repeat_interleave(samples, dim=0)
 
     result = Result({}, one.failed.repeat(samples))
-    return Trajectories(one.model, request, result, one._dtype, compute, one._find, one._reader)
+    return Trajectories(one.model, request, result, one._dtype, compute, one._reader)
 
 
 def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
-    """Stretches of time in a row, which together answer the request `whole`."""
+    """Join consecutive stretches of time into the trajectories for the request `whole`."""
     first = parts[0]
     if len(parts) == 1:
         return first
 
     def compute(channel: Channel) -> torch.Tensor:
-        # With the samples innermost, as the kernel has them.
+        # The samples stay innermost in memory, as the kernel writes them.
         return torch.cat([part._get(channel).movedim(0, -1) for part in parts]).movedim(-1, 0)
 
     result = Result({}, torch.stack([part.failed for part in parts]).any(dim=0))
-    return Trajectories(
-        first.model, whole, result, first._dtype, compute, first._find, first._reader
-    )
+    return Trajectories(first.model, whole, result, first._dtype, compute, first._reader)
 
 
 def read(trajectories: Trajectories, channel: Channel) -> torch.Tensor:
-    """One channel, [N, T, ...]."""
+    """Return one channel, [N, T, ...]."""
     return trajectories._get(channel)
 
 
 def every_nth(fine: Trajectories, count: int) -> Trajectories:
-    """The states after every `count` entries, each with the first control that led to it."""
+    """Return the states after every `count` entries, each with the first control that led to it."""
     old = fine._request
     request = Request(old.state, Controls(fine.ctrl[:, ::count]), old.substeps * count, frozenset())
 
@@ -257,4 +277,4 @@ def every_nth(fine: Trajectories, count: int) -> Trajectories:
         return fine._get(channel)[:, count - 1 :: count]
 
     result = Result({}, fine.failed)
-    return Trajectories(fine.model, request, result, fine._dtype, compute, fine._find, fine._reader)
+    return Trajectories(fine.model, request, result, fine._dtype, compute, fine._reader)

@@ -1,17 +1,14 @@
 """The compiled back end: finds or builds the kernel for a request, and runs it."""
 
-import collections
 import functools
-import hashlib
 import math
-import threading
 from dataclasses import replace
-from pathlib import Path
 
 import mujoco
 import numpy as np
 import torch
 
+from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.batch.channels import (
     CONTROLS,
@@ -21,107 +18,178 @@ from zoplan.physics.batch.channels import (
     state_channel,
     state_part,
 )
-from zoplan.physics.batch.policy import Network
 from zoplan.physics.batch.request import Request, Result
-from zoplan.physics.compiled import cache
+from zoplan.physics.compiled import library
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.compiled.kernel import Kernel, compile_kernel
+from zoplan.physics.compiled.compile_process import Compilation, Job
+from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.compiled.support import check_channels, checked_pairs
-from zoplan.physics.compiled.verify import verify
-from zoplan.physics.model.randomization import Variants
+from zoplan.physics.compiled.model_inputs import ModelInputs
+from zoplan.physics.compiled.spec import KernelSpec
+from zoplan.physics.compiled.start_groups import merged, start_groups
+from zoplan.physics.compiled.support import (
+    check_channels,
+    check_parameters,
+    check_subtree_masses,
+    checked_pairs,
+)
 
-_KEPT_IN_MEMORY = 32
-_LOADED: collections.OrderedDict[str, Kernel] = collections.OrderedDict()
-_LOCK = threading.Lock()
-
-
-@functools.cache
-def _compiler_version() -> str:
-    """A hash of the compiler's source, so that no edit or upgrade can meet a stale kernel."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+_CHECKED_SETS = 24  # of a request's parameters, on which a new kernel is compared with MuJoCo
 
 
 class CompiledBackend:
-    """Rollouts in float32, one sample per SIMD lane."""
+    """Rollouts in float32, with one sample in each SIMD lane."""
 
     name = "compiled"
     dtype = torch.float32
 
-    def __init__(self, model: mujoco.MjModel, threads: int, variants: Variants | None) -> None:
-        pairs = checked_pairs(model)
-        self._model, self._threads = model, threads
-        self._description, self._target = Description(model, variants, pairs), host_target()
-        self._kernels: dict[tuple[frozenset[Channel], Network | None, bool], Kernel] = {}
+    def __init__(
+        self,
+        inputs: ModelInputs,
+        threads: int,
+        kernels: dict[KernelSpec, Kernel],
+        compilations: dict[str, Compilation],
+    ) -> None:
+        """Use `of` or `with_model`. The versions of a model share the two tables where they can."""
+        self._inputs = inputs
+        self._model = inputs.model
+        self._threads = threads
+        self._kernels = kernels
+        self._compilations = compilations
+        self._target = host_target()
+        self._checked: set[KernelSpec] = set()
         self._widths: dict[frozenset[Channel], int] = {}
-        self._variants = variants
-        models = variants.models if variants and variants.models_differ else (model,)
-        self._references = [MujocoBackend(each, threads) for each in models]
-        self.bytes_per_sample = 4 * (1 + model.nv)
+        self.bytes_per_sample = 4 * (1 + self._model.nv)
+
+    @classmethod
+    def of(cls, model: mujoco.MjModel, threads: int) -> "CompiledBackend":
+        """Make the back end for a model, or raise `UnsupportedModelError`."""
+        return cls(_inputs(model, frozenset()), threads, {}, {})
+
+    def with_model(self, model: mujoco.MjModel, edited: set[str] | None) -> "CompiledBackend":
+        """Return the back end for another version of the model.
+
+        `edited` names the changed fields, if only parameters have changed. Whoever edits a
+        parameter while a kernel is in use will probably do so again. So all parameters of that kind
+        become inputs of the next kernel, and later edits need no new one.
+        """
+        old, compilations = self._inputs.description, self._compilations
+        if edited is not None:
+            check_parameters(model, {name: getattr(model, name)[None] for name in edited})
+            if quick := self._inputs.with_parameters_of(model, edited):
+                return CompiledBackend(quick, self._threads, self._kernels, compilations)
+        inputs = _inputs(model, old.edited_kinds)
+        is_in_use = bool(self._kernels or compilations or old.edited_kinds)
+        if is_in_use and (kinds := inputs.description.kinds_changed_since(old)):
+            inputs = _inputs(model, old.edited_kinds | kinds)
+        kernels = self._kernels if inputs.description.digest() == old.digest() else {}
+        return CompiledBackend(inputs, self._threads, kernels, compilations)
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
-        """The memory that one control of one sample takes."""
+        """Return the memory that one control of one sample takes."""
         if channels not in self._widths:
             widths = (math.prod(channel_shape(self._model, channel)) for channel in channels)
             self._widths[channels] = self._model.nu + sum(widths)
         return 4 * self._widths[channels]
 
+    def is_ready(self, request: Request) -> bool:
+        """Return whether `rollout` would answer at once. If not, have a helper process compile."""
+        try:
+            inputs, spec = self._choose(request)
+            if spec in self._kernels:
+                return True
+            job = self._job(inputs, spec, request)
+        except UnsupportedModelError:
+            return True
+        if job.key in self._compilations:
+            return self._compilations[job.key].is_done
+        if (kernel := library.stored_kernel(job)) is not None:
+            self._kernels[spec] = kernel
+            return True
+        self.stop_compiling()  # whatever is under way is no longer wanted
+        self._compilations[job.key] = Compilation(job)
+        return False
+
+    def stop_compiling(self) -> None:
+        """End the helper processes that `is_ready` has started."""
+        for key in list(self._compilations):
+            if (compilation := self._compilations.pop(key, None)) is not None:
+                compilation.cancel()
+
     def rollout(self, request: Request) -> Result:
-        """Simulate the batch. The first request for a set of channels may have to compile."""
-        key = (request.channels, request.controls.network, request.mocap is not None)
-        if key not in self._kernels:
-            self._kernels[key] = self._find_kernel(sorted(request.channels), *key[1:])
-        return self._kernels[key].run(request, self._description, self._threads)[0]
+        """Simulate the batch. The first request of its kind may have to compile."""
+        inputs, spec = self._choose(request)
+        kernel = self._kernels.get(spec)
+        if kernel is None:
+            kernel = self._kernels[spec] = self._find_kernel(self._job(inputs, spec, request))
+        library.note_rollout()
+        groups = start_groups(inputs.description, request)
+        if groups is None:
+            return kernel.run(request, inputs, self._threads)[0]
+        results = [kernel.run(request.subset(group), inputs, self._threads)[0] for group in groups]
+        return merged(results, groups)
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
-        """MuJoCo derives the channel from the samples' states, which spares a compilation."""
-        fields = {f: state_channel(f) for f in STATE_FIELDS if f != "act" or self._model.na}
-        if request.controls.network:
+        """Have MuJoCo derive a channel from the samples' states, which spares a compilation."""
+        model, controls = self._model, request.controls
+        fields = {name: state_channel(name) for name in STATE_FIELDS if name != "act" or model.na}
+        if controls.is_closed_loop:
             fields["ctrl"] = CONTROLS
         if missing := set(fields.values()) - set(result.recorded):
             again = self.rollout(replace(request, channels=frozenset(fields.values()))).recorded
             result.recorded.update({c: again[c] for c in missing})
-        samples, steps = request.controls.samples, request.controls.steps
-        states = {field: result.recorded[c].numpy() for field, c in fields.items()}
+        samples, steps = controls.samples, controls.steps
+        reached = {name: result.recorded[c].numpy() for name, c in fields.items()}
         if channel.is_state:
-            values = states.get(channel.attribute, np.zeros((samples, steps, 0)))
-            return torch.from_numpy(values[..., state_part(self._model, channel)])
-        dt = request.substeps * self._model.opt.timestep
-        states["time"] = np.tile(request.state[0] + dt * np.arange(1, steps + 1), (samples, 1))
-        if "ctrl" not in states:
-            states["ctrl"] = request.controls.values.to("cpu", torch.float64).numpy()
+            values = reached.get(channel.attribute, np.zeros((samples, steps, 0)))
+            return torch.from_numpy(values[..., state_part(model, channel)])
+        dt = request.substeps * model.opt.timestep
+        reached["time"] = request.sample_starts()[:, :1] + dt * np.arange(1, steps + 1)
+        if "ctrl" not in reached:
+            reached["ctrl"] = controls.values.to("cpu", torch.float64).numpy()
         if request.mocap is not None:
-            reached = request.mocap[request.substeps :: request.substeps][:steps]
-            poses = np.broadcast_to(reached, (samples, *reached.shape))
-            states["mocap_pos"], states["mocap_quat"] = np.split(poses, [3 * self._model.nmocap], 2)
-        derived = np.empty((samples, steps, *channel_shape(self._model, channel)))
-        draws = request.each_draw(len(self._references)) % len(self._references)
-        for draw in np.unique(draws):
-            rows, reference = draws == draw, self._references[draw]
-            own = {name: values[rows] for name, values in states.items()}
-            derived[rows] = reference.derive(request.state, own, channel)
-        return torch.from_numpy(derived)
+            poses = request.sample_paths()[:, request.substeps :: request.substeps][:, :steps]
+            reached["mocap_pos"], reached["mocap_quat"] = np.split(poses, [3 * model.nmocap], 2)
+        return torch.from_numpy(self._reference.derive(request, reached, channel))
 
-    def _find_kernel(self, channels: list[Channel], network: Network | None, moves: bool) -> Kernel:
-        check_channels(self._model, [*channels, *(network.inputs if network else ())])
-        parts = (self._description.digest(), channels, network, self._target, mujoco.__version__)
-        key = hashlib.sha256(repr((*parts, moves, _compiler_version())).encode()).hexdigest()
-        with _LOCK:
-            kernel = _LOADED.pop(key, None) or self._load(key, channels, network, moves)
-            _LOADED[key] = kernel
-            if len(_LOADED) > _KEPT_IN_MEMORY:
-                _LOADED.popitem(last=False)
-        return kernel
+    @functools.cached_property
+    def _reference(self) -> MujocoBackend:
+        return MujocoBackend(self._model, self._threads)
 
-    def _load(
-        self, key: str, channels: list[Channel], network: Network | None, moves: bool
-    ) -> Kernel:
-        m, target = self._description, self._target
-        if code := cache.load(key):
-            return Kernel(m, channels, target, code)
-        code = compile_kernel(m, channels, target, network, moves)
-        kernel = Kernel(m, channels, target, code)
-        verify(self._model, self._variants, kernel, m, channels, network, moves)
-        cache.store(key, code)
-        return kernel
+    @functools.cached_property
+    def _resizable(self) -> ModelInputs:
+        """The inputs for samples with sizes of their own, in which more pairs can touch."""
+        kinds = self._inputs.description.edited_kinds
+        return self._inputs if "size" in kinds else _inputs(self._model, kinds | {"size"})
+
+    def _choose(self, request: Request) -> tuple[ModelInputs, KernelSpec]:
+        parameters = request.parameters
+        is_resized = parameters is not None and "geom_size" in parameters.values
+        inputs = self._resizable if is_resized else self._inputs
+        spec = inputs.spec(request)
+        if spec not in self._checked:
+            if parameters is None or "body_subtreemass" not in parameters.values:
+                check_subtree_masses(self._model, request.channels | request.controls.observed)
+            self._checked.add(spec)
+        return inputs, spec
+
+    def _job(self, inputs: ModelInputs, spec: KernelSpec, request: Request) -> Job:
+        check_channels(self._model, sorted(request.channels | request.controls.observed))
+        parameters = request.parameters
+        if parameters is not None:
+            parameters = parameters.take(np.arange(min(len(parameters), _CHECKED_SETS)))
+        key = library.kernel_key(inputs.description, spec, self._target)
+        return Job(key, inputs, spec, self._target, parameters)
+
+    def _find_kernel(self, job: Job) -> Kernel:
+        compilation = self._compilations.get(job.key)
+        code = None if compilation is None else compilation.result()
+        self._compilations.pop(job.key, None)
+        if code is not None:
+            return library.load_kernel(job, code)
+        return library.stored_kernel(job) or library.new_kernel(job)
+
+
+def _inputs(model: mujoco.MjModel, edited_kinds: frozenset[str]) -> ModelInputs:
+    pairs = checked_pairs(model, any_size="size" in edited_kinds)
+    return ModelInputs(model, Description(model, edited_kinds, pairs))

@@ -17,9 +17,9 @@ _MAX_ENTRIES = 500
 
 
 def cache_folder() -> Path:
-    """`ZOPLAN_CACHE_DIR`, or zoplan's folder in the platform's cache."""
+    """Return `ZOPLAN_CACHE_DIR`, or zoplan's folder in the platform's cache."""
     if chosen := os.environ.get(FOLDER_VARIABLE):
-        return Path(chosen)
+        return Path(chosen).expanduser()
     default = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "zoplan"
 
@@ -29,7 +29,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def load(key: str) -> bytes | None:
-    """The content stored under `key`, if it is whole and this user wrote it."""
+    """Return the content stored under `key`, if it is whole and this user wrote it."""
     try:
         with (cache_folder() / f"{key}.kernel").open("rb") as file:
             # The content is machine code, which nobody else may choose for us.

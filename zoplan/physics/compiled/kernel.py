@@ -1,138 +1,158 @@
 """A loaded kernel, and how threads run it on a batch."""
 
 import array
-import ctypes
 import functools
 import math
 import threading
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.physics.batch.channels import Channel, channel_shape
+from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.large_coordinates import is_position
-from zoplan.physics.batch.policy import Network
 from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
 from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
 from zoplan.physics.compiled.codegen.threads import run_together
-from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
+from zoplan.physics.compiled.dump import dump_kernel
+from zoplan.physics.compiled.layout import Layout, Slot
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.compiled.model.geometry import Geometry
-from zoplan.physics.compiled.model.sensed import Sight
+from zoplan.physics.compiled.model_inputs import ModelInputs
+from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.compiled.step.rollout import trace_rollout
 
 _HEADER_BYTES = 8
-_NO_DRAWS = np.empty((0, 0))
 
 
-def compile_kernel(
-    m: Description,
-    channels: list[Channel],
-    target: Target,
-    network: Network | None = None,
-    moves: bool = False,
-) -> bytes:
-    """The size of a thread's scratch memory, followed by the object code."""
-    source = emit(trace_rollout(m, channels, network, moves), target.lanes)
+def compile_kernel(m: Description, spec: KernelSpec, target: Target) -> bytes:
+    """Return the size of a thread's scratch memory, followed by the object code."""
+    program = trace_rollout(m, spec)
+    source = emit(program, target.lanes)
+    dump_kernel(m.digest(), spec, program, source.text, target)
     return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A channel's first entry, its shape, and the entries from one index to the next."""
-
-    first: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-
-
 class Kernel:
-    """Machine code for one model and one list of channels. Any thread may call `run`."""
+    """Machine code for one spec, and for every model with one digest. Any thread may call `run`."""
 
-    def __init__(
-        self, m: Description, channels: list[Channel], target: Target, code: bytes
-    ) -> None:
+    def __init__(self, m: Description, spec: KernelSpec, target: Target, code: bytes) -> None:
+        self.spec = spec
         self._module = Module(code[_HEADER_BYTES:], target)
         self._address = self._module.address(ENTRY_POINT)
         self._scratch_bytes = int.from_bytes(code[:_HEADER_BYTES], "little")
-        self._lanes, self._nv, self._width = target.lanes, m.nv, 0
-        self._layouts: dict[Channel, _Layout] = {}
-        for channel in channels:
-            shape = channel_shape(m, channel)
-            strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-            self._layouts[channel] = _Layout(self._width, shape, strides)
-            self._width += math.prod(shape)
+        self._lanes = target.lanes
+        self._layout = layout = Layout.of(m, spec)
+        self._entries = layout.entries
         self._local = threading.local()
+        # For each channel: its first entry, its shape, and the entries from one index to the next.
+        self._places: dict[Channel, tuple[int, tuple[int, ...], tuple[int, ...]]] = {}
+        first = 0
+        for channel, shape in zip(spec.recorded, layout.shapes, strict=True):
+            strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+            self._places[channel] = (first, shape, strides)
+            first += math.prod(shape)
 
-    def run(self, request: Request, m: Description, threads: int) -> tuple[Result, Tensor]:
-        """The result, and the final qvel [N, nv], for a model with the kernel's digest."""
-        knots = request.controls.knots
-        if not knots.is_cpu or knots.dtype is not torch.float32:  # asking takes less than `to`
-            knots = knots.to("cpu", torch.float32)
-        first_knots, weights = request.controls.band()
-        samples, (steps, band) = knots.shape[0], weights.shape
+    def run(self, request: Request, model: ModelInputs, threads: int) -> tuple[Result, Tensor]:
+        """Return the result, and the final qvel [N, nv].
+
+        The request's starts must share their mocap poses with its state, and lie near it.
+        """
+        controls = request.controls
+        samples, steps = controls.samples, controls.steps
+        source = controls.knots if controls.weights is None else controls.weights[..., None]
+        if not source.is_cpu or source.dtype is not torch.float32:  # asking takes less than `to`
+            source = source.to("cpu", torch.float32)
         blocks = -(-samples // self._lanes)
-        row, header = blocks * self._lanes, 1 + self._nv
-        size = self._width * steps * row
-        output = knots.new_empty(header * row + size * (1 + request.is_far))  # aligned to 64 bytes
-        draws, table = 0, _NO_DRAWS
-        if m.draws is not None and request.starts is not None:
-            changes = (request.starts - request.state)[:, 1 : 1 + m.nq + m.nv + m.na]
-            draws, table = len(changes), m.draws.table(changes, request.picks, self._lanes)
-        sizes = array.array("q", (0, samples, steps, request.substeps, row, band, request.is_far))
-        path = None if request.mocap is None else np.ascontiguousarray(request.mocap, np.float64)
-        margins = m.margins.first(request.state, path)
-        first = m.margins.address if margins is m.margins.later else margins.ctypes.data
-        tables = (m.geometry.address if m.geometry else 0, first, m.margins.address)
-        mocap = 0 if path is None else path.ctypes.data
-        sizes.extend((draws, table.shape[1], *tables, mocap, *knots.stride()))
-        sizes.frombytes(first_knots.tobytes())
-        inputs = array.array("d", request.state.tobytes())
-        inputs.frombytes(m.placements.tobytes() + weights.tobytes() + table.tobytes())
-        arguments = (sizes.buffer_info()[0], inputs.buffer_info()[0], knots.data_ptr())
+        row = blocks * self._lanes
+        table_size = self._entries * steps * row
+        header_size = self._layout.header_rows * row
+        output = source.new_empty(header_size + table_size * (1 + request.is_far))  # aligned to 64
+        sizes, inputs, _in_use = self._arguments(request, model, source, row)
+        arguments = (sizes.buffer_info()[0], inputs.ctypes.data, source.data_ptr())
         job = (self._address, *arguments, output.data_ptr())
         scratches = self._scratches(min(threads, blocks))
-        if (m.geometry or m.sight.has_surfaces) and can_call_colliders():
-            _lend_contexts(m.geometry or m.sight, scratches)
+        model.lend_contexts(scratches, request.parameters if self.spec.has_own_sizes else None)
         views = functools.partial(self._views, output, samples, steps, row)
         recorded, marks, qvel = run_together(job, scratches, threads, views)
         if request.is_far:
-            for channel in filter(functools.partial(is_position, m), recorded):
+            for channel in filter(functools.partial(is_position, model.description), recorded):
                 rest = recorded[channel]
-                origin = output.as_strided(rest.shape, rest.stride(), rest.storage_offset() + size)
+                offset = rest.storage_offset() + table_size
+                origin = output.as_strided(rest.shape, rest.stride(), offset)
                 recorded[channel] = rest.double().add_(origin)
         return Result(recorded, marks.bool()), qvel
+
+    def _arguments(
+        self, request: Request, model: ModelInputs, source: Tensor, row: int
+    ) -> tuple["array.array[int]", np.ndarray, list[object]]:
+        """Return `sizes`, `inputs`, and the objects that must live while the kernel reads them."""
+        layout, m, controls = self._layout, model.description, request.controls
+        first_knots, weights = controls.band()
+        steps, band = weights.shape
+        columns = _lane_columns(request) if layout.lane_rows else 0
+        table_start = layout.lane_table(steps, band)
+        inputs = np.empty(table_start + layout.lane_rows * (columns + self._lanes))
+        inputs[layout.state] = request.state
+        inputs[layout.shared] = m.shared_inputs
+        inputs[layout.knot_weights(0, band) : table_start] = weights.ravel()
+        if columns:
+            table = inputs[table_start:].reshape(layout.lane_rows, -1)
+            model.fill_lane_table(table, request, self.spec, layout)
+        path = None if request.mocap is None else np.ascontiguousarray(request.mocap, np.float64)
+        margins = m.margins.first(request.state, path)
+        geometry = model.geometry(request.parameters) if self.spec.has_own_sizes else m.geometry
+        in_use: list[object] = [path, margins, geometry]
+        sizes = array.array("q", bytes(8 * layout.first_knot(0)) + first_knots.tobytes())
+        sizes[Slot.SAMPLES] = controls.samples
+        sizes[Slot.STEPS] = steps
+        sizes[Slot.SUBSTEPS] = request.substeps
+        sizes[Slot.ROW_LENGTH] = row
+        sizes[Slot.BAND] = band
+        sizes[Slot.IS_FAR] = request.is_far
+        sizes[Slot.LANE_COLUMNS] = columns
+        sizes[Slot.LANE_ROW_LENGTH] = columns + self._lanes
+        sizes[Slot.GEOMETRY] = 0 if geometry is None else geometry.address
+        sizes[Slot.MARGINS] = sizes[Slot.FIRST_MARGINS] = m.margins.address
+        if margins is not m.margins.later:
+            sizes[Slot.FIRST_MARGINS] = margins.ctypes.data
+        sizes[Slot.MOCAP] = 0 if path is None else path.ctypes.data
+        strides = source.stride()
+        sizes[Slot.SAMPLE_STRIDE], sizes[Slot.KNOT_STRIDE], sizes[Slot.CONTROL_STRIDE] = strides
+        if controls.feedback is not None:
+            gains = np.ascontiguousarray(controls.feedback.gains, np.float32)
+            reference = np.ascontiguousarray(controls.feedback.reference, np.float64)
+            sizes[Slot.GAINS] = gains.ctypes.data
+            sizes[Slot.REFERENCE] = reference.ctypes.data
+            in_use += [gains, reference]
+        return sizes, inputs, in_use
 
     def _views(
         self, output: Tensor, samples: int, steps: int, row: int
     ) -> tuple[dict[Channel, Tensor], Tensor, Tensor]:
-        """The channels, the marks of the failed samples, and the final qvel."""
+        """Return the channels, the marks of the failed samples, and the final qvel."""
         entry = steps * row
+        start = self._layout.output_row(1) * row
         recorded = {
             channel: output.as_strided(
-                (samples, steps, *layout.shape),
-                (1, row, *(entry * stride for stride in layout.strides)),
-                (1 + self._nv) * row + layout.first * entry,
+                (samples, steps, *shape),
+                (1, row, *(entry * stride for stride in strides)),
+                start + first * entry,
             )
-            for channel, layout in self._layouts.items()
+            for channel, (first, shape, strides) in self._places.items()
         }
-        return recorded, output[:samples], output.as_strided((samples, self._nv), (1, row), row)
+        qvel = output.as_strided((samples, self._layout.header_rows - 1), (1, row), row)
+        return recorded, output[:samples], qvel
 
     def _scratches(self, count: int) -> list[int]:
-        """The addresses of working memory that only this calling thread's workers use."""
+        """Return the addresses of working memory that only this calling thread's workers use."""
         buffers = vars(self._local).setdefault("buffers", [])
         while len(buffers) < count:
             buffers.append(torch.empty(self._scratch_bytes, dtype=torch.uint8, device="cpu"))
         return [buffer.data_ptr() for buffer in buffers[:count]]
 
 
-def _lend_contexts(geometry: Geometry | Sight, scratches: list[int]) -> None:
-    """Give each worker of this calling thread an `mjData` of its own."""
-    contexts = vars(geometry.per_thread).setdefault("contexts", [])
-    while len(contexts) < len(scratches):
-        contexts.append(Context(geometry.model))
-    for scratch, context in zip(scratches, contexts, strict=False):
-        ctypes.c_int64.from_address(scratch).value = context.address
+def _lane_columns(request: Request) -> int:
+    """Return after how many samples both the starts and the parameters repeat."""
+    counts = [len(each) for each in (request.starts, request.parameters) if each is not None]
+    return min(math.lcm(*counts), request.controls.samples)

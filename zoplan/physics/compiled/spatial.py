@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from zoplan.physics.compiled.codegen.functions import angle_of, sin_cos
-from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, maximum, select, sqrt
+from zoplan.physics.compiled.codegen.symbols import Value, is_symbol, is_zero, maximum, select, sqrt
 
 TINY = 1e-15
 # Far below float32's resolution, and above the noise that hides a model's zeros and ones.
@@ -18,6 +18,16 @@ _NOISE = 1e-9
 def vector(values: Iterable[Value]) -> np.ndarray:
     """An array that can hold symbols."""
     return np.array([v if is_symbol(v) else float(v) for v in values], object)
+
+
+def scalar(value: Value) -> Value:
+    """Return a symbol as it is, and any number as a Python float."""
+    return value if is_symbol(value) else float(value)
+
+
+def nonzero(values: Iterable[Value]) -> list[int]:
+    """Return the positions of the values that can be other than zero."""
+    return [position for position, value in enumerate(values) if not is_zero(value)]
 
 
 def zeros(*shape: int) -> np.ndarray:

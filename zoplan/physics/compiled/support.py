@@ -1,6 +1,6 @@
 """What the compiler accepts. Anything else is refused by name, and never left out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import mujoco
 import numpy as np
@@ -10,6 +10,7 @@ from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, pair_count
+from zoplan.physics.compiled.model.stale import stale_subtrees
 from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensor_limits import lacking_uses
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
@@ -60,15 +61,18 @@ _ABSENT = {
     "pair_adhesion": "adhesion",
     "geom_surfacevel": "surface velocity",
 }
+_SUBTREE_SENSORS = [
+    int(getattr(mujoco.mjtSensor, f"mjSENS_SUBTREE{name}")) for name in ("COM", "LINVEL", "ANGMOM")
+]
 _CALLBACKS = ("control", "passive", "contactfilter")
 
 
-def checked_pairs(model: mujoco.MjModel) -> list[Pair]:
-    """The pairs that can touch. `UnsupportedModelError` names all that does not compile."""
+def checked_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
+    """Return `candidate_pairs`, or raise an `UnsupportedModelError` that names every obstacle."""
     problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model)]
     if oversize := list(_oversize(model)):
         _refuse([*oversize, *problems])
-    pairs = candidate_pairs(model)
+    pairs = candidate_pairs(model, any_size)
     _refuse([*problems, *_contacts(model, pairs)])
     return pairs
 
@@ -81,6 +85,30 @@ def check_size(model: mujoco.MjModel) -> None:
 def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
     """Raise `UnsupportedModelError` if one of the channels is a sensor that does not compile."""
     _refuse(problem for c in channels if c.kind == "sensor" for problem in _sensor(model, c.id))
+
+
+def check_parameters(model: mujoco.MjModel, values: Mapping[str, np.ndarray]) -> None:
+    """Raise `UnsupportedModelError` for parameters, each [D, ...], that do not compile."""
+    if "pair_friction" in values:
+        differs = (values["pair_friction"][..., 0] != values["pair_friction"][..., 1]).any(axis=0)
+        _refuse(_where(model, "anisotropic friction", "pair", differs & (model.pair_dim > 1)))
+    if "actuator_biasprm" in values and _has_quaternion(model).any():
+        _refuse(_turning_servos(model, np.abs(values["actuator_biasprm"][..., 1]).max(axis=0) > 0))
+
+
+def check_subtree_masses(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
+    """Raise `UnsupportedModelError` if MuJoCo would divide a channel by a stale total mass."""
+    for channel in channels:
+        is_sensor = channel.kind == "sensor"
+        is_of_subtree = is_sensor and model.sensor_type[channel.id] in _SUBTREE_SENSORS
+        if is_of_subtree or channel.attribute == "subtree_com":
+            root = model.sensor_objid[channel.id] if is_sensor else channel.id
+            if stale_subtrees(model)[root]:
+                raise UnsupportedModelError(
+                    f"The compiled back end cannot read the subtree of {channel.kind}"
+                    f" {name_of(model, channel.kind, channel.id)}, since a mass was edited without"
+                    " mj_setConst. Call that after the edit."
+                )
 
 
 def _refuse(problems: Iterable[str]) -> None:
@@ -160,9 +188,13 @@ def _kinds(model: mujoco.MjModel) -> Iterator[str]:
 def _actuators(model: mujoco.MjModel) -> Iterator[str]:
     on_site = model.actuator_trntype == mujoco.mjtTrn.mjTRN_SITE
     yield from _where(model, "a refsite", "actuator", on_site & (model.actuator_trnid[:, 1] >= 0))
+    yield from _turning_servos(model, model.actuator_biasprm[:, 1] != 0)
+
+
+def _turning_servos(model: mujoco.MjModel, has_stiffness: np.ndarray) -> Iterator[str]:
     on_joint = model.actuator_trntype <= mujoco.mjtTrn.mjTRN_JOINTINPARENT.value
     turning = np.isin(model.actuator_trnid[:, 0], np.flatnonzero(_has_quaternion(model)))
-    is_servo = on_joint & turning & (model.actuator_biasprm[:, 1] != 0)
+    is_servo = on_joint & turning & has_stiffness
     yield from _where(model, "position servos on ball and free joints", "actuator", is_servo)
 
 

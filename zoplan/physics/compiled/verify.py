@@ -12,15 +12,16 @@ from zoplan.errors import UnsupportedModelError
 from zoplan.physics.backends.mujoco_backend import MujocoBackend
 from zoplan.physics.batch.channels import Channel, state_channel
 from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.feedback import parse_feedback
 from zoplan.physics.batch.mujoco_fields import needs_forces
-from zoplan.physics.batch.policy import Network
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.kernel import Kernel
-from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.stale import has_stale_masses
+from zoplan.physics.compiled.model_inputs import ModelInputs
+from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.names import name_of
-from zoplan.physics.model.randomization import Variants
+from zoplan.physics.model.parameters import Parameters
 from zoplan.physics.model.state import State, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
 
@@ -31,41 +32,30 @@ _FORCE_TOLERANCE = 5e-2
 # Some states sit on a discontinuity, such as the onset of a contact, where rounding decides.
 _ALLOWED_OUTLIERS = 0.25
 _MOCAP_SHIFT = 1e-3
-_NUDGES, _ROUNDING = 8, 1e-7
+_START_SHIFT = 0.01
+_FEEDBACK_ERROR = 0.02
+_NUDGES = 8
+_ROUNDING = 1e-7
 
 
-def verify(
-    model: mujoco.MjModel,
-    variants: Variants | None,
-    kernel: Kernel,
-    m: Description,
-    channels: list[Channel],
-    network: Network | None = None,
-    moves: bool = False,
-) -> None:
-    """Compare one step from each of several states. Raises `UnsupportedModelError`."""
-    model, draws = converged(model), len(variants) if variants else 1
-    if variants and variants.models_differ:
-        variants = replace(variants, models=tuple(map(converged, variants.models)))
-    reference, packer = MujocoBackend(model, 1, variants), StatePacker(model)
+def verify(kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -> None:
+    """Compare one step from each of several states. Raise `UnsupportedModelError` if they differ.
+
+    `parameters` are the values to try, for a kernel whose lanes have their own.
+    """
+    model = converged(inputs.model)
+    reference = MujocoBackend(model, 1)
+    packer = StatePacker(model)
     qvel = state_channel("qvel")
-    errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *channels)}
+    errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *kernel.spec.recorded)}
     for turn, state in enumerate(visited_states(model, _STATES)):
-        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32)[None, None])
-        if network:
-            weights = np.random.default_rng(turn).normal(0, 0.1, (1, network.size, 1))
-            controls = Controls(torch.tensor(weights).float(), network=network, length=1)
-            state = replace(state, ctrl=None)
-        flat, picks = packer.pack(state), np.array([turn % draws])
-        starts = variants.disturbed(flat[None].copy(), picks) if variants else None
-        request = Request(flat, controls, 1, frozenset(errors), starts=starts, picks=picks)
-        if moves:
-            shifts = np.random.default_rng(turn).normal(0, _MOCAP_SHIFT, (2, 7 * model.nmocap))
-            request = replace(request, mocap=flat[mocap_part(model)] + shifts)
+        own = None if parameters is None else parameters.take(np.array([turn]))
+        request = _trial(model, packer, kernel.spec, state, np.random.default_rng(turn))
+        request = replace(request, channels=frozenset(errors), parameters=own)
         truth = reference.rollout(request)
         if truth.failed[0]:
             continue
-        result, final_qvel = kernel.run(request, m, 1)
+        result, final_qvel = kernel.run(request, inputs, 1)
         scatter = functools.cache(functools.partial(_scatter, reference, request, model.nq))
         for channel, value in {qvel: final_qvel, **result.recorded}.items():
             expected = truth.recorded[channel][0].numpy().ravel()
@@ -88,8 +78,39 @@ def verify(
             )
 
 
+def _trial(
+    model: mujoco.MjModel,
+    packer: StatePacker,
+    spec: KernelSpec,
+    state: State,
+    random: np.random.Generator,
+) -> Request:
+    """Return one step from a state, with random values for each input that the spec asks for."""
+    controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32)[None, None])
+    if spec.network is not None:
+        weights = torch.tensor(random.normal(0, 0.1, (1, spec.network.size))).float()
+        controls = Controls.of_network(spec.network, weights, 1)
+        state = replace(state, ctrl=None)
+    start = packer.pack(state)
+    if spec.has_feedback:
+        motion = start[1 : 1 + model.nq + model.nv + model.na]
+        near = motion + random.normal(0, _FEEDBACK_ERROR, (1, len(motion)))
+        gains = random.normal(size=(1, model.nu, 2 * model.nv + model.na))
+        controls = replace(controls, feedback=parse_feedback(model, gains, near, 1))
+    request = Request(start, controls, 1, frozenset())
+    if spec.own_state:  # the lane's own start is the visited one, and the shared state is not
+        shared = start.copy()
+        for part in (packer.slices[name] for name in spec.own_state if name in packer.slices):
+            shared[part] += random.normal(0, _START_SHIFT, part.stop - part.start)
+        request = replace(request, state=shared, starts=start[None])
+    if spec.has_mocap_path:
+        shifts = random.normal(0, _MOCAP_SHIFT, (2, 7 * model.nmocap))
+        request = replace(request, mocap=start[mocap_part(model)] + shifts)
+    return request
+
+
 def _scatter(reference: MujocoBackend, request: Request, nq: int) -> dict[Channel, float]:
-    """How far MuJoCo's own results jump when the positions are rounded.
+    """Return how far MuJoCo's own results jump when the positions are rounded.
 
     They do so for a cylinder that stands on its cap, where many choices of contacts are as good.
     """
@@ -112,7 +133,7 @@ def _likely_cause(model: mujoco.MjModel) -> str:
 
 
 def converged(model: mujoco.MjModel) -> mujoco.MjModel:
-    """The kernel always solves its constraints fully, whatever solver budget the model sets."""
+    """Return a copy whose solver runs to convergence, as the kernel's always does."""
     model = copy.copy(model)
     model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
     model.opt.iterations, model.opt.ls_iterations, model.opt.tolerance = 100, 50, 1e-10
@@ -120,13 +141,13 @@ def converged(model: mujoco.MjModel) -> mujoco.MjModel:
 
 
 def trial_range(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
-    """The ends [nu] between which to draw random controls."""
+    """Return the ends [nu] between which to draw random controls."""
     low, high = model.actuator_ctrlrange.T
     return np.where(low < high, low, -1), np.where(low < high, high, 1)
 
 
 def visited_states(model: mujoco.MjModel, count: int) -> list[State]:
-    """States along a run with random controls, which falls into contacts and limits."""
+    """Return states along a run with random controls, which falls into contacts and limits."""
     random, data, states = np.random.default_rng(0), mujoco.MjData(model), []
     low, high = trial_range(model)
     data.qvel = random.normal(0, 0.3, model.nv)

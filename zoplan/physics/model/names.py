@@ -3,8 +3,21 @@
 import mujoco
 import numpy as np
 
+from zoplan.errors import unknown
+
 _JOINT = mujoco.mjtJoint
 _FREE = {"x": "m", "y": "m", "z": "m", "qw": "1", "qx": "1", "qy": "1", "qz": "1"}
+
+
+def element_id(model: mujoco.MjModel, sort: str, name: str, what: str) -> int:
+    """Return the number of a named "body", "joint" or the like. An error calls it `what`."""
+    count = getattr(model, {"joint": "njnt", "equality": "neq"}.get(sort, f"n{sort}"))
+    kind = getattr(mujoco.mjtObj, f"mjOBJ_{sort.upper()}")
+    found: int = mujoco.mj_name2id(model, kind, name)
+    if found < 0:
+        names = (mujoco.mj_id2name(model, kind, index) for index in range(count))
+        raise unknown(what, name, filter(None, names))
+    return found
 
 
 def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:

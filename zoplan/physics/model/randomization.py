@@ -1,6 +1,5 @@
-"""Random draws of a model's values and of the start state, for robust planning."""
+"""Random draws of a model's parameters and of the start state, for robust planning."""
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,58 +9,67 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import check_choice, check_integer, check_number, spelled
-from zoplan.resources import check_memory
+from zoplan.physics.model.names import element_id
+from zoplan.physics.model.parameters import (
+    ConstantSetter,
+    Parameters,
+    check_parameter_memory,
+    is_primitive,
+)
 
 MAX_DRAWS = 256
-# What each kind of variation applies to.
+# The sort of element that each kind of variation applies to.
 _OWNERS = {
-    "mass": "body",
-    "friction": "geom",
-    "gain": "actuator",
-    "damping": "joint",
-    "qpos": "joint",
-    "qvel": "joint",
+    **dict.fromkeys(("mass", "com", "inertia"), "body"),
+    **dict.fromkeys(("armature", "damping", "frictionloss", "stiffness"), "joint"),
+    **dict.fromkeys(("gain", "bias"), "actuator"),
+    **dict.fromkeys(("friction", "solref", "solimp", "size"), "geom"),
+    **dict.fromkeys(("qpos", "qvel"), "joint"),
 }
-_COUNTS = {"body": "nbody", "geom": "ngeom", "actuator": "nactuator", "joint": "njnt"}
-_NOISES = ("qpos", "qvel")
-# The model's fields that can differ from draw to draw, with those that MuJoCo derives from them.
-FIELDS = (
-    *("body_mass", "body_inertia", "geom_friction", "pair_friction", "dof_damping"),
-    *("actuator_gainprm", "actuator_biasprm"),
-    *("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0"),
-)
+_OF_THE_STATE = ("qpos", "qvel")
+_ADDED = (*_OF_THE_STATE, "com")  # these are offsets, and all other kinds are factors
+# A contact mixes the values of its two geoms, so one factor serves all geoms that a key names.
+_OF_SURFACES = ("friction", "solref", "solimp")
+# The fields that each factor multiplies, and which of their columns.
+_ALL = slice(None)
+_SCALED: dict[str, dict[str, slice]] = {
+    "mass": {"body_mass": _ALL, "body_inertia": _ALL},
+    "inertia": {"body_inertia": _ALL},
+    "armature": {"dof_armature": _ALL},
+    "damping": {"dof_damping": _ALL},
+    "frictionloss": {"dof_frictionloss": _ALL},
+    "stiffness": {"jnt_stiffness": _ALL},
+    "gain": {"actuator_gainprm": slice(3), "actuator_biasprm": slice(3)},
+    "bias": {"actuator_biasprm": slice(3)},
+    "friction": {"geom_friction": _ALL, "pair_friction": _ALL},
+    "solref": {"geom_solref": slice(1), "pair_solref": slice(1)},
+    "solimp": {"geom_solimp": slice(2), "pair_solimp": slice(2)},
+    "size": {"geom_size": _ALL},
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Variants:
-    """D draws. Of a batch of rollouts, number n runs on draw n % D.
+    """D draws for the model `nominal`. Sample n of a batch runs on draw n % D.
 
     Attributes:
-        models: One for each draw. Nobody may edit them.
-        masses, gains: The factors on each body's mass and each actuator's force, [D, count].
-        offsets: Of the start's position and velocity, [D, 2, nv].
+        parameters: The model's values in each draw, or None if only the start is drawn.
+        offsets: What each draw adds to the start's position and velocity, [D, 2, nv].
     """
 
     nominal: mujoco.MjModel
-    models: tuple[mujoco.MjModel, ...]
-    masses: np.ndarray
-    gains: np.ndarray
+    parameters: Parameters | None
     offsets: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.models)
-
-    @property
-    def models_differ(self) -> bool:
-        """Whether more than the start is drawn."""
-        return self.models[0] is not self.nominal
+        return len(self.offsets)
 
     def starts(self, state: np.ndarray) -> np.ndarray:
-        """Each draw's own version of a flat state, [D, size]."""
+        """Return each draw's own version of a flat state, [D, size]."""
         return self.disturbed(np.tile(state, (len(self), 1)), slice(None))
 
     def disturbed(self, states: np.ndarray, picks: np.ndarray | slice) -> np.ndarray:
-        """Add the offsets of the draws `picks` to flat states [D, size], in place."""
+        """Add the offsets of the draws `picks` to flat states [D, size] in place. Return those."""
         shifts, pushes = self.offsets[picks].swapaxes(0, 1)
         nq, nv = self.nominal.nq, self.nominal.nv
         states[:, 1 + nq : 1 + nq + nv] += pushes
@@ -89,57 +97,52 @@ class Variation:
         for key, amount in self.amounts.items():
             _check_amount(str(key), amount)
 
-    def of(self, model: mujoco.MjModel) -> Variants | None:
-        """The draws for a model, if anything varies. The same seed gives the same factors."""
+    def of(self, model: mujoco.MjModel, setter: ConstantSetter | None = None) -> Variants | None:
+        """Return the draws for a model, if anything varies. One seed gives the same factors."""
         if not self.amounts:
             return None
-        drawn, models = self._values(model), (model,) * self.draws
-        if self.changes_model:
-            check_memory(
-                self.draws * model.nbuffer, f"{self.draws} draws of the model", "Use fewer."
-            )
-            _check_scalable(model, drawn["gain"])
-            each = ({kind: values[d] for kind, values in drawn.items()} for d in range(self.draws))
-            masses_vary = bool((drawn["mass"] != 1).any())
-            models = tuple(_scaled(model, factors, masses_vary) for factors in each)
-        offsets = np.stack([drawn[kind] for kind in _NOISES], axis=1)
-        return Variants(model, models, drawn["mass"], drawn["gain"], offsets)
+        drawn = self._draw(model)
+        offsets = np.zeros((self.draws, 2, model.nv))
+        for index, kind in enumerate(_OF_THE_STATE):
+            offsets[:, index] = drawn.pop(kind, 0.0)
+        parameters = _parameters(model, drawn, self.draws)
+        if parameters is not None:
+            parameters = (setter or ConstantSetter()).complete(model, parameters)
+        return Variants(model, parameters, offsets)
 
     @property
     def changes_model(self) -> bool:
         """Whether more than the state varies."""
-        return any(key.partition(".")[0] not in _NOISES for key in self.amounts)
+        return any(key.partition(".")[0] not in _OF_THE_STATE for key in self.amounts)
 
-    def _values(self, model: mujoco.MjModel) -> dict[str, np.ndarray]:
-        """Factors or offsets by kind, [D, count]. A joint has one for each degree of freedom."""
+    def _draw(self, model: mujoco.MjModel) -> dict[str, np.ndarray]:
+        """Return factors or offsets by kind, each [D, columns]. `_owners` explains the columns."""
         from scipy.special import ndtri  # which takes long to import
 
         random = np.random.default_rng(self.seed)
-        owners = {kind: np.arange(getattr(model, _COUNTS[what])) for kind, what in _OWNERS.items()}
-        owners |= {kind: model.dof_jntid for kind, what in _OWNERS.items() if what == "joint"}
-        owners["friction"] = np.append(owners["friction"], -1)  # the last is for explicit pairs
-        values = {
-            kind: np.full((self.draws, len(ids)), float(kind not in _NOISES))
-            for kind, ids in owners.items()
-        }
+        drawn: dict[str, np.ndarray] = {}
         for key, amount in self.amounts.items():
             kind, _, name = key.partition(".")
-            chosen = owners[kind] == _id(model, _OWNERS[kind], name) if name else slice(None)
-            # A contact takes the greater friction of its geoms, so those must change together.
-            columns = 1 if kind == "friction" else len(owners[kind][chosen])
+            owners, sort = _owners(model, kind), _OWNERS[kind]
+            unchanged = np.full((self.draws, len(owners)), float(kind not in _ADDED))
+            values = drawn.setdefault(kind, unchanged)
+            chosen = owners == element_id(model, sort, name, f"{sort} in vary") if name else _ALL
+            if name:
+                _check_element(model, kind, name)
+            columns = 1 if kind in _OF_SURFACES else len(owners[chosen])
             # A Latin hypercube: however few the draws, each value's range is covered evenly.
             ranks = random.random((self.draws, columns)).argsort(axis=0)
             shares = (ranks + 0.5) / self.draws
-            if kind in _NOISES and not np.ndim(amount):
-                values[kind][:, chosen] = amount * ndtri(shares)
+            if kind in _ADDED and not np.ndim(amount):
+                values[:, chosen] = amount * ndtri(shares)
             else:
                 low, high = amount if np.ndim(amount) else (1 - amount, 1 + amount)
-                values[kind][:, chosen] = low + (high - low) * shares
-        return values
+                values[:, chosen] = low + (high - low) * shares
+        return drawn
 
 
 def spelled_amounts(amounts: Any) -> Any:
-    """With the kinds from any letter case. The names after them are the model's own."""
+    """Return the table with its kinds in lower case. The names after them are the model's own."""
     if not isinstance(amounts, Mapping) or not all(isinstance(key, str) for key in amounts):
         return amounts
     keys = (key.partition(".") for key in amounts)
@@ -149,19 +152,67 @@ def spelled_amounts(amounts: Any) -> Any:
     }
 
 
+def _owners(model: mujoco.MjModel, kind: str) -> np.ndarray:
+    """Return the element that each of a kind's columns belongs to."""
+    sort = _OWNERS[kind]
+    if kind == "com":
+        return np.repeat(np.arange(model.nbody), 3)
+    if kind in _OF_SURFACES:
+        return np.append(np.arange(model.ngeom), -1)  # the last column is for all explicit pairs
+    if sort == "joint":
+        return np.arange(model.njnt) if kind == "stiffness" else model.dof_jntid
+    return np.arange(getattr(model, f"n{sort}"))
+
+
+def _parameters(
+    model: mujoco.MjModel, drawn: Mapping[str, np.ndarray], draws: int
+) -> Parameters | None:
+    """Apply the factors and offsets. The result is None if they change nothing."""
+    fields = [field for kind in drawn for field in _SCALED.get(kind, ["body_ipos"])]
+    check_parameter_memory(model, fields, draws)
+    values = {name: np.repeat(getattr(model, name)[None], draws, axis=0) for name in fields}
+    for kind, amounts in drawn.items():
+        if kind == "com":
+            moves = model.body_weldid[:, None] > 0
+            values["body_ipos"] += amounts.reshape(draws, -1, 3) * moves
+            continue
+        if _OWNERS[kind] == "actuator":
+            _check_scalable(model, kind, amounts)
+        if kind == "size":
+            amounts = np.where(is_primitive(model.geom_type), amounts, 1.0)
+        for name, columns in _SCALED[kind].items():
+            _scale(kind, name, values[name], columns, amounts)
+    declared = {name: (each != getattr(model, name)).any(axis=0) for name, each in values.items()}
+    declared = {name: mask for name, mask in declared.items() if mask.any()}
+    return Parameters({name: values[name] for name in declared}, declared) if declared else None
+
+
+def _scale(kind: str, name: str, values: np.ndarray, columns: slice, factors: np.ndarray) -> None:
+    """Multiply some columns of a field's values [D, rows, ...] in place, by factors [D, rows]."""
+    if kind in _OF_SURFACES:
+        factors = factors[:, -1:] if name.startswith("pair") else factors[:, :-1]
+    if values.ndim == 2:
+        values *= factors
+    elif kind == "solimp":  # an impedance d must stay below one, so the factor is on 1 - d
+        change = (1 - values[..., columns]) * (1 - factors[..., None])
+        values[..., columns] = np.maximum(values[..., columns] + change, 0)
+    else:
+        values[..., columns] *= factors[..., None]
+
+
 def _check_amount(key: str, amount: Any) -> None:
     kind = key.partition(".")[0]
     check_choice("kind in vary", kind, _OWNERS)
     if isinstance(amount, Mapping):
         raise ValueError(f'In a settings file, write "{kind}.NAME" in quotes.')
     is_pair = isinstance(amount, tuple | list)
-    if kind in _NOISES and not is_pair:
+    if kind in _ADDED and not is_pair:
         check_number(f"The deviation of {key!r}", amount, 0, ends="[)")
     elif not is_pair:
         check_number(f"The spread of {key!r}, unless it is a pair of factors,", amount, 0, 1, "[)")
     elif len(amount) != 2:
         raise ValueError(f"{key!r} needs a spread, or a pair (low, high), not {amount!r}.")
-    elif kind in _NOISES:
+    elif kind in _ADDED:
         check_number(f"The low offset of {key!r}", amount[0])
         check_number(f"The high offset of {key!r}", amount[1], amount[0], ends="[)")
     else:
@@ -169,37 +220,17 @@ def _check_amount(key: str, amount: Any) -> None:
         check_number(f"The high factor of {key!r}", amount[1], max(1e-9, amount[0]), math.inf, "[)")
 
 
-def _id(model: mujoco.MjModel, what: str, name: str) -> int:
-    names = [getattr(model, what)(i).name for i in range(getattr(model, _COUNTS[what]))]
-    check_choice(f"{what} in vary", name, filter(None, names))
-    return names.index(name)
+def _check_element(model: mujoco.MjModel, kind: str, name: str) -> None:
+    if kind == "size" and not is_primitive(model.geom(name).type).all():
+        raise ValueError(f"The size of geom {name!r} cannot vary, since it is not a primitive.")
 
 
-def _check_scalable(model: mujoco.MjModel, gains: np.ndarray) -> None:
-    is_affine = (model.actuator_gaintype <= mujoco.mjtGain.mjGAIN_AFFINE.value) & (
-        model.actuator_biastype <= mujoco.mjtBias.mjBIAS_AFFINE.value
-    )
-    for actuator in np.flatnonzero((gains != 1).any(axis=0) & ~is_affine):
+def _check_scalable(model: mujoco.MjModel, kind: str, factors: np.ndarray) -> None:
+    has_affine_gain = model.actuator_gaintype <= mujoco.mjtGain.mjGAIN_AFFINE.value
+    has_affine_bias = model.actuator_biastype <= mujoco.mjtBias.mjBIAS_AFFINE.value
+    is_varied = (factors != 1).any(axis=0)
+    for actuator in np.flatnonzero(is_varied & ~(has_affine_gain & has_affine_bias)):
         raise ValueError(
-            f"The gain of actuator {model.actuator(actuator).name or int(actuator)!r} cannot vary,"
-            " since it is not fixed or affine. Name the others, as in 'gain.NAME'."
+            f"The {kind} of actuator {model.actuator(actuator).name or int(actuator)!r} cannot"
+            f" vary, since it is not fixed or affine. Name the others, as in '{kind}.NAME'."
         )
-
-
-def _scaled(
-    nominal: mujoco.MjModel, factors: dict[str, np.ndarray], masses_vary: bool
-) -> mujoco.MjModel:
-    model = copy.copy(nominal)
-    model.body_mass *= factors["mass"]
-    model.body_inertia *= factors["mass"][:, None]
-    if masses_vary:
-        derived = copy.copy(model)  # mj_setConst would also undo some edits, as to a weld's pose
-        mujoco.mj_setConst(derived, mujoco.MjData(derived))
-        for name in (*FIELDS, "dof_M0"):  # MuJoCo alone uses the last, for simple bodies
-            getattr(model, name)[:] = getattr(derived, name)
-    model.geom_friction *= factors["friction"][:-1, None]
-    model.pair_friction *= factors["friction"][-1]
-    model.dof_damping *= factors["damping"]
-    model.actuator_gainprm[:, :3] *= factors["gain"][:, None]
-    model.actuator_biasprm[:, :3] *= factors["gain"][:, None]
-    return model

@@ -97,6 +97,27 @@ def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
     return slices
 
 
+def quaternion_addresses(model: mujoco.MjModel) -> np.ndarray:
+    """Return where in qpos the quaternion of each ball and free joint begins."""
+    is_free = model.jnt_type == mujoco.mjtJoint.mjJNT_FREE.value
+    is_ball = model.jnt_type == mujoco.mjtJoint.mjJNT_BALL.value
+    return (model.jnt_qposadr + 3 * is_free)[is_free | is_ball]
+
+
+def unit_quaternions(values: np.ndarray, addresses: np.ndarray) -> np.ndarray:
+    """Return a copy of vectors [..., size] in which the quaternions at these addresses are unit.
+
+    As in MuJoCo, a quaternion of zero stands for no rotation.
+    """
+    values = np.array(values)
+    entries = addresses[:, None] + np.arange(4)
+    quats = values[..., entries]
+    lengths = np.linalg.norm(quats, axis=-1, keepdims=True)
+    is_zero = lengths < mujoco.mjMINVAL
+    values[..., entries] = np.where(is_zero, [1, 0, 0, 0], quats / np.where(is_zero, 1, lengths))
+    return values
+
+
 class StatePacker:
     """Checks states against one model, and converts them to flat vectors."""
 

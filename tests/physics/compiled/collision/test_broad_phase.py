@@ -7,7 +7,7 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from tests.physics.compiled.features import add_mesh
-from zoplan.physics.compiled import backend
+from zoplan.physics.compiled import compile_process
 from zoplan.physics.compiled.collision import detection, workspace
 
 _GEOM = mujoco.mjtGeom
@@ -77,7 +77,7 @@ def test_a_still_geom_is_moved_without_compiling(monkeypatch):
     </worldbody></mujoco>""")
     simulator, ctrl = zoplan.Simulator(model, "compiled"), np.zeros((1, 200, 0))
     assert simulator.rollout(zoplan.State(), ctrl).qpos[0, -1, 2] < -0.7
-    monkeypatch.setattr(backend, "compile_kernel", None)
+    monkeypatch.setattr(compile_process, "compile_kernel", None)
     model.geom("table").pos[2] = -0.25
     assert simulator.rollout(zoplan.State(), ctrl).qpos[0, -1, 2] == pytest.approx(-0.05, abs=2e-3)
 
@@ -110,8 +110,8 @@ def test_a_body_exactly_on_its_support_touches_it_if_it_does_in_mujoco(support):
 def test_a_sample_with_more_contacts_than_there_is_room_for_fails(monkeypatch):
     for module in (detection, workspace):
         monkeypatch.setattr(module, "MAX_CONTACTS", 6)
-    monkeypatch.setattr(backend, "verify", lambda *_: None)
-    monkeypatch.setattr(backend.cache, "store", lambda *_: None)
+    monkeypatch.setattr(compile_process, "verify", lambda *_: None)
+    monkeypatch.setattr(compile_process.cache, "store", lambda *_: None)
     box = '<body pos="{} 0 .1"><freejoint/><geom type="box" size=".1 .1 .101"/></body>'
     table = '<geom type="box" size="1 1 .5" pos="0 0 -.5"/>'
     model = from_xml(

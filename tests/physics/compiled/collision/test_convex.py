@@ -24,6 +24,7 @@ from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.collision import guard
 from zoplan.physics.compiled.kernel import compile_kernel
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.spec import KernelSpec
 
 SOLIDS = ("ellipsoid", "cylinder", "box", "mesh")
 PAIRS = [
@@ -124,7 +125,7 @@ def test_an_error_in_a_collider_fails_its_samples_and_no_more(cylinder_mesh):
 def test_a_nan_lane_never_reaches_a_collider(cylinder_mesh):
     (table, place), (simulator, state, ctrl, _) = cylinder_mesh, moving_heap()
     backend = simulator._engine.backend
-    (context,), seen = backend._description.geometry.per_thread.contexts, []
+    (context,), seen = backend._inputs._per_thread.contexts, []
 
     @ctypes.CFUNCTYPE(ctypes.c_int)
     def collider():
@@ -140,8 +141,8 @@ def test_another_process_runs_the_cached_kernel(tmp_path):
     expected = moving_heap()[-1]
     (tmp_path / "heap.xml").write_text(HEAP)
     program = (
-        "import numpy, zoplan; from zoplan.physics.compiled import backend;"
-        "backend.compile_kernel = None;"
+        "import numpy, zoplan; from zoplan.physics.compiled import compile_process;"
+        "compile_process.compile_kernel = None;"
         "state, ctrl = zoplan.State(qvel=[1e-3] * 12), numpy.zeros((3, 5, 2));"
         "print(zoplan.Simulator('heap.xml', 'compiled').rollout(state, ctrl).qpos.tolist())"
     )
@@ -156,6 +157,6 @@ def test_a_kernel_does_not_grow_with_a_mesh():
         prism = [[0.1 * np.cos(a), 0.1 * np.sin(a), z] for a in angles for z in (-0.05, 0.05)]
         spec.mesh("rock").uservert = np.ravel(prism)
         spec.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_PLANE, size=[1, 1, 1])
-        return compile_kernel(Description(spec.compile()), [], host_target())
+        return compile_kernel(Description(spec.compile()), KernelSpec(), host_target())
 
     assert len(code(1024)) < 1.1 * len(code(7))

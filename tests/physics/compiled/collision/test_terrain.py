@@ -10,7 +10,7 @@ import zoplan
 from tests.physics.compiled.collision.test_box_box import turned
 from tests.physics.compiled.collision.test_colliders import contact_counts
 from zoplan.app.doctor import step_errors
-from zoplan.physics.compiled import backend
+from zoplan.physics.compiled import compile_process, library
 from zoplan.physics.compiled.codegen.symbols import select
 from zoplan.physics.compiled.collision import terrain
 from zoplan.physics.compiled.model import terrain as tables
@@ -196,9 +196,9 @@ def test_mujoco_is_asked_only_about_what_it_must(monkeypatch, tmp_path):
         return np.mean(shares)
 
     monkeypatch.setenv("ZOPLAN_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(backend, "_LOADED", collections.OrderedDict())
+    monkeypatch.setattr(library, "_LOADED", collections.OrderedDict())
     monkeypatch.setattr(terrain, "_ask_mujoco", refuse)
-    monkeypatch.setattr(backend, "verify", lambda *_: None)
+    monkeypatch.setattr(compile_process, "verify", lambda *_: None)
     for shape in IN_VECTOR_CODE:
         assert asked(shape, 0.0) == 0
     assert asked("mesh", 0.0) == 1

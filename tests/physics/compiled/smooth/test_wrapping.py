@@ -7,11 +7,11 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from tests.physics.compiled.test_agreement import assert_agrees
+from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.program import Kind, tracing
 from zoplan.physics.compiled.codegen.symbols import Symbol, is_symbol
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth import kinematics
-from zoplan.physics.compiled.smooth.articulated import used_dofs
 from zoplan.physics.compiled.smooth.tendons import tendon_length
 
 ARM = """
@@ -154,8 +154,8 @@ def test_what_moves_together_costs_nothing():
         change = np.array([Symbol("load", Kind.LANES) for _ in range(model.nq)])
         q = kinematics.Configuration(np.zeros(model.nq), change, data.mocap_pos, data.mocap_quat)
         rigid, jointed = (tendon_length(kinematics.kinematics(m, q), q, t) for t in range(2))
-    assert not is_symbol(rigid.value) and not used_dofs(rigid.jacobian)
-    assert used_dofs(jointed.jacobian) == [model.joint("wrist").dofadr[0]]
+    assert not is_symbol(rigid.value) and not sp.nonzero(rigid.jacobian)
+    assert sp.nonzero(jointed.jacobian) == [model.joint("wrist").dofadr[0]]
 
 
 def test_a_chain_of_cylinders_is_named():

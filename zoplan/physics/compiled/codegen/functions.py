@@ -5,14 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
+    any_lane,
+    invert,
     is_symbol,
+    leave_if,
+    loop,
     maximum,
     minimum,
     nearest_integer,
     select,
     sqrt,
+    when,
 )
 
 # Taylor series, whose error on [-pi/2, pi/2] is below float32's resolution.
@@ -22,6 +28,7 @@ _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(9)]
 _TANH_ABOVE, _TANH_BELOW = (135135.0, 17325.0, 378.0, 1.0), (135135.0, 62370.0, 3150.0, 28.0)
 _PI_HIGH = float(np.float32(math.pi))
 _POWER_BITS = 20
+_LARGEST_EXPONENT = 1000
 
 
 def clip(x: Value, low: Value, high: Value) -> Value:
@@ -53,8 +60,10 @@ def sin_cos(angle: Value) -> tuple[Value, Value]:
     return sign * rest * polynomial(_SINE, square), sign * polynomial(_COSINE, square)
 
 
-def power(x: Value, exponent: float) -> Value:
-    """`x ** exponent` for non-negative arguments, with a square root for each binary place."""
+def power(x: Value, exponent: Value) -> Value:
+    """Return `x ** exponent` for x >= 0, with a square root for each binary place."""
+    if is_symbol(exponent):
+        return _variable_power(x, exponent)
     result: Value = 1.0
     for _ in range(int(exponent)):
         result = result * x
@@ -63,6 +72,29 @@ def power(x: Value, exponent: float) -> Value:
         if bit == "1":
             result = result * x
     return result
+
+
+def _variable_power(x: Value, exponent: Value) -> Value:
+    """Do the same in loops, which end early for the usual small whole exponents."""
+    state = Variable[tuple[Value, Value, Value]]((1.0, x + 0.0, exponent))
+    with loop(_LARGEST_EXPONENT + _POWER_BITS):
+        result, base, remaining = state.get()
+        leave_if(invert(any_lane(remaining > 0.0)))
+        is_whole = remaining >= 1.0
+        with when(invert(is_whole) & (remaining > 0.0)):
+            state.set(
+                (result, select(is_whole, base, sqrt(base)), remaining * select(is_whole, 1.0, 2.0))
+            )
+        result, base, remaining = state.get()
+        is_whole = remaining >= 1.0
+        state.set(
+            (
+                select(is_whole, result * base, result),
+                base,
+                select(is_whole, remaining - 1.0, remaining),
+            )
+        )
+    return state.get()[0]
 
 
 def angle_of(opposite: Value, adjacent: Value) -> Value:

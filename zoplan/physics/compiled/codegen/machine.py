@@ -49,8 +49,18 @@ def _target_machine(target: Target) -> llvm.TargetMachine:
 
 
 def assemble(text: str, target: Target) -> bytes:
-    """The object file for a module of LLVM IR."""
+    """Return the object file for a module of LLVM IR."""
     machine = _target_machine(target)
+    return bytes(machine.emit_object(_optimised(text, target, machine)))
+
+
+def assembly_text(text: str, target: Target) -> str:
+    """Return the same code as `assemble`, for people to read."""
+    machine = _target_machine(target)
+    return str(machine.emit_assembly(_optimised(text, target, machine)))
+
+
+def _optimised(text: str, target: Target, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple = target.triple
     module.data_layout = str(machine.target_data)
@@ -60,7 +70,7 @@ def assemble(text: str, target: Target) -> bytes:
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    return bytes(machine.emit_object(module))
+    return module
 
 
 class Module:

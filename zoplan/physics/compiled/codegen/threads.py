@@ -197,6 +197,7 @@ def run_together(
         pool = idle.pop()
     except IndexError:
         pool = _ThreadPool(threads)
-    result = pool.run(job, scratches, meanwhile)
-    idle.append(pool)
-    return result
+    try:
+        return pool.run(job, scratches, meanwhile)
+    finally:  # also after Ctrl-C, or its threads would be left behind
+        idle.append(pool)

@@ -116,7 +116,7 @@ class Detection:
 
     def _direct(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
         m, shapes = self._m, [(self._shape(p, p.geom1), self._shape(p, p.geom2)) for p in pairs]
-        reaches = [_reach(m, pair) ** 2 for pair in pairs]
+        reaches = [_squared_reach(m, pair) for pair in pairs]
 
         def test(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
             (first, second), collider = pick(shapes, i), collider_of(m, types)
@@ -142,7 +142,8 @@ class Detection:
         reference = self._poses.geom(pick([reference_geom(self._m, pair) for pair in pairs], i))
         shapes = (first.shape_from(reference), second.shape_from(reference))
         types = (first.own.type, second.own.type)
-        return Query(geoms, types, shapes, True, self._space.failed), first, second
+        has_own_sizes = self._space.own_sizes is not None
+        return Query(geoms, types, shapes, True, self._space.failed, has_own_sizes), first, second
 
     def _on_terrain(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
         def on_field(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
@@ -196,9 +197,10 @@ class Detection:
         return gap.get() - margins.margin
 
 
-def _reach(m: Description, pair: Pair) -> float:
+def _squared_reach(m: Description, pair: Pair) -> Value:
     radii = (bounding_radius(m.geom_type[g], m.geom_size[g]) for g in (pair.geom1, pair.geom2))
-    return sum(radii) + pair.margin + GAP_PADDING
+    reach = sum(radii) + pair.margin + GAP_PADDING
+    return reach * reach
 
 
 def _nearest_on_plane(normal: np.ndarray, plane: Frame, reference: Frame) -> np.ndarray:

@@ -19,7 +19,7 @@ CONTEXT = np.dtype(
         (name, "i8")
         for name in ["collide", "measure", "colliders", "model", "data", "xpos", "xmat", "results"]
     ]
-    + [(name, "i8") for name in ("cast", "ray_mesh", "ray_field")]
+    + [(name, "i8") for name in ("cast", "ray_mesh", "ray_field", "sizes")]
 )
 PRE_CONTACT = np.dtype(
     [("dist", "f8"), *((name, "f8", 3) for name in ("pos", "normal", "tangent"))]
@@ -128,7 +128,8 @@ class Context:
     """One thread's `mjData` for a model. `address` is that of a `CONTEXT`."""
 
     def __init__(self, model: mujoco.MjModel) -> None:
-        self._model, self._data = model, mujoco.MjData(model)
+        self.model = model
+        self._data = mujoco.MjData(model)
         self._results = np.zeros(2 * mujoco.mjMAXCONPAIR, PRE_CONTACT)
         arrays = (self._data.geom_xpos, self._data.geom_xmat, self._results)
         fields = (
@@ -139,6 +140,7 @@ class Context:
             *(array.ctypes.data for array in arrays),
             _module().address("cast"),
             *(_address(_library(), name) for name in ("mj_rayMesh", "mj_rayHfield")),
+            model.geom_size.ctypes.data,
         )
         self._fields = np.array([fields], CONTEXT)
         self.address: int = self._fields.ctypes.data

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import mujoco
 import numpy as np
@@ -38,6 +37,7 @@ class Query:
 
     Attributes:
         failed: Set to 1 in the lanes for which MuJoCo raises an error.
+        has_own_sizes: Whether the shapes' sizes differ from lane to lane.
     """
 
     geoms: tuple[Value, Value]
@@ -45,17 +45,20 @@ class Query:
     shapes: tuple[Shape, Shape]
     lanes: Value
     failed: Variable[Value]
+    has_own_sizes: bool
 
 
 def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
-    """The contacts within the shared distance `detection`. Each lane's come first."""
+    """Yield the contacts within the shared distance `detection`. The k-th is each lane's k-th."""
     context, count = record(interface.context(), CONTEXT), Variable[Value](0)
     collider = record(context.colliders, _FUNCTION, query.types[0] * _TYPES + query.types[1])
     points = Matrix(mujoco.mjMAXCONPAIR, 10)
-    poses = np.concatenate([part for s in query.shapes for part in (s.pos, s.mat.ravel())])
+    arrays = [(context.xpos, 3), (context.xmat, 9), *[(context.sizes, 3)] * query.has_own_sizes]
+    parts = [(s.pos, s.mat.ravel(), s.size)[: len(arrays)] for s in query.shapes]
+    poses = np.concatenate([*parts[0], *parts[1]])
     # Lanes are equal when a rollout starts, and stay so for whatever the robot has not touched.
     with each_distinct(poses, query.lanes) as (shared, lanes):
-        _place(context, query.geoms, shared)
+        _place(arrays, query.geoms, shared)
         arguments = (context.model, context.data, context.results, *query.geoms, detection)
         found = call(context.collide, *arguments, collider.address)
         with when(found < 0):
@@ -75,12 +78,12 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
         yield ContactPoints(True, [ContactPoint(distance, pos, normal, tangent)])
 
 
-def _place(context: SimpleNamespace, geoms: tuple[Value, Value], poses: np.ndarray) -> None:
-    """Write each geom's position and rotation matrix into the thread's `mjData`."""
+def _place(arrays: list[tuple[Value, int]], geoms: tuple[Value, Value], poses: np.ndarray) -> None:
+    """Write each geom's rows of the thread's arrays, which come with the widths of their rows."""
     places = (
         array + geom * (8 * width) + 8 * k
         for geom in geoms
-        for array, width in ((context.xpos, 3), (context.xmat, 9))
+        for array, width in arrays
         for k in range(width)
     )
     for place, value in zip(places, poses, strict=True):

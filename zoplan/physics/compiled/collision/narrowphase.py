@@ -91,13 +91,14 @@ def _parallel_capsules(a: Shape, b: Shape, margin: Value) -> list[ContactPoint]:
     return first_few([ball_ball(p, a.size[0], q, b.size[0]) for p, q in centres], 2, margin)
 
 
-def bounding_radius(geom_type: int, size: np.ndarray) -> float:
-    """The radius of a sphere about the geom's centre that holds it."""
+def bounding_radius(geom_type: int, size: np.ndarray) -> Value:
+    """Return the radius of a sphere about the geom's centre that holds it."""
+    size = sp.vector(size)
     if geom_type == _GEOM.mjGEOM_CAPSULE:
-        return float(size[0] + size[1])
+        return size[0] + size[1]
     if geom_type == _GEOM.mjGEOM_CYLINDER:
-        return float(np.hypot(size[0], size[1]))
-    return float(size[0] if geom_type == _GEOM.mjGEOM_SPHERE else sqrt(size @ size))
+        return sqrt(size[:2] @ size[:2])
+    return size[0] if geom_type == _GEOM.mjGEOM_SPHERE else sqrt(size @ size)
 
 
 Collider = Callable[[Shape, Shape, Value], Iterable[ContactPoints]]

@@ -66,7 +66,11 @@ def terrain_contacts(
     own, margin = geom.own, margins.detection
     centre = sp.zeros(3) if kind in _STRAIGHT else own.centre
     halves = own.halves * sp.vector(_STRAIGHT.get(kind, (1, 1, 1)))
-    solid = Solid(field.mat.T @ geom.mat, halves, own.rounding + margin)
+    rounding = own.rounding
+    if query.has_own_sizes and kind in _STRAIGHT:  # the record only bounds such a geom
+        halves = own.size[[0, 1, 2 if kind == BOX else 1]] * sp.vector(_STRAIGHT[kind])
+        rounding = 0.0 if kind == BOX else own.size[0]
+    solid = Solid(field.mat.T @ geom.mat, halves, rounding + margin)
     grid = Grid(field, geom, centre)
     reach = abs(solid.mat) @ halves + (solid.rounding + GAP_PADDING)
     with when(is_low := grid.is_low(reach)):
@@ -127,7 +131,7 @@ def _ask_mujoco(
     whole = sp.vector(map(nearest_integer, grid.shared))
     middle = (grid.shared - whole) + grid.own
     field = Shape(-whole, sp.snap(np.eye(3)), sp.zeros(3))
-    geom = Shape(middle - solid.mat @ centre, solid.mat, sp.zeros(3))
+    geom = Shape(middle - solid.mat @ centre, solid.mat, query.shapes[1].size)
     points.clear(query.lanes)
     for found in mujoco_contacts(replace(query, shapes=(field, geom)), margin):
         (touch,) = found.touches

@@ -44,11 +44,16 @@ class Workspace:
     Attributes:
         failed: 1 in the lanes that have lost a contact, to an error or for lack of room.
         is_known: For each pair of clusters, whether the broad phase has seen it near.
+        own_sizes: Each lane's size of each geom, if lanes differ in that. The model's tables then
+            hold the largest sizes, and serve only as bounds.
     """
 
-    def __init__(self, m: Description, geometry: Value, first_margins: Value) -> None:
+    def __init__(
+        self, m: Description, geometry: Value, first_margins: Value, has_own_sizes: bool = False
+    ) -> None:
         self.tables = record(geometry, DIRECTORY)
-        self._margins, self.is_first_step = Variable[Value](first_margins), Variable[Value](1)
+        self._margins = Variable[Value](first_margins)
+        self.is_first_step = Variable[Value](1)
         self.failed = Variable[Value](0.0)
         self.is_known = Array(len(m.pairs), object(), Kind.INDEX)
         self.remembered = Matrix(len(m.pairs), 11)
@@ -57,6 +62,10 @@ class Workspace:
         if m.geometry:
             with loop(self.tables.cluster_pair_count) as i:
                 self.is_known[i] = 0
+        self.own_sizes = Matrix(len(m.geom_size), 3) if has_own_sizes and m.geometry else None
+        if self.own_sizes is not None:
+            for geom in sorted({geom for pair in m.pairs for geom in (pair.geom1, pair.geom2)}):
+                self.own_sizes[geom] = sp.vector(m.geom_size[geom])
 
     def end_step(self, margins: Value) -> None:
         """Go on with the margins at this address."""
@@ -84,7 +93,9 @@ class Poses:
     """The frames that carry geoms, in a table. A geom is placed only when it is needed."""
 
     def __init__(self, bodies: list[int], kin: Kinematics, space: Workspace) -> None:
-        self._geoms, count = space.tables.geoms, len(bodies)
+        self._geoms = space.tables.geoms
+        self._own_sizes = space.own_sizes
+        count = len(bodies)
         self._anchors = Matrix(count, 3, Kind.UNIFORM)
         self._rows = Matrix(count, 15)
         for row, body in enumerate(bodies):
@@ -102,5 +113,7 @@ class Poses:
     def geom(self, number: Value) -> Placed:
         """A geom of the model."""
         own = record(self._geoms, GEOM, number)
+        if self._own_sizes is not None:
+            own.size = self._own_sizes[number]
         frame = self.attached(own, own.pos)
         return Placed(frame.anchor, frame.shift, frame.offset, frame.mat @ own.mat, own)

@@ -10,6 +10,7 @@ from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision.detection import reference_frame, reference_geom
 from zoplan.physics.compiled.collision.points import Contact
 from zoplan.physics.compiled.constraints.contacts import ContactGroup, PairKinds
+from zoplan.physics.compiled.constraints.surfaces import FRICTION, mixed_friction
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
@@ -28,8 +29,11 @@ def of_pair(
     return kinds.of(list(map(value, kinds.examples)), contact.pair)
 
 
-def row_scales(group: ContactGroup, contact: Contact) -> np.ndarray:
-    """The force or torque that a unit along each of the constraint's rows stands for, [condim]."""
+def row_scales(m: Description, group: ContactGroup, contact: Contact) -> np.ndarray:
+    """Return the force or torque that a unit along each of the constraint's rows is, [condim]."""
+    if m.varies(*FRICTION):
+        friction = mixed_friction(m, group.pairs, contact.pair)
+        return sp.vector([1, *friction[: group.pairs[0].condim - 1]])
     return of_pair(
         group, contact, lambda p: sp.vector([1, *p.friction[: p.condim - 1]]), lambda p: p.friction
     )

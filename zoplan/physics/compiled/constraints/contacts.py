@@ -26,13 +26,22 @@ from zoplan.physics.compiled.constraints.jacobians import (
 from zoplan.physics.compiled.constraints.laws import Cone, Pyramid
 from zoplan.physics.compiled.constraints.limits import Constraint, one_sided
 from zoplan.physics.compiled.constraints.links import Links
-from zoplan.physics.compiled.constraints.softness import Softness, exponent_of, softness
+from zoplan.physics.compiled.constraints.softness import Softness, exponent_key, softness
+from zoplan.physics.compiled.constraints.surfaces import (
+    FRICTION,
+    SOFTNESS,
+    mixed_friction,
+    mixed_solimp,
+    mixed_solref,
+)
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 T = TypeVar("T")
 _FEW = 250
+# The scales of the rows, the slope of the cone, and the softness for a unit inverse mass.
+_Material = tuple[np.ndarray, Value, Softness]
 
 
 @dataclass(frozen=True)
@@ -51,18 +60,20 @@ class ContactGroup:
 def contact_constraints(
     kin: Kinematics, velocity: Rates, space: Workspace
 ) -> tuple[list[ContactGroup], Links | None]:
-    """All contacts, in groups that the same code can handle, and the links between their bodies.
+    """Return all contacts, in groups that the same code can handle, and the links between bodies.
 
     A simple model has no links. Its few contacts between moving bodies get rows of their own.
     """
     m, groups = kin.m, defaultdict(list)
+    exponents_vary = _exponents_vary(m)
     for number, pair in enumerate(m.pairs):
         first, second = _dofs(kin, pair)
         if first != second:
             # Planes go apart from other still geoms, because their constant normal folds away.
             is_plane = m.geom_type[pair.geom1] == mujoco.mjtGeom.mjGEOM_PLANE
             with_world = min(first, second) < 0
-            key = (with_world, with_world and is_plane, pair.condim, exponent_of(pair.solimp))
+            exponent = None if exponents_vary else exponent_key(pair.solimp)
+            key = (with_world, with_world and is_plane, pair.condim, exponent)
             groups[key].append(number)
     links = None
     if m.geometry and not all(with_world for with_world, *_ in groups):
@@ -93,12 +104,10 @@ def _group(
     has_rows = links is None and min(_dofs(kin, pairs[0])) >= 0
     ends = PairKinds(pairs, lambda pair: _dofs(kin, pair))
     origins = [_origin_step(kin, pair) for pair in ends.examples]
-    surfaces = PairKinds(pairs, lambda p: (*map(_identity, p.friction), p.solref, p.solimp))
-    materials = [_material(m, pair) for pair in surfaces.examples]
     bodies = PairKinds(pairs, lambda pair: _bodies(m, pair))
     mobilities = [m.body_invweight0[list(_bodies(m, p)), 0].sum() for p in bodies.examples]
     with contacts.each() as (_, contact):
-        scales, slope, soft = surfaces.of(materials, contact.pair)
+        scales, slope, soft = _material(m, pairs, contact.pair)
         wrenches = _unit_wrenches(contact.touch)[: len(scales)] * scales[:, None]
         of, pos = functools.partial(ends.of, pair=contact.pair), contact.touch.pos
         dofs = [_dofs(kin, pair) for pair in ends.examples]
@@ -125,18 +134,14 @@ class PairKinds:
         self.examples = [pair for _, pair in known.values()]
 
     def of(self, options: list[T], pair: Value) -> T:
-        """The option for the kind of a pair."""
+        """Return the option for the kind of a pair."""
         if len(self.numbers) <= _FEW:  # one look-up takes less time, but more of it to trace
             return pick([options[number] for number in self.numbers], pair)
         return pick(options, pick(self.numbers, pair))
 
 
-def _identity(value: Value) -> Hashable:
-    return (value.number,) if is_symbol(value) else value
-
-
 def _unit_wrenches(touch: ContactPoint) -> np.ndarray:
-    """On the second geom, about the contact: a unit force along each axis, then a unit torque."""
+    """Return unit forces along the contact's axes and unit torques about them, on geom two."""
     frame = axes(touch)
     forces = [sp.spatial(sp.zeros(3), axis) for axis in frame]
     return np.array([*forces, *(sp.spatial(axis, sp.zeros(3)) for axis in frame)])
@@ -146,18 +151,40 @@ def _is_elliptic(m: Description, pair: Pair) -> bool:
     return pair.condim > 1 and m.cone == mujoco.mjtCone.mjCONE_ELLIPTIC
 
 
-def _material(m: Description, pair: Pair) -> tuple[np.ndarray, Value, Softness]:
-    """The scales of the rows, the slope of the cone, and the softness for a unit inverse mass."""
-    mobility, impratio = 1.0, max(sp.TINY, m.impratio)
-    if pair.condim > 1 and not _is_elliptic(m, pair):
-        friction_squared = pair.friction[0] * pair.friction[0]
-        mobility = (1 + friction_squared) * 2 * friction_squared / impratio
-    scales = sp.vector([1.0, *pair.friction[: pair.condim - 1]])
-    return scales, pair.friction[0] / impratio**0.5, softness(m, pair.solref, pair.solimp, mobility)
+def _material(m: Description, pairs: list[Pair], pair: Value) -> _Material:
+    """Return the material of the pair that has the position `pair` in `pairs`."""
+    surfaces = PairKinds(pairs, lambda each: (each.friction, each.solref, each.solimp))
+    examples = surfaces.examples
+    softs = [softness(m, each.solref, each.solimp, 1.0) for each in examples]
+    if not m.varies(*FRICTION, *SOFTNESS):
+        frictions = (sp.vector(each.friction) for each in examples)
+        materials = map(functools.partial(_with_friction, m, pairs[0]), frictions, softs)
+        return surfaces.of(list(materials), pair)
+    if m.varies(*SOFTNESS):
+        solimp = mixed_solimp(m, pairs, pair)
+        if not _exponents_vary(m):
+            solimp[4] = pairs[0].solimp[4]  # the pairs of a group share it
+        soft = softness(m, mixed_solref(m, pairs, pair), solimp, 1.0)
+    else:
+        soft = surfaces.of(softs, pair)
+    return _with_friction(m, pairs[0], mixed_friction(m, pairs, pair), soft)
+
+
+def _with_friction(m: Description, like: Pair, friction: np.ndarray, soft: Softness) -> _Material:
+    impratio = max(sp.TINY, m.impratio)
+    if like.condim > 1 and not _is_elliptic(m, like):
+        friction_squared = friction[0] * friction[0]
+        soft = replace(soft, mobility=(1 + friction_squared) * 2 * friction_squared / impratio)
+    scales = sp.vector([1.0, *friction[: like.condim - 1]])
+    return scales, friction[0] / impratio**0.5, soft
+
+
+def _exponents_vary(m: Description) -> bool:
+    return any(map(is_symbol, [*m.geom_solimp[:, 4], *m.pair_solimp[:, 4]]))
 
 
 def _origin_step(kin: Kinematics, pair: Pair) -> np.ndarray:
-    """The way to the reference frame's origin from that of the other body, if that moves too."""
+    """Return the way to the reference frame's origin from the other body's, if that moves too."""
     m = kin.m
     if min(_dofs(kin, pair)) < 0:
         return sp.zeros(3)

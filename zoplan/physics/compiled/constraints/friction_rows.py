@@ -27,7 +27,7 @@ from zoplan.physics.compiled.constraints.islands import Islands
 from zoplan.physics.compiled.constraints.jacobians import Rates
 from zoplan.physics.compiled.constraints.laws import Cone, DryFriction, Pyramid, force
 from zoplan.physics.compiled.constraints.limits import Constraint
-from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 
@@ -65,7 +65,7 @@ class DryRow:
     ) -> None:
         self._sweeps, self._residual, self._bounds = sweeps, residual, sp.vector([law.loss])
         reduced = sweeps.factors.reduce(row)[::-1] * sweeps.roots
-        self._dofs = used_dofs(reduced)
+        self._dofs = sp.nonzero(reduced)
         self._row = reduced[self._dofs]
         self._mobility = sp.vector([self._row @ self._row])[None]
         self._force = Variable(force(law, residual))

@@ -24,7 +24,7 @@ from zoplan.physics.compiled.constraints.coupling import (
 )
 from zoplan.physics.compiled.constraints.joint_space import JointSpace
 from zoplan.physics.compiled.constraints.links import Links
-from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load, Row, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Factors, Inertia, Load, Row
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 
@@ -181,7 +181,7 @@ class RowsJacobian:
         for row, weight, force, target in zip(
             self.matrix, stiffness.diagonal(), offset, aref, strict=True
         ):
-            if len(used_dofs(row)) == 1:
+            if len(sp.nonzero(row)) == 1:
                 system.fixed[:, 1] += row * row * weight
                 force = force + weight * target
             else:
@@ -253,7 +253,7 @@ class CouplingJacobian:
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """Add the rows as rank-one updates. A contact has no offset."""
         # In a planar model, nothing moves along one of the tangents.
-        kept = [k for k, row in enumerate(self.matrix) if k == 0 or used_dofs(row)]
+        kept = [k for k, row in enumerate(self.matrix) if k == 0 or sp.nonzero(row)]
         for row in independent_rows(self.matrix[kept], stiffness[np.ix_(kept, kept)], aref[kept]):
             with when(row[1] > 0.0):
                 system.coupling_rows.append(row)

@@ -21,7 +21,7 @@ from zoplan.physics.compiled.constraints.sparse_blocks import (
     solve_in_place,
 )
 from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.compiled.smooth.articulated import Inertia, Row, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Inertia, Row
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 LinkCost = Callable[[Value], tuple[np.ndarray, np.ndarray]]
@@ -71,7 +71,7 @@ class JointSpace:
         with when(invert(links.are_few())):
             for dof, position in enumerate(self._at):
                 self._joints[position] = np.concatenate([kin.axes[dof], kin.pivots[dof]])
-            groups = [*map(m.chain, range(m.nv)), *map(used_dofs, ties)]
+            groups = [*map(m.chain, range(m.nv)), *map(sp.nonzero, ties)]
             joined = ({self._at[dof] // 3 for dof in group} for group in groups)
             self._pattern.reset({(a, b) for g in joined for a in g for b in g if a >= b})
             self._follow_links()
@@ -154,9 +154,9 @@ class JointSpace:
         with loop(pattern.size) as row, loop(pattern.count(row) + 1) as k:
             column = pattern.column(row, k)
             matrix[row, column] = self._mass[row, column]
-        added = {(dof, dof): diagonal[dof] for dof in used_dofs(diagonal)}
+        added = {(dof, dof): diagonal[dof] for dof in sp.nonzero(diagonal)}
         for jacobian, weight in rows:
-            for i, j in itertools.product(used_dofs(jacobian), repeat=2):
+            for i, j in itertools.product(sp.nonzero(jacobian), repeat=2):
                 if at[i] >= at[j]:
                     added[i, j] = added.get((i, j), 0.0) + jacobian[i] * weight * jacobian[j]
         for (i, j), value in added.items():

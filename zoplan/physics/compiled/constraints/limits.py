@@ -9,7 +9,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import sign
 from zoplan.physics.compiled.codegen.memory import List, pick
-from zoplan.physics.compiled.codegen.symbols import Value, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop, select, when
 from zoplan.physics.compiled.constraints.jacobians import (
     Choices,
     DofJacobian,
@@ -18,7 +18,7 @@ from zoplan.physics.compiled.constraints.jacobians import (
     RowsJacobian,
 )
 from zoplan.physics.compiled.constraints.laws import DryFriction, Law, Pyramid
-from zoplan.physics.compiled.constraints.softness import Softness, exponent_of, softness
+from zoplan.physics.compiled.constraints.softness import Softness, exponent_key, softness
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import JOINT, Configuration, Kinematics
 from zoplan.physics.compiled.smooth.tendons import tendon_length
@@ -40,7 +40,7 @@ def one_sided(
     velocity: Rates,
     law: Callable[[Value], Law] = Pyramid,
 ) -> Constraint:
-    """The constraint that acts where `distance`, along the first row, is negative."""
+    """Return the constraint that acts where `distance`, along the first row, is negative."""
     is_on = distance < 0.0
     impedance, weight = soft.impedance(distance)
     aref = -soft.damper * jacobian.times(velocity)
@@ -53,12 +53,12 @@ def _limited(m: Description, flags: np.ndarray) -> np.ndarray:
 
 
 def joint_limits(m: Description, q: Configuration, velocity: Rates) -> list[List[Constraint]]:
-    """The limits that some lane has reached."""
+    """Return the limits that some lane has reached."""
     by_exponent = defaultdict(list)
     for joint in np.flatnonzero(
         _limited(m, m.jnt_limited) & (m.jnt_type >= JOINT.mjJNT_SLIDE.value)
     ):
-        by_exponent[exponent_of(m.jnt_solimp[joint])].append(int(joint))
+        by_exponent[exponent_key(m.jnt_solimp[joint])].append(int(joint))
     return [_like_limits(m, q, velocity, joints) for joints in by_exponent.values()]
 
 
@@ -84,7 +84,7 @@ def _like_limits(
 
 
 def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:
-    """The limits of tendons and of ball joints, with no weight where they are not reached."""
+    """Return the limits of tendons and ball joints, with no weight where they are not reached."""
     m, limits = kin.m, []
     for t in np.flatnonzero(_limited(m, m.tendon_limited)):
         length, (low, high) = tendon_length(kin, q, t), m.tendon_range[t].tolist()
@@ -104,19 +104,19 @@ def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Con
 
 
 def dry_friction(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:
-    """The friction loss of joints and tendons."""
+    """Return the constraints for the friction loss of joints and tendons."""
     m, is_on = kin.m, kin.m.enabled("FRICTIONLOSS") and kin.m.enabled("CONSTRAINT")
     found = [
         (sp.snap(np.eye(m.nv)[i]), loss, m.dof_solref[i], m.dof_solimp[i], m.dof_invweight0[i])
         for i, loss in enumerate(m.dof_frictionloss * is_on)
-        if loss
+        if not is_zero(loss)
     ]
-    for i in np.flatnonzero(m.tendon_frictionloss * is_on):
+    for i in sp.nonzero(m.tendon_frictionloss * is_on):
         solver = (m.tendon_solref_fri[i], m.tendon_solimp_fri[i], m.tendon_invweight0[i])
         found.append((tendon_length(kin, q, i).jacobian, m.tendon_frictionloss[i], *solver))
     constraints = []
     for row, loss, solref, solimp, mobility in found:
         soft, jacobian = softness(m, solref, solimp, mobility), RowsJacobian(row[None])
-        law = DryFriction(soft.impedance(0.0)[1], float(loss), mobility)
+        law = DryFriction(soft.impedance(0.0)[1], sp.scalar(loss), mobility)
         constraints.append(Constraint(jacobian, -soft.damper * jacobian.times(velocity), law))
     return constraints

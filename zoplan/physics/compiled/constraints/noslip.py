@@ -24,7 +24,7 @@ from zoplan.physics.compiled.constraints.friction_rows import ContactRows, DryRo
 from zoplan.physics.compiled.constraints.jacobians import DofJacobian, RowsJacobian
 from zoplan.physics.compiled.constraints.laws import Cone, DryFriction, Pyramid, Spring, force
 from zoplan.physics.compiled.constraints.limits import Constraint
-from zoplan.physics.compiled.smooth.articulated import Inertia, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Inertia
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 
@@ -51,7 +51,7 @@ def noslip(
     for number, (group, ranks) in enumerate(zip(groups, pair_ranks(kin.m, groups), strict=True)):
         with group.constraints.each() as (position, constraint):
             contact = group.contacts[position]
-            scales = row_scales(group, contact)[1:]
+            scales = row_scales(kin.m, group, contact)[1:]
             upper, lower = _ends(kin, group, contact, scales)
             sweeps.count_softness(upper.dof, constraint)
             with when(lower.dof >= 0):
@@ -84,7 +84,7 @@ def _enter(sweeps: Sweeps, constraints: List[Constraint] | Constraint) -> DryRow
         return None
     jacobian, law = constraints.jacobian, constraints.law
     assert isinstance(jacobian, RowsJacobian)
-    trees = {sweeps.islands.trees[dof]: dof for row in jacobian.matrix for dof in used_dofs(row)}
+    trees = {sweeps.islands.trees[dof]: dof for row in jacobian.matrix for dof in sp.nonzero(row)}
     if not trees:
         return None
     first, *others = trees.values()

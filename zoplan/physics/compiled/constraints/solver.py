@@ -30,7 +30,7 @@ from zoplan.physics.compiled.constraints.jacobians import (
 from zoplan.physics.compiled.constraints.joint_space import JointSpace
 from zoplan.physics.compiled.constraints.limits import Constraint
 from zoplan.physics.compiled.constraints.links import Links
-from zoplan.physics.compiled.smooth.articulated import Inertia, solve, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 _MAX_PASSES = 40
@@ -84,7 +84,7 @@ def constrained_acceleration(
     ties = [
         row for jacobian in fixed if isinstance(jacobian, RowsJacobian) for row in jacobian.matrix
     ]
-    if links and sum(len(used_dofs(row)) > 1 for row in ties) > _MANY_TIES:
+    if links and sum(len(sp.nonzero(row)) > 1 for row in ties) > _MANY_TIES:
         links.few_rows = 0
     joint_space = JointSpace(kin, mass, links, ties) if links else None
     rates = Rates(kin, guess)

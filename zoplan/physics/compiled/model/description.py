@@ -1,32 +1,36 @@
 """The part of a model that the compiler reads. Its digest is therefore a complete cache key."""
 
 import hashlib
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
 from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
 from zoplan.physics.compiled.model.sensed import Sight
+from zoplan.physics.compiled.model.shared_inputs import (
+    apply_shared_frames,
+    edit_masks,
+    placement_masks,
+)
 from zoplan.physics.compiled.model.stale import stale_inertia
-from zoplan.physics.compiled.model.varied import find_varied_fields
-from zoplan.physics.compiled.model.wraps import wrap_fields
+from zoplan.physics.compiled.model.wraps import WRAPS_GEOM, wrap_sides
 from zoplan.physics.compiled.spatial import vector
-from zoplan.physics.model.randomization import Variants
+from zoplan.physics.model.parameters import KINDS, is_primitive
 from zoplan.physics.model.state import FULL_STATE, state_slices
 from zoplan.physics.model.watch import option_values
 
-_FIELDS = {
+_NAMES = {
     "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",
     "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0 gravcomp",
     "jnt_": "type qposadr dofadr pos axis stiffness limited range margin solref solimp"
     " actfrclimited actfrcrange actgravcomp",
     "dof_": "parentid jntid armature damping invweight0 frictionloss solref solimp",
-    "geom_": "type bodyid pos quat size dataid",
+    "geom_": "type bodyid pos quat size dataid priority friction solref solimp",
+    "pair_": "friction solref solimp",
     "site_": "type bodyid pos quat size",
     "tendon_": "type adr num length0 invweight0 stiffness damping lengthspring limited range margin"
     " solref_lim solimp_lim frictionloss solref_fri solimp_fri",
@@ -36,8 +40,14 @@ _FIELDS = {
     " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange",
     "sensor_": "type datatype objtype objid reftype refid cutoff dim intprm",
 }
-_PLACEMENTS = ("body_pos", "body_quat", "geom_pos", "geom_quat", "site_pos", "site_quat")
-_SAME_FRAME = mujoco.mjtSameFrame
+_FIELDS = tuple(prefix + name for prefix, names in _NAMES.items() for name in names.split())
+_FRAMES = ("body_ipos", "body_iquat", "geom_pos", "geom_quat", "site_pos", "site_quat")
+_FRAME_FLAGS = ("body_sameframe", "geom_sameframe", "site_sameframe")
+_SURFACES = ("geom_priority", "geom_friction", "geom_solref", "geom_solimp")
+GEOMETRY_FIELDS = frozenset(
+    {"geom_size", "geom_rbound", "geom_aabb", "body_ipos", "body_iquat", *_FRAME_FLAGS}
+)
+"""The parameters, and the fields derived from them, on which collision detection depends."""
 _ZONED = (mujoco.mjtSensor.mjSENS_TOUCH.value, mujoco.mjtSensor.mjSENS_CONTACT.value)
 _SITE = mujoco.mjtObj.mjOBJ_SITE.value
 _FEW_PAIRS = 250
@@ -46,59 +56,52 @@ _FEW_PAIRS = 250
 class Description:
     """Copies of the model's fields under MuJoCo's names, and what follows from them.
 
-    Where things that never move are placed is left to the kernel's inputs, as far as that costs
-    no speed. Moving a target therefore changes `placements`, and not the digest.
+    Most values become constants of the kernel. Some are its inputs instead, and are left out of
+    the digest: where still things are placed, so that a target can move, and the parameters of the
+    kinds that were edited.
 
-    So it is with `draws`. They scale masses and inertias by `mass_factor`, and actuators' forces by
-    `gain_factor`.
-
-    `margins` and `geometry` are inputs too. A model with few pairs, all in closed form, has no
-    `geometry`.
+    Attributes:
+        edited_kinds: The keys of `parameters.KINDS` whose fields are inputs.
+        shared_inputs: The values of those inputs, which all lanes share.
+        body_dof: The last degree of freedom that moves each body, or -1.
+        margins, geometry: Tables that the kernel reads. A model with few pairs, all in closed form,
+            has no `geometry`.
     """
 
     def __init__(
         self,
         model: mujoco.MjModel,
-        variants: Variants | None = None,
+        edited_kinds: frozenset[str] = frozenset(),
         pairs: list[Pair] | None = None,
     ) -> None:
-        self._fields: dict[str, Any] = option_values(model)
-        for prefix, names in _FIELDS.items():
-            for name in names.split():
-                self._fields[prefix + name] = np.array(getattr(model, prefix + name))
-        self._fields = {n: a.item() if a.ndim == 0 else a for n, a in self._fields.items()}
-        self._fields |= wrap_fields(model)
-        self._fields["dof_armature"] += stale_inertia(model, variants)
-        self._apply_shared_frames(model)
+        any_size = "size" in edited_kinds
+        self.edited_kinds = edited_kinds
         self.state_slices = state_slices(model)
         self.state_size = mujoco.mj_stateSize(model, FULL_STATE)
-        # The last degree of freedom that moves each body, or -1.
-        welded = model.body_weldid
-        counts = model.body_dofnum[welded]
-        self.body_dof: list[int] = np.where(
-            counts > 0, model.body_dofadr[welded] + counts - 1, -1
-        ).tolist()
-        self.pairs: list[Pair] = candidate_pairs(model) if pairs is None else pairs
+        self.body_dof = _last_dofs(model)
         self.body_carrier: list[int] = carriers(model).tolist()
-        types = self.geom_type.tolist()
+        self.pairs: list[Pair] = candidate_pairs(model, any_size) if pairs is None else pairs
+        types = model.geom_type.tolist()
         kinds = [(types[pair.geom1], types[pair.geom2]) for pair in self.pairs]
         is_simple = len(kinds) <= _FEW_PAIRS and all(has_closed_form(*kind) for kind in kinds)
         self.geometry = None if is_simple else Geometry(model, self.pairs)
         self.has_solid_pairs = not all(is_terrain(first) for first, _ in kinds)
         self.margins = Margins(model, self.pairs)
-        self.draws = None if variants is None else find_varied_fields(model, self.pairs, variants)
-        self._fields |= {"mass_factor": np.ones(self.nbody), "gain_factor": np.ones(self.nu)}
         self.sight = Sight(model)
-        self._fields |= {"geom_visible": self.sight.visible, "geom_visible_size": self.sight.sizes}
-        self._variable = self._find_variable_placements()
-        self.placements = np.concatenate(
-            [self._fields[name][rows].ravel() for name, rows in self._variable.items()]
-        )
-        # The size of a geom that touches nothing, or of a site that senses nothing, is not physics.
-        # Nor is that of a plane, which is endless. A height field's is in its tables.
-        self.geom_size[is_terrain(self.geom_type) | ~self._colliding_geoms()] = 0
-        has_zone = np.isin(self.sensor_type, _ZONED) & (self.sensor_objtype == _SITE)
-        self.site_size[~np.isin(np.arange(len(self.site_size)), self.sensor_objid[has_zone])] = 0
+        colliding = [geom for pair in self.pairs for geom in (pair.geom1, pair.geom2)]
+        self._collides = np.isin(np.arange(model.ngeom), colliding)
+        self._digest: str | None = None
+        options = option_values(model).items()
+        self._fields: dict[str, Any] = {n: a.item() if a.ndim == 0 else a for n, a in options}
+        self._fields["wrap_side"] = wrap_sides(model, any_size)
+        self._fields["geom_visible"] = self.sight.visible
+        self._fields["geom_bounds"] = self.sight.bounds
+        self._read(model, _FIELDS)
+        still = np.array(self.body_dof) < 0
+        self._masks = placement_masks(model, still, self._collides)
+        for name, mask in edit_masks(model, edited_kinds, still).items():
+            self._masks[name] = self._masks.get(name, False) | mask
+        self.shared_inputs = self._gather_inputs()
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -107,51 +110,85 @@ class Description:
             raise AttributeError(name) from None
 
     def enabled(self, feature: str) -> bool:
-        """Whether a feature among MuJoCo's disable flags, such as "GRAVITY", is on."""
+        """Return whether a feature among MuJoCo's disable flags, such as "GRAVITY", is on."""
         return not self.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{feature}"))
 
-    def mass(self, body: int) -> Value:
-        """With its factor."""
-        return self.mass_factor[body] * float(self.body_mass[body])
-
     def chain(self, dof: int) -> list[int]:
-        """`dof` and the degrees of freedom above it, root first. Empty for -1."""
+        """Return `dof` and the degrees of freedom above it, root first. It is empty for -1."""
         return [*self.chain(int(self.dof_parentid[dof])), dof] if dof >= 0 else []
 
-    def digest(self) -> str:
-        """A hash of everything that a kernel depends on."""
-        digest = hashlib.sha256(repr((self.pairs, self.body_dof, self.state_slices)).encode())
-        for name, value in self._fields.items():
-            array = np.array(value)
-            if name in self._variable:
-                array[self._variable[name]] = np.nan
-            digest.update(f"{name}{array.shape}".encode() + array.tobytes())
-        for rows in self.draws.rows.values() if self.draws else ():
-            digest.update(rows.tobytes())
-        return digest.hexdigest()
+    def reads(self, field: str) -> bool:
+        """Return whether the compiler reads a field of the model."""
+        return field in self._fields
 
-    def with_placements(self, values: np.ndarray) -> "Description":
-        """A copy whose variable placements are `values`, in the order of `placements`."""
-        result, start = self._copy(), 0
-        for name, rows in self._variable.items():
-            array = vector(self._fields[name].flat).reshape(self._fields[name].shape)
-            count = array[rows].size
-            array[rows] = values[start : start + count].reshape(array[rows].shape)
-            result._fields[name] = array
-            start += count
+    def varies(self, *fields: str) -> bool:
+        """Return whether any of the fields holds symbols, as an input does while tracing."""
+        return any(self._fields[name].dtype == object for name in fields)
+
+    def digest(self) -> str:
+        """Return a hash of everything in the model that a kernel depends on."""
+        if self._digest is None:
+            # The other traits of a pair follow from the fields.
+            pairs = [(p.geom1, p.geom2, p.condim, p.margin, p.gap, p.listed) for p in self.pairs]
+            structure = (self.body_dof, self.state_slices, sorted(self.edited_kinds))
+            digest = hashlib.sha256(repr(structure).encode() + np.array(pairs).tobytes())
+            for name in self._fields:
+                constants = self._constants(name)
+                digest.update(f"{name}{constants.shape}".encode() + constants.tobytes())
+            self._digest = digest.hexdigest()
+        return self._digest
+
+    def with_parameters_of(self, model: mujoco.MjModel, edited: set[str]) -> "Description | None":
+        """Return the description after an edit of these parameters and derived fields, quickly.
+
+        The result is None if the edit changes a constant, or may bring new pairs within reach.
+        """
+        if edited & {"geom_size", "geom_rbound"} and "size" not in self.edited_kinds:
+            return None
+        names = {name for name in edited if name in self._fields}
+        if edited & {"dof_M0", "body_mass", "body_inertia"}:
+            names.add("dof_armature")
+        if edited & {*_FRAMES, *_FRAME_FLAGS}:
+            names.update(_FRAMES)
+        result = self._copy()
+        result._read(model, names)
+        if not all(result._has_same_constants(self, name) for name in names):
+            return None
+        if edited & GEOMETRY_FIELDS:
+            if not np.array_equal(Sight(model).bounds, self.sight.bounds):
+                return None
+            result.geometry = self.geometry and Geometry(model, self.pairs)
+            result.margins = self.margins.with_model(model)
+        result.shared_inputs = result._gather_inputs()
         return result
 
-    def with_draws(self, values: np.ndarray) -> "Description":
-        """A copy in which whatever is drawn is among `values`, one for each of the draws' rows."""
-        assert self.draws is not None
+    def kinds_changed_since(self, old: "Description") -> frozenset[str]:
+        """Return the kinds of parameter in which a constant differs from that of `old`."""
+        changed = {
+            kind
+            for kind, fields in KINDS.items()
+            if not all(self._has_same_constants(old, name) for name in fields)
+        }
+        if changed & {"mass", "com", "inertia", "inertia axes"}:
+            changed.add("armature")  # it holds the stale inertia, so it is an input with those
+        return frozenset(changed - self.edited_kinds)
+
+    def with_shared_inputs(self, values: np.ndarray) -> "Description":
+        """Return a copy with `values` in the places of `shared_inputs`."""
+        places = [(name, np.flatnonzero(mask)) for name, mask in self._masks.items()]
+        return self.with_lane_inputs(places, values)
+
+    def with_lane_inputs(
+        self, places: Iterable[tuple[str, Iterable[int]]], values: np.ndarray
+    ) -> "Description":
+        """Return a copy with `values` in some flat entries of some fields, one after another."""
         result = self._copy()
-        fields = result._fields
-        fields["friction"] = np.reshape([pair.friction for pair in self.pairs], (-1, 5))
-        for name, rows in self.draws.rows.items():
-            fields[name] = vector(fields[name].flat).reshape(rows.shape)
-            fields[name][rows >= 0] = values[rows[rows >= 0]]
-        drawn = zip(self.pairs, fields.pop("friction"), strict=True)
-        result.pairs = [replace(pair, friction=tuple(friction)) for pair, friction in drawn]
+        remaining = iter(values)
+        for name, entries in places:
+            field = vector(self._fields[name].flat)
+            for entry in entries:
+                field[entry] = next(remaining)
+            result._fields[name] = field.reshape(self._fields[name].shape)
         return result
 
     def _copy(self) -> "Description":
@@ -159,41 +196,45 @@ class Description:
         vars(result).update(vars(self), _fields=dict(self._fields))
         return result
 
-    def _apply_shared_frames(self, model: mujoco.MjModel) -> None:
-        """MuJoCo skips the stored offset of whatever it has marked as sharing its body's frame."""
-        identity = np.array([1.0, 0, 0, 0])
-        self.body_ipos[model.body_sameframe == _SAME_FRAME.mjSAMEFRAME_BODY] = 0
-        self.body_iquat[model.body_sameframe != _SAME_FRAME.mjSAMEFRAME_NONE] = identity
-        for kind in ("geom", "site"):
-            pos, quat, bodies = (self._fields[f"{kind}_{n}"] for n in ("pos", "quat", "bodyid"))
-            for i, same in enumerate(getattr(model, f"{kind}_sameframe").tolist()):
-                if same in (_SAME_FRAME.mjSAMEFRAME_BODY, _SAME_FRAME.mjSAMEFRAME_BODYROT):
-                    quat[i] = identity
-                elif same != _SAME_FRAME.mjSAMEFRAME_NONE:
-                    quat[i] = self.body_iquat[bodies[i]]
-                if same == _SAME_FRAME.mjSAMEFRAME_BODY:
-                    pos[i] = 0
-                elif same == _SAME_FRAME.mjSAMEFRAME_INERTIA:
-                    pos[i] = self.body_ipos[bodies[i]]
+    def _read(self, model: mujoco.MjModel, names: Iterable[str]) -> None:
+        """Copy fields as `mj_step` sees them. What physics does not see is set to zero."""
+        fields = {name: np.array(getattr(model, name)) for name in names}
+        if "dof_armature" in fields:
+            fields["dof_armature"] += stale_inertia(model)
+        if "body_ipos" in fields:
+            apply_shared_frames(model, fields)
+        for name in fields.keys() & _SURFACES:
+            fields[name][~self._collides] = 0
+        if "geom_size" in fields:
+            fields["geom_size"][~self._has_size(model)] = 0
+        if "site_size" in fields:
+            has_zone = np.isin(model.sensor_type, _ZONED) & (model.sensor_objtype == _SITE)
+            fields["site_size"][~np.isin(np.arange(model.nsite), model.sensor_objid[has_zone])] = 0
+        self._fields |= {name: a.item() if a.ndim == 0 else a for name, a in fields.items()}
 
-    def _colliding_geoms(self) -> np.ndarray:
-        colliding = [geom for pair in self.pairs for geom in (pair.geom1, pair.geom2)]
-        return np.isin(np.arange(len(self.geom_type)), colliding)
+    def _has_size(self, model: mujoco.MjModel) -> np.ndarray:
+        """Return a mask of the geoms whose size matters. To contacts, a plane is endless."""
+        has_size = self._collides & ~is_terrain(model.geom_type)
+        has_size |= self.sight.visible & is_primitive(model.geom_type)
+        has_size[model.wrap_objid[np.isin(model.wrap_type, WRAPS_GEOM)]] = True
+        return has_size
 
-    def _find_variable_placements(self) -> dict[str, np.ndarray]:
-        still, colliding = np.array(self.body_dof) < 0, self._colliding_geoms()
-        carries_motion, carries_collider = ~still, np.zeros(self.nbody, bool)
-        carries_collider[self.geom_bodyid[colliding]] = True
-        for body in range(self.nbody - 1, 0, -1):
-            carries_motion[self.body_parentid[body]] |= carries_motion[body]
-            carries_collider[self.body_parentid[body]] |= carries_collider[body]
-        still_geoms, still_sites = still[self.geom_bodyid], still[self.site_bodyid]
-        masks = (
-            ~carries_motion,
-            ~carries_motion & ~carries_collider,
-            still_geoms,
-            still_geoms & ~colliding,
-            still_sites,
-            still_sites,
-        )
-        return dict(zip(_PLACEMENTS, masks, strict=True))
+    def _gather_inputs(self) -> np.ndarray:
+        return np.concatenate([self._fields[name][mask] for name, mask in self._masks.items()])
+
+    def _constants(self, name: str) -> np.ndarray:
+        """Return a copy of a field, with NaN for the entries that are inputs."""
+        values = np.array(self._fields[name])
+        if name in self._masks:
+            values[self._masks[name]] = np.nan
+        return values
+
+    def _has_same_constants(self, other: "Description", name: str) -> bool:
+        return self._constants(name).tobytes() == other._constants(name).tobytes()
+
+
+def _last_dofs(model: mujoco.MjModel) -> list[int]:
+    welded = model.body_weldid
+    counts = model.body_dofnum[welded]
+    last: list[int] = np.where(counts > 0, model.body_dofadr[welded] + counts - 1, -1).tolist()
+    return last

@@ -4,7 +4,6 @@ They are inputs, so a kernel's size does not depend on meshes, and still geoms c
 """
 
 import itertools
-import threading
 from collections import defaultdict
 
 import mujoco
@@ -61,7 +60,7 @@ DIRECTORY = np.dtype(
 
 
 def carriers(model: mujoco.MjModel) -> np.ndarray:
-    """For each body, the one that it is fixed to: a body with joints, a mocap body or the world."""
+    """Return what each body is fixed to: a body with joints, a mocap body or the world."""
     found = np.arange(model.nbody)
     for body in np.flatnonzero((model.body_jntnum == 0) & (model.body_mocapid < 0)):
         found[body] = found[model.body_parentid[body]]
@@ -76,12 +75,14 @@ class Geometry:
         address: Of a `DIRECTORY`, for as long as this object lives.
     """
 
-    def __init__(self, model: mujoco.MjModel, pairs: list[Pair]) -> None:
-        self.model, self.per_thread = model, threading.local()
+    def __init__(
+        self, model: mujoco.MjModel, pairs: list[Pair], sizes: np.ndarray | None = None
+    ) -> None:
+        """The `sizes` [ngeom, 3] of the geoms are the model's by default."""
         ends = np.array([(pair.geom1, pair.geom2) for pair in pairs], int).reshape(-1, 2)
         used, bodies = np.unique(ends), carriers(model)[model.geom_bodyid]
         self.frames: list[int] = np.union1d([0], bodies[used]).tolist()
-        geoms = _shapes(model)
+        geoms = _shapes(model, model.geom_size if sizes is None else sizes)
         geoms["frame"] = np.searchsorted(self.frames, bodies)
         meshes = [g for g in used if model.geom_type[g] == _GEOM.mjGEOM_MESH]
         self._hulls = {
@@ -109,9 +110,9 @@ class Geometry:
         self.address: int = self._directory.ctypes.data
 
 
-def _shapes(model: mujoco.MjModel) -> np.ndarray:
-    """Primitives go by their sizes, since MuJoCo's own bounds are stale after an edit of those."""
-    geoms, size = np.zeros(model.ngeom, GEOM), model.geom_size
+def _shapes(model: mujoco.MjModel, size: np.ndarray) -> np.ndarray:
+    """Return the table of geoms. Bounds follow the sizes, since an edit leaves MuJoCo's stale."""
+    geoms = np.zeros(model.ngeom, GEOM)
     geoms["type"], geoms["size"] = model.geom_type, size
     geoms["centre"], geoms["halves"] = model.geom_aabb[:, :3], model.geom_aabb[:, 3:]
     geoms["straight"] = geoms["halves"]
@@ -135,7 +136,7 @@ def _shapes(model: mujoco.MjModel) -> np.ndarray:
 
 
 def _poses(model: mujoco.MjModel, bodies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each geom's position and rotation in the frame of a body that it is fixed to."""
+    """Return each geom's position and rotation in the frame of a body that it is fixed to."""
     mujoco.mj_kinematics(model, data := mujoco.MjData(model))
     back = data.xmat[bodies].reshape(-1, 3, 3).transpose(0, 2, 1)
     pos = back @ (data.geom_xpos - data.xpos[bodies])[..., None]
@@ -145,7 +146,7 @@ def _poses(model: mujoco.MjModel, bodies: np.ndarray) -> tuple[np.ndarray, np.nd
 def _clusters(
     geoms: np.ndarray, pos: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The clusters and then a spare row, and each geom's cluster or -1."""
+    """Return the clusters followed by a spare row, and each geom's cluster or -1."""
     signs = np.array(list(itertools.product((-1, 1), repeat=3)))
     local = geoms["centre"][:, None] + signs * geoms["halves"][:, None]
     corners = pos[:, None] + local @ geoms["mat"].transpose(0, 2, 1).astype(float)
@@ -180,7 +181,7 @@ def _split(group: np.ndarray, boxes: np.ndarray) -> list[np.ndarray]:
 def _cluster_pairs(
     clusters: np.ndarray, ends: np.ndarray, pairs: list[Pair]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the clusters [pairs, 2] of the pairs' geoms."""
+    """Return the pairs of clusters and their members. `ends` holds the clusters of each pair."""
     radii, grouped = clusters["radius"].tolist(), defaultdict(list)
     for number, (a, b) in enumerate(ends.tolist()):
         if a >= 0:

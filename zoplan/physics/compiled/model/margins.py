@@ -4,6 +4,7 @@ A body that is placed exactly on its support touches it or not as float64 happen
 rounds otherwise, so MuJoCo is asked, and the first step's margins move a hair to follow it.
 """
 
+import copy
 import threading
 
 import mujoco
@@ -22,14 +23,21 @@ class Margins:
     """Tables of `MARGIN`, with a row for each pair."""
 
     def __init__(self, model: mujoco.MjModel, pairs: list[Pair]) -> None:
-        self._model, self._local = model, threading.local()
+        self._model = model
+        self._local = threading.local()
         self._qvel = state_slices(model)["qvel"]
         self._numbers = {frozenset((p.geom1, p.geom2)): i for i, p in enumerate(pairs)}
         self.later = np.array([(p.margin + p.gap, p.margin) for p in pairs], MARGIN)
         self.address: int = self.later.ctypes.data
 
+    def with_model(self, model: mujoco.MjModel) -> "Margins":
+        """Return the same tables for a model that differs only in its parameters."""
+        result = copy.copy(self)
+        result._model = model
+        return result
+
     def first(self, state: np.ndarray, path: np.ndarray | None = None) -> np.ndarray:
-        """For the step from a flat state. Only one in which something is at rest can be a tie."""
+        """Return the table for the step from a flat state. A tie needs something to be at rest."""
         if not self._numbers or 0.0 not in state[self._qvel].tolist():
             return self.later
         model, table = self._model, self.later.copy()

@@ -13,7 +13,7 @@ from zoplan.physics.compiled.model.reach import Reach
 _DISABLE = mujoco.mjtDisableBit
 _GEOM = mujoco.mjtGeom
 _NO_CONTACTS = _DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT
-_MIN_FRICTION = 1e-5
+MIN_FRICTION = 1e-5
 SWITCHED_OFF = -1e6  # the margin of an explicit pair that should never touch
 
 
@@ -33,18 +33,21 @@ class Pair:
 
 
 def is_terrain(geom_type: Any) -> Any:
-    """Whether it is a plane or a height field. It takes arrays too."""
+    """Return whether it is a plane or a height field. It takes arrays too."""
     return geom_type <= _GEOM.mjGEOM_HFIELD.value
 
 
 def has_closed_form(first_type: int, second_type: int) -> bool:
-    """Whether it is a plane, sphere or capsule with a primitive, the lower type first."""
+    """Return whether the pair is a plane, sphere or capsule with a primitive, lower type first."""
     is_simple = first_type <= _GEOM.mjGEOM_CAPSULE.value and first_type != _GEOM.mjGEOM_HFIELD.value
     return is_simple and second_type <= _GEOM.mjGEOM_BOX.value
 
 
-def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
-    """The explicit pairs, and every other pair that passes MuJoCo's filters."""
+def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
+    """Return the explicit pairs, and every other pair that passes MuJoCo's filters.
+
+    Pairs that can never reach each other are left out. With `any_size`, a primitive reaches all.
+    """
     if model.opt.disableflags & _NO_CONTACTS:
         return []
     pairs = [_explicit_pair(model, i) for i in range(model.npair)]
@@ -52,7 +55,7 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
     ordered = ((a, b) if types[a] <= types[b] else (b, a) for a, b in filtered_geoms(model))
     pairs += _mixed_pairs(model, [geoms for geoms in ordered if geoms not in listed])
     moves = (model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0).tolist()
-    reach = Reach(model)
+    reach = Reach(model, any_size)
 
     def can_touch(pair: Pair) -> bool:
         a, b = pair.geom1, pair.geom2
@@ -65,15 +68,8 @@ def candidate_pairs(model: mujoco.MjModel) -> list[Pair]:
     return list(filter(can_touch, pairs))
 
 
-def frictions(model: mujoco.MjModel, pairs: list[Pair]) -> np.ndarray:
-    """Of pairs that were found in a model which differs from this one in its values, [pairs, 5]."""
-    mixed = iter(_mixed_pairs(model, [(p.geom1, p.geom2) for p in pairs if p.listed < 0]))
-    found = (next(mixed) if p.listed < 0 else _explicit_pair(model, p.listed) for p in pairs)
-    return np.array([pair.friction for pair in found]).reshape(-1, 5)
-
-
 def pair_count(model: mujoco.MjModel, most_geoms: int) -> int:
-    """The pairs that pass MuJoCo's filters, counted quickly, and for only so many first geoms."""
+    """Count the pairs that pass MuJoCo's filters, for the first `most_geoms` colliding geoms."""
     if model.opt.disableflags & _NO_CONTACTS:
         return 0
     found = itertools.islice(_partners(model), most_geoms)
@@ -81,12 +77,12 @@ def pair_count(model: mujoco.MjModel, most_geoms: int) -> int:
 
 
 def filtered_geoms(model: mujoco.MjModel) -> list[tuple[int, int]]:
-    """The pairs of geoms whose bodies and contact bits let them collide."""
+    """Return the pairs of geoms whose bodies and contact bits let them collide."""
     return [(a, b) for a, others in _partners(model) for b in others.tolist()]
 
 
 def _partners(model: mujoco.MjModel) -> Iterator[tuple[int, np.ndarray]]:
-    """Each geom, and the later ones that it may collide with."""
+    """Yield each geom, and the later ones that it may collide with."""
     body = model.geom_bodyid
     weld = model.body_weldid[body]
     parent = model.body_weldid[model.body_parentid[weld]]
@@ -115,7 +111,7 @@ def _explicit_pair(model: mujoco.MjModel, i: int) -> Pair:
     return Pair(
         *_by_type(model, int(model.pair_geom1[i]), int(model.pair_geom2[i])),
         int(model.pair_dim[i]),
-        _floats(np.maximum(model.pair_friction[i], _MIN_FRICTION)),
+        _floats(np.maximum(model.pair_friction[i], MIN_FRICTION)),
         float(model.pair_margin[i]),
         float(model.pair_gap[i]),
         _floats(model.pair_solref[i]),
@@ -125,7 +121,7 @@ def _explicit_pair(model: mujoco.MjModel, i: int) -> Pair:
 
 
 def _mixed_pairs(model: mujoco.MjModel, geoms: list[tuple[int, int]]) -> list[Pair]:
-    """Thousands of pairs have only a few kinds of surface between them."""
+    """Mix each two kinds of surface once, since thousands of pairs have only a few of them."""
     names = ("priority", "condim", "friction", "margin", "gap", "solref", "solimp")
     traits = np.column_stack([getattr(model, f"geom_{name}") for name in names])
     surfaces, known, pairs = [row.tobytes() for row in traits], {}, []
@@ -149,7 +145,7 @@ def _mixed_pair(model: mujoco.MjModel, a: int, b: int) -> Pair:
         a,
         b,
         int(model.geom_condim[deciding].max()),
-        _floats(np.maximum(friction[[0, 0, 1, 2, 2]], _MIN_FRICTION)),
+        _floats(np.maximum(friction[[0, 0, 1, 2, 2]], MIN_FRICTION)),
         float(model.geom_margin[a] + model.geom_margin[b]),
         float(model.geom_gap[a] + model.geom_gap[b]),
         _floats(solrefs.mean(axis=0) if (solrefs[:, 0] > 0).all() else solrefs.min(axis=0)),

@@ -5,6 +5,8 @@ import math
 import mujoco
 import numpy as np
 
+from zoplan.physics.model.parameters import is_primitive
+
 _TURNING = (mujoco.mjtJoint.mjJNT_HINGE.value, mujoco.mjtJoint.mjJNT_BALL.value)
 # A body, a point in its frame, and the radius about that point within which a geom stays.
 _Ball = tuple[int, np.ndarray, float]
@@ -13,11 +15,15 @@ _Ball = tuple[int, np.ndarray, float]
 class Reach:
     """Keeps what it has worked out for each geom, since every geom is in many pairs."""
 
-    def __init__(self, model: mujoco.MjModel) -> None:
-        self._model, self._known = model, dict[int, list[_Ball]]()
+    def __init__(self, model: mujoco.MjModel, any_size: bool = False) -> None:
+        """With `any_size`, primitives count as endless, since their sizes are not known yet."""
+        self._model = model
+        self._known: dict[int, list[_Ball]] = {}
+        is_endless = (model.geom_rbound == 0) | (is_primitive(model.geom_type) & any_size)
+        self._radii = np.where(is_endless, math.inf, model.geom_rbound).tolist()
 
     def stay_apart(self, first: int, second: int, margin: float) -> bool:
-        """Whether two geoms do so in every pose. Limits are soft, so they do not count."""
+        """Return whether two geoms stay apart in every pose. Limits are soft, and do not count."""
         ours, theirs = iter(self._balls(first)), iter(self._balls(second))
         a, b = next(ours), next(theirs)
         while a[0] != b[0] and math.isfinite(a[2] + b[2]):
@@ -25,10 +31,10 @@ class Reach:
         return math.isfinite(a[2] + b[2]) and math.dist(a[1], b[1]) > a[2] + b[2] + margin
 
     def _balls(self, geom: int) -> list[_Ball]:
-        """As seen from the geom's body, and from each one above it."""
+        """Return a ball that holds the geom, in the frame of its body and of each one above."""
         if geom not in self._known:
-            model, radius = self._model, float(self._model.geom_rbound[geom]) or math.inf
-            balls = [(int(model.geom_bodyid[geom]), model.geom_pos[geom], radius)]
+            model = self._model
+            balls = [(int(model.geom_bodyid[geom]), model.geom_pos[geom], self._radii[geom])]
             while balls[-1][0] and math.isfinite(balls[-1][2]):
                 balls.append(_seen_from_parent(model, balls[-1]))
             self._known[geom] = balls

@@ -3,21 +3,18 @@
 import mujoco
 import numpy as np
 
-from zoplan.physics.model.randomization import Variants
-
 _JOINT = mujoco.mjtJoint
 _ROUNDING = 1e-9
+_HARMLESS = 1e-5  # a share of a mass that makes no difference in float32
 
 
-def stale_inertia(model: mujoco.MjModel, variants: Variants | None) -> np.ndarray:
-    """What `mj_step` has on its mass matrix's diagonal beyond the bodies and armature, [nv].
+def stale_inertia(model: mujoco.MjModel) -> np.ndarray:
+    """Return what the diagonal of `mj_step`'s mass matrix has beyond bodies and armature, [nv].
 
     It takes the inertia of a simple body, such as a loose box, from `dof_M0`, and only its weight
-    from `body_mass`. Draws of the masses bring `dof_M0` up to date.
+    from `body_mass`.
     """
     excess = np.zeros(model.nv)
-    if variants is not None and (variants.masses != 1).any():
-        return excess
     for dof in np.flatnonzero(model.dof_simplenum):
         joint, body = model.dof_jntid[dof], model.dof_bodyid[dof]
         mass, moments = model.body_mass[body], model.body_inertia[body]
@@ -31,9 +28,15 @@ def stale_inertia(model: mujoco.MjModel, variants: Variants | None) -> np.ndarra
     return np.where(np.abs(excess) > _ROUNDING * model.dof_M0, excess, 0.0)
 
 
-def has_stale_masses(model: mujoco.MjModel) -> bool:
-    """Whether the edit can be told from the model."""
-    totals = model.body_mass.copy()
+def stale_subtrees(model: mujoco.MjModel) -> np.ndarray:
+    """Return a mask of the bodies whose `body_subtreemass` is not the sum of the masses below."""
+    totals = model.body_mass.tolist()
+    parents = model.body_parentid.tolist()
     for body in range(model.nbody - 1, 0, -1):
-        totals[model.body_parentid[body]] += totals[body]
-    return bool(stale_inertia(model, None).any()) or not np.allclose(totals, model.body_subtreemass)
+        totals[parents[body]] += totals[body]
+    return np.abs(totals - model.body_subtreemass) > _HARMLESS * model.body_subtreemass
+
+
+def has_stale_masses(model: mujoco.MjModel) -> bool:
+    """Return whether the model shows that a mass was edited without `mj_setConst`."""
+    return bool(stale_inertia(model).any() or stale_subtrees(model).any())

@@ -117,8 +117,8 @@ def actuation(
             drive = (next_activations(m, act, act_dot) if m.actuator_actearly[i] else act)[at]
         is_affine = m.actuator_gaintype[i] == mujoco.mjtGain.mjGAIN_AFFINE
         has_bias = m.actuator_biastype[i] == mujoco.mjtBias.mjBIAS_AFFINE
-        gains = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine] * m.gain_factor[i])
-        factors = gains * drive + sp.vector(m.actuator_biasprm[i, :3] * has_bias * m.gain_factor[i])
+        gains = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine])
+        factors = gains * drive + sp.vector(m.actuator_biasprm[i, :3] * has_bias)
         force = factors @ sp.vector([1.0, length.value, length.jacobian @ qvel])
         damping = -factors[2]
         if m.actuator_forcelimited[i]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.symbols import Value, is_zero
+from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 Row = tuple[np.ndarray, Value]
@@ -155,19 +155,14 @@ def solve(kin: Kinematics, inertia: Inertia, forces: np.ndarray) -> np.ndarray:
 
 def _eliminate(form: np.ndarray, column: np.ndarray, inverse: Value) -> np.ndarray:
     """Take the pivot's column out of the symmetric form, and return its multipliers."""
-    multipliers, used = column * inverse, used_dofs(column)
+    multipliers, used = column * inverse, sp.nonzero(column)
     for position, i in enumerate(used):
         for j in used[: position + 1]:
             form[i, j] = form[j, i] = form[i, j] - multipliers[i] * column[j]
     return multipliers
 
 
-def used_dofs(row: np.ndarray) -> list[int]:
-    """The entries of a Jacobian [nv] that can be other than zero."""
-    return [dof for dof, entry in enumerate(row) if not is_zero(entry)]
-
-
 def _top(kin: Kinematics, row: np.ndarray) -> int:
     """The last degree of freedom that is at or above all of the row's, or -1."""
-    chains = [set(kin.m.chain(dof)) for dof in used_dofs(row)] or [set()]
+    chains = [set(kin.m.chain(dof)) for dof in sp.nonzero(row)] or [set()]
     return max(set.intersection(*chains), default=-1)

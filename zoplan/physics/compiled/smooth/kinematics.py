@@ -150,6 +150,19 @@ def configuration(
     return Configuration(start, change, mocap_pos.reshape(-1, 3), mocap_quat.reshape(-1, 4))
 
 
+def position_difference(m: Description, q: Configuration, reference: np.ndarray) -> np.ndarray:
+    """Return the way [nv] from the qpos `reference` to `q`, as `mj_differentiatePos` gives it."""
+    difference = []
+    for joint, start in enumerate(m.jnt_qposadr):
+        quat = quaternion_address(m, joint)
+        scalars = range(start, start + 1 if quat is None else quat)
+        difference += [q.relative(at, reference[at]) for at in scalars]
+        if quat is not None:
+            undo = sp.quat_inverse(reference[quat : quat + 4])
+            difference += list(sp.rotation_vector(sp.quat_product(undo, q.change[quat : quat + 4])))
+    return sp.vector(difference)
+
+
 def kinematics(m: Description, q: Configuration) -> Kinematics:
     """Forward kinematics."""
     return _kinematics_of(m, q, range(1, m.nbody))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.codegen.symbols import Value, is_symbol
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.articulated import Inertia
 from zoplan.physics.compiled.smooth.kinematics import JOINT, Kinematics
@@ -25,24 +25,31 @@ def _bodies(m: Description, kin: Kinematics) -> list[_Body]:
     inertias = []
     for body, dof in enumerate(m.body_dof):
         if dof >= 0:
-            frame, moments = kin.frame("inertial", body), m.body_inertia[body]
-            # Taking out the middle moment leaves one axis of a capsule, and none of a sphere.
-            middle = float(np.median(moments))
-            excess = sp.snap(moments - middle, middle or 1.0)
-            own = sp.quat_to_matrix(m.body_iquat[body])
-            local = sp.snap((own * excess) @ own.T, middle or 1.0)
-            factor = m.mass_factor[body]
-            if np.count_nonzero(excess) == 1:
-                tensor = (frame.mat * (excess * factor)) @ frame.mat.T
-            else:
-                tensor = kin.bodies[body].mat @ (local * factor) @ kin.bodies[body].mat.T
-            tensor = sp.symmetric(tensor + middle * factor * np.eye(3))
-            inertias.append(_Body(dof, m.mass(body), frame.arm, tensor))
+            frame = kin.frame("inertial", body)
+            tensor = _tensor(m, kin, body, frame.mat)
+            inertias.append(_Body(dof, sp.scalar(m.body_mass[body]), frame.arm, tensor))
     return inertias
 
 
+def _tensor(m: Description, kin: Kinematics, body: int, axes: np.ndarray) -> np.ndarray:
+    """Return a body's inertia about its centre in world axes, given its principal `axes`."""
+    if any(map(is_symbol, [*m.body_inertia[body], *m.body_iquat[body]])):
+        return sp.symmetric((axes * sp.vector(m.body_inertia[body])) @ axes.T)
+    moments = m.body_inertia[body].astype(float)
+    # Taking out the middle moment leaves one axis of a capsule, and none of a sphere.
+    middle = float(np.median(moments))
+    excess = sp.snap(moments - middle, middle or 1.0)
+    if np.count_nonzero(excess) == 1:
+        tensor = (axes * excess) @ axes.T
+    else:
+        own = sp.quat_to_matrix(m.body_iquat[body])
+        local = sp.snap((own * excess) @ own.T, middle or 1.0)
+        tensor = kin.bodies[body].mat @ local @ kin.bodies[body].mat.T
+    return sp.symmetric(tensor + middle * np.eye(3))
+
+
 def mass_matrix(m: Description, kin: Kinematics) -> Inertia:
-    """The joint-space inertia."""
+    """Return the joint-space inertia."""
     spatial_inertias = [sp.zeros(6, 6)] * m.nv
     for body in _bodies(m, kin):
         moment = sp.skew(body.mass * body.centre)
@@ -53,7 +60,7 @@ def mass_matrix(m: Description, kin: Kinematics) -> Inertia:
 
 
 def velocity_product(m: Description, kin: Kinematics, qvel: np.ndarray) -> list[np.ndarray]:
-    """The spatial acceleration below each degree of freedom at zero qacc; entry -1 is zero."""
+    """Return the spatial acceleration below each degree of freedom at zero qacc. The last is 0."""
     velocities = kin.motions(qvel)
     accelerations = [sp.zeros(6)] * (m.nv + 1)
     for dof, parent in enumerate(m.dof_parentid):
@@ -68,12 +75,12 @@ def velocity_product(m: Description, kin: Kinematics, qvel: np.ndarray) -> list[
 
 
 def gravity(m: Description) -> np.ndarray:
-    """The acceleration of free fall."""
+    """Return the acceleration of free fall."""
     return sp.vector(m.gravity * m.enabled("GRAVITY"))
 
 
 def bias_force(m: Description, kin: Kinematics, qvel: np.ndarray) -> np.ndarray:
-    """The joint forces that would hold qacc at zero, by the Newton-Euler equations, [nv]."""
+    """Return the joint forces that would hold qacc at zero, by Newton and Euler's laws, [nv]."""
     velocities, accelerations = kin.motions(qvel), velocity_product(m, kin, qvel)
     wrenches = [sp.zeros(6)] * m.nv
     for body in _bodies(m, kin):

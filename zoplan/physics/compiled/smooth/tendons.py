@@ -109,7 +109,8 @@ def _straight(m: Description, q: Configuration, start: int, end: int) -> Length:
 
 def _wrapped(m: Description, q: Configuration, i: int) -> Length:
     """From the site before element `i` of the paths to the site after it."""
-    geom, radius = m.wrap_objid[i], float(m.wrap_radius[i])
+    geom = m.wrap_objid[i]
+    radius = sp.scalar(m.geom_size[geom, 0])
     start, end = (_sight(m, q, m.wrap_objid[at], "geom", geom) for at in (i - 1, i + 1))
     side, planar = sp.zeros(3), partial(wrapping.around, radius)
     if m.wrap_type[i] == _WRAP.mjWRAP_SPOOL:

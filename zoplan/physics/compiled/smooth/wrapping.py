@@ -56,7 +56,7 @@ def on_sphere(planar: PlanarPath, start: np.ndarray, end: np.ndarray, side: np.n
     return Path(flat.length, flat.leaving @ plane, flat.arriving @ plane)
 
 
-def around(radius: float, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
+def around(radius: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
     """Past the circle in the same way as the lines from `a` to `side` to `b`.
 
     A `side` of zero stands for the shorter way.
@@ -72,7 +72,7 @@ def around(radius: float, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Pat
     return choose(touches, Path(length, leaving, arriving), _straight(a, b))
 
 
-def through(radius: float, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
+def through(radius: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
     """Through the circle as through a ring, with a kink at its rim if the line would miss it."""
     kink = radius * _reflecting_normal(radius, a, b)
     first, second = _straight(a, kink), _straight(kink, b)
@@ -82,7 +82,7 @@ def through(radius: float, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Pa
     return choose(touches, kinked, _straight(a, b))
 
 
-def wound(radius: float, estimate: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
+def wound(radius: Value, estimate: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
     """From `a` on a spool to `b`, by the angle between them that is nearest to `estimate`."""
     angle = _angle(_cross(a, b), a @ b)
     angle = angle + math.tau * nearest_integer((estimate - angle) / math.tau)
@@ -108,16 +108,16 @@ def _cross(a: np.ndarray, b: np.ndarray) -> Value:
     return a[0] * b[1] - a[1] * b[0]
 
 
-def _is_outside(radius: float, point: np.ndarray) -> Value:
+def _is_outside(radius: Value, point: np.ndarray) -> Value:
     return point @ point >= radius * radius
 
 
-def _reach(radius: float, point: np.ndarray) -> Value:
+def _reach(radius: Value, point: np.ndarray) -> Value:
     """The length of a tangent from the point to the circle."""
     return sqrt(maximum(0.0, point @ point - radius * radius))
 
 
-def _tangent(radius: float, point: np.ndarray, way: Value, outwards: float) -> np.ndarray:
+def _tangent(radius: Value, point: np.ndarray, way: Value, outwards: float) -> np.ndarray:
     """The direction at `point` of a tangent that passes anticlockwise if `way` is 1."""
     sideways = sp.vector([-point[1], point[0]]) * (way * radius)
     along = point * (outwards * _reach(radius, point))
@@ -130,7 +130,7 @@ def _angle(opposite: Value, adjacent: Value) -> Value:
     return sign(opposite) * select(adjacent < 0.0, math.pi - acute, acute)
 
 
-def _reflecting_normal(radius: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _reflecting_normal(radius: Value, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Where a ray from `a` to `b` reflects off the circle, which is Alhazen's problem.
 
     With the ends at the angles -h and h, and A = radius / |a| and B likewise, the normal is at the

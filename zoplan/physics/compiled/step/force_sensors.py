@@ -42,11 +42,11 @@ def _proper_acceleration(seen: Observation, kind: str, index: int) -> np.ndarray
 def _needed(seen: Observation, body: int, about: Frame) -> np.ndarray:
     """By the Newton-Euler equations, less `xfrc_applied`."""
     m, frame = seen.m, seen.kin.frame("inertial", body)
-    moments = sp.vector(m.body_inertia[body]) * m.mass_factor[body]
+    moments = sp.vector(m.body_inertia[body])
     spin = seen.angvel("body", body) @ frame.mat
     spin_rate = seen.accelerations[m.body_dof[body]][:3] @ frame.mat
     torque = frame.mat @ sp.cross(spin, moments * spin, moments * spin_rate)
-    push = _proper_acceleration(seen, "inertial", body) * m.mass(body)
+    push = _proper_acceleration(seen, "inertial", body) * sp.scalar(m.body_mass[body])
     applied = seen.scene.xfrc_applied[6 * body : 6 * body + 6]
     return sp.wrench(frame.pos_from(about) - about.offset, push - applied[:3], torque - applied[3:])
 

@@ -9,7 +9,7 @@ from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import next_activations
-from zoplan.physics.compiled.smooth.articulated import Inertia, solve, used_dofs
+from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.forces import fluid_dampers, joint_damping, tendon_tensions
 from zoplan.physics.compiled.smooth.kinematics import JOINT, quaternion_address
 from zoplan.physics.compiled.smooth.rigid_body import bias_force
@@ -46,7 +46,7 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
     damping = _implicit_damping(m, scene, motion, solved)
     # (M + hD)^-1 M qacc, rearranged to need no product with M.
     held_back = damping.times(solved.kin, acceleration)
-    if used_dofs(held_back):
+    if sp.nonzero(held_back):
         acceleration = acceleration - solve(solved.kin, solved.mass + damping, held_back)
     if m.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
         acceleration = _gyroscopic(m, solved, motion.qvel, damping, acceleration)
@@ -63,7 +63,7 @@ def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forw
     tensions = tendon_tensions(solved.kin, scene.configuration(motion), motion.qvel)
     tendons, rows = [(tension.jacobian, tension.damping) for tension in tensions], []
     for row, damping in (*tendons, *solved.actuation.dampers):
-        used = [] if is_zero(damping) else used_dofs(row)
+        used = [] if is_zero(damping) else sp.nonzero(row)
         if len(used) == 1:
             diagonal = diagonal + row * row * (damping * m.timestep)
         elif used and set(used) <= set(m.chain(used[-1])):  # one across branches stays explicit

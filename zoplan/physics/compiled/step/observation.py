@@ -100,7 +100,7 @@ class Observation:
                         rows = force(law, self.residual(constraint))
                         if number in self.solved.frictions:
                             rows[1:] = self.solved.frictions[number][position]
-                        pushes[: len(rows)] = rows * row_scales(group, contact)
+                        pushes[: len(rows)] = rows * row_scales(self.m, group, contact)
                     sign = pick(sides, contact.pair)
                     yield SeenContact(number, group, contact, lanes, sign, pushes)
 
@@ -133,11 +133,9 @@ class Observation:
         m, reference, total = self.m, self.kin.frame("inertial", root), sp.zeros(3)
         centre = self._subtree_centre(root)
         for body in self._mass_shares(root):
-            frame, moments = self.kin.frame("inertial", body), m.body_inertia[body]
-            spin = sp.vector(moments * m.mass_factor[body]) * (
-                self.angvel("body", body) @ frame.mat
-            )
-            momentum = self.linvel("inertial", body) * m.mass(body)
+            frame = self.kin.frame("inertial", body)
+            spin = sp.vector(m.body_inertia[body]) * (self.angvel("body", body) @ frame.mat)
+            momentum = self.linvel("inertial", body) * sp.scalar(m.body_mass[body])
             total += sp.cross(frame.pos_from(reference) - centre, momentum, frame.mat @ spin)
         return total
 
@@ -149,7 +147,10 @@ class Observation:
 
     def _mass_shares(self, root: int) -> dict[int, Value]:
         bodies = np.flatnonzero(subtree(self.m, root)).tolist()
-        if self.m.body_mass[bodies].sum() < sp.TINY:
+        masses = sp.vector(self.m.body_mass[bodies])
+        total = sum(masses)
+        has_mass = total >= sp.TINY
+        if has_mass is False:
             return {root: 1.0}
-        total = sum(map(self.m.mass, bodies))
-        return {body: self.m.mass(body) / total for body in bodies}
+        shares = sp.where(has_mass, masses / total, sp.vector(body == root for body in bodies))
+        return dict(zip(bodies, shares, strict=True))

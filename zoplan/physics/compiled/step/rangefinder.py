@@ -14,6 +14,7 @@ from zoplan.physics.compiled.collision.guard import CONTEXT, RAY
 from zoplan.physics.compiled.collision.points import FAR, Shape
 from zoplan.physics.compiled.step.observation import Observation
 from zoplan.physics.compiled.step.rays import NEVER, crossing
+from zoplan.physics.model.parameters import is_primitive
 
 _GEOM = mujoco.mjtGeom
 _SURFACES = (_GEOM.mjGEOM_HFIELD.value, _GEOM.mjGEOM_MESH.value)
@@ -54,8 +55,9 @@ def _cast(seen: Observation, site: int) -> _Hit:
     ):
         like = geoms[m.geom_type[geoms] == kind].tolist()
         frames = (kin.frame("geom", geom) for geom in like)
+        sizes = m.geom_size if is_primitive(kind) else m.geom_bounds
         shapes = [
-            Shape(frame.pos_from(reference), frame.mat, sp.vector(m.geom_visible_size[geom]))
+            Shape(frame.pos_from(reference), frame.mat, sp.vector(sizes[geom]))
             for geom, frame in zip(like, frames, strict=True)
         ]
         with loop(len(like)) as i:

@@ -1,0 +1,131 @@
+"""All that a kernel is told about its model at run time, including each lane's own values."""
+
+import copy
+import ctypes
+import threading
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.batch.request import Request
+from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
+from zoplan.physics.compiled.layout import Layout
+from zoplan.physics.compiled.model.description import GEOMETRY_FIELDS, Description
+from zoplan.physics.compiled.model.geometry import Geometry
+from zoplan.physics.compiled.spec import FORCES, MOTION, KernelSpec, LaneFields
+from zoplan.physics.compiled.support import check_parameters
+from zoplan.physics.model.parameters import DERIVED, Parameters
+from zoplan.physics.model.state import quaternion_addresses, unit_quaternions
+
+
+class ModelInputs:
+    """A model that never changes, with its description. One thread at a time may use it."""
+
+    def __init__(self, model: mujoco.MjModel, description: Description) -> None:
+        self.model = model
+        self.description = description
+        self._quaternions = 1 + quaternion_addresses(model)  # in the flat state
+        self._per_thread = threading.local()
+        self._calls_mujoco = bool(description.geometry or description.sight.has_surfaces)
+        # A planner asks with the same parameters at every tick, so what follows from them is kept.
+        self._parameters: Parameters | None = None
+        self._own_fields: LaneFields = ()
+        self._field_rows = np.empty((0, 1))
+        self._geometry: Geometry | None = None
+
+    def with_parameters_of(self, model: mujoco.MjModel, edited: set[str]) -> "ModelInputs | None":
+        """Return the inputs after an edit of parameters, if the same kernels still serve."""
+        description = self.description.with_parameters_of(model, edited)
+        if description is None:
+            return None
+        result = copy.copy(self)
+        result.model = model
+        result.description = description
+        result._parameters = None
+        if edited & GEOMETRY_FIELDS:
+            result._per_thread = threading.local()
+        return result
+
+    def spec(self, request: Request) -> KernelSpec:
+        """Return the spec of the kernel that a request needs."""
+        own_state: tuple[str, ...] = ()
+        if request.starts is not None:
+            slices = self.description.state_slices
+            differs = (request.starts != request.state).any(axis=0)
+            has_forces = any(differs[slices[name]].any() for name in FORCES if name in slices)
+            own_state = (*MOTION, *FORCES) if has_forces else MOTION
+        own_fields: LaneFields = ()
+        if request.parameters is not None:
+            self._load(request.parameters)
+            own_fields = self._own_fields
+        controls = request.controls
+        return KernelSpec(
+            request.channels,
+            own_state,
+            own_fields,
+            has_feedback=controls.feedback is not None,
+            network=controls.network,
+            has_mocap_path=request.mocap is not None,
+        )
+
+    def fill_lane_table(
+        self, table: np.ndarray, request: Request, spec: KernelSpec, layout: Layout
+    ) -> None:
+        """Write the table of the lanes. Column n is for sample n."""
+        columns = np.arange(table.shape[1])
+        if request.parameters is not None:
+            self._load(request.parameters)
+            rows = table[: layout.field_rows]
+            np.take(self._field_rows, columns, axis=1, out=rows, mode="wrap")
+        if spec.own_state:
+            states = np.vstack([request.state, request.each_start()])
+            if self._quaternions.size:
+                states = unit_quaternions(states, self._quaternions)
+            changes = (states[1:] - states[0]).T[layout.own_state]
+            np.take(changes, columns, axis=1, out=table[layout.field_rows :], mode="wrap")
+
+    def geometry(self, parameters: Parameters | None) -> Geometry | None:
+        """Return tables whose bounds hold every geom at the largest size that a sample gives it."""
+        if self.description.geometry is None or parameters is None:
+            return self.description.geometry
+        self._load(parameters)
+        if self._geometry is None:
+            largest = parameters.values["geom_size"].max(axis=0)
+            self._geometry = Geometry(self.model, self.description.pairs, largest)
+        return self._geometry
+
+    def lend_contexts(self, scratches: list[int], resized: Parameters | None) -> None:
+        """Give each worker of this calling thread what it needs to call MuJoCo's colliders.
+
+        Where the samples are `resized`, a worker writes their sizes into a model of its own.
+        """
+        if not self._calls_mujoco or not can_call_colliders():
+            return
+        name = "contexts" if resized is None else "resized_contexts"
+        contexts = vars(self._per_thread).setdefault(name, [])
+        while len(contexts) < len(scratches):
+            contexts.append(Context(self.model if resized is None else copy.copy(self.model)))
+        for scratch, context in zip(scratches, contexts, strict=False):
+            ctypes.c_int64.from_address(scratch).value = context.address
+            if resized is not None:
+                context.model.geom_rbound = resized.values["geom_rbound"].max(axis=0)
+
+    def _load(self, parameters: Parameters) -> None:
+        """Choose the entries that the kernel reads for each lane, and gather their values."""
+        if parameters is self._parameters:
+            return
+        check_parameters(self.model, parameters.values)
+        m, values = self.description, dict(parameters.values)
+        masks = {name: mask for name, mask in parameters.declared.items() if m.reads(name)}
+        if any("dof_M0" in DERIVED.get(name, ()) for name in values):
+            # These samples have fresh constants, so they must not get the model's stale inertia.
+            stale = (m.dof_armature != self.model.dof_armature) | ("armature" in m.edited_kinds)
+            masks["dof_armature"] = masks.get("dof_armature", False) | stale
+            shape = (len(parameters), m.nv)
+            values.setdefault("dof_armature", np.broadcast_to(self.model.dof_armature, shape))
+        entries = {name: np.flatnonzero(masks[name]) for name in sorted(masks) if masks[name].any()}
+        rows = [values[name].reshape(len(parameters), -1).T[at] for name, at in entries.items()]
+        self._own_fields = tuple((name, tuple(at.tolist())) for name, at in entries.items())
+        self._field_rows = np.vstack([np.empty((0, len(parameters))), *rows])
+        self._geometry = None
+        self._parameters = parameters
