@@ -1,7 +1,5 @@
 """Trading exact contacts for speed: fitted capsules, or nothing, in place of the costly pairs."""
 
-import copy
-
 import mujoco
 import numpy as np
 
@@ -14,6 +12,7 @@ from zoplan.physics.compiled.model.pairs import (
 from zoplan.physics.compiled.model.reach import Reach
 from zoplan.physics.compiled.support import check_size
 from zoplan.physics.contact_changes import Geoms, describe_capsules, describe_dropped
+from zoplan.physics.model.copies import copy_model
 from zoplan.physics.notices import said_so_far, warn_once
 
 CONTACTS = ("exact", "capsules", "drop")
@@ -41,7 +40,7 @@ def replace_contacts(model: mujoco.MjModel, way: str, said: set[str] | None = No
     if not costly:
         return
     if way == "capsules":
-        original = copy.copy(model)
+        original = copy_model(model)
         _fit_capsules(model, costly)
         message = describe_capsules(original, model)
     else:

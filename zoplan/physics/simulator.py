@@ -20,8 +20,10 @@ from zoplan.physics.model.mjcf import as_model
 from zoplan.physics.model.mocap import mocap_path
 from zoplan.physics.model.randomization import Variation, spelled_amounts
 from zoplan.physics.model.state import FULL_STATE, State
-from zoplan.physics.model.watch import ModelWatch
+from zoplan.physics.model.watch import ModelMirror
 from zoplan.resources import check_memory
+
+_MODEL_COPIES = 4  # the old and the new version, and two earlier ones that an engine may keep
 
 
 class Simulator:
@@ -47,13 +49,13 @@ class Simulator:
         seed: int = 0,
     ) -> None:
         variation = Variation({} if vary is None else spelled_amounts(vary), draws, seed)
-        self._watch = ModelWatch(as_model(model))
-        self._engine = Engine(copy.copy(self.model), backend, threads, variation)
+        self._mirror = ModelMirror(as_model(model), copies=_MODEL_COPIES)
+        self._engine = Engine(self._mirror.current.model, backend, threads, variation)
 
     @property
     def model(self) -> mujoco.MjModel:
         """The model that was passed in."""
-        return self._watch.model
+        return self._mirror.watched
 
     @property
     def backend(self) -> str:
@@ -137,9 +139,9 @@ class Simulator:
         )
 
     def _current_engine(self) -> Engine:
-        if self._watch.changed():
-            self._engine = self._engine.with_model(copy.copy(self.model))
-            self._watch.accept()
+        self._mirror.follow()
+        if self._mirror.current.model is not self._engine.model:
+            self._engine = self._engine.with_model(self._mirror.current.model)
         return self._engine
 
 

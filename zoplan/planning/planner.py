@@ -19,15 +19,17 @@ from zoplan.planning.auto.defaults import with_defaults
 from zoplan.planning.auto.sample_count import calibrate
 from zoplan.planning.initial_guess import Prior, as_prior
 from zoplan.planning.plan import Plan, nominal_of
-from zoplan.planning.planning_model import check_same_structure, follow_edits, step_function
+from zoplan.planning.planning_model import (
+    MODEL_COPIES,
+    check_same_structure,
+    follow_edits,
+    step_function,
+)
 from zoplan.planning.settings import Settings, resolve
 from zoplan.planning.tick import Tick, TickInput, TickSetup
 from zoplan.recording.recorder import Recorder
 from zoplan.samplers.base import Sampler
 from zoplan.tasks.task import Task, check_task, for_planning
-
-# The old and the new version each have a source and a planning model. One more is to spare.
-_MODEL_COPIES = 5
 
 
 class Planner:
@@ -116,7 +118,7 @@ class Planner:
                     step_function(task, chosen.get("device", "cpu")),
                 )
         self._settings = Settings(**chosen)
-        self._mirror = ModelMirror(task.model, copies=_MODEL_COPIES)
+        self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
         self._tick = Tick(TickSetup(task, self._settings, self._mirror, None, self._warned))
         model = self._tick.model
         self._history = CommandHistory()
@@ -165,7 +167,7 @@ class Planner:
         if model is not None:
             model = as_model(model)
             check_same_structure(model, self._mirror.current.model)
-            self._plan_on(ModelMirror(self._mirror.watched, model, _MODEL_COPIES))
+            self._plan_on(ModelMirror(self._mirror.watched, model, MODEL_COPIES))
         self._tick.reset(prior)
         self._history.clear()
         self._completer.reset()

@@ -26,6 +26,9 @@ from zoplan.planning.settings import Settings
 from zoplan.resources import check_memory
 from zoplan.tasks.task import Task
 
+# The old and the new version each have a source and a planning model. An engine also keeps up to
+# two earlier models, from which it worked out what later edits have left valid.
+MODEL_COPIES = 6
 _STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
 # A field whose name holds one of these has no bearing on which geoms can touch.
 _NOT_GEOMETRY = (

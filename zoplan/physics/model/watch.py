@@ -246,13 +246,18 @@ class ModelMirror:
             for model in self._pool.models():
                 edit.write_to(model)
             return
-        while len(self._pool) < self._copies:
-            self._pool.add_copy(old.model)
+        self.reserve(self._copies)
         model = self._pool.copy(old.model)
         edit.write_to(model)
         number = next(_VERSIONS)
         last_edits = old.last_edits | dict.fromkeys(edit.fields, number)
         self.current = ModelVersion(model, number, old.origin, last_edits)
+
+    def reserve(self, copies: int) -> None:
+        """Have that many copies ready from now on, so that an edit need not stop to make one."""
+        self._copies = copies
+        while len(self._pool) < copies:
+            self._pool.add_copy(self.current.model)
 
     def _start_from(self, values: mujoco.MjModel) -> None:
         self._pool = ModelPool()

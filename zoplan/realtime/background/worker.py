@@ -8,6 +8,7 @@ import mujoco
 from zoplan.actuation.command_limits import Limits
 from zoplan.physics.model.watch import Edit
 from zoplan.planning.plan import nominal_of
+from zoplan.planning.planning_model import MODEL_COPIES
 from zoplan.planning.tick import Tick, TickSetup
 from zoplan.realtime.job import Job, Outcome
 
@@ -34,6 +35,8 @@ class LocalWorker:
     def __init__(self, setup: TickSetup, limits: Limits) -> None:
         self.tick = Tick(setup, limits)
         self._mirror = setup.mirror
+        # A full copy holds the GIL, so none may be left for an edit. The laws keep one model too.
+        self._mirror.reserve(MODEL_COPIES + 1)
 
     def prepare(self) -> None:
         """Compile what the first tick needs."""

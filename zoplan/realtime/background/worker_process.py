@@ -29,6 +29,8 @@ from zoplan.tasks.task import for_planning
 HUNG_SECONDS = 10.0
 _COMPILING_SECONDS = 100.0
 _BEAT_SECONDS = 0.25
+_EXIT_SECONDS = 0.25
+_MODEL_COPIES = 4  # in the user's process: the old and the new version, and the laws' of each
 _AT_WORK = "at work"
 
 
@@ -57,6 +59,7 @@ class RemoteWorker:
         self._task_changes = ChangeFinder()
         self._model_changes: list[Edit | mujoco.MjModel] = []
         self._patience = _COMPILING_SECONDS
+        setup.mirror.reserve(_MODEL_COPIES)
         try:
             pickled((for_planning(setup.task), setup.settings, setup.start))
         except (TypeError, pickle.PicklingError) as error:
@@ -97,7 +100,7 @@ class RemoteWorker:
         return self._ask((job, task_changes, model_changes), patience)
 
     def close(self) -> None:
-        """Kill the process."""
+        """End the process for good."""
         with self._lock:
             self._is_closed = True
             self._kill()
@@ -120,18 +123,25 @@ class RemoteWorker:
         return answer
 
     def _kill(self) -> None:
+        """End the process. It first gets a moment to end the helper that compiles for it."""
         if self._process is not None:
-            with self._process:
-                self._process.kill()
+            with self._process as process:
+                assert process.stdin is not None
+                process.stdin.close()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(_EXIT_SECONDS)
+                process.kill()
 
 
 def serve() -> None:
     """Answer jobs until the connection ends. This is the main function of the process."""
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    cleanup = contextlib.ExitStack()
+    threading.Thread(target=_end_with_parent, args=(cleanup,), daemon=True).start()
     with Connection(int(sys.argv[1])) as connection, contextlib.suppress(EOFError, OSError):
         setup, limits, task_changes = connection.recv()
         apply_changes(setup.task, task_changes)
         worker = LocalWorker(setup, limits)
+        cleanup.callback(worker.close)
         sending = threading.Lock()
 
         def send(message: object) -> None:
@@ -166,7 +176,10 @@ def _tell_of_compiling(tick: Tick, send: Callable[[object], None]) -> None:
                 send(_AT_WORK)
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(cleanup: contextlib.ExitStack) -> None:
     """Exit when the parent does, even if a cost hangs. The pipe closes however the parent ends."""
     os.read(sys.stdin.fileno(), 1)
-    os._exit(0)
+    try:
+        cleanup.close()
+    finally:
+        os._exit(0)
