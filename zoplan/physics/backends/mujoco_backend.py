@@ -21,6 +21,7 @@ from zoplan.physics.quiet import quiet_mujoco
 
 _STAGE = mujoco.mjtStage
 _DERIVED_AT_ONCE = 4096
+_FULL = [mujoco.mjtWarning.mjWARN_CONTACTFULL.value, mujoco.mjtWarning.mjWARN_CNSTRFULL.value]
 
 
 class MujocoBackend:
@@ -73,7 +74,8 @@ class MujocoBackend:
         # MuJoCo only notices a bad state when it starts the next step.
         failed |= ~(np.abs(np.hstack([batch.qpos, batch.qvel])) < mujoco.mjMAXVAL).all(axis=1)
         recorded = {c: torch.from_numpy(read_channel(model, fields, c)) for c in channels}
-        return Result(recorded, torch.from_numpy(failed))
+        out_of_room = batch.warning[:, _FULL, 1].any(axis=1)
+        return Result(recorded, torch.from_numpy(failed), torch.from_numpy(out_of_room))
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """Return a channel that the request left out, by doing the same rollouts again."""

@@ -78,10 +78,26 @@ class Request:
 
 @dataclass(frozen=True)
 class Result:
-    """The requested channels, each [N, T, ...], and a mask of the samples that `failed` [N]."""
+    """What a back end returns.
+
+    Attributes:
+        recorded: The requested channels, each [N, T, ...].
+        failed: A mask of the samples whose values mean nothing, [N].
+        out_of_room: A mask of the failed samples that had more contacts or constraints than there
+            is room for, [N]. It is None if the back end does not tell the causes apart.
+    """
 
     recorded: dict[Channel, torch.Tensor]
     failed: torch.Tensor
+    out_of_room: torch.Tensor | None = None
+
+
+def combined_masks(
+    masks: list[torch.Tensor | None], combine: Callable[[list[torch.Tensor]], torch.Tensor]
+) -> torch.Tensor | None:
+    """Combine the `out_of_room` masks of a batch's parts. Return None if one of them is None."""
+    known = [mask for mask in masks if mask is not None]
+    return combine(known) if len(known) == len(masks) else None
 
 
 class Backend(Protocol):

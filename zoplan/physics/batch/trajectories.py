@@ -14,7 +14,7 @@ from zoplan.errors import unknown
 from zoplan.physics.batch.channels import ATTRIBUTES, CONTROLS, Channel, state_channel, state_part
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.initial import StateReader
-from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.batch.request import Request, Result, combined_masks
 from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.state import state_slices
 from zoplan.physics.model.torch_dynamics import is_carrier
@@ -55,6 +55,7 @@ class Trajectories:
         self._read: dict[Channel, torch.Tensor] = {}
         self.shape = (request.controls.samples, request.controls.steps)
         self.failed = result.failed.to(self._device)
+        self._out_of_room = result.out_of_room
 
     @functools.cached_property
     def ctrl(self) -> torch.Tensor:
@@ -259,7 +260,11 @@ def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
         # The samples stay innermost in memory, as the kernel writes them.
         return torch.cat([part._get(channel).movedim(0, -1) for part in parts]).movedim(-1, 0)
 
-    result = Result({}, torch.stack([part.failed for part in parts]).any(dim=0))
+    def in_any(masks: list[torch.Tensor]) -> torch.Tensor:
+        return torch.stack(masks).any(dim=0)
+
+    out_of_room = combined_masks([part._out_of_room for part in parts], in_any)
+    result = Result({}, in_any([part.failed for part in parts]), out_of_room)
     return Trajectories(first.model, whole, result, first._dtype, compute, first._reader)
 
 
@@ -276,5 +281,5 @@ def every_nth(fine: Trajectories, count: int) -> Trajectories:
     def compute(channel: Channel) -> torch.Tensor:
         return fine._get(channel)[:, count - 1 :: count]
 
-    result = Result({}, fine.failed)
+    result = Result({}, fine.failed, fine._out_of_room)
     return Trajectories(fine.model, request, result, fine._dtype, compute, fine._reader)

@@ -15,6 +15,7 @@ from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.compiled.codegen.emit import ENTRY_POINT, emit
 from zoplan.physics.compiled.codegen.machine import Module, Target, assemble
 from zoplan.physics.compiled.codegen.threads import run_together
+from zoplan.physics.compiled.collision.failures import OUT_OF_ROOM
 from zoplan.physics.compiled.dump import dump_kernel
 from zoplan.physics.compiled.layout import Layout, Slot
 from zoplan.physics.compiled.model.description import Description
@@ -81,7 +82,7 @@ class Kernel:
                 offset = rest.storage_offset() + table_size
                 origin = output.as_strided(rest.shape, rest.stride(), offset)
                 recorded[channel] = rest.double().add_(origin)
-        return Result(recorded, marks.bool()), qvel
+        return Result(recorded, marks.bool(), marks == OUT_OF_ROOM), qvel
 
     def _arguments(
         self, request: Request, model: ModelInputs, source: Tensor, row: int

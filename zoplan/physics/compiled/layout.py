@@ -10,9 +10,9 @@ The table of the lanes has a row for each of the model's values that lanes have 
 it has one for each entry of their own state, as a change from the flat state. Sample n reads column
 n % D. The first columns are repeated at the end, so that a block can begin with any.
 
-Row 0 of the output is above zero for failed samples. The next nv rows hold the final qvel. Then
-come T rows for every entry of every channel. Far from the origin, as many rows again hold the large
-parts of the positions.
+Row 0 of the output holds each sample's mark of failure, or zero. The next nv rows hold the final
+qvel. Then come T rows for every entry of every channel. Far from the origin, as many rows again
+hold the large parts of the positions.
 
 Every method that takes sizes works on numbers and on symbols alike.
 """

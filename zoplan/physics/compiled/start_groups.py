@@ -7,7 +7,7 @@ one float64 state, and so are only precise near it.
 import numpy as np
 import torch
 
-from zoplan.physics.batch.request import Request, Result
+from zoplan.physics.batch.request import Request, Result, combined_masks
 from zoplan.physics.compiled.model.description import Description
 
 _CELL = 32.0  # metres or radians. Within one cell, float32 resolves four millionths
@@ -37,8 +37,13 @@ def start_groups(m: Description, request: Request) -> list[np.ndarray] | None:
 def merged(results: list[Result], groups: list[np.ndarray]) -> Result:
     """Join the groups' results, with the samples in their original order."""
     order = torch.from_numpy(np.argsort(np.concatenate(groups)))
+
+    def join(parts: list[torch.Tensor]) -> torch.Tensor:
+        return torch.cat(parts)[order]
+
     recorded = {
-        channel: torch.cat([result.recorded[channel] for result in results])[order]
+        channel: join([result.recorded[channel] for result in results])
         for channel in results[0].recorded
     }
-    return Result(recorded, torch.cat([result.failed for result in results])[order])
+    out_of_room = combined_masks([result.out_of_room for result in results], join)
+    return Result(recorded, join([result.failed for result in results]), out_of_room)

@@ -118,5 +118,19 @@ def test_a_sample_with_more_contacts_than_there_is_room_for_fails(monkeypatch):
         f"<mujoco><worldbody>{table}{box.format(0)}{box.format(0.5)}</worldbody></mujoco>"
     )
     simulator, lifted = zoplan.Simulator(model, "compiled"), model.qpos0 + np.eye(14)[2]
-    assert simulator.rollout(zoplan.State(), np.zeros((1, 1, 0))).failed.all()
+    crowded = simulator.rollout(zoplan.State(), np.zeros((1, 2, 0)))
+    assert crowded.failed.all() and crowded._out_of_room.all()
     assert not simulator.rollout(zoplan.State(qpos=lifted), np.zeros((1, 1, 0))).failed.any()
+    diverged = simulator.rollout(zoplan.State(qpos=lifted, qvel=[9e9] * 12), np.zeros((1, 2, 0)))
+    assert diverged.failed.all() and not diverged._out_of_room.any()
+
+
+def test_the_mujoco_back_end_tells_which_samples_ran_out_of_room():
+    studs = "".join(f'<geom type="box" size=".01 .01 .01" pos="{x / 10} 0 0"/>' for x in range(60))
+    model = from_xml(f"""
+    <mujoco><size memory="100K"/><worldbody><geom type="plane" size="1 1 1"/>
+      <body><joint type="slide" axis="0 0 1"/>{studs}</body>
+    </worldbody></mujoco>""")
+    states = [zoplan.State(qpos=[0.009]), zoplan.State(qpos=[1.0])]
+    traj = zoplan.Simulator(model, "mujoco").rollout(states, np.zeros((2, 1, 0)))
+    assert traj.failed.tolist() == traj._out_of_room.tolist() == [True, False]

@@ -15,9 +15,9 @@ from zoplan.physics.compiled.codegen.symbols import (
     Value,
     leave_if,
     loop,
-    select,
     when,
 )
+from zoplan.physics.compiled.collision.failures import mark_failed
 from zoplan.physics.compiled.collision.guard import CONTEXT, PRE_CONTACT
 from zoplan.physics.compiled.collision.points import (
     FAR,
@@ -36,7 +36,7 @@ class Query:
     """Two geoms by number and type, where they are, and the lanes to ask about.
 
     Attributes:
-        failed: Set to 1 in the lanes for which MuJoCo raises an error.
+        failed: The marks of failure, which are set in the lanes for which MuJoCo raises an error.
         has_own_sizes: Whether the shapes' sizes differ from lane to lane.
     """
 
@@ -62,7 +62,7 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
         arguments = (context.model, context.data, context.results, *query.geoms, detection)
         found = call(context.collide, *arguments, collider.address)
         with when(found < 0):
-            query.failed.set(select(lanes, 1.0, query.failed.get()))
+            mark_failed(query.failed, lanes)
         with loop(found) as k:
             leave_if(k >= mujoco.mjMAXCONPAIR)
             with when(k >= count.get()):

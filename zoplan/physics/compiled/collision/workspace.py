@@ -9,7 +9,8 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.foreign import record
 from zoplan.physics.compiled.codegen.memory import Array, List, Matrix, Variable
 from zoplan.physics.compiled.codegen.program import Kind
-from zoplan.physics.compiled.codegen.symbols import Value, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import Value, loop, when
+from zoplan.physics.compiled.collision.failures import OUT_OF_ROOM, mark_failed
 from zoplan.physics.compiled.collision.points import Contact, Shape
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.geometry import DIRECTORY, GEOM
@@ -42,7 +43,7 @@ class Workspace:
     """Made where a block begins, from the addresses of the model's tables.
 
     Attributes:
-        failed: 1 in the lanes that have lost a contact, to an error or for lack of room.
+        failed: Each lane's mark of failure, or zero.
         is_known: For each pair of clusters, whether the broad phase has seen it near.
         own_sizes: Each lane's size of each geom, if lanes differ in that. The model's tables then
             hold the largest sizes, and serve only as bounds.
@@ -84,7 +85,7 @@ class Workspace:
                 return
             length = contacts.length.get()
             with when(length >= MAX_CONTACTS):
-                self.failed.set(select(touches, 1.0, self.failed.get()))
+                mark_failed(self.failed, touches, OUT_OF_ROOM)
             with when(length < MAX_CONTACTS):
                 contacts.append(contact)
 

@@ -10,6 +10,7 @@ from zoplan.physics.compiled.codegen.functions import clip, sign
 from zoplan.physics.compiled.codegen.lanes import each_distinct
 from zoplan.physics.compiled.codegen.memory import Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, minimum, select, when
+from zoplan.physics.compiled.collision.failures import mark_failed
 from zoplan.physics.compiled.collision.guard import CONTEXT, RAY
 from zoplan.physics.compiled.collision.points import FAR, Shape
 from zoplan.physics.compiled.step.observation import Observation
@@ -126,7 +127,7 @@ def _surface(
                 poke(place + 8 * k, value)
         status = call(context.cast, context.model, context.data, context.results, geom, 0, function)
         with when(status < 0):
-            failed.set(select(lanes, 1.0, failed.get()))
+            mark_failed(failed, lanes)
         with when(status > 0):
             found, (distance, normal) = record(context.results, RAY, changes=True), hit.get()
             hit.set((select(lanes, found.dist, distance), sp.where(lanes, found.normal, normal)))

@@ -10,7 +10,8 @@ from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.foreign import record
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.program import Program, tracing
-from zoplan.physics.compiled.codegen.symbols import Value, leave_if, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import Value, invert, leave_if, loop, when
+from zoplan.physics.compiled.collision.failures import mark_failed
 from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.layout import Layout, Slot
 from zoplan.physics.compiled.model.description import Description
@@ -117,7 +118,7 @@ def _roll_block(
         motion = step(m, scene, motion, ctrl)
         state.set(motion)
         space.end_step(interface.size(Slot.MARGINS))
-        failed.set(select(_is_sane(motion, ctrl), failed.get(), 1.0))
+        mark_failed(failed, invert(_is_sane(motion, ctrl)))
     for entry, value in enumerate([failed.get(), *state.get().qvel]):
         interface.write_output(entry * row + first, value)
 
