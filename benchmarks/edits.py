@@ -10,6 +10,7 @@ import tyro
 import zoplan
 from benchmarks.common import print_table
 from zoplan.app.running.plants import make_plant
+from zoplan.physics.model.parameters import is_primitive
 from zoplan.planning.overruns import expecting_overruns
 
 _FIELDS = {
@@ -29,6 +30,7 @@ _FIELDS = {
     "size": "geom_size",
 }
 _FACTOR = 0.999  # small enough to leave the robot's motion as it is
+_LITTLE = 1e-3
 
 
 def _ratios(name: str, rounds: int) -> list[str]:
@@ -47,15 +49,18 @@ def _ratios(name: str, rounds: int) -> list[str]:
         return seconds
 
     def tick_after_edit(field: str) -> float:
-        getattr(model, field)[:] *= _FACTOR
+        values = getattr(model, field)
+        if field == "geom_size":
+            values[is_primitive(model.geom_type)] *= _FACTOR
+        elif values.any():
+            values *= _FACTOR
+        else:  # the model has none of this kind yet
+            values[-1:].flat[0] = _LITTLE
         mujoco.mj_setConst(model, scratch)
         return tick()
 
     column = [f"{1000 * np.median([tick() for _ in range(2 * rounds)]):.2f}"]
     for field in _FIELDS.values():
-        if not getattr(model, field).any():
-            column.append("none")
-            continue
         tick_after_edit(field)  # the first edit of a kind may compile
         pairs = np.array([(tick(), tick_after_edit(field)) for _ in range(rounds)])
         column.append(f"{np.median(pairs[:, 1] / pairs[:, 0]):.1f}")

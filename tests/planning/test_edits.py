@@ -128,3 +128,14 @@ def test_the_building_blocks_keep_no_model_alive():
     cart(cost)[1].plan(zoplan.State())
     gc.collect()
     assert models and all(model() is None for model in models)
+
+
+def test_a_servo_keeps_its_references_when_the_motors_gain_is_edited():
+    actions = []
+    for gain in (1, 2):
+        model, planner = cart(lambda traj, params: {"far": -traj.qpos[..., 0]}, kp=0.5, kd=0.1)
+        for _ in range(3):
+            planner.plan(zoplan.State())
+        model.actuator_gainprm[0, 0] = gain
+        actions.append(planner.plan(zoplan.State()).ctrl)
+    assert actions[0].any() and actions[1] == pytest.approx(actions[0] / 2)

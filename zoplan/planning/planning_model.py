@@ -29,6 +29,7 @@ from zoplan.tasks.task import Task
 # The old and the new version each have a source and a planning model. An engine also keeps up to
 # two earlier models, from which it worked out what later edits have left valid.
 MODEL_COPIES = 6
+_NOTABLY_SOFTER = 1.25  # the factor on a constraint's time constant that is worth a warning
 _STRUCTURE = ("nq", "nv", "nu", "na", "nbody", "njnt", "ngeom", "nsite", "nsensor", "nmocap")
 # A field whose name holds one of these has no bearing on which geoms can touch.
 _NOT_GEOMETRY = (
@@ -134,13 +135,14 @@ class PlanningModel:
             version=source.number,
             source=source.model,
             engine=self.engine.with_model(model),
+            servo=self.servo if servo and servo.equals(self.servo) else servo,
             own_space=control_space(source.model),
             contact_changes=contact_changes,
         )
         space = _search_space(model, servo, self.limits)
-        if space.equals(self.space) and (servo is None or servo.equals(self.servo)):
+        if space.equals(self.space):
             return rebuilt
-        return replace(rebuilt, controls_version=source.number, servo=servo, space=space)
+        return replace(rebuilt, controls_version=source.number, space=space)
 
     def window(self, state: np.ndarray, weight: np.ndarray | None) -> Window | None:
         """Return what the limits allow from a flat state. `weight` [nu] joins the commands."""
@@ -243,7 +245,7 @@ def _warn_of_softened_constraints(
     before, after = (_time_constants(model) for model in (old, new))
     is_stiffer = after < before if before.shape == after.shape else after < before.min(initial=1)
     least = after[is_stiffer].min(initial=math.inf)
-    if least < 2 * timestep * (1 - 1e-9):
+    if _NOTABLY_SOFTER * least < 2 * timestep:
         warn_once(
             warned,
             f"The model now has a constraint with a time constant of {least:g} s. The planner keeps"
@@ -255,6 +257,7 @@ def _warn_of_softened_constraints(
 def _time_constants(model: mujoco.MjModel) -> np.ndarray:
     """Return the time constants of contacts and equalities. MuJoCo makes each two steps or more."""
     collides = (model.geom_contype | model.geom_conaffinity) != 0
+    collides &= not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
     given = np.concatenate([model.geom_solref[collides], model.pair_solref, model.eq_solref])[:, 0]
     # A negative entry is a stiffness, which no time step softens.
     return np.where(given > 0, np.maximum(given, 2 * model.opt.timestep), math.inf)

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -202,6 +202,8 @@ class Tick:
             self.search = self.new_search(given.state)
             self._searched_version = model.controls_version
         else:
+            if self.search.decoder.servo is not model.servo:  # the references still mean the same
+                self.search.decoder = replace(self.search.decoder, servo=model.servo)
             change = None
             if force is not self._force and (added := force - self._force).any():
                 scale = model.space.scale
