@@ -29,7 +29,7 @@ _HEADER_BYTES = 8
 def compile_kernel(m: Description, spec: KernelSpec, target: Target) -> bytes:
     """Return the size of a thread's scratch memory, followed by the object code."""
     program = trace_rollout(m, spec)
-    source = emit(program, target.lanes)
+    source = emit(program, target.lanes, target.is_windows)
     dump_kernel(m.digest(), spec, program, source.text, target)
     return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
 

@@ -37,10 +37,10 @@ class Source:
     scratch_bytes: int
 
 
-def emit(program: Program, lanes: int) -> Source:
+def emit(program: Program, lanes: int, for_windows: bool = False) -> Source:
     """Translate `program` for vectors of `lanes` samples."""
     prune(program)
-    return _Emitter(program, lanes).source()
+    return _Emitter(program, lanes).source(for_windows)
 
 
 def _hexadecimal(number: float) -> str:
@@ -87,9 +87,12 @@ class _Emitter:
                 slots = self.tables.setdefault(node.detail.table, {})
                 slots.setdefault(node.detail, len(slots))
 
-    def source(self) -> Source:
+    def source(self, for_windows: bool) -> Source:
         self.block(self.program.root)
         bits = 32 * self.lanes
+        # A large frame must touch each page of the stack in turn. On Windows LLVM calls the
+        # system's __chkstk for that, and would take "inline-asm" for another function's name.
+        probe = "" if for_windows else ' "probe-stack"="inline-asm"'
         text = [
             *(f"{name} = private constant {data}" for data, name in self.globals.items()),
             f"define internal void @body({_PARAMETERS}) #0 {{",
@@ -99,7 +102,7 @@ class _Emitter:
             f"define void @{ENTRY_POINT}({_PARAMETERS}) #1 {{",
             f"notail call void @body({_PARAMETERS})\nret void }}",
             f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}"'
-            f' "prefer-vector-width"="{bits}" "probe-stack"="inline-asm" "frame-pointer"="all" }}',
+            f' "prefer-vector-width"="{bits}"{probe} "frame-pointer"="all" }}',
             _SHORT_SPILLS if self.lanes == 8 else "attributes #1 = { nounwind }",
         ]
         return Source("\n".join(text), self.scratch_bytes)

@@ -19,6 +19,11 @@ class Target:
     lanes: int
     llvm_version: tuple[int, ...] = llvm.llvm_version_info
 
+    @property
+    def is_windows(self) -> bool:
+        """Whether the code follows Windows' conventions."""
+        return "-windows" in self.triple
+
 
 def host_target() -> Target:
     """This CPU at its full width, or at the width that `ZOPLAN_LANES` asks for."""
@@ -43,7 +48,12 @@ def _host_target(requested: str) -> Target:
 def _target_machine(target: Target) -> llvm.TargetMachine:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    return llvm.Target.from_triple(target.triple).create_target_machine(
+    triple = target.triple
+    if target.is_windows and triple.startswith("x86"):
+        triple += (
+            "-elf"  # llvmlite loads only ELF there, but chooses it only for its own code model
+        )
+    return llvm.Target.from_triple(triple).create_target_machine(
         cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
     )
 
@@ -51,18 +61,18 @@ def _target_machine(target: Target) -> llvm.TargetMachine:
 def assemble(text: str, target: Target) -> bytes:
     """Return the object file for a module of LLVM IR."""
     machine = _target_machine(target)
-    return bytes(machine.emit_object(_optimised(text, target, machine)))
+    return bytes(machine.emit_object(_optimised(text, machine)))
 
 
 def assembly_text(text: str, target: Target) -> str:
     """Return the same code as `assemble`, for people to read."""
     machine = _target_machine(target)
-    return str(machine.emit_assembly(_optimised(text, target, machine)))
+    return str(machine.emit_assembly(_optimised(text, machine)))
 
 
-def _optimised(text: str, target: Target, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+def _optimised(text: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(text, llvm.create_context())
-    module.triple = target.triple
+    module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()
     # Tracing has done the work of the usual optimisation passes, which would only take time.
