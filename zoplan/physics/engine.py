@@ -23,6 +23,7 @@ from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.parameters import ConstantSetter, Parameters, parse_parameters
 from zoplan.physics.model.randomization import Variation
 from zoplan.physics.model.state import StatePacker
+from zoplan.physics.mujoco_version import check_tested_version
 from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
@@ -183,6 +184,7 @@ class Engine:
             from zoplan.physics.backends.warp_backend import WarpBackend
 
             return WarpBackend(self.model)
+        check_tested_version()
         if self._compiled is None:
             self._compiled = CompiledBackend.of(self.model, self._threads)
         else:

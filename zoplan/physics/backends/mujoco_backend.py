@@ -121,7 +121,8 @@ class MujocoBackend:
         wanted = (samples, bound, set(parameters.values) if parameters else None, os.getpid())
         if self._batch is None or wanted != self._made_for:
             model = self._model
-            keeps_more = bool(model.opt.enableflags & KEEPS_MORE or model.flex_ipc.any())
+            has_ipc = np.any(getattr(model, "flex_ipc", False))  # MuJoCo 4.1 lacks the field
+            keeps_more = bool(model.opt.enableflags & KEEPS_MORE or has_ipc)
             self._batch = mujoco.batch.Batch(model, samples, self._threads, keeps_more)
             self._made_for = wanted
             _batches_kept_in_forks().add(self._batch)
