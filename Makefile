@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV := .venv
-INSTALL := $(VENV)/bin/python -m pip install --constraint constraints.txt --editable
+ARM := $(VENV)/aarch64
+INSTALL := $(VENV)/bin/python -m pip install --constraint constraints.txt
+# From Python 3.13 on, pip cannot bring dm-control as a dependency. pyproject.toml says why.
+INSTALL_DM_CONTROL := $(INSTALL) --no-deps dm-control
 
-.PHONY: run test check
+.PHONY: run test test-arm check
 
 run: $(VENV)/.ready-to-run
 	$(VENV)/bin/zoplan run cheetah-run
@@ -10,6 +13,9 @@ run: $(VENV)/.ready-to-run
 # The tests start many processes, each of which would else compile zoplan's source anew.
 test: $(VENV)/.ready
 	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+test-arm: $(ARM)/.ready
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(ARM)/bin/python -m pytest @.ci/arm-tests.txt
 
 check: $(VENV)/.ready
 	$(VENV)/bin/ruff check .
@@ -21,10 +27,16 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.ready-to-run: pyproject.toml constraints.txt | $(VENV)/bin/python
-	$(INSTALL) .
+	$(INSTALL) --editable .
+	$(INSTALL_DM_CONTROL)
 	touch $@
 
 # The tests and checks also need Ray, Warp, Playwright, ROS and the example robots.
 $(VENV)/.ready: pyproject.toml constraints.txt | $(VENV)/bin/python
-	$(INSTALL) ".[dev]"
+	$(INSTALL) --editable ".[dev]"
+	$(INSTALL_DM_CONTROL)
 	touch $(VENV)/.ready-to-run $@
+
+$(ARM)/.ready: pyproject.toml constraints.txt .ci/make-arm-venv | $(VENV)/bin/python
+	.ci/make-arm-venv $(VENV)/bin/python $(ARM)
+	touch $@

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 
-import cocoex
 import numpy as np
 import tyro
 
@@ -22,6 +21,8 @@ _CURVED = [(9, 2), (9, 5), (12, 2), (12, 5)]
 
 def evaluations(sampler: str | Sampler, function: int, size: int, instance: int) -> float:
     """With restarts, from a random start in [-4, 4]. Infinite if the budget runs out."""
+    import cocoex  # it has wheels only up to Python 3.12
+
     problem = cocoex.BareProblem("bbob", function, size, instance)
     start = np.random.default_rng(instance).uniform(-4, 4, size)
     optimum, budget = problem.best_value(), _BUDGET_PER_DIMENSION * size

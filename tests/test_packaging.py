@@ -2,21 +2,23 @@ import contextlib
 import http.client
 import json
 import os
-import struct
+import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 
+import mujoco
 import pytest
+from packaging.requirements import Requirement
 
 import zoplan
 from tests.browser import serving
+from tests.models import ARM
 from tests.test_package import ROOT, run_python
-from zoplan.physics.batch.channels import state_channel
-from zoplan.physics.compiled.codegen.machine import Target
-from zoplan.physics.compiled.kernel import compile_kernel
-from zoplan.physics.compiled.model.description import Description
-from zoplan.physics.compiled.spec import KernelSpec
+from zoplan.app import installation
+from zoplan.app.cli import main
+from zoplan.physics.mujoco_version import TESTED_VERSIONS
 
 MESH_TASK = """
 import mujoco, zoplan
@@ -86,10 +88,69 @@ assert not {"torch", "mujoco", "numpy", "scipy"} & set(sys.modules)
     assert "run" in run_python("-c", program, command)
 
 
-@pytest.mark.parametrize("name", ["cheetah-run", "quadruped-run"])
-def test_the_kernel_compiles_for_aarch64(name):
-    target = Target("aarch64-unknown-linux-gnu", "cortex-a76", "+neon", 4)
-    model = Description(zoplan.load_task(name).model)
-    code = compile_kernel(model, KernelSpec(frozenset({state_channel("qpos")})), target)[8:]
-    assert code[:4] == b"\x7fELF" and struct.unpack_from("<H", code, 18) == (183,)
-    assert len(code) > 10_000
+def required_packages(python):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    return {
+        each.name: each.specifier
+        for each in map(Requirement, project["dependencies"])
+        if each.marker is None or each.marker.evaluate({"python_version": python})
+    }
+
+
+def test_pip_brings_dm_control_only_where_labmaze_has_a_wheel():
+    versions = ["3.11", "3.12", "3.13", "3.14"]
+    assert [v for v in versions if "dm-control" in required_packages(v)] == ["3.11", "3.12"]
+
+
+def test_the_suite_imports_none_of_the_packages_that_only_dm_control_would_bring():
+    program = """
+import sys
+sys.modules |= dict.fromkeys(["labmaze", "tree", "google", "requests", "setuptools", "tqdm"])
+from dm_control import suite
+suite.load("quadruped", "run").reset()
+"""
+    run_python("-c", program)
+
+
+def test_without_dm_control_a_built_in_task_names_the_command(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "dm_control", None)
+    pinned = re.search("dm_control(==.*)", (ROOT / "constraints.txt").read_text())[1]
+    command = f"pip install --no-deps dm-control{pinned}"
+    assert main(["run", "cheetah-run"]) == 2
+    assert command in capsys.readouterr().err
+    verdict, detail = installation._built_in_tasks()
+    assert verdict == installation.MISSING and command in detail
+    assert command in (ROOT / "docs/reference.md").read_text()
+
+
+def test_pip_allows_only_the_tested_versions_of_mujoco():
+    versions = ["4.1.0", "4.2.0", "4.2.1", "4.3.0", "5.0.0"]
+    assert tuple(required_packages("3.11")["mujoco"].filter(versions)) == TESTED_VERSIONS
+
+
+@pytest.mark.parametrize("version", ["4.1.0", "4.2.1", "5.0.0"])
+def test_an_untested_mujoco_gets_the_mujoco_back_end(version, monkeypatch, caplog):
+    monkeypatch.setattr(mujoco, "__version__", version)
+    model = mujoco.MjModel.from_xml_string(ARM)
+    assert zoplan.Simulator(model).backend == "mujoco"
+    assert f"does not support MuJoCo {version}. Run `pip install mujoco==" in caplog.text
+    with pytest.raises(zoplan.UnsupportedModelError, match=version):
+        zoplan.Simulator(model, "compiled")
+
+
+def test_a_mujoco_that_is_too_old_for_any_back_end_is_named():
+    program = """
+import mujoco, zoplan
+mujoco.mj_versionString = lambda: "3.17.0"
+try:
+    zoplan.Simulator
+except ImportError as error:
+    print(error)
+"""
+    assert "cannot run on MuJoCo 3.17.0" in run_python("-c", program)
+
+
+def test_the_tests_that_are_chosen_for_arm_exist():
+    for line in (ROOT / ".ci/arm-tests.txt").read_text().splitlines():
+        file, _, test = line.partition("::")
+        assert f"def {test.partition('[')[0]}" in (ROOT / file).read_text()

@@ -77,7 +77,7 @@ def test_versions_that_do_not_belong_together_and_a_missing_extra(capsys, monkey
     with pytest.raises(SystemExit, match="1"):
         main(["doctor"])
     output = capsys.readouterr().out
-    assert "zoplan needs mujoco>=4.2, and has 3.3.0" in output and "dm-control needs" in output
+    assert "zoplan needs mujoco==4.2.0, and has 3.3.0" in output and "dm-control needs" in output
     assert 'pip install "zoplan[cluster]"' in output and "FAILED  rendering" in output
 
 

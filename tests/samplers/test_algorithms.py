@@ -83,6 +83,7 @@ def test_large_batches_are_standard_normal_and_new_each_time():
 
 
 def test_cma_es_keeps_up_with_pycma():
+    pytest.importorskip("cocoex")
     ours, theirs = ([evaluations(s, 10, 5, i) for i in (1, 2, 3)] for s in ("cma-es", "pycma"))
     assert np.median(ours) < 1.2 * np.median(theirs)
 
@@ -165,6 +166,7 @@ def test_the_trust_regions_agree_with_a_general_optimiser(curvatures):
 
 
 def test_cas_more_beats_pycma_on_an_ellipsoid():
+    pytest.importorskip("cocoex")
     assert evaluations("cas-more", 10, 5, 1) < 0.7 * evaluations("pycma", 10, 5, 1)
 
 

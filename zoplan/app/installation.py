@@ -29,6 +29,7 @@ def check_installation() -> dict[str, dict[str, str]]:
         "vector width": _vector_width,
         "compiler": _compiler,
         "cache": _cache,
+        "built-in tasks": _built_in_tasks,
         "rendering": _rendering,
         "mp4": _mp4,
         "viewer": _viewer,
@@ -72,7 +73,7 @@ def _versions() -> Finding:
     if conflicts := list(_conflicts()):
         return FAILED, " ".join(conflicts)
     shown = {"zoplan": zoplan.__version__, "Python": platform.python_version()}
-    shown |= {package: str(_version(package)) for package in _SHOWN}
+    shown |= {package: version for package in _SHOWN if (version := _version(package))}
     return OK, ", ".join(f"{package} {version}" for package, version in shown.items())
 
 
@@ -105,6 +106,15 @@ def _cache() -> Finding:
         return MISSING, f"{folder} cannot be written ({error.strerror}). {remedy}"
     sizes = [path.stat().st_size for path in folder.glob("*.kernel")]
     return OK, f"{folder} has {len(sizes)} kernels in {sum(sizes) / 2**20:.1f} MiB"
+
+
+def _built_in_tasks() -> Finding:
+    from zoplan.tasks.suite.common.package import dm_control_folder
+
+    try:
+        return OK, f"their models are in {dm_control_folder()}"
+    except ModuleNotFoundError as error:
+        return MISSING, str(error)
 
 
 def _rendering() -> Finding:
