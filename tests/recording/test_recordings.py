@@ -41,7 +41,7 @@ def test_a_run_replays_on_mujoco_and_opens_in_mcaps_own_reader(tmp_path, capsys)
     for data.ctrl, qpos in zip(found.commands["ctrl"], found.states["qpos"][1:], strict=True):
         mujoco.mj_step(model, data)
         np.testing.assert_allclose(data.qpos, qpos, atol=1e-9)
-    assert sum(found.result["rewards"]) == summary["return"] and found.is_complete
+    assert sum(map(float, found.result["rewards"])) == summary["return"] and found.is_complete
     assert found.settings[0]["settings"]["samples"] == summary["samples"]
     with (tmp_path / "a.mcap").open("rb") as file:
         assert len(list(make_reader(file).iter_messages(["/command"]))) == 30

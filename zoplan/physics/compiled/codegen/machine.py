@@ -50,9 +50,8 @@ def _target_machine(target: Target) -> llvm.TargetMachine:
     llvm.initialize_all_asmprinters()
     triple = target.triple
     if target.is_windows and triple.startswith("x86"):
-        triple += (
-            "-elf"  # llvmlite loads only ELF there, but chooses it only for its own code model
-        )
+        # llvmlite can load only ELF there, and asks for it only with its default code model.
+        triple += "-elf"
     return llvm.Target.from_triple(triple).create_target_machine(
         cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
     )
