@@ -1,5 +1,7 @@
 """Ticks that overrun the period are mentioned once, with their cause."""
 
+import logging
+import math
 import time
 
 import pytest
@@ -66,3 +68,18 @@ def test_under_the_controller(caplog):
         Rig(controller, task.model).run(0.4)
     (said,) = warnings(caplog)
     assert "the cost function" in said
+
+
+def test_its_logger_silences_it_and_nothing_else(caplog):
+    task = slider_task(cost=slowly(lambda traj, params: {"void": traj.qpos[..., 0] * math.nan}))
+    logger = logging.getLogger("zoplan.overruns")
+    logger.setLevel("ERROR")
+    try:
+        drive(zoplan.Planner(task, **QUICK), 8)
+        task.cost = slowly(goal_cost)
+        with zoplan.Controller(zoplan.Planner(task, **QUICK)) as controller:
+            Rig(controller, task.model).run(0.2)
+    finally:
+        logger.setLevel("NOTSET")
+    assert controller.report().overruns > 6
+    assert not warnings(caplog) and "samples failed" in caplog.text

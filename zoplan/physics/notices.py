@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_LOG = logging.getLogger("zoplan")
 _SHARED: ContextVar[set[str] | None] = ContextVar("said", default=None)
 _FIGURE = re.compile(r"(?<= )\d[\d.e+-]*")
 
@@ -27,8 +26,8 @@ def sharing_warnings(said: set[str] | None = None) -> Iterator[None]:
         _SHARED.reset(token)
 
 
-def warn_once(said: set[str], message: str) -> None:
+def warn_once(said: set[str], message: str, logger: str = "zoplan") -> None:
     """A message that differs only in its figures, as after an edit to the model, is no news."""
     if (gist := _FIGURE.sub("", message)) not in said:
         said.add(gist)
-        _LOG.warning("%s", message)
+        logging.getLogger(logger).warning("%s", message)

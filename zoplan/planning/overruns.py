@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+OVERRUN_LOGGER = "zoplan.overruns"
+"""The warning has a logger of its own, so that a user who plans offline can silence it alone."""
 # So many of the recent ticks must be late. Fewer are only a busy moment of the machine.
 _LATE_TICKS = 5
 _RECENT_TICKS = 20
@@ -76,5 +78,6 @@ class Overruns:
             f"Ticks take {1000 * seconds:.3g} ms, and the control period is"
             f" {1000 * self._period:.3g} ms, so a real robot's commands would be late."
             f" {shares[cause] / seconds:.0%} of that goes to {_CAUSES[cause]}. A longer control_dt"
-            " also helps."
+            f" also helps. Offline, logging.getLogger({OVERRUN_LOGGER!r}).setLevel('ERROR')"
+            " silences this."
         )

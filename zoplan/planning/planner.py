@@ -195,8 +195,8 @@ class Planner:
         start = self._completer.complete(read_state(state, tick.model.engine.packer), self._history)
         plan = tick.run(TickInput(start, self._completer.force))
         self._history.add(Sent(plan.time, None, nominal_of(plan)))
-        if tick.warning:
-            warn_once(self._warned, tick.warning)
+        for notice in tick.notices:
+            warn_once(self._warned, notice.message, notice.logger)
         return plan
 
     def __reduce__(self) -> tuple[Any, ...]:

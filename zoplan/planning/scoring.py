@@ -14,7 +14,7 @@ from zoplan.actuation.command_window import Window
 from zoplan.physics.batch.channels import Channel, state_channel
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
-from zoplan.physics.batch.trajectories import Trajectories, channels_read, stand_in
+from zoplan.physics.batch.trajectories import Trajectories, channels_read, out_of_room, stand_in
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.mocap import mocap_path
 from zoplan.planning.planning_model import PlanningModel
@@ -43,13 +43,18 @@ class Problem(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Each sample's cost [N] and its terms, the seconds that they took, and the mocap path."""
+    """Each sample's cost [N] and its terms, the seconds that they took, and the mocap path.
+
+    `failed` and `out_of_room` are as in `Result`, with an entry for each draw of each sample.
+    """
 
     costs: Tensor
     terms: dict[str, Term]
     rollout_seconds: float
     cost_seconds: float
     mocap: np.ndarray | None
+    failed: Tensor
+    out_of_room: Tensor | None
 
 
 class Scorer:
@@ -94,7 +99,8 @@ class Scorer:
         if engine.variants:
             terms, failed = combined(terms, failed, self._risk)
         costs = total_cost(terms, failed)
-        return Scores(costs, terms, rolled_out - started, cost_seconds, request.mocap)
+        masks = (trajectories.failed, out_of_room(trajectories))
+        return Scores(costs, terms, rolled_out - started, cost_seconds, request.mocap, *masks)
 
     def is_ready(self, engine: Engine) -> bool:
         """Return whether another engine could repeat the last batch without compiling.

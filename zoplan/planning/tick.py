@@ -9,7 +9,7 @@ import functools
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +21,10 @@ from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror, ModelVersion
 from zoplan.planning.anti_windup import anchor
 from zoplan.planning.auto.defaults import within_limits
+from zoplan.planning.auto.failures import Failures
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.initial_guess import Prior, first_controls, prior_knots
-from zoplan.planning.overruns import Overruns, TickTimes
+from zoplan.planning.overruns import OVERRUN_LOGGER, Overruns, TickTimes
 from zoplan.planning.plan import NominalTrajectory, Plan
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.scoring import Problem, Scorer, Scores
@@ -71,6 +72,13 @@ class TickInput:
     restart: bool = False
 
 
+class Notice(NamedTuple):
+    """A warning that the owner of a tick is to log, and the name of the logger for it."""
+
+    message: str
+    logger: str = "zoplan"
+
+
 class Tick:
     """Turns a `TickInput` into a `Plan`, and keeps what the next tick starts from.
 
@@ -80,7 +88,7 @@ class Tick:
         start: Where a new search starts.
         time: The time of the last state.
         memory: What the task's `update` returned at the last tick.
-        warning: What there is to say about overruns after the last tick. It is mostly empty.
+        notices: What there is to warn of after the last tick. It is mostly empty.
     """
 
     def __init__(self, setup: TickSetup, limits: Limits | None = None) -> None:
@@ -93,10 +101,11 @@ class Tick:
         self._pending: PlanningModel | None = None
         self._scorer = Scorer(task, setup.settings)
         self._overruns = Overruns(task.control_dt)
+        self._failures = Failures()
         self._force = np.zeros(task.model.nv)
         self._searched_version = self.model.controls_version
         self.time = 0.0
-        self.warning = ""
+        self.notices: list[Notice] = []
         self.reset(setup.start)
 
     def reset(self, start: Prior | None) -> None:
@@ -127,6 +136,7 @@ class Tick:
     def run(self, given: TickInput) -> Plan:
         """Improve the previous plan, moved on by the time that has passed."""
         started = time.perf_counter() - self._edit_seconds
+        self.notices = []
         state = given.state
         model = self.model
         rounds: list[Scores] = []
@@ -144,6 +154,8 @@ class Tick:
                 if (time.perf_counter() - started) * (done + 1) / done > given.budget:
                     break
             summary = summarise_tick(rounds, row, search.best)
+        if 2 * summary.failed > self._settings.samples:
+            self._warn(self._failures.warning(rounds, model.engine))
         self.memory = problem.memory
         self._memory_time = self.time
         return self._plan(problem, search, rounds, summary, started)
@@ -178,6 +190,7 @@ class Tick:
             problem = Problem(self.model, state, None, self.memory)
             self._scorer.compile(problem, self.new_search(state).ask())
         self.reset(self.start)
+        self._failures = Failures()  # nobody has heard what it said about that made-up state
         self._scorer.waits_for_kernels = False
 
     def stop_compiling(self) -> None:
@@ -185,6 +198,10 @@ class Tick:
         for model in (self._pending, self.model):
             if model is not None:
                 model.engine.stop_compiling()
+
+    def _warn(self, message: str, logger: str = "zoplan") -> None:
+        if message:
+            self.notices.append(Notice(message, logger))
 
     def _is_ready(self, model: PlanningModel) -> bool:
         # The old model cannot stand in for one whose states have another layout.
@@ -249,7 +266,7 @@ class Tick:
             edits=self._edit_seconds,
         )
         self._edit_seconds = 0.0
-        self.warning = self._overruns.warning(times, engine.backend.name)
+        self._warn(self._overruns.warning(times, engine.backend.name), OVERRUN_LOGGER)
         return Plan(
             time=self.time,
             cost=summary.cost,

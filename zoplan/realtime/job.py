@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoplan.planning.tick import TickInput
+from zoplan.planning.tick import Notice, TickInput
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Outcome:
         dt: The seconds between two values.
         values: The planning model's controls, [T, nu].
         nominal: The times, qpos and qvel after each of them, if they were asked for.
-        warning: What there is to say about overruns.
+        notices: What there is to warn of.
     """
 
     dt: float
@@ -42,4 +42,4 @@ class Outcome:
     failed: int
     all_failed: bool
     seconds: float
-    warning: str = ""
+    notices: list[Notice]

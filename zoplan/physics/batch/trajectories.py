@@ -237,6 +237,11 @@ def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
     return frozenset(trajectories._read)
 
 
+def out_of_room(trajectories: Trajectories) -> torch.Tensor | None:
+    """Return the mask [N] of samples that lost a contact, or None if the back end does not tell."""
+    return trajectories._out_of_room
+
+
 def stand_in(one: Trajectories, request: Request) -> Trajectories:
     """Return trajectories for `request` in which every sample has the states of `one`."""
     samples = request.controls.samples
@@ -263,8 +268,8 @@ def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
     def in_any(masks: list[torch.Tensor]) -> torch.Tensor:
         return torch.stack(masks).any(dim=0)
 
-    out_of_room = combined_masks([part._out_of_room for part in parts], in_any)
-    result = Result({}, in_any([part.failed for part in parts]), out_of_room)
+    full = combined_masks([part._out_of_room for part in parts], in_any)
+    result = Result({}, in_any([part.failed for part in parts]), full)
     return Trajectories(first.model, whole, result, first._dtype, compute, first._reader)
 
 

@@ -191,8 +191,8 @@ class PlanningThread:
         is_overrun = time.monotonic() - self._ticked > self._period
         shared.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)
         shared.outcome = outcome
-        if outcome.warning:
-            self._log.note("overruns", outcome.warning)
+        for message, logger in outcome.notices:
+            self._log.note(message, message, logger=logger)
         if shared.recorder is not None:
             shared.recorder.plan(effect, outcome)
             if records_prediction and outcome.nominal is not None:

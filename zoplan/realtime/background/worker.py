@@ -61,7 +61,7 @@ class LocalWorker:
             plan.failed,
             plan.all_failed,
             plan.seconds,
-            self.tick.warning,
+            self.tick.notices,
         )
 
     def close(self) -> None:
