@@ -14,6 +14,7 @@ from zoplan.physics.compiled.model.description import GEOMETRY_FIELDS, Descripti
 from zoplan.physics.compiled.model.geometry import Geometry
 from zoplan.physics.compiled.spec import FORCES, MOTION, KernelSpec, LaneFields
 from zoplan.physics.compiled.support import check_parameters
+from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.parameters import DERIVED, Parameters
 from zoplan.physics.model.state import quaternion_addresses, unit_quaternions
 
@@ -26,7 +27,8 @@ class ModelInputs:
         self.description = description
         self._quaternions = 1 + quaternion_addresses(model)  # in the flat state
         self._per_thread = threading.local()
-        self._calls_mujoco = bool(description.geometry or description.sight.has_surfaces)
+        self._without_midphase: mujoco.MjModel | None = None
+        self._calls_mujoco = description.calls_colliders or description.sight.has_surfaces
         # A planner asks with the same parameters at every tick, so what follows from them is kept.
         self._parameters: Parameters | None = None
         self._own_fields: LaneFields = ()
@@ -44,6 +46,7 @@ class ModelInputs:
         result._parameters = None
         if edited & GEOMETRY_FIELDS:
             result._per_thread = threading.local()
+            result._without_midphase = None
         return result
 
     def spec(self, request: Request) -> KernelSpec:
@@ -104,11 +107,28 @@ class ModelInputs:
         name = "contexts" if resized is None else "resized_contexts"
         contexts = vars(self._per_thread).setdefault(name, [])
         while len(contexts) < len(scratches):
-            contexts.append(Context(self.model if resized is None else copy.copy(self.model)))
+            model = self._colliding_model()
+            model = model if resized is None else copy.copy(model)
+            contexts.append(Context(model, self.description.has_height_fields))
         for scratch, context in zip(scratches, contexts, strict=False):
             ctypes.c_int64.from_address(scratch).value = context.address
             if resized is not None:
                 context.model.geom_rbound = resized.values["geom_rbound"].max(axis=0)
+                context.model.geom_aabb = resized.values["geom_aabb"].max(axis=0)
+
+    def _colliding_model(self) -> mujoco.MjModel:
+        """Return the model for MuJoCo's colliders.
+
+        For a height field the kernel may run `mj_collision`. It places geoms but not their bodies,
+        on which the midphase would rely.
+        """
+        if not self.description.has_height_fields:
+            return self.model
+        if self._without_midphase is None:
+            model = copy_model(self.model)
+            model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_MIDPHASE.value
+            self._without_midphase = model
+        return self._without_midphase
 
     def _load(self, parameters: Parameters) -> None:
         """Choose the entries that the kernel reads for each lane, and gather their values."""

@@ -9,7 +9,13 @@ from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.model.meshes import hull_size
-from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, pair_count
+from zoplan.physics.compiled.model.pairs import (
+    Pair,
+    candidate_pairs,
+    has_closed_form,
+    may_sink,
+    pair_count,
+)
 from zoplan.physics.compiled.model.stale import stale_subtrees
 from zoplan.physics.compiled.model.wraps import chained_tendons
 from zoplan.physics.compiled.step.sensor_limits import lacking_uses
@@ -211,7 +217,7 @@ def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     types = (int(model.geom_type[pair.geom1]), int(model.geom_type[pair.geom2]))
     if types[1] == mujoco.mjtGeom.mjGEOM_SDF:
         return "contacts of signed distance fields"
-    if not can_call_colliders() and not has_closed_form(*types):
+    if not can_call_colliders() and (may_sink(*types) or not has_closed_form(*types)):
         names = (_word(mujoco.mjtGeom, kind).lower() for kind in types)
         return f"{'-'.join(names)} contacts on this system"
     is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]

@@ -28,14 +28,16 @@ IN_VECTOR_CODE = ("sphere", "capsule", "box")
 WEDGE = ".07 .03 0  -.05 .04 0  -.04 -.03 0  .05 -.02 0  .1 0 .05  0 .01 .04"
 
 
-def on_field(shape, nodes=12, half=0.4, rise=0.05, is_flat=False, margin=0, pose="", body=""):
+def on_field(
+    shape, nodes=12, half=0.4, rise=0.05, is_flat=False, margin=0, pose="", body="", others=""
+):
     field = f'<geom type="hfield" hfield="ground" {pose}/>'
     field = f"<body {body}>{field}</body>" if body else field
     motors = (f'<motor joint="free" gear="{gear}"/>' for gear in ("1 0 0", "0 1 0", "0 0 1"))
     model = mujoco.MjModel.from_xml_string(f"""
     <mujoco><asset><mesh name="wedge" vertex="{WEDGE}"/>
       <hfield name="ground" nrow="{nodes}" ncol="{nodes + 1}" size="{half} {half} {rise} .3"/>
-    </asset><worldbody>{field}
+    </asset><worldbody>{field}{others}
       <body><freejoint name="free"/><geom {GEOMS[shape]} margin="{margin}"/></body>
     </worldbody><actuator>{"".join(motors)}</actuator></mujoco>""")
     model.hfield_data = 0.5 if is_flat else np.random.default_rng(0).random(model.nhfielddata)
@@ -104,6 +106,16 @@ def test_geoms_on_all_kinds_of_ground(shape, ground):
     field, poses = GROUNDS[ground]
     model = on_field(shape, **field)
     assert_agrees(model, touching_states(model, 100 if shape in IN_VECTOR_CODE else 40, **poses))
+
+
+@pytest.mark.parametrize("shape", ["box", "mesh", "cylinder"])
+def test_more_contacts_than_one_pair_may_have_are_thinned_out_as_in_mujoco(shape):
+    others = '<geom type="plane" size="1 1 1" pos="0 0 -1"/><geom size=".1" pos="0 0 3"/>'
+    model = on_field(shape, nodes=80, rise=0.004, pose='pos=".3 0 0"', others=others)
+    states = touching_states(model, 40, deepest=0.015)
+    crowded = np.array(states)[contact_counts(model, states) == mujoco.mjMAXCONPAIR]
+    assert len(crowded) > 10
+    assert np.quantile(step_errors(model, crowded), 0.8) < 1e-3
 
 
 @pytest.mark.parametrize("shape", [*IN_VECTOR_CODE, "mesh"])

@@ -31,6 +31,8 @@ def capsule_box(capsule: Shape, box: Shape, margin: Value) -> Iterator[ContactPo
     radius, half = capsule.size[:2]
     with when(may_reach(box_surface, capsule, box, half, radius + margin)):
         start, axis = (capsule.pos - box.pos) @ box.mat, capsule.axis @ box.mat
+        # A capsule that is level up to rounding must be nearest at an end of its stretch.
+        axis = sp.vector(select(abs(x) < _ROUNDING, 0.0, x) for x in axis)
         first = _nearest(start, axis, half, box.size)
         second, exists = _second(start + axis * first, axis, first, half, box.size)
         near, far = (
@@ -55,7 +57,9 @@ def _nearest(start: np.ndarray, axis: np.ndarray, half: Value, size: np.ndarray)
         inverse = sign(axis[k]) / maximum(sp.TINY, abs(axis[k]))
         for plane in (size[k], -size[k]):
             along = (plane - start[k]) * inverse
-            crossing = sp.vector([along, slope(along)])
+            outside = outside_box(start + axis * along, size)
+            outside[k] = 0.0  # whatever the rounding, the point is on the plane
+            crossing = sp.vector([along, axis @ outside])
             is_inside = (along > low[0]) & (along < high[0])
             low = tuple(sp.where(is_inside & (crossing[1] <= 0.0), crossing, sp.vector(low)))
             high = tuple(sp.where(is_inside & (crossing[1] > 0.0), crossing, sp.vector(high)))

@@ -23,10 +23,9 @@ _TRUSTED = 0.9  # of a contact's distance: one on a cylinder's cap is not quite 
 def rounded_convex(
     collider: Collider, may_sink: bool, query: Query, margins: SimpleNamespace, gap: Variable[Value]
 ) -> Iterator[ContactPoints]:
-    """For a sphere or a capsule, whose nearest point tells the `gap` too.
+    """Yield the contacts of a sphere or a capsule, whose nearest point may raise the `gap`.
 
-    A capsule `may_sink` until its centre line is inside a solid. No point is then the nearest, and
-    MuJoCo decides.
+    One that `may_sink` is left to MuJoCo once its centre or centre line is inside the other geom.
     """
     floor = GAP_PADDING - query.shapes[0].size[0] if may_sink else -FAR
     nearest = Variable[Value](FAR)

@@ -20,7 +20,6 @@ from zoplan.physics.compiled.codegen.memory import List, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, loop, when
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
 from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex, rounded_convex
-from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
     bounding_radius,
@@ -33,7 +32,7 @@ from zoplan.physics.compiled.collision.terrain import terrain_contacts
 from zoplan.physics.compiled.collision.workspace import MAX_CONTACTS, Placed, Poses, Workspace
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.margins import HAIR
-from zoplan.physics.compiled.model.pairs import Pair, is_terrain
+from zoplan.physics.compiled.model.pairs import Pair, is_terrain, may_sink
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
 _PLANE, _HFIELD = mujoco.mjtGeom.mjGEOM_PLANE.value, mujoco.mjtGeom.mjGEOM_HFIELD.value
@@ -103,7 +102,7 @@ class Detection:
         return not is_terrain(self._m.geom_type[pair.geom1])
 
     def _new_list(self, numbers: list[int]) -> List[Contact]:
-        most = sum(most_contacts(self._types(self._m.pairs[i])) for i in numbers)
+        most = sum(most_contacts(self._m, self._types(self._m.pairs[i])) for i in numbers)
         return List(min(most, MAX_CONTACTS))
 
     def _report(
@@ -124,7 +123,12 @@ class Detection:
             gap = second.pos - first.pos
             # A plane's own test is as cheap as a bounding sphere's.
             with when(types[0] == _PLANE or gap @ gap < pick(reaches, i)):
-                yield from collider(first, second, margins.margin)
+                if may_sink(*types):
+                    geoms = pick([(pair.geom1, pair.geom2) for pair in pairs], i)
+                    query = self._query(geoms, types, (first, second))
+                    yield from rounded_convex(collider, True, query, margins, Variable(0.0))
+                else:
+                    yield from collider(first, second, margins.margin)
 
         return test
 
@@ -141,9 +145,12 @@ class Detection:
         first, second = map(self._poses.geom, geoms)
         reference = self._poses.geom(pick([reference_geom(self._m, pair) for pair in pairs], i))
         shapes = (first.shape_from(reference), second.shape_from(reference))
-        types = (first.own.type, second.own.type)
-        has_own_sizes = self._space.own_sizes is not None
-        return Query(geoms, types, shapes, True, self._space.failed, has_own_sizes), first, second
+        return self._query(geoms, (first.own.type, second.own.type), shapes), first, second
+
+    def _query(
+        self, geoms: tuple[Value, Value], types: tuple[Value, Value], shapes: tuple[Shape, Shape]
+    ) -> Query:
+        return Query(geoms, types, shapes, True, self._space.failed, self._space.has_own_sizes)
 
     def _on_terrain(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
         def on_field(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
@@ -187,8 +194,7 @@ class Detection:
             elif types[0] > _CAPSULE:
                 yield from collider(*query.shapes, margins.margin)
             else:
-                may_sink = types[0] == _CAPSULE < types[1] and can_call_colliders()
-                yield from rounded_convex(collider, may_sink, query, margins, gap)
+                yield from rounded_convex(collider, may_sink(*types), query, margins, gap)
 
         with when(query.lanes):
             for k, types in enumerate(kinds):

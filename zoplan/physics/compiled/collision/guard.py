@@ -17,14 +17,18 @@ from zoplan.physics.compiled.codegen.machine import Module, assemble, host_targe
 CONTEXT = np.dtype(
     [
         (name, "i8")
-        for name in ["collide", "measure", "colliders", "model", "data", "xpos", "xmat", "results"]
+        for name in ["collide", "detect", "colliders", "model", "data", "xpos", "xmat", "results"]
     ]
     + [(name, "i8") for name in ("cast", "ray_mesh", "ray_field", "sizes")]
+    + [(name, "i8") for name in ("copy", "geom_count", "parked_xpos", "parked_xmat")]
+    + [(name, "i8") for name in ("contacts", "end_mark")]
 )
 PRE_CONTACT = np.dtype(
     [("dist", "f8"), *((name, "f8", 3) for name in ("pos", "normal", "tangent"))]
 )
 RAY = np.dtype([*((name, "f8", 3) for name in ("start", "direction", "normal")), ("dist", "f8")])
+_FAR = 1e6
+_PARKING_SPACE = 1e3
 _SET_HANDLER = "_mjPRIVATE_setTlsLogHandler"
 
 _HANDLER = """
@@ -63,11 +67,11 @@ failed:
 _COLLIDE = """%count = call i32 %collider(ptr %model, ptr %data, ptr %results,
                                           i32 %first, i32 %second, double %margin)
   %result = sext i32 %count to i64"""
-# It leaves the nearest points of the two geoms in the results, and returns 1 if they are apart.
-_MEASURE = """%distance = call double {distance}(ptr %model, ptr %data, i32 %first, i32 %second,
-                                     double %most, ptr %results)
-  %is_apart = fcmp ogt double %distance, 0.0
-  %result = zext i1 %is_apart to i64"""
+# It runs `mj_collision`, and ends the list with the contact in the results. It returns 0 or -1.
+_DETECT = """call void {collision}(ptr %model, ptr %data)
+  %is_full = call i32 {add_contact}(ptr %model, ptr %data, ptr %results)
+  %status = sub i32 0, %is_full
+  %result = sext i32 %status to i64"""
 # It completes the `RAY` in the results, and returns 1 if that hits the first geom.
 _CAST = """%direction = getelementptr double, ptr %results, i64 3
   %normal = getelementptr double, ptr %results, i64 6
@@ -108,7 +112,8 @@ def _module() -> Module:
         "longjmp": _address(process, "_longjmp"),
         "set_handler": _address(library, _SET_HANDLER),
         "reset": _address(library, "mj_resetData"),
-        "distance": _address(library, "mj_geomDistance"),
+        "collision": _address(library, "mj_collision"),
+        "add_contact": _address(library, "mj_addContact"),
     }
     names = {name: f"inttoptr (i64 {address} to ptr)" for name, address in addresses.items()}
     parts = (
@@ -116,24 +121,50 @@ def _module() -> Module:
         _GUARDED.format(
             name="collide", last="double %margin, ptr %collider", work=_COLLIDE, **names
         ),
-        _GUARDED.format(
-            name="measure", last="double %most", work=_MEASURE.format(**names), **names
-        ),
+        _GUARDED.format(name="detect", last="i64 %unused", work=_DETECT.format(**names), **names),
         _GUARDED.format(name="cast", last="ptr %ray", work=_CAST, **names),
     )
     return Module(assemble("".join(parts), host_target()), host_target())
 
 
+@functools.cache
+def contact_layout() -> np.dtype:
+    """Return the fields of `mjContact` that a kernel reads, at their places in this build."""
+    model = mujoco.MjModel.from_xml_string("<mujoco/>")
+    data = mujoco.MjData(model)
+    for _ in range(2):
+        mujoco.mj_addContact(model, data, mujoco.MjContact())
+    formats = {"dist": "f8", "pos": "3f8", "frame": "6f8", "geom": "2i4"}
+    start = data.contact.dist.ctypes.data
+    return np.dtype(
+        {
+            "names": list(formats),
+            "formats": list(formats.values()),
+            "offsets": [getattr(data.contact, name).ctypes.data - start for name in formats],
+            "itemsize": data.contact.dist.strides[0],
+        }
+    )
+
+
+def _parked_poses(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
+    """Return positions and rotations that keep all geoms far from the origin and each other."""
+    pos = np.zeros((model.ngeom, 3))
+    pos[:, 0] = _PARKING_SPACE * np.arange(model.ngeom)
+    pos[:, 2] = np.where(model.geom_type == mujoco.mjtGeom.mjGEOM_PLANE.value, -_FAR, _FAR)
+    return pos, np.tile(np.eye(3).ravel(), (model.ngeom, 1))
+
+
 class Context:
     """One thread's `mjData` for a model. `address` is that of a `CONTEXT`."""
 
-    def __init__(self, model: mujoco.MjModel) -> None:
+    def __init__(self, model: mujoco.MjModel, detects: bool = False) -> None:
+        """A context that `detects` can also run `mj_collision`, if the model has no midphase."""
         self.model = model
         self._data = mujoco.MjData(model)
         self._results = np.zeros(2 * mujoco.mjMAXCONPAIR, PRE_CONTACT)
         arrays = (self._data.geom_xpos, self._data.geom_xmat, self._results)
         fields = (
-            *map(_module().address, ("collide", "measure")),
+            *map(_module().address, ("collide", "detect")),
             _address(_library(), "mjCOLLISIONFUNC"),
             model._address,
             self._data._address,
@@ -142,5 +173,16 @@ class Context:
             *(_address(_library(), name) for name in ("mj_rayMesh", "mj_rayHfield")),
             model.geom_size.ctypes.data,
         )
-        self._fields = np.array([fields], CONTEXT)
+        others = self._prepare_detection() if detects else (0,) * (len(CONTEXT) - len(fields))
+        self._fields = np.array([(*fields, *others)], CONTEXT)
         self.address: int = self._fields.ctypes.data
+
+    def _prepare_detection(self) -> tuple[int, ...]:
+        """Return the last fields of the `CONTEXT`."""
+        self._parked = _parked_poses(self.model)
+        self._end_mark = np.zeros(1, contact_layout())
+        self._end_mark["geom"] = -1
+        mujoco.mj_addContact(self.model, self._data, mujoco.MjContact())  # to learn where it goes
+        arrays = (*self._parked, self._data.contact.dist, self._end_mark)
+        copy = ctypes.cast(ctypes.memmove, ctypes.c_void_p).value or 0
+        return copy, self.model.ngeom, *(array.ctypes.data for array in arrays)

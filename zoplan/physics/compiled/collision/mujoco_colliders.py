@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import mujoco
 import numpy as np
@@ -18,7 +19,7 @@ from zoplan.physics.compiled.codegen.symbols import (
     when,
 )
 from zoplan.physics.compiled.collision.failures import mark_failed
-from zoplan.physics.compiled.collision.guard import CONTEXT, PRE_CONTACT
+from zoplan.physics.compiled.collision.guard import CONTEXT, PRE_CONTACT, contact_layout
 from zoplan.physics.compiled.collision.points import (
     FAR,
     ContactPoint,
@@ -28,6 +29,7 @@ from zoplan.physics.compiled.collision.points import (
 )
 
 _TYPES = int(mujoco.mjtGeom.mjNGEOMTYPES)
+_MOST_LISTED = 1 << 30
 _FUNCTION = np.dtype([("address", "i8")])
 
 
@@ -48,8 +50,13 @@ class Query:
     has_own_sizes: bool
 
 
-def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
-    """Yield the contacts within the shared distance `detection`. The k-th is each lane's k-th."""
+def mujoco_contacts(
+    query: Query, detection: Value, is_field: bool = False
+) -> Iterator[ContactPoints]:
+    """Yield the contacts within the shared distance `detection`. The k-th is each lane's k-th.
+
+    `is_field` says that the first geom is a height field.
+    """
     context, count = record(interface.context(), CONTEXT), Variable[Value](0)
     collider = record(context.colliders, _FUNCTION, query.types[0] * _TYPES + query.types[1])
     points = Matrix(mujoco.mjMAXCONPAIR, 10)
@@ -60,7 +67,14 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
     with each_distinct(poses, query.lanes) as (shared, lanes):
         _place(arrays, query.geoms, shared)
         arguments = (context.model, context.data, context.results, *query.geoms, detection)
-        found = call(context.collide, *arguments, collider.address)
+        returned = Variable(call(context.collide, *arguments, collider.address))
+        if is_field:
+            # The collider stops at its limit, whereas `mj_collision` thins out all the contacts.
+            with when(returned.get() >= mujoco.mjMAXCONPAIR):
+                _park_geoms(context)
+                _place(arrays, query.geoms, shared)
+                returned.set(_detect(context, query.geoms))
+        found = returned.get()
         with when(found < 0):
             mark_failed(query.failed, lanes)
         with loop(found) as k:
@@ -76,6 +90,35 @@ def mujoco_contacts(query: Query, detection: Value) -> Iterator[ContactPoints]:
         along = sp.normalised(hint - normal * (normal @ hint))
         tangent = sp.where(hint @ hint < 0.25, default_tangent(normal), along)
         yield ContactPoints(True, [ContactPoint(distance, pos, normal, tangent)])
+
+
+def _park_geoms(context: SimpleNamespace) -> None:
+    """Move all geoms out of the way."""
+    call(context.copy, context.xpos, context.parked_xpos, context.geom_count * (8 * 3))
+    call(context.copy, context.xmat, context.parked_xmat, context.geom_count * (8 * 9))
+
+
+def _detect(context: SimpleNamespace, geoms: tuple[Value, Value]) -> Value:
+    """Put the contacts that `mj_collision` finds for two geoms in the results.
+
+    Return their number, or -1 after an error.
+    """
+    count = Variable(call(context.detect, context.model, context.data, context.end_mark, 0, 0, 0))
+    with loop(_MOST_LISTED) as k:
+        leave_if((count.get() < 0) | (count.get() >= mujoco.mjMAXCONPAIR))
+        contact = record(context.contacts, contact_layout(), k, changes=True)
+        first, second = contact.geom
+        leave_if(first < 0)
+        with when(_are_equal(first, geoms[0]) & _are_equal(second, geoms[1])):
+            start = context.results + count.get() * PRE_CONTACT.itemsize
+            for entry, value in enumerate([contact.dist, *contact.pos, *contact.frame]):
+                poke(start + 8 * entry, value)
+            count.set(count.get() + 1)
+    return count.get()
+
+
+def _are_equal(first: Value, second: Value) -> Value:
+    return (first <= second) & (first >= second)
 
 
 def _place(arrays: list[tuple[Value, int]], geoms: tuple[Value, Value], poses: np.ndarray) -> None:

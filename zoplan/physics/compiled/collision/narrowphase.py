@@ -1,6 +1,6 @@
 """Contact points between two geoms, placed exactly as MuJoCo places them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,10 +11,11 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
-    invert,
     is_zero,
     maximum,
+    select,
     sqrt,
+    when,
 )
 from zoplan.physics.compiled.collision import solids
 from zoplan.physics.compiled.collision.box_box import box_box
@@ -25,14 +26,15 @@ from zoplan.physics.compiled.collision.points import (
     Shape,
     ball_ball,
     default_tangent,
-    first_few,
     nearest_on_axis,
     only_if,
     plane_ball,
 )
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.pairs import is_approximated
 
 _GEOM = mujoco.mjtGeom
+_PARALLEL = 1e-8  # the squared sine below which MuJoCo takes two capsules to be parallel
 
 
 def _plane_sphere(plane: Shape, sphere: Shape, margin: Value) -> list[ContactPoints]:
@@ -55,40 +57,34 @@ def _plane_capsule(plane: Shape, capsule: Shape, margin: Value) -> list[ContactP
 
 
 def _sphere_sphere(a: Shape, b: Shape, margin: Value) -> list[ContactPoints]:
-    return [ContactPoints(True, [ball_ball(a.pos, a.size[0], b.pos, b.size[0])])]
+    return [ContactPoints(True, [ball_ball(a, a.pos, b, b.pos)])]
 
 
 def _sphere_capsule(sphere: Shape, capsule: Shape, margin: Value) -> list[ContactPoints]:
     nearest = nearest_on_axis(capsule, sphere.pos)
-    return [ContactPoints(True, [ball_ball(sphere.pos, sphere.size[0], nearest, capsule.size[0])])]
+    return [ContactPoints(True, [ball_ball(sphere, sphere.pos, capsule, nearest)])]
 
 
-def _capsule_capsule(a: Shape, b: Shape, margin: Value) -> list[ContactPoints]:
-    gap, cosine = b.pos - a.pos, a.axis @ b.axis
+def _capsule_capsule(a: Shape, b: Shape, margin: Value) -> Iterator[ContactPoints]:
+    """Yield the nearest point, or both ends of the overlap of two parallel capsules."""
+    gap = b.pos - a.pos
+    cosine = a.axis @ b.axis
+    middle = a.axis @ gap
+
+    def contact_near(on_a: Value) -> ContactPoint:
+        on_a = clip(on_a, -a.size[1], a.size[1])
+        on_b = clip(on_a * cosine - b.axis @ gap, -b.size[1], b.size[1])
+        on_a = clip(on_b * cosine + middle, -a.size[1], a.size[1])
+        return ball_ball(a, a.pos + a.axis * on_a, b, b.pos + b.axis * on_b)
+
     # Cross products stay accurate for nearly parallel axes, where 1 - cosine^2 does not.
     perpendicular = sp.cross(a.axis, b.axis)
     sine_squared = perpendicular @ perpendicular
-    lengths = a.size[1] * b.size[1]
-    is_parallel = sine_squared * (lengths * lengths) < sp.TINY
-    on_a = sp.cross(gap, b.axis) @ perpendicular / maximum(sp.TINY**2, sine_squared)
-    on_a = clip(on_a, -a.size[1], a.size[1])
-    on_b = clip(on_a * cosine - b.axis @ gap, -b.size[1], b.size[1])
-    on_a = clip(on_b * cosine + a.axis @ gap, -a.size[1], a.size[1])
-    crossing = ball_ball(a.pos + a.axis * on_a, a.size[0], b.pos + b.axis * on_b, b.size[0])
-    return [
-        ContactPoints(True, [only_if(invert(is_parallel), crossing)]),
-        ContactPoints(
-            is_parallel, [only_if(is_parallel, t) for t in _parallel_capsules(a, b, margin)]
-        ),
-    ]
-
-
-def _parallel_capsules(a: Shape, b: Shape, margin: Value) -> list[ContactPoint]:
-    """The first two of the four ends that touch the other capsule."""
-    ends_a, ends_b = ([c.pos + c.axis * (s * c.size[1]) for s in (1.0, -1.0)] for c in (a, b))
-    centres = [(end, nearest_on_axis(b, end)) for end in ends_a]
-    centres += [(nearest_on_axis(a, end), end) for end in ends_b]
-    return first_few([ball_ball(p, a.size[0], q, b.size[0]) for p, q in centres], 2, margin)
+    is_parallel = sine_squared < _PARALLEL
+    crossing = sp.cross(gap, b.axis) @ perpendicular / maximum(_PARALLEL, sine_squared)
+    yield ContactPoints(True, [contact_near(select(is_parallel, middle - b.size[1], crossing))])
+    with when(is_parallel):
+        yield ContactPoints(True, [only_if(is_parallel, contact_near(middle + b.size[1]))])
 
 
 def bounding_radius(geom_type: int, size: np.ndarray) -> Value:
@@ -111,7 +107,7 @@ _BY_NAME: dict[str, Collider] = {
     "SPHERE SPHERE": _sphere_sphere,
     "SPHERE CAPSULE": _sphere_capsule,
     "SPHERE ELLIPSOID": partial(solids.sphere_solid, solids.ellipsoid_surface),
-    "SPHERE CYLINDER": partial(solids.sphere_solid, solids.cylinder_surface),
+    "SPHERE CYLINDER": solids.sphere_cylinder,
     "SPHERE BOX": partial(solids.sphere_solid, solids.box_surface),
     "CAPSULE CAPSULE": _capsule_capsule,
     "CAPSULE ELLIPSOID": partial(solids.capsule_solid, solids.ellipsoid_surface),
@@ -132,6 +128,8 @@ _CAPSULE_ON_CAP = partial(solids.capsule_solid, solids.cylinder_surface, lies_fl
 
 def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
     """The vector code for two types of geom, if there is any."""
+    if is_approximated(m, *types):
+        return None
     if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
         return _CAPSULE_ON_CAP
     if types == _BOX_BOX and m.noslip_iterations > 0:
@@ -139,8 +137,8 @@ def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
     return COLLIDERS.get(types)
 
 
-def most_contacts(types: tuple[int, int]) -> int:
+def most_contacts(m: Description, types: tuple[int, int]) -> int:
     """How many contacts the lanes of a block can have between them, for one pair."""
-    if types not in COLLIDERS:
+    if types not in COLLIDERS or is_approximated(m, *types):
         return int(mujoco.mjMAXCONPAIR)
     return 8  # of two boxes. A capsule has fewer, even with those that MuJoCo adds

@@ -6,9 +6,12 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
-from zoplan.physics.compiled.codegen.symbols import Value, is_zero, select
+from zoplan.physics.compiled.codegen.memory import Variable
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, select, when
 
 FAR = 1e10
+# Centres this close count as one, and so do axes with this sine. float32 rounds by a tenth of it.
+COINCIDENT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,28 @@ def plane_ball(plane: Shape, centre: np.ndarray, radius: Value) -> ContactPoint:
 
 
 def ball_ball(
-    centre1: np.ndarray, radius1: Value, centre2: np.ndarray, radius2: Value
+    first: Shape, centre1: np.ndarray, second: Shape, centre2: np.ndarray
 ) -> ContactPoint:
-    """Two balls."""
+    """Return the contact of two balls, which have the radii of two spheres or capsules."""
     gap = centre2 - centre1
-    distance = sp.norm(gap) - (radius1 + radius2)
-    normal = sp.normalised(gap)
-    pos = centre1 + normal * (radius1 + 0.5 * distance)
+    distance = sp.norm(gap) - (first.size[0] + second.size[0])
+    direction = Variable(sp.normalised(gap))
+    with when(coincides := gap @ gap < COINCIDENT**2):
+        direction.set(sp.where(coincides, across_axes(first, second), direction.get()))
+    normal = direction.get()
+    pos = centre1 + normal * (first.size[0] + 0.5 * distance)
     return ContactPoint(distance, pos, normal, default_tangent(normal))
+
+
+def across_axes(first: Shape, second: Shape) -> np.ndarray:
+    """Return MuJoCo's normal for centres that coincide: across both axes, or else along x."""
+    across = sp.cross(first.axis, second.axis)
+    return sp.where(across @ across < COINCIDENT**2, sp.vector([1, 0, 0]), sp.normalised(across))
+
+
+def side_of(coordinate: Value) -> Value:
+    """Return 1 or -1. MuJoCo counts the very middle of a solid to its negative side."""
+    return select(coordinate > 0.0, 1.0, -1.0)
 
 
 def nearest_on_axis(capsule: Shape, point: np.ndarray) -> np.ndarray:

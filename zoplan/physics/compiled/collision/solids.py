@@ -20,13 +20,16 @@ from zoplan.physics.compiled.codegen.symbols import (
     when,
 )
 from zoplan.physics.compiled.collision.points import (
+    COINCIDENT,
     ContactPoint,
     ContactPoints,
     Shape,
+    across_axes,
     default_tangent,
     first_few,
     only_if,
     plane_ball,
+    side_of,
 )
 
 _NEWTON_STEPS, _BISECTIONS = 6, 22
@@ -81,17 +84,17 @@ def outside_box(point: np.ndarray, size: np.ndarray) -> np.ndarray:
 
 def box_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     """A point inside leaves by the nearest face."""
-    depth, way_out = size[0] - abs(point[0]), sp.vector([sign(point[0]), 0, 0])
+    depth, way_out = size[0] - abs(point[0]), sp.vector([side_of(point[0]), 0, 0])
     for k in (1, 2):
         other = size[k] - abs(point[k])
-        way_out = sp.where(other < depth, sp.snap(np.eye(3)[k]) * sign(point[k]), way_out)
+        way_out = sp.where(other < depth, sp.snap(np.eye(3)[k]) * side_of(point[k]), way_out)
         depth = minimum(other, depth)
     return _either(outside_box(point, size), depth, way_out)
 
 
 def cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
     """A point inside leaves by the nearer of the side and a cap."""
-    radial, axial = sp.vector([*point[:2], 0]), sp.vector([0, 0, sign(point[2])])
+    radial, axial = sp.vector([*point[:2], 0]), sp.vector([0, 0, side_of(point[2])])
     to_side, to_cap = size[0] - sp.norm(radial), size[1] - abs(point[2])
     radial = sp.normalised(radial)
     outside = radial * maximum(0.0, -to_side) + axial * maximum(0.0, -to_cap)
@@ -141,6 +144,21 @@ def sphere_solid(
     """At the solid's nearest point."""
     with when(may_reach(surface, sphere, solid, 0.0, sphere.size[0] + margin)):
         yield ContactPoints(True, [ball_against(surface, sphere.pos, sphere.size[0], solid)])
+
+
+def sphere_cylinder(sphere: Shape, cylinder: Shape, margin: Value) -> Iterator[ContactPoints]:
+    """As `sphere_solid`. A centre on the cylinder's axis leaves its side as it would a capsule."""
+    radius = sphere.size[0]
+    with when(may_reach(cylinder_surface, sphere, cylinder, 0.0, radius + margin)):
+        touch = ball_against(cylinder_surface, sphere.pos, radius, cylinder)
+        point = (sphere.pos - cylinder.pos) @ cylinder.mat
+        is_on_axis = point[:2] @ point[:2] < COINCIDENT**2
+        is_side_nearer = cylinder.size[0] <= cylinder.size[1] - abs(point[2])
+        across = across_axes(sphere, cylinder)
+        normal = sp.where(is_on_axis & is_side_nearer, across, touch.normal)
+        pos = sphere.pos + normal * (radius + 0.5 * touch.distance)
+        contact = ContactPoint(touch.distance, pos, normal, default_tangent(normal))
+        yield ContactPoints(True, [contact])
 
 
 def capsule_solid(

@@ -133,7 +133,7 @@ def _ask_mujoco(
     field = Shape(-whole, sp.snap(np.eye(3)), sp.zeros(3))
     geom = Shape(middle - solid.mat @ centre, solid.mat, query.shapes[1].size)
     points.clear(query.lanes)
-    for found in mujoco_contacts(replace(query, shapes=(field, geom)), margin):
+    for found in mujoco_contacts(replace(query, shapes=(field, geom)), margin, is_field=True):
         (touch,) = found.touches
         point = sp.vector([touch.distance, *(touch.pos - middle), *touch.normal])
         points.add(point, touch.distance < FAR)

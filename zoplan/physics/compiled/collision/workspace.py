@@ -63,6 +63,7 @@ class Workspace:
         if m.geometry:
             with loop(self.tables.cluster_pair_count) as i:
                 self.is_known[i] = 0
+        self.has_own_sizes = has_own_sizes
         self.own_sizes = Matrix(len(m.geom_size), 3) if has_own_sizes and m.geometry else None
         if self.own_sizes is not None:
             for geom in sorted({geom for pair in m.pairs for geom in (pair.geom1, pair.geom2)}):

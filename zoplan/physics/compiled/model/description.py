@@ -9,7 +9,14 @@ import numpy as np
 
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
-from zoplan.physics.compiled.model.pairs import Pair, candidate_pairs, has_closed_form, is_terrain
+from zoplan.physics.compiled.model.pairs import (
+    Pair,
+    candidate_pairs,
+    has_closed_form,
+    is_approximated,
+    is_terrain,
+    may_sink,
+)
 from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.model.shared_inputs import (
     apply_shared_frames,
@@ -50,6 +57,7 @@ GEOMETRY_FIELDS = frozenset(
 """The parameters, and the fields derived from them, on which collision detection depends."""
 _ZONED = (mujoco.mjtSensor.mjSENS_TOUCH.value, mujoco.mjtSensor.mjSENS_CONTACT.value)
 _SITE = mujoco.mjtObj.mjOBJ_SITE.value
+_HFIELD = mujoco.mjtGeom.mjGEOM_HFIELD.value
 _FEW_PAIRS = 250
 
 
@@ -83,7 +91,11 @@ class Description:
         self.pairs: list[Pair] = candidate_pairs(model, any_size) if pairs is None else pairs
         types = model.geom_type.tolist()
         kinds = [(types[pair.geom1], types[pair.geom2]) for pair in self.pairs]
-        is_simple = len(kinds) <= _FEW_PAIRS and all(has_closed_form(*kind) for kind in kinds)
+        is_simple = len(kinds) <= _FEW_PAIRS and all(
+            has_closed_form(*kind) and not is_approximated(model.opt, *kind) for kind in set(kinds)
+        )
+        self.calls_colliders = not is_simple or any(may_sink(*kind) for kind in set(kinds))
+        self.has_height_fields = any(first == _HFIELD for first, _ in set(kinds))
         self.geometry = None if is_simple else Geometry(model, self.pairs)
         self.has_solid_pairs = not all(is_terrain(first) for first, _ in kinds)
         self.margins = Margins(model, self.pairs)

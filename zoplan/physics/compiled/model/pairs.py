@@ -13,6 +13,14 @@ from zoplan.physics.compiled.model.reach import Reach
 _DISABLE = mujoco.mjtDisableBit
 _GEOM = mujoco.mjtGeom
 _NO_CONTACTS = _DISABLE.mjDSBL_CONTACT | _DISABLE.mjDSBL_CONSTRAINT
+_DEFAULTS = mujoco.MjOption()
+_CAPSULE_BOX = (_GEOM.mjGEOM_CAPSULE.value, _GEOM.mjGEOM_BOX.value)
+# These pairs have a closed form here, whereas MuJoCo searches for their contacts.
+_SEARCHED = (
+    (_GEOM.mjGEOM_SPHERE.value, _GEOM.mjGEOM_ELLIPSOID.value),
+    (_GEOM.mjGEOM_CAPSULE.value, _GEOM.mjGEOM_ELLIPSOID.value),
+    (_GEOM.mjGEOM_CAPSULE.value, _GEOM.mjGEOM_CYLINDER.value),
+)
 MIN_FRICTION = 1e-5
 SWITCHED_OFF = -1e6  # the margin of an explicit pair that should never touch
 
@@ -41,6 +49,31 @@ def has_closed_form(first_type: int, second_type: int) -> bool:
     """Return whether the pair is a plane, sphere or capsule with a primitive, lower type first."""
     is_simple = first_type <= _GEOM.mjGEOM_CAPSULE.value and first_type != _GEOM.mjGEOM_HFIELD.value
     return is_simple and second_type <= _GEOM.mjGEOM_BOX.value
+
+
+def may_sink(first_type: int, second_type: int) -> bool:
+    """Return whether the pair's closed form holds only while the first geom's core is outside.
+
+    The core is a sphere's centre or a capsule's centre line. Inside, MuJoCo's collider decides.
+    """
+    return (first_type, second_type) in (*_SEARCHED, _CAPSULE_BOX)
+
+
+def is_approximated(option: Any, first_type: int, second_type: int) -> bool:
+    """Return whether MuJoCo's options make it miss the contacts that a closed form gives.
+
+    `option` is a model's `opt` or its description.
+    """
+    return (first_type, second_type) in _SEARCHED and not searches_precisely(option)
+
+
+def searches_precisely(option: Any) -> bool:
+    """Return whether MuJoCo's search for contacts is at least as precise as it is by default."""
+    return bool(
+        not option.disableflags & _DISABLE.mjDSBL_NATIVECCD.value
+        and option.ccd_iterations >= _DEFAULTS.ccd_iterations
+        and option.ccd_tolerance <= _DEFAULTS.ccd_tolerance
+    )
 
 
 def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:

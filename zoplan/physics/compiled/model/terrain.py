@@ -5,13 +5,12 @@ import functools
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.model.pairs import searches_precisely
+
 MOST_NODES = 2**24
 """A row's number is a float32. A larger field is listed as its bounding box."""
 SPANS = 1024
 """A geom that spans this many cells is compared with the highest point of the whole field."""
-
-_OTHER_RULES = mujoco.mjtDisableBit.mjDSBL_NATIVECCD | mujoco.mjtDisableBit.mjDSBL_MULTICCD
-_LOOSEST_TOLERANCE = 1e-5
 
 TERRAIN = np.dtype(
     [
@@ -46,8 +45,8 @@ class Terrain:
         is_plain = (
             heights.size <= MOST_NODES
             and 0 <= heights.min() <= heights.max() <= 1
-            and not model.opt.disableflags & _OTHER_RULES
-            and model.opt.ccd_tolerance <= _LOOSEST_TOLERANCE
+            and not model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_MULTICCD
+            and searches_precisely(model.opt)
         )
         if heights.size > MOST_NODES:
             heights, rows, columns = np.full(4, heights.max()), 2, 2
