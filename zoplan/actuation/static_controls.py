@@ -2,23 +2,18 @@
 
 import mujoco
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from zoplan.actuation.control_space import RestingControls, control_space
-from zoplan.physics.model.copies import copy_model
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.actuation.statics import AtRest, share_load
 from zoplan.physics.model.torch_dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco
 
-# The contact margin, in metres. A keyframe seldom puts the feet exactly on the ground.
-_CONTACT_MARGIN = 0.005
 # The largest share of the weight that may stay unbalanced, as with rotors that lean by 20 degrees.
 _MAX_RESIDUAL = 0.35
 # This regularisation selects the smallest among controls that carry the weight equally well.
 _REGULARISATION = 1e-3
 # With these dynamics, the activation settles at the control.
 _UNIT_GAIN = [int(getattr(mujoco.mjtDyn, f"mjDYN_{n}")) for n in ("NONE", "FILTER", "FILTEREXACT")]
-_ROW = mujoco.mjtConstraint
 
 
 def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
@@ -32,13 +27,19 @@ def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
     motors = motors[model.actuator_biastype[motors] == mujoco.mjtBias.mjBIAS_NONE.value]
     if not motors.size or is_carrier(model):
         return ctrl
-    model, data = _standing_still(model, state, ctrl)
+    rest = AtRest(model)
+    rest.place(state)
+    model = rest.model
+    data = rest.data
+    data.ctrl = ctrl
+    with quiet_mujoco():
+        mujoco.mj_fwdActuation(model, data)
+        mujoco.mj_fwdAcceleration(model, data)
     moments = moment_arms(model, data)
     outputs = model.actuator_outadr[motors]
     controls = model.actuator_ctrladr[motors]
     load = data.actuator_force[outputs] @ moments[outputs] - data.qfrc_smooth
-    # The robot does not have to carry loose objects.
-    own = np.isin(model.dof_treeid, model.dof_treeid[moments[outputs].any(axis=0)])
+    own = rest.mechanism(moments[outputs].any(axis=0))
     if not np.isfinite(load).all() or np.abs(data.qfrc_bias[own]).max(initial=0) < 1e-9:
         return ctrl
     space = control_space(model)
@@ -47,13 +48,14 @@ def carrying_controls(model: mujoco.MjModel, state: np.ndarray) -> np.ndarray:
     forces = np.where(limited, model.actuator_forcerange[motors].T, [[-np.inf], [np.inf]])
     ends = np.clip(np.sort(forces / gains, axis=0), space.low[controls], space.high[controls])
     is_servo = model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE.value
-    equalities, supports = _constraints(model, data)
-    equalities = np.vstack([equalities, moments[model.actuator_outadr[is_servo]]])
+    free = np.vstack([rest.equalities(own), moments[model.actuator_outadr[is_servo]][:, own]])
+    rows = np.vstack([gains[:, None] * moments[outputs][:, own], free])
+    unit_forces = np.zeros((len(own), model.nv))
+    unit_forces[np.arange(len(own)), own] = 1
+    scale = by_inertia(model, data, unit_forces)[:, own]
+    supports = rest.supports(own)
     for used in (supports[:0], supports):  # first without the supports, then with them
-        rows = np.vstack([gains[:, None] * moments[outputs], equalities, used, load]) * own
-        lows = np.concatenate([ends[0], np.full(len(equalities), -np.inf), np.zeros(len(used))])
-        highs = np.concatenate([ends[1], np.full(len(equalities) + len(used), np.inf)])
-        found = _balance(by_inertia(model, data, rows), lows, highs, len(motors))
+        found = _balance(np.vstack([rows, used]) @ scale, load[own] @ scale, ends, len(used))
         if found is not None:
             ctrl[controls] = found
             break
@@ -79,42 +81,6 @@ def direct_actuators(model: mujoco.MjModel) -> np.ndarray:
     )
 
 
-def _standing_still(
-    model: mujoco.MjModel, state: np.ndarray, ctrl: np.ndarray
-) -> tuple[mujoco.MjModel, mujoco.MjData]:
-    """Return a copy of the model, and its data at rest in the pose of `state`.
-
-    The constraint Jacobian is dense, with a row for each edge of the friction pyramid of each
-    nearby contact.
-    """
-    model = copy_model(model)
-    model.opt.cone = mujoco.mjtCone.mjCONE_PYRAMIDAL
-    model.opt.jacobian = 0
-    model.opt.enableflags |= int(mujoco.mjtEnableBit.mjENBL_OVERRIDE)
-    model.opt.o_margin = _CONTACT_MARGIN
-    data = mujoco.MjData(model)
-    mujoco.mj_setState(model, data, state, FULL_STATE)
-    data.qvel = 0
-    data.ctrl = ctrl
-    with quiet_mujoco():
-        mujoco.mj_forward(model, data)
-    return model, data
-
-
-def _constraints(model: mujoco.MjModel, data: mujoco.MjData) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Jacobian rows [n, nv] of the equalities, and those of the supports.
-
-    Equalities push or pull. Supports, which are limits and contacts, only push.
-    """
-    rows = data.efc_J[: data.nefc * model.nv].reshape(-1, model.nv)
-    kinds = data.efc_type
-    supports = kinds >= _ROW.mjCNSTR_LIMIT_JOINT.value
-    for row in np.flatnonzero(kinds >= _ROW.mjCNSTR_CONTACT_FRICTIONLESS.value):
-        first, second = model.body_treeid[model.geom_bodyid[data.contact.geom[data.efc_id[row]]]]
-        supports[row] = first != second  # a robot does not stand on itself
-    return rows[kinds == _ROW.mjCNSTR_EQUALITY.value], rows[supports]
-
-
 def by_inertia(model: mujoco.MjModel, data: mujoco.MjData, forces: np.ndarray) -> np.ndarray:
     """Return forces [n, nv] scaled by the inverse square root of the mass matrix.
 
@@ -126,29 +92,20 @@ def by_inertia(model: mujoco.MjModel, data: mujoco.MjData, forces: np.ndarray) -
 
 
 def _balance(
-    rows: np.ndarray, lows: np.ndarray, highs: np.ndarray, count: int
+    rows: np.ndarray, load: np.ndarray, motor_ends: np.ndarray, supports: int
 ) -> np.ndarray | None:
-    """Balance the load in the last row with a bounded linear combination of the other rows.
+    """Return the motors' controls that balance the load, or None if too much of it is left over.
 
-    Return the coefficients of the first `count` rows, which are the motors', or None if too much of
-    the load is left over.
+    The rows are those of the motors, then those that push or pull, and then the `supports`.
     """
-    weight = np.linalg.norm(rows[-1])
-    sizes = np.linalg.norm(rows[:-1], axis=1)
-    if weight < 1e-9:
+    if np.linalg.norm(load) < 1e-9:
         return None
-    units = weight / np.where(sizes > 0, sizes, 1)
-    effects = rows[:-1].T * units / weight
-    wanted = rows[-1] / weight
-    penalty = np.diag(
-        np.where(np.arange(len(units)) < count, _REGULARISATION, _REGULARISATION / 30)
-    )
-    bounds = (lows / units, np.maximum(highs / units, lows / units + 1e-12))
-    target = np.concatenate([wanted, np.zeros(len(units))])
-    mix = lsq_linear(np.vstack([effects, penalty]), target, bounds, "bvls").x
-    is_saturated = ((mix <= bounds[0]) | (mix >= bounds[1]))[:count].all()
-    if np.linalg.norm(effects @ mix - wanted) > (
-        _REGULARISATION if is_saturated else _MAX_RESIDUAL
-    ):
-        return None
-    return np.clip(mix * units, lows, highs)[:count]
+    motors = motor_ends.shape[1]
+    ends = np.repeat([[-np.inf], [np.inf]], len(rows), axis=1)
+    ends[:, :motors] = motor_ends
+    ends[0, len(rows) - supports :] = 0
+    penalties = np.where(np.arange(len(rows)) < motors, _REGULARISATION, _REGULARISATION / 30)
+    factors, residual = share_load(rows, load, ends, penalties, supports)
+    ctrl = factors[:motors]
+    is_saturated = np.isclose(ctrl, motor_ends, rtol=1e-6, atol=1e-12).any(axis=0).all()
+    return None if residual > (_REGULARISATION if is_saturated else _MAX_RESIDUAL) else ctrl
