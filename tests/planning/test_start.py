@@ -11,6 +11,8 @@ from tests.models import from_xml
 from tests.planning.robots import QUICK, arm, hold, quadrotor
 from tests.realtime.rig import rail
 from zoplan.actuation.command_limits import Limits
+from zoplan.actuation.static_controls import carrying_controls
+from zoplan.physics.model.state import StatePacker
 from zoplan.planning.planner import setup_of
 from zoplan.planning.tick import TickInput
 from zoplan.realtime.background.worker import LocalWorker
@@ -111,3 +113,15 @@ def test_past_its_horizon_a_plan_holds_its_last_evaluated_control(curve):
     job = Job(TickInput(plan._nominal.start), 5.0, False)
     values = LocalWorker(setup_of(planner), Limits()).plan(job).values
     assert Table(0.02 * np.arange(len(values)), values).at(5.0) == pytest.approx(plan.ctrl[-1])
+
+
+def test_a_leg_carries_the_weight_on_hundreds_of_contacts():
+    places = np.mgrid[-0.5:0.5:15j, -0.5:0.5:15j].reshape(2, -1).T
+    studs = "".join(f'<geom size=".01" pos="{x} {y} -.01"/>' for x, y in places)
+    model = from_xml(f"""
+    <mujoco><worldbody>{studs}<body pos="0 0 .4"><freejoint/><geom size=".05" mass="2"/>
+      <body pos="0 0 -.38"><joint name="leg" type="slide" axis="0 0 -1"/>
+        <geom type="box" size=".6 .6 .02"/></body></body></worldbody>
+      <actuator><motor joint="leg" ctrlrange="-50 50"/></actuator></mujoco>""")
+    state = StatePacker(model).pack(mujoco.MjData(model))
+    assert carrying_controls(model, state) == pytest.approx([2 * 9.81], rel=1e-3)

@@ -10,7 +10,7 @@ import numpy as np
 _TRANSMISSION = mujoco.mjtTrn
 # The index of `slewmax` in `actuator_dynprm`, for each type of gain that has one.
 _SLEW_LIMITS = {mujoco.mjtGain.mjGAIN_PID.value: 1, mujoco.mjtGain.mjGAIN_DCMOTOR.value: 7}
-_STAGES_UP_TO_TRANSMISSION = (
+STAGES_UP_TO_TRANSMISSION = (
     mujoco.mj_kinematics,
     mujoco.mj_comPos,
     mujoco.mj_tendon,
@@ -76,22 +76,36 @@ class RestingControls:
 
     def __init__(self, model: mujoco.MjModel) -> None:
         self._model = model
-        ratios = np.array([_setpoint_ratio(model, a) for a in range(model.nactuator)])
+        ratios = np.array([setpoint_ratio(model, a) for a in range(model.nactuator)])
         servos = np.flatnonzero(ratios)
         self._servos = servos
         self._ratios = ratios[servos]
         constant, slope = model.actuator_biasprm[servos, :2].T
         is_affine = model.actuator_biastype[servos] == mujoco.mjtBias.mjBIAS_AFFINE.value
         self._offsets = np.divide(constant, slope, np.zeros(len(servos)), where=is_affine)
-        self._data = mujoco.MjData(model) if servos.size or model.na else None
+        self._orienting = np.flatnonzero(
+            (model.actuator_gaintype == mujoco.mjtGain.mjGAIN_SO3.value)
+            & (model.actuator_dyntype != mujoco.mjtDyn.mjDYN_INTEGRATOR.value)
+        ).tolist()
+        self._data = mujoco.MjData(model) if servos.size or self._orienting or model.na else None
 
     def __call__(self, qpos: np.ndarray) -> np.ndarray:
         """Return the neutral controls [nu] in the pose `qpos`."""
         model = self._model
         ctrl = np.zeros(self._model.nu)
-        if self._servos.size:
-            lengths = self._lengths(qpos)[model.actuator_outadr[self._servos]]
-            ctrl[model.actuator_ctrladr[self._servos]] = self._ratios * (lengths + self._offsets)
+        if not (self._servos.size or self._orienting):
+            return ctrl
+        lengths = self._lengths(qpos)
+        own = lengths[model.actuator_outadr[self._servos]]
+        ctrl[model.actuator_ctrladr[self._servos]] = self._ratios * (own + self._offsets)
+        for actuator in self._orienting:
+            turn = lengths[model.actuator_outadr[actuator] :][:3]
+            setpoint = ctrl[model.actuator_ctrladr[actuator] :][: model.actuator_ctrlnum[actuator]]
+            if len(setpoint) == 3:
+                setpoint[:] = turn
+            else:  # a quaternion
+                setpoint[0] = 1
+                mujoco.mju_quatIntegrate(setpoint, turn, 1.0)
         return ctrl
 
     def activations(self, qpos: np.ndarray) -> np.ndarray:
@@ -115,7 +129,7 @@ class RestingControls:
         data = self._data
         assert data is not None
         data.qpos[:] = qpos
-        for stage in _STAGES_UP_TO_TRANSMISSION:
+        for stage in STAGES_UP_TO_TRANSMISSION:
             stage(model, data)
         return data.actuator_length
 
@@ -130,7 +144,7 @@ def _set_resting_activations(
     biases = model.actuator_biasprm[actuator]
     if kind in _SLEW_LIMITS:  # a rate-limited setpoint is the first activation
         if model.actuator_dynprm[actuator, _SLEW_LIMITS[kind]] > 0:
-            act[0] = length * _setpoint_ratio(model, actuator)
+            act[0] = length * setpoint_ratio(model, actuator)
         return
     if kind == mujoco.mjtGain.mjGAIN_SO3:
         act[-3:] = lengths[:3]
@@ -142,7 +156,7 @@ def _set_resting_activations(
         act[-1] = act[-1].clip(*model.actuator_actrange[actuator])
 
 
-def _setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:
+def setpoint_ratio(model: mujoco.MjModel, actuator: int) -> float:
     """Return a position servo's first control per unit of length, or zero for other actuators."""
     gain = model.actuator_gainprm[actuator, 0]
     bias = model.actuator_biasprm[actuator, 1]
@@ -162,7 +176,7 @@ def _default_scale(model: mujoco.MjModel, actuator: int) -> float:
     """Return half the joint's range for a position servo, the force limit for a motor, or 1."""
     output = model.actuator_outadr[actuator]
     joint = model.actuator_trnid[actuator, 0]
-    ratio = _setpoint_ratio(model, actuator)
+    ratio = setpoint_ratio(model, actuator)
     if ratio:
         transmission = int(model.actuator_trntype[actuator])
         if transmission not in (_TRANSMISSION.mjTRN_JOINT, _TRANSMISSION.mjTRN_JOINTINPARENT):

@@ -54,7 +54,8 @@ class Report:
         clock_jumps: How often the time of the commands ran backwards.
         faults: How often the safe command took over from a plan.
         plan_seconds, cost, terms, feasible: Of the newest plan, as in `Plan`.
-        warning: Names gains that are too stiff for the loop's lag or rate limit, or is empty.
+        warning: Names gains that are too stiff for the loop's lag or rate limit, or else joints
+            that safe="hold" cannot hold, or is empty.
     """
 
     status: Status

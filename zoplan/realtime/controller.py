@@ -40,7 +40,7 @@ class Controller:
         planner: Gives the task, the settings, an adopted model and a start. It is left as it was.
         delay: Seconds from a command until it acts on the robot (0).
         safe: What to do without a plan to trust: "hold" the pose, "damp" all motion, or exert
-            "zero" force ("damp").
+            "zero" force ("damp"). Only "zero" lets go of a gripped part.
         safe_gains: (kp, kd) for that, on motors (the planner's, or else from the joints' inertias).
         state_timeout: The age from which a state is stale (0.1, or four control periods).
         plan_timeout: The same for a plan (half the horizon up to 0.5, or five control periods).
@@ -136,7 +136,7 @@ class Controller:
             cost=outcome.cost if outcome else math.nan,
             terms=MappingProxyType(outcome.terms if outcome else {}),
             feasible=outcome.feasible if outcome else False,
-            warning=supervisor.warning,
+            warning=supervisor.warning or supervisor.weakness,
         )
 
     def prediction(self) -> tuple[np.ndarray, ...] | None:

@@ -5,18 +5,24 @@ mode of the linearised robot is a mass with a delayed PD law, whose phase margin
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import mujoco
 import numpy as np
+from scipy.linalg import orth
 
+from zoplan.actuation.control_space import STAGES_UP_TO_TRANSMISSION
 from zoplan.actuation.joint_drives import Drives
-from zoplan.physics.model.state import initial_data
+from zoplan.actuation.static_controls import by_inertia
+from zoplan.actuation.statics import constraint_rows, sample_poses
+from zoplan.physics.quiet import quiet_mujoco
 
 # The share of the phase margin that lag may use up. At 2 / pi, pure damping that is held for
 # twice the lag just fails to converge.
 _USABLE_MARGIN = 0.6
 _POSES = 8
+_MAX_IMPEDANCE = 0.9  # a real linkage has play, in which only the motor's own side moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +30,8 @@ class Joints:
     """The driven joints, linearised in several poses, since their inertias vary.
 
     Attributes:
-        mobility: The inverse mass matrix between the controls' joints, [poses, nu, nu].
+        mobility: The inverse mass matrix between the controls' joints, [poses, nu, nu]. It
+            includes what equalities couple to them.
         passive: The stiffness and damping that act without lag, in joints and servos, [2, nu].
         inertia: A lower bound on the inertia, [nu]. In none of the poses is any motion lighter than
             it would be with these uncoupled masses.
@@ -37,33 +44,52 @@ class Joints:
 
 def linearise(model: mujoco.MjModel, drives: Drives) -> Joints:
     """Linearise the driven joints in the initial pose and in random poses within their ranges."""
-    data = initial_data(model)
-    random = np.random.default_rng(0)
     driven = drives.ctrl_per_force != 0
     pushes = np.zeros((model.nu, model.nv))
-    mobility = np.zeros((_POSES, model.nu, model.nu))
     pushes[driven, drives.qvel_index[driven]] = 1
     passive = np.zeros((2, model.nu))
-    if not driven.any():
-        return Joints(mobility, passive, np.ones(model.nu))
-    scalar = model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value
-    turn = np.outer(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value, [-math.pi, math.pi])
-    low, high = np.where(model.jnt_limited[:, None], model.jnt_range, turn)[scalar].T
-    for pose in mobility:
-        for stage in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_makeM, mujoco.mj_factorM):
-            stage(model, data)
-        response = np.zeros_like(pushes)
-        mujoco.mj_solveM(model, data, response, pushes)
-        pose[:] = response @ pushes.T
-        data.qpos[model.jnt_qposadr[scalar]] = random.uniform(low, high)
-    passive[1] = model.dof_damping[drives.qvel_index]
+    passive[1] = pushes @ model.dof_damping
     for actuator, control in enumerate(model.actuator_ctrladr):
         if model.actuator_biastype[actuator] == mujoco.mjtBias.mjBIAS_AFFINE and driven[control]:
             gear = model.actuator_gear[model.actuator_outadr[actuator], 0]
             passive[:, control] += np.maximum(0, -model.actuator_biasprm[actuator, 1:3]) * gear**2
-    own = np.where(driven, mobility.diagonal(axis1=1, axis2=2).max(axis=0), 1.0)
+    return linearise_along(model, lambda data: pushes, passive)
+
+
+def linearise_along(
+    model: mujoco.MjModel, pushes_in: Callable[[mujoco.MjData], np.ndarray], passive: np.ndarray
+) -> Joints:
+    """Linearise any transmissions. `pushes_in` gives their moment arms [nu, nv] in a pose."""
+    mobility = np.zeros((_POSES, model.nu, model.nu))
+    if not model.nv or not model.nu:
+        return Joints(mobility, passive, np.ones(model.nu))
+    data = mujoco.MjData(model)
+    for pose, data.qpos in zip(mobility, sample_poses(model, _POSES), strict=True):
+        for stage in (*STAGES_UP_TO_TRANSMISSION, mujoco.mj_makeM, mujoco.mj_factorM):
+            stage(model, data)
+        pose[:] = _mobility(model, data, pushes_in(data))
+    own = mobility.diagonal(axis1=1, axis2=2).max(axis=0)
+    own = np.where(own > 0, own, 1.0)
     coupling = np.linalg.eigvalsh(mobility / np.sqrt(np.outer(own, own))).max()
-    return Joints(mobility, passive, 1 / (own * coupling))
+    return Joints(mobility, passive, 1 / (own * max(1.0, coupling)))
+
+
+def _mobility(model: mujoco.MjModel, data: mujoco.MjData, pushes: np.ndarray) -> np.ndarray:
+    """Return the acceleration along each push per unit of each, [nu, nu]."""
+    scaled = by_inertia(model, data, pushes)
+    mobility = scaled @ scaled.T
+    if not model.neq:
+        return mobility
+    with quiet_mujoco():
+        mujoco.mj_flex(model, data)
+        mujoco.mj_makeConstraint(model, data)
+    equalities = constraint_rows(model, data, np.arange(data.ne), np.arange(model.nv))
+    if not len(equalities):
+        return mobility
+    # A soft equality takes away only a share, its impedance, of the motion that it forbids.
+    forbidden = scaled @ orth(by_inertia(model, data, equalities).T, 1e-6)
+    impedance = min(_MAX_IMPEDANCE, model.eq_solimp[:, :2].min())
+    return np.asarray(mobility - impedance * forbidden @ forbidden.T)
 
 
 def longest_lag(joints: Joints, gains: np.ndarray) -> tuple[float, int]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoplan.realtime.laws.gain_margins import Joints, longest_lag
+from zoplan.realtime.laws.gain_margins import linearise, longest_lag
 from zoplan.realtime.laws.tracking import TrackingLaw
 from zoplan.realtime.options import Options
 
@@ -70,7 +70,7 @@ class LagMeter:
 class TrackingGains:
     """The gains that act while a plan is followed: the planner's kp and kd, and `feedback`."""
 
-    def __init__(self, law: TrackingLaw, options: Options, joints: Joints) -> None:
+    def __init__(self, law: TrackingLaw, options: Options) -> None:
         named = {}
         plans_torques = law.limits.torque_noise is not None
         self._rate_warning = _TIGHT_RATE if plans_torques else ""
@@ -90,6 +90,7 @@ class TrackingGains:
         self._where = ""
         if named:
             driven = law.drives.ctrl_per_force != 0
+            joints = linearise(law.plant, law.drives)
             self._longest, control = longest_lag(joints, driven * sum(named.values()))
             joint = law.plant.dof_jntid[law.drives.qvel_index[control]]
             self._where = f"joint {law.plant.joint(joint).name or int(joint)!r}"

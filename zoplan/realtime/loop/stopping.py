@@ -55,7 +55,7 @@ class Stop:
                 if not self._is_announced and state is self._first:
                     return safe.ctrl(state, False)
                 return safe.ctrl(state, is_fresh, must_brake=self._is_announced)
-            self._final = safe.law.limited(safe.ctrl(state, False), None, 0.0)
+            self._final = safe.law.limited(safe.final(state, is_still), None, 0.0)
             self._pose = pose
             self._may_resume = self._options.safe == "hold" or not is_late
         # If the loop goes on after the stop and the robot drifts, feedback resumes.

@@ -40,6 +40,10 @@ class Supervisor:
         self._meter = LagMeter(options.delay)
         self._warned: set[str] = set()
         self.warning = ""
+        self._past = shared.fallback.past
+        self.weakness = ""
+        shared.fallback.check_strength()
+        self._note_weakness(shared.fallback)
         self._check_gains(shared.fallback)
 
     def command(self, time: float) -> Command:
@@ -55,6 +59,8 @@ class Supervisor:
         has_new_lag = is_fresh and state and elapsed and self._meter.add(time - state.time, elapsed)
         if has_new_lag or fallback is not self._checked:
             self._check_gains(fallback)
+        if observed is not None:
+            self._past.add(observed.joints, observed.reading, self._last, elapsed)
         schedule = self._schedule(time)
         stop = self.stop
         status, reason = self._judge(time, state, is_fresh, schedule)
@@ -77,6 +83,7 @@ class Supervisor:
         elif ctrl is None:
             ctrl = fallback.ctrl(state, is_fresh)
         self._last = law.limited(ctrl, self._last, elapsed)
+        self._note_weakness(fallback)
         if shared.time is not None:
             shared.history.add(Sent(shared.time, self._last))
         if shared.recorder is not None:
@@ -88,17 +95,18 @@ class Supervisor:
     def _before_the_first(self, fallback: SafeCommand, observed: Observed | None) -> np.ndarray:
         """Return the control from which the first command's rate limits count.
 
-        That is a servo's pose, and the ctrl that the state gives for a motor.
+        That is the ctrl that the state gives. Where it is zero, a position servo takes its pose.
         """
         if observed is None:
             return fallback.resting(None)
-        is_motor = fallback.law.drives.is_motor
-        return np.where(is_motor, observed.ctrl, fallback.resting(observed.joints))
+        is_given = fallback.actuators.are_set(observed.ctrl)
+        return np.where(is_given, observed.ctrl, fallback.resting(observed.joints))
 
     def _check_gains(self, fallback: SafeCommand) -> None:
         self._checked = fallback
+        fallback.past = self._past
         lag = self._meter.lag
-        is_lowered = fallback.allow_for(lag)
+        is_lowered = fallback.feedback.allow_for(lag)
         if lag.interval and not self._meter.is_settled:  # the first cycles of a loop are uneven
             return
         self.warning = fallback.tracking_gains.warning(lag)
@@ -109,6 +117,11 @@ class Supervisor:
             if message and (key := f"{topic} {self._meter.is_settled}") not in self._warned:
                 self._warned.add(key)
                 self._log.note(key, message)
+
+    def _note_weakness(self, fallback: SafeCommand) -> None:
+        if fallback.warning and not self.weakness:
+            self.weakness = fallback.warning
+            self._log.note("hold", self.weakness)
 
     def _advance(self, time: float) -> float:
         """Move the clock, and return the time since the last command that rate limits may use."""
