@@ -1,9 +1,12 @@
 """A control loop to copy: put your robot's driver in the place of `SimulatedRobot`.
 
+A driver needs two methods. `read()` returns the newest measurement as a `zoplan.State`, with the
+time at which it was taken. `write(ctrl)` sends a command. That is in the units of the model's
+controls, so a motor's gear and gain are still to be applied.
+
 Try it with `python controllers/hardware_loop.py envs/panda`. Ctrl-C stops it.
 """
 
-import collections
 import contextlib
 import gc
 import logging
@@ -11,61 +14,12 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-import mujoco
-import numpy as np
 import tyro
 
 import zoplan
-
-
-class SimulatedRobot:
-    """Stands in for a driver. It acts after a delay, keeps its last command, and wraps its angles.
-
-    Like a real robot it moves on, whether or not a command comes.
-    """
-
-    def __init__(
-        self,
-        model: mujoco.MjModel,
-        delay: float = 0.0,
-        adds_gravity: bool = False,
-        clock: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self._model = model
-        self._delay = delay
-        self._clock = clock
-        self.data = mujoco.MjData(model)
-        self._still = mujoco.MjData(model)
-        if model.nkey:
-            mujoco.mj_resetDataKeyframe(model, self.data, 0)
-        self.data.time = clock()
-        self._on_the_way: collections.deque[tuple[float, np.ndarray]] = collections.deque()
-        is_hinge = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value
-        self._endless = model.jnt_qposadr[is_hinge & (model.jnt_limited == 0)]
-        on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
-        self._carried = model.jnt_dofadr[model.actuator_trnid[on_joints & adds_gravity, 0]]
-
-    def read(self) -> zoplan.State:
-        """Return the newest measurement, with the time at which it was taken."""
-        data = self.data
-        dt = self._model.opt.timestep
-        for _ in range(int((self._clock() - data.time) / dt + 0.01)):
-            while self._on_the_way and self._on_the_way[0][0] <= data.time + dt / 2:
-                data.ctrl = self._on_the_way.popleft()[1]
-            if self._carried.size:
-                self._still.qpos = data.qpos
-                mujoco.mj_forward(self._model, self._still)
-                data.qfrc_applied[self._carried] = self._still.qfrc_bias[self._carried]
-            mujoco.mj_step(self._model, data)
-        qpos = data.qpos.copy()
-        qpos[self._endless] = (qpos[self._endless] + math.pi) % (2 * math.pi) - math.pi
-        return zoplan.State(time=data.time, qpos=qpos, qvel=data.qvel)
-
-    def write(self, ctrl: np.ndarray) -> None:
-        """Send a command, with one value for each of the model's actuators."""
-        self._on_the_way.append((self._clock() + self._delay, ctrl))
+from zoplan import SimulatedRobot
 
 
 def control(

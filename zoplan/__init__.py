@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from zoplan.realtime.command import Report, Status
     from zoplan.realtime.controller import Controller
     from zoplan.recording.reader import load_recording
+    from zoplan.robots.simulated_robot import SimulatedRobot
     from zoplan.robots.urdf.loading import load_urdf
     from zoplan.samplers.minimize import minimize
     from zoplan.skills.movement import Movement
@@ -37,6 +38,7 @@ __all__ = [
     "Policy",
     "ProMP",
     "Report",
+    "SimulatedRobot",
     "Simulator",
     "Skill",
     "State",
@@ -65,6 +67,7 @@ _MODULES = {
     "Planner": "planning.planner",
     "ProMP": "curves.promp",
     "Report": "realtime.command",
+    "SimulatedRobot": "robots.simulated_robot",
     "Simulator": "physics.simulator",
     "State": "physics.model.state",
     "Status": "realtime.command",

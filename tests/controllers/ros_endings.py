@@ -67,18 +67,23 @@ def shut_down(_):
     rclpy.shutdown()
 
 
+def try_to_shut_down(_):
+    rclpy.try_shutdown()
+
+
 def main(task):
     robot, init = Robot(), rclpy.init
-    values = [f"task:={task}", "process:=false", "rate:=100", "rate_limit:=100.0"]
+    values = [f"task:={task}", "process:=false", "rate:=100", "rate_limit:=50.0"]
     values += [
-        "bounds:=[-4.0, 4.0]",
+        "bounds:=[-2.0, 2.0]",
         "safe_gains:=[0.0, 15.0]",
         "state_timeout:=0.5",
         "stop_timeout:=0.6",
     ]
     arguments = ["--ros-args", *(word for value in values for word in ("-p", value))]
     rclpy.init = lambda **_: init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
-    endings = {"signals": hang_up, "error": fail, "shutdown": shut_down, "context": lose_context}
+    endings = {"signals": hang_up, "error": fail, "shutdown": shut_down}
+    endings |= {"try_shutdown": try_to_shut_down, "context": lose_context}
     for name, end in endings.items():
 
         def make(end=end):

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseStamped, Twist, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
@@ -23,6 +23,7 @@ def start(name, task, install):
         "joints:=['y', 'x']",
         "speed:=0.5",
         "rate:=100",
+        "cmd_vel_timeout:=0",
     ]
     flags = [word for value in values for word in ("-p", value)]
     config = f"{install}/zoplan_ros/share/zoplan_ros/config/controller.yaml"
@@ -51,6 +52,9 @@ def main(task, install):
     def status():
         return seen["/diagnostics"].status[0] if "/diagnostics" in seen else DiagnosticStatus()
 
+    def term(name):
+        return float({value.key: value.value for value in status().values}[f"term {name}"])
+
     until("following", lambda: status().message == "ok.")
     goals, goal = node.create_publisher(PoseStamped, "goal", 1), PoseStamped()
     until("heard", goals.get_subscription_count)
@@ -77,7 +81,20 @@ def main(task, install):
     answer = client.call_async(SetParameters.Request(parameters=weights))
     until("answered", answer.done)
     assert [result.successful for result in answer.result().results] == [True, False]
-    until("weighted", lambda: {v.key: v.value for v in status().values}["term base speed"] == "0.0")
+    until("weighted", lambda: term("base speed") == 0)
+
+    stamped, plain = TwistStamped(), Twist()
+    stamped.twist.linear.x, plain.linear.x = 1.0, -1.0
+    for message, sign in ((stamped, 1), (plain, -1)):
+        velocities = node.create_publisher(type(message), "cmd_vel", 1)
+        until("matched", velocities.get_subscription_count)
+
+        def is_read(velocities=velocities, message=message, sign=sign):
+            velocities.publish(message)
+            return sign * term("echo") > 0
+
+        until(type(message).__name__, is_read)
+        node.destroy_publisher(velocities)
 
     # The robot first, so that the controller has to stop on a clock that stands still.
     for process in (robot, controller):

@@ -54,12 +54,3 @@ def test_however_the_loop_ends_it_leaves_no_torque(end):
     assert max(robot.sent) > 3 and robot.sent[-1] == 0
     assert end == "error" or abs(robot.data.qvel[0]) < 0.01
     assert signal.getsignal(signal.SIGTERM) == handler
-
-
-def test_the_simulated_robot_is_late_keeps_its_command_and_wraps():
-    now = 0.0
-    robot = SimulatedRobot(wheel(centre="0.5 0 0"), 0.1, adds_gravity=True, clock=lambda: now)
-    robot.write([2.5])
-    now = 2.1
-    state = robot.read()  # 2 rad/s² for 2 s
-    assert state.qvel == pytest.approx([4]) and state.qpos == pytest.approx([4 - 2 * math.pi], 0.01)

@@ -25,13 +25,15 @@ model = mujoco.MjModel.from_xml_string("""
     <body><joint name="x" type="slide" axis="1 0 0"/><joint name="y" type="slide" axis="0 1 0"/>
     <geom/></body>
   </body></worldbody>
-  <actuator><motor joint="x"/><motor joint="y"/></actuator>
+  <actuator><motor joint="x"/><motor joint="y" gear="-4" ctrlrange="-.25 .25"/></actuator>
 </mujoco>""")
 def cost(traj, params):
     miss = zoplan.costs.distance(traj.qpos[..., :3], params["goal"])
-    return {"miss": miss, "base speed": traj.qvel[..., :2].square().sum(dim=-1)}
+    speed = traj.qvel[..., :2].square().sum(dim=-1)
+    return {"miss": miss, "base speed": speed, "echo": 0 * miss + float(params["velocity"][0])}
+params = {"goal": (0, 0, 0), "velocity": (0, 0, 0)}
 settings = {"samples": 64, "horizon": 0.6, "knots": 4, "threads": 1}
-task = zoplan.Task(model, cost, {"goal": (0, 0, 0)}, control_dt=0.04, settings=settings)
+task = zoplan.Task(model, cost, params, control_dt=0.04, settings=settings)
 '''
 
 # It never stops pushing.
@@ -40,7 +42,7 @@ import mujoco, zoplan
 model = mujoco.MjModel.from_xml_string("""
 <mujoco><option timestep="0.01"/>
   <worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size=".1" mass="1"/></body>
-  </worldbody><actuator><motor joint="x" ctrlrange="-5 5"/></actuator>
+  </worldbody><actuator><motor joint="x" gear="-2" ctrlrange="-5 5"/></actuator>
 </mujoco>""")
 settings = {"samples": 16, "horizon": 0.4, "knots": 3, "threads": 1, "backend": "mujoco"}
 cost = lambda traj, params: {"slow": (traj.qvel[..., 0] - 100).square()}

@@ -11,7 +11,7 @@ pytest.importorskip("rclpy")
 
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticStatus
-from geometry_msgs.msg import PoseStamped, TransformStamped, Twist
+from geometry_msgs.msg import PoseStamped, TransformStamped, Twist, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.duration import Duration
 from sensor_msgs.msg import JointState
@@ -21,7 +21,6 @@ from zoplan_ros.frames import Frames
 from zoplan_ros.messages import Layout, StateAssembler, fill_pose, seconds
 from zoplan_ros.predicted_path import PredictedPath
 from zoplan_ros.references import References
-from zoplan_ros.simulated_drives import SimulatedDrives
 from zoplan_ros.stopping import StopClock
 
 ROBOT = """
@@ -142,6 +141,19 @@ def test_the_velocity_is_zero_until_told_and_after_silence():
     assert not np.any(params["velocity"])
 
 
+def test_a_stamped_velocity_ages_from_its_stamp():
+    params, given = references()
+    message = TwistStamped()
+    message.header.stamp = stamp(5.0)
+    message.twist.angular.z = 0.3
+    given.set_velocity(message, 5.4)
+    assert params["velocity"].tolist() == [0, 0, 0.3]
+    given.expire(5.6)
+    with pytest.raises(ValueError, match=r"0\.6 s old"):
+        given.set_velocity(message, 5.6)
+    assert not np.any(params["velocity"])
+
+
 @pytest.mark.parametrize(("start", "times"), [(0, (0, 2)), (0, (100, 102)), (100, (100, 102))])
 def test_a_path_becomes_a_timed_goal(start, times):
     params, given = references()
@@ -216,16 +228,6 @@ def test_warnings_and_refusals_show_while_the_status_is_ok():
         report = SimpleNamespace(status="ok", reason="", warning=warning, terms={})
         status = diagnosis(report, "", refusals, ())
         assert (status.level, status.message) == (DiagnosticStatus.WARN, "ok. Too stiff.")
-
-
-def test_the_simulated_drives_are_late_keep_their_command_and_add_gravity():
-    drives = SimulatedDrives(ARM.model, 0.004, adds_gravity=True)
-    drives.send(np.zeros(2), 0.0)
-    drives.send(np.array([0.0, 1.0]), 0.1)
-    drives.advance_to(0.104)
-    assert drives.data.qvel == pytest.approx([0, 0])
-    drives.advance_to(0.204)
-    assert drives.data.qvel == pytest.approx([0, 0.1])
 
 
 def test_the_time_of_a_stop_goes_on_when_the_simulation_does_not():

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import PoseStamped, Twist
+from geometry_msgs.msg import PoseStamped, Twist, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.clock import Clock, ClockType
@@ -19,6 +19,7 @@ from std_msgs.msg import Float64MultiArray, Header
 from trajectory_msgs.msg import JointTrajectory
 
 import zoplan
+from zoplan_ros.commands import JointCommands
 from zoplan_ros.diagnostics import Refusals, diagnosis
 from zoplan_ros.frames import Frames, tf_buffer
 from zoplan_ros.messages import Layout, StateAssembler, seconds
@@ -35,7 +36,7 @@ from zoplan_ros.nodes import (
 )
 from zoplan_ros.predicted_path import PredictedPath
 from zoplan_ros.references import References
-from zoplan_ros.stopping import bring_to_rest, stand_in
+from zoplan_ros.stopping import before_shutdown, bring_to_rest, stand_in
 
 _OF_THE_PLANNER = ("sampler", "samples", "horizon", "threads", "backend", "seed")
 _OF_THE_CONTROLLER = (
@@ -49,7 +50,9 @@ _OF_THE_CONTROLLER = (
     "record",
 )
 _PAIRS = ("bounds", "feedback", "safe_gains")
+_TWISTS = {"geometry_msgs/msg/Twist": Twist, "geometry_msgs/msg/TwistStamped": TwistStamped}
 _DIAGNOSTICS_SECONDS = 0.5
+_DISCOVERY_SECONDS = 0.1
 _PREDICTION_SECONDS = 0.1
 
 
@@ -78,6 +81,10 @@ class ControllerNode(Node):
         settings |= {name: pair_parameter(self, name, task.model.nu) for name in _PAIRS}
         process = fixed_parameter(self, "process", True)
         self._controller = zoplan.Controller(planner, process=process, **settings)
+        adds_gravity = self._controller.settings.drives_add_gravity
+        self._joint_commands = JointCommands(task.model, layout.interfaces, adds_gravity)
+        entries = ", ".join(f"{each.name}/{each.kind}" for each in layout.interfaces)
+        self.get_logger().info(f"Each command holds: {entries}.")
 
         self._commands = self.create_publisher(Float64MultiArray, "commands", 1)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 1)
@@ -88,9 +95,11 @@ class ControllerNode(Node):
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(_DIAGNOSTICS_SECONDS, self._diagnose, clock=steady)
         self.create_timer(_PREDICTION_SECONDS, self._predict, clock=steady)
+        if "velocity" in task.params:
+            self.create_timer(_DISCOVERY_SECONDS, self._match_velocity_type, clock=steady)
         self._stand_in = stand_in(self, self._commands)
         self._is_running = True
-        self.context.on_shutdown(self._end)
+        before_shutdown(self.context, self._end)
 
     def destroy_node(self) -> None:
         """Stop the robot first, since a forward controller keeps its last command for ever."""
@@ -127,7 +136,7 @@ class ControllerNode(Node):
             self._listen(PoseStamped, "goal", references.set_goal)
             self._listen(Path, "path", references.set_path)
         if "velocity" in params:
-            self._listen(Twist, "cmd_vel", references.set_velocity)
+            self._velocities = self._listen(Twist, "cmd_vel", references.set_velocity)
         self._listen(JointTrajectory, "joint_trajectory", self._joint_trajectory)
 
     def _listen(
@@ -137,10 +146,25 @@ class ControllerNode(Node):
             try:
                 take(message, self._now())
             except ValueError as error:
-                if text := self._refusals.add(topic, error):
-                    self.get_logger().warning(text)
+                self._refuse(topic, error)
 
         return self.create_subscription(kind, topic, callback, qos)
+
+    def _refuse(self, topic: str, error: ValueError) -> None:
+        if text := self._refusals.add(topic, error):
+            self.get_logger().warning(text)
+
+    def _match_velocity_type(self) -> None:
+        """Listen to cmd_vel as the type that it is sent in, since a node can take only one."""
+        publishers = self.get_publishers_info_by_topic(self._velocities.topic_name)
+        kinds = {_TWISTS[p.topic_type] for p in publishers if p.topic_type in _TWISTS}
+        present = self._velocities.msg_type
+        if len(kinds) > 1:
+            reason = f"It has publishers of two types, and only {present.__name__} is read."
+            self._refuse("cmd_vel", ValueError(reason))
+        elif kinds and present not in kinds:
+            self.destroy_subscription(self._velocities)
+            self._velocities = self._listen(kinds.pop(), "cmd_vel", self._references.set_velocity)
 
     def _declare_weights(self, terms: Any) -> None:
         self._terms = {"weights." + re.sub(r"\W", "_", term): term for term in terms}
@@ -197,7 +221,7 @@ class ControllerNode(Node):
 
     def _ask(self, time: float) -> tuple[Float64MultiArray, bool]:
         command = self._controller.command(time)
-        return Float64MultiArray(data=command.ctrl[self._layout.order].tolist()), command.final
+        return Float64MultiArray(data=self._joint_commands(command.ctrl)), command.final
 
     def _predict(self) -> None:
         # A prediction slows the next plan down, so ask for one only while there is a subscriber.

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import JointState
 
 import zoplan
+from zoplan_ros.interfaces import find_interfaces
 
 _JOINT = mujoco.mjtJoint
 _SHORTEST_STEP = 0.0009  # seconds. A difference of positions over less time is mostly jitter.
@@ -55,7 +56,7 @@ class Layout:
         base: The same for the floating base, if there is one.
         base_body, base_frame: The base's body or else -1, and its frame's name in ROS.
         endless: The names of the hinges without limits, whose encoders may wrap.
-        order: For each entry of a command message, its control.
+        interfaces: What each entry of a command message is.
     """
 
     def __init__(self, model: mujoco.MjModel, commanded: Sequence[str] | None) -> None:
@@ -81,16 +82,7 @@ class Layout:
                     f"No message holds the state of joint {joint.name or joint.id!r}. The model may"
                     " have named hinges and slides, and one floating base."
                 )
-        on_joint = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
-        driven = [
-            model.joint(model.actuator_trnid[a, 0]).name if on_joint[a] else model.actuator(a).name
-            for a in range(model.nactuator)
-        ]
-        if commanded is not None and (
-            not isinstance(commanded, list) or sorted(map(str, commanded)) != sorted(driven)
-        ):
-            raise ValueError(f"joints must list each of {driven} once, not {commanded}.")
-        self.order = [driven.index(name) for name in commanded] if commanded else range(model.nu)
+        self.interfaces = find_interfaces(model, commanded)
 
     def joint_state(self, data: mujoco.MjData, stamp: Time) -> JointState:
         """Return the JointState of a simulation. Its encoders wrap at half a turn."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseStamped, Twist
+from geometry_msgs.msg import PoseStamped, Twist, TwistStamped
 from nav_msgs.msg import Path
 from numpy.typing import ArrayLike
 from trajectory_msgs.msg import JointTrajectory
@@ -101,13 +101,19 @@ class References:
         timed = zoplan.Timed([*waits, *times], [*[present] * len(waits), *points])
         self._params["joint_goal"] = timed
 
-    def set_velocity(self, message: Twist, now: float) -> None:
-        """Set the commanded velocity: forward, left and turning."""
+    def set_velocity(self, message: Twist | TwistStamped, now: float) -> None:
+        """Set the commanded velocity: forward, left and turning. Its age counts from its stamp."""
+        time = now
+        if isinstance(message, TwistStamped):
+            time = min(seconds(message.header.stamp) or now, now)
+            message = message.twist
+        if 0 < self._timeout < now - time:
+            raise ValueError(f"It is {now - time:.3g} s old, which is more than cmd_vel_timeout.")
         velocity = (message.linear.x, message.linear.y, message.angular.z)
         if not np.isfinite(velocity).all():
             raise ValueError("It holds NaN or infinity.")
         self._set("velocity", velocity)
-        self._velocity_time = now
+        self._velocity_time = time
 
     def expire(self, now: float) -> None:
         """Zero a velocity that is too old, so that a silent sender leaves no robot walking."""

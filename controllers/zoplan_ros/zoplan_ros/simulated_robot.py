@@ -2,7 +2,6 @@
 
 import sys
 
-import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -12,6 +11,8 @@ from rosgraph_msgs.msg import Clock as ClockMessage
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
+import zoplan
+from zoplan_ros.direct_drives import DirectDrives
 from zoplan_ros.messages import Layout
 from zoplan_ros.nodes import (
     fixed_parameter,
@@ -21,7 +22,6 @@ from zoplan_ros.nodes import (
     task_parameter,
     world_parameter,
 )
-from zoplan_ros.simulated_drives import SimulatedDrives
 
 _LONGEST_CATCH_UP = 0.1  # seconds
 
@@ -32,7 +32,6 @@ class SimulatedRobot(Node):
     def __init__(self) -> None:
         super().__init__("simulated_robot")
         task = task_parameter(self)
-        self._model = task.model
         of_task = task.settings.get("controller", {})
         self._layout = Layout(task.model, fixed_parameter(self, "joints"))
         self._frame = world_parameter(self, self._layout)
@@ -40,39 +39,50 @@ class SimulatedRobot(Node):
         name = "drives_add_gravity"
         if not isinstance(adds := fixed_parameter(self, name, bool(of_task.get(name))), bool):
             raise ValueError(f"The parameter {name!r} must be true or false, not {adds!r}.")
-        self._drives = SimulatedDrives(task.model, delay, adds)
+        self._drives = DirectDrives(task.model, self._layout.interfaces)
+        # The robot's own time stands still while the process is held up, so it may fall behind.
+        self._robot_time = 0.0
+        self._robot = zoplan.SimulatedRobot(
+            self._drives.model, delay, adds, lambda: self._robot_time
+        )
+        self._drives.switch_on(self._robot.data)
         self._period = 1 / positive_parameter(self, "rate", 250.0)
         speed = positive_parameter(self, "speed", 1.0)
         self._clock_topic = None
         if self.get_parameter("use_sim_time").value:
             self._clock_topic = self.create_publisher(ClockMessage, "/clock", 1)
         self._wall = Clock(clock_type=ClockType.SYSTEM_TIME)
-        self._due = 0.0
+        self._time = 0.0 if self._clock_topic else self._wall_time()
         self._joints = self.create_publisher(JointState, "joint_states", qos_profile_sensor_data)
         self._base = self.create_publisher(Odometry, "odom", qos_profile_sensor_data)
-        self.create_subscription(Float64MultiArray, "commands", self._obey, 1)
+        self.create_subscription(Float64MultiArray, "commands", self._take_command, 1)
         wait = self._period / speed if self._clock_topic else self._period
         self.create_timer(wait, self._advance, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
-    def _obey(self, message: Float64MultiArray) -> None:
-        if len(message.data) != self._model.nu or not np.isfinite(message.data).all():
-            text = f"A command must be {self._model.nu} finite numbers, not {list(message.data)}."
-            self.get_logger().error(text, throttle_duration_sec=1)
+    def _take_command(self, message: Float64MultiArray) -> None:
+        try:
+            ctrl = self._drives.controls(message.data)
+        except ValueError as error:
+            self.get_logger().error(str(error), throttle_duration_sec=1)
             return
-        ctrl = np.empty(self._model.nu)
-        ctrl[self._layout.order] = message.data
-        self._drives.send(ctrl, self._due if self._clock_topic else self._wall_time())
+        if not self._clock_topic:
+            self._move_clock(self._wall_time())
+        self._robot.write(ctrl)
 
     def _wall_time(self) -> float:
         return self._wall.now().nanoseconds / 1e9
 
+    def _move_clock(self, time: float) -> None:
+        """Let the robot's time follow the node's, except across a jump or a long pause."""
+        if 0 <= time - self._time <= max(_LONGEST_CATCH_UP, 2 * self._period):
+            self._robot_time += time - self._time
+        self._time = time
+
     def _advance(self) -> None:
-        self._due = self._due + self._period if self._clock_topic else self._wall_time()
-        data = self._drives.data
-        if abs(self._due - data.time) > max(_LONGEST_CATCH_UP, 2 * self._period):
-            self._drives.skip_to(self._due)
-        self._drives.advance_to(self._due)
-        stamp = Time(nanoseconds=round(1e9 * data.time)).to_msg()
+        self._move_clock(self._time + self._period if self._clock_topic else self._wall_time())
+        age = self._robot_time - self._robot.read().time
+        data = self._robot.data
+        stamp = Time(nanoseconds=round(1e9 * (self._time - age))).to_msg()
         if self._layout.base is not None:
             self._base.publish(self._layout.odometry(data, stamp, self._frame))
         self._joints.publish(self._layout.joint_state(data, stamp))

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -74,12 +75,31 @@ def _take_messages(node: Node) -> None:
             drain(subscription)
 
 
+def before_shutdown(context: Context, method: Callable[[], None]) -> None:
+    """Have a bound method called when the context is asked to shut down, while it still works.
+
+    Jazzy's rclpy runs the callbacks of `on_shutdown` only when nothing can be published any more,
+    and has no earlier hook. So this wraps the two methods of that one context which shut it down.
+    """
+    reference = weakref.WeakMethod(method)  # the context must not keep a node alive
+
+    def call_first(shut_down: Callable[[], None]) -> None:
+        try:
+            if (callback := reference()) is not None:
+                callback()
+        finally:
+            shut_down()
+
+    context.shutdown = functools.partial(call_first, context.shutdown)
+    context.try_shutdown = functools.partial(call_first, context.try_shutdown)
+
+
 def stand_in(node: Node, commands: Publisher) -> Callable[..., Any]:
     """Return a function that opens a second node and publisher on the same topics.
 
-    The second node stops the robot after the context of `node` is shut down. rclpy reports a
-    shutdown only when nothing can be published any more. The returned function takes a callback
-    that tells whether a new state has come.
+    The second node stops the robot after the context of `node` is shut down without warning, as
+    rclpy's signal handlers do it. The returned function takes a callback that tells whether a new
+    state has come.
     """
     if get_current_signal_handlers_options() != SignalHandlerOptions.NO:
         node.get_logger().warning(
