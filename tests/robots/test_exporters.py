@@ -114,3 +114,26 @@ def test_an_added_body_has_mass_and_the_links_keep_theirs(tmp_path):
     model = spec.compile()
     assert model.body_mass == pytest.approx([0, 1, 1, 1, 0, 8], abs=1e-9)
     assert model.body_inertia[:-1] == pytest.approx(robot.model.body_inertia)
+
+
+def dummy(mass, moment):
+    moments = f'ixx="{moment}" iyy="{moment}" izz="{moment}"'
+    return (
+        f'<link name="hub"><inertial><mass value="{mass}"/><inertia {moments}/></inertial></link>'
+    )
+
+
+@pytest.mark.parametrize("hub", ['<link name="hub"/>', dummy(1e-9, 1e-9), dummy(2, 0)])
+def test_a_floating_base_that_spins_freely_under_its_arm_is_named(hub, tmp_path):
+    slew = joint("slew", "revolute", "hub", "boom").replace('xyz=".3 0 0"', 'xyz="0 0 0"')
+    robot = zoplan.load_urdf(saved(tmp_path, urdf(hub, link("boom"), slew)), floating_base=True)
+    assert any("no mass" in note and "root_joint (link hub)" in note for note in robot.notes)
+
+
+@pytest.mark.parametrize(("axis", "is_named"), [("1 0 0", True), ("0 1 0", False)])
+def test_a_link_without_mass_is_named_only_between_joints_on_one_axis(axis, is_named, tmp_path):
+    first = joint("first", "revolute", "base", "hub", "1 0 0")
+    second = joint("second", "revolute", "hub", "boom", axis)
+    text = urdf(link("base"), '<link name="hub"/>', link("boom"), first, second)
+    notes = zoplan.load_urdf(saved(tmp_path, text)).notes
+    assert any("first (link hub)" in note for note in notes) == is_named

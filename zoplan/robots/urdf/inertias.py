@@ -10,6 +10,10 @@ from scipy.spatial.transform import Rotation
 from zoplan.robots.urdf.xml_tree import numbers
 
 _MIN_INERTIA = 1e-12  # MuJoCo refuses a moving body with no mass or inertia at all
+# Exporters give a dummy link up to about this mass or moment, in kg or kg m².
+_DUMMY_INERTIA = 2e-6
+_LEAST_SHARE = 1e-3  # of all that a joint carries, which the joints beyond it must leave to it
+_NO_INERTIA = 1e-10
 _TENSOR = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 
 
@@ -77,3 +81,19 @@ def restore_moments(model: mujoco.MjModel, inertials: dict[str, Inertial]) -> No
         moments = inertials[model.body(body).name].moments
         model.body_inertia[body] = np.where(abs(moments) < _MIN_INERTIA, _MIN_INERTIA, moments)
     mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
+def massless_motions(model: mujoco.MjModel) -> list[str]:
+    """Name the joints, each with its link, that can move without moving any mass.
+
+    A joint may carry much and still be one: a floating base without mass spins freely under its
+    only arm, whose own joint turns the other way. So this looks at the pivots of the mass matrix,
+    which are the inertias that remain when the joints further out give way.
+    """
+    data = mujoco.MjData(model)
+    for stage in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_makeM, mujoco.mj_factorM):
+        stage(model, data)
+    pivots = 1 / data.qLDiagInv
+    least = np.clip(_LEAST_SHARE * model.dof_M0, _NO_INERTIA, _DUMMY_INERTIA)
+    joints = map(model.joint, np.unique(model.dof_jntid[~(pivots >= least)]))
+    return [f"{joint.name} (link {model.body(joint.bodyid[0]).name})" for joint in joints]

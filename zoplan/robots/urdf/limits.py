@@ -8,7 +8,7 @@ from zoplan.robots.urdf.xml_tree import numbers
 
 # A value of this size or more means no limit. Exporters write 1e16, or their largest number.
 NO_LIMIT = 1e9
-_LOCKED_HALF_WIDTH = 1e-9  # MuJoCo refuses a range without width
+LOCKED_HALF_WIDTH = 1e-9  # MuJoCo refuses a range without width
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ def _range(lower: float, upper: float) -> tuple[float, float, list[str]]:
         return -math.inf, math.inf, ["Joints give no range, so they have no position limit"]
     if lower == upper:
         return (
-            lower - _LOCKED_HALF_WIDTH,
-            upper + _LOCKED_HALF_WIDTH,
+            lower - LOCKED_HALF_WIDTH,
+            upper + LOCKED_HALF_WIDTH,
             ["Joints are locked, since both their limits are equal"],
         )
     if lower > upper:

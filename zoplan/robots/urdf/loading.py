@@ -15,11 +15,17 @@ import mujoco
 from zoplan.errors import check_flag, some
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.robots.robot import Robot
-from zoplan.robots.urdf.inertias import restore_moments, set_inertials, take_inertials
+from zoplan.robots.urdf.inertias import (
+    massless_motions,
+    restore_moments,
+    set_inertials,
+    take_inertials,
+)
 from zoplan.robots.urdf.limits import read_limits
 from zoplan.robots.urdf.looks import set_looks
 from zoplan.robots.urdf.mechanism import add_mechanism, scalar_joints
 from zoplan.robots.urdf.meshes import gather_meshes
+from zoplan.robots.urdf.mimics import read_mimics, reconcile_limits
 from zoplan.robots.urdf.overlaps import lasting_overlaps
 from zoplan.robots.urdf.packages import resolve
 from zoplan.robots.urdf.planar import without_planar_joints
@@ -31,6 +37,7 @@ AnyPath = str | os.PathLike[str]
 _BASE_JOINT = "root_joint"  # as Pinocchio calls it
 _NO_VISUALS = "Visual meshes that are missing or unreadable are left out"
 _NO_COLLISIONS = "Links that always overlap do not collide"
+_NO_MASS = "Joints move next to no mass, so they cannot be simulated until their links have some"
 _HARMLESS = (_NO_VISUALS, _NO_COLLISIONS)
 _LOG = logging.getLogger("zoplan")
 
@@ -71,13 +78,15 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
     _check_floating(document)
     emptied = settle_values(document)
     plain = without_planar_joints(document)
-    limits = {name: read_limits(joint) for name, joint in scalar_joints(plain).items()}
+    joints = scalar_joints(plain)
+    mimics = read_mimics(joints)
+    limits = reconcile_limits({name: read_limits(joint) for name, joint in joints.items()}, mimics)
     inertials = take_inertials(document)
     assets, dropped = gather_meshes(document, folder, packages)
     spec = _imported(document, assets)
     set_inertials(spec, inertials)
     set_looks(spec)
-    unbounded = add_mechanism(spec, plain, limits)
+    unbounded = add_mechanism(spec, plain, limits, mimics)
     with quiet_mujoco():
         model = _compiled(spec)
         if overlaps := lasting_overlaps(model):
@@ -85,6 +94,7 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
                 spec.add_exclude(bodyname1=first, bodyname2=second)
             model = spec.compile()
         restore_moments(model, inertials)
+        massless = massless_motions(model)
     findings = {
         _NO_VISUALS: dropped,
         "Motors are unbounded, since their joints have no effort limit": unbounded,
@@ -93,9 +103,7 @@ def _build(document: Element, folder: Path, floating_base: bool, packages: list[
         "Links have inertias that no real body can have": [
             name for name, inertial in inertials.items() if not inertial.is_possible
         ],
-        "Joints move next to no mass, so they cannot be simulated": [
-            model.joint(joint).name for joint in model.dof_jntid[model.dof_M0 < 1e-10]
-        ],
+        _NO_MASS: massless,
     }
     notes = [f"{what}: {some(names)}." for what, names in findings.items() if names]
     for doubt in dict.fromkeys(doubt for own in limits.values() for doubt in own.doubts):

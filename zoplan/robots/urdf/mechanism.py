@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element
 import mujoco
 import numpy as np
 
-from zoplan.errors import check_choice
 from zoplan.robots.urdf.limits import NO_LIMIT, Limits
+from zoplan.robots.urdf.mimics import Mimic
 from zoplan.robots.urdf.xml_tree import numbers
 
 _DRIVEN = ("revolute", "continuous", "prismatic")
@@ -20,17 +20,18 @@ def scalar_joints(robot: Element) -> dict[str, Element]:
     return {j.attrib["name"]: j for j in robot.findall("joint") if j.get("type") in _DRIVEN}
 
 
-def add_mechanism(spec: mujoco.MjSpec, robot: Element, limits: Mapping[str, Limits]) -> list[str]:
+def add_mechanism(
+    spec: mujoco.MjSpec, robot: Element, limits: Mapping[str, Limits], mimics: Mapping[str, Mimic]
+) -> list[str]:
     """Couple each mimic to its leader, and give every other joint a motor.
 
     Return the names of the motors that have no effort limit.
     """
-    joints = scalar_joints(robot)
     unbounded = []
-    for name, joint in joints.items():
+    for name, joint in scalar_joints(robot).items():
         _set_joint(spec.joint(name), joint, limits[name])
-        if (mimic := joint.find("mimic")) is not None:
-            _add_mimic(spec, name, mimic, [other for other in joints if other != name])
+        if name in mimics:
+            _add_mimic(spec, name, mimics[name])
             continue
         motor = spec.add_actuator(name=name, target=name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
         effort = limits[name].effort
@@ -54,13 +55,8 @@ def _set_joint(target: mujoco.MjsJoint, joint: Element, limits: Limits) -> None:
         target.actfrcrange = (-limits.effort, limits.effort)
 
 
-def _add_mimic(spec: mujoco.MjSpec, name: str, mimic: Element, others: list[str]) -> None:
-    check_choice(f"joint for {name!r} to mimic,", mimic.get("joint"), others)
-    equality = spec.add_equality(name=name, name1=name, name2=mimic.get("joint"), solimp=_STIFF)
+def _add_mimic(spec: mujoco.MjSpec, name: str, mimic: Mimic) -> None:
+    equality = spec.add_equality(name=name, name1=name, name2=mimic.leader, solimp=_STIFF)
     equality.type = mujoco.mjtEq.mjEQ_JOINT
     equality.objtype = mujoco.mjtObj.mjOBJ_JOINT
-    offset, multiplier = (
-        numbers(mimic, key, default, f"the mimic of joint {name!r}")[0]
-        for key, default in (("offset", "0"), ("multiplier", "1"))
-    )
-    equality.data[:5] = (offset, multiplier, 0, 0, 0)
+    equality.data[:5] = (mimic.offset, mimic.multiplier, 0, 0, 0)
