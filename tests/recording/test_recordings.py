@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import mujoco
 import numpy as np
@@ -164,3 +165,27 @@ def test_foxglove_reads_every_schema_and_the_report_labels_every_axis(tmp_path):
     labels = [re.findall(r">([a-z]+ \(.+\))</text>", panel) for panel in panels]
     assert {len(each) for each in labels} == {2}
     assert ["time (s)", "position (m)"] in labels and ["time (s)", "position (rad)"] in labels
+
+
+def record_300_terms(path, grows=False):
+    large = {"map": np.zeros(300)}
+    table = {f"obstacle {i}": float(i) for i in range(300)}
+    with Recorder(path, "many", slider(), 0.01) as recorder:
+        for time, terms in enumerate(({}, table) if grows else (table,)):
+            recorder.settings(time, settings={}, weights=terms, params=terms and terms | large)
+            recorder.plan(time, SimpleNamespace(seconds=0.1, cost=1.0, failed=0, terms=terms))
+    return table, zoplan.load_recording(path)
+
+
+def test_tables_of_any_size_are_recorded_whole(tmp_path):
+    table, found = record_300_terms(tmp_path / "a.mcap")
+    assert {name: values.item() for name, values in found.terms.items()} == table
+    assert found.settings[0]["weights"] == table
+    assert found.settings[0]["params"] == table | {"map": "(ndarray)"}
+
+
+def test_a_recording_whose_large_tables_were_only_named_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder_module, "plain", lambda table: "(dict)" if table else {})
+    _, found = record_300_terms(tmp_path / "a.mcap", grows=True)
+    assert found.plans["cost"].tolist() == [1, 1] and found.dropped == 0
+    assert found.terms == found.settings[1]["weights"] == {}

@@ -157,6 +157,7 @@ class _Tables:
         try:
             message = json.loads(data)
             self._check(topic, message, header)
+            _empty_named_tables(topic, message)
         except (ValueError, KeyError, TypeError, AttributeError):
             return False
         if topic in _COLUMNS:
@@ -206,6 +207,13 @@ class _Tables:
             for name, values in self._columns[topic].items()
             if rows
         }
+
+
+def _empty_named_tables(topic: str, message: dict[str, Any]) -> None:
+    """Make each table a dict. Older recordings have only the type's name for a large one."""
+    for name, kind in TOPICS[topic].items():
+        if kind["type"] == "object" and not isinstance(message[name], dict):
+            message[name] = {}
 
 
 def _floats(value: Any) -> list[float]:

@@ -111,7 +111,7 @@ class Recorder:
 
     def settings(self, time: float, **tables: Mapping[str, Any]) -> None:
         """Record the `settings`, `weights` and `params`, if any has changed."""
-        now = plain(tables)
+        now = {name: plain(table) for name, table in tables.items()}
         if now != self._settings:
             self._settings = now
             self._add("/settings", time, dict(now))
@@ -175,19 +175,23 @@ class Recorder:
         return reason or f"its writer ended with {status}." if status else ""
 
 
-def plain(value: Any) -> Any:
-    """Convert a value to what JSON can hold.
+def plain(table: Mapping[Any, Any]) -> dict[str, Any]:
+    """Convert a table of any size to what JSON can hold.
 
-    Anything else, or anything large, becomes the name of its type.
+    A value that JSON cannot hold, or a large one, becomes the name of its type.
     """
+    return {str(key): _plain_value(value) for key, value in dict(table).items()}
+
+
+def _plain_value(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if hasattr(value, "tolist") and math.prod(getattr(value, "shape", ())) <= _MAX_ENTRIES:
-        return plain(value.tolist())
+        return _plain_value(value.tolist())
     if isinstance(value, Mapping) and len(value) <= _MAX_ENTRIES:
-        return {str(key): plain(entry) for key, entry in dict(value).items()}
+        return plain(value)
     if isinstance(value, list | tuple) and len(value) <= _MAX_ENTRIES:
-        return [plain(entry) for entry in value]
+        return [_plain_value(entry) for entry in value]
     return f"({type(value).__name__})"
 
 
