@@ -9,6 +9,10 @@ _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _TYPOGRAPHIC = str.maketrans(
     "\u201c\u201d\u201e\u2018\u2019\u201a\u2212\u2013", "\"\"\"'''--", "\u200b\u2060\ufeff"
 )
+# Python decodes an invalid byte as a surrogate. Windows-1252 leaves five bytes undefined.
+_LEGACY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,17 +31,29 @@ def marked_encoding(content: bytes) -> str | None:
 
 
 def decode_xml(content: bytes) -> str:
-    """Decode XML in the encoding that it marks or declares, or else as UTF-8 or Latin-1."""
-    declared = _DECLARED.match(content)
-    encoding = marked_encoding(content) or (declared[1].decode() if declared else "utf-8")
-    if not marked_encoding(content) and encoding.lower().startswith(("utf-16", "utf-32")):
-        encoding = "utf-8"  # an editor saved it again, or the declaration would be unreadable
+    """Decode XML in the encoding that it marks or declares, or else as UTF-8.
+
+    In UTF-8, each invalid byte is read as Windows-1252. One that an old editor left in a comment
+    thus changes nothing else.
+    """
+    encoding = marked_encoding(content) or _declared_encoding(content)
     try:
+        if codecs.lookup(encoding).name in ("utf-8", "utf-8-sig", "ascii"):
+            return content.decode("utf-8-sig", "surrogateescape").translate(_LEGACY_BYTES)
         return content.decode(encoding)
     except (LookupError, UnicodeError) as error:
-        if encoding.lower() == "utf-8":  # a legacy code page, most likely in a comment
-            return content.decode("latin-1")
         raise ValueError(f"The file cannot be read as {encoding}: {error}.") from None
+
+
+def _declared_encoding(content: bytes) -> str:
+    """Return the declared encoding, unless an editor has saved the file again as UTF-8."""
+    declared = _DECLARED.match(content)
+    encoding = declared[1].decode() if declared else "utf-8"
+    if encoding.lower().startswith(("utf-16", "utf-32")):  # the declaration would be unreadable
+        return "utf-8"
+    # Text in another encoding is next to never valid UTF-8 by chance.
+    is_utf8 = content.decode(errors="ignore").encode() == content
+    return "utf-8" if is_utf8 and not content.isascii() else encoding
 
 
 def read_text(path: str | os.PathLike[str], most_mib: int) -> str:

@@ -1,5 +1,7 @@
 """Models from MJCF files, in any encoding that the file marks or declares."""
 
+import codecs
+import html
 import os
 import re
 from pathlib import Path
@@ -8,11 +10,16 @@ import mujoco
 
 from zoplan.text import decode_xml
 
-_INCLUDED = re.compile(rb"""<include\s+file\s*=\s*["']([^"']+)""")
+# A comment, which is skipped, or an element that names another MJCF file.
+_REFERENCE = re.compile(
+    r"""<!--.*?-->|(?P<start><(?P<tag>include|model)\s(?:[^<>]*?\s)?file\s*=\s*)"""
+    r"""(?P<quote>["'])(?P<file>[^<]*?)(?P=quote)""",
+    re.DOTALL,
+)
 
 
 def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
-    """The model itself, or the one in an MJCF file."""
+    """Return the model itself, or the one in an MJCF file."""
     if isinstance(model, mujoco.MjModel):
         return model
     if not isinstance(model, str | os.PathLike):
@@ -26,23 +33,57 @@ def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
             f"There is no model file {str(model)[:200]!r}."
             " For XML text, use mujoco.MjModel.from_xml_string."
         )
-    return mujoco.MjModel.from_xml_path(str(model), _recoded_files(Path(model)) or None)
+    main = Path(os.path.abspath(model))
+    files = _Files()
+    files.add(main, main.parent)
+    if not files.needs_recoding:
+        return mujoco.MjModel.from_xml_path(str(model))
+    if files.missing:
+        raise ValueError(files.missing[0])
+    with mujoco.MjVfs() as vfs:
+        for path, text in files.texts.items():
+            vfs[path.as_posix()] = text.encode()
+        return mujoco.MjModel.from_xml_path(main.as_posix(), vfs=vfs)
 
 
-def _recoded_files(main: Path) -> dict[str, bytes]:
-    """UTF-8, which is all that MuJoCo reads, for the file and its includes that are not."""
-    recoded, pending, seen = {}, [main], set()
-    while pending:
-        if not (path := pending.pop()).is_file() or path.resolve() in seen:
-            continue
-        seen.add(path.resolve())
+class _Files:
+    """The text of an MJCF file and of all that it includes, for MuJoCo, which reads only UTF-8.
+
+    MuJoCo answers a path that it was not given with any given file of the same base name. So it
+    must get all the files or none, and each text names the others by their full paths.
+
+    Attributes:
+        texts: The decoded files.
+        needs_recoding: Whether MuJoCo could misread one of them on the disk.
+        missing: A message for each file that is named and does not exist.
+    """
+
+    def __init__(self) -> None:
+        self.texts = dict[Path, str]()
+        self.needs_recoding = False
+        self.missing = list[str]()
+
+    def add(self, path: Path, root: Path) -> None:
+        """Add a file and those that it names. `root` is the folder of its model's main file."""
+        if path in self.texts:
+            return
         content = path.read_bytes()
         try:
-            utf8 = decode_xml(content).encode()
+            self.texts[path] = text = decode_xml(content)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        if utf8 != content:
-            recoded[str(path)] = utf8
-        for name in map(os.fsdecode, _INCLUDED.findall(utf8)):
-            pending += [main.parent / name, path.parent / name]
-    return recoded
+        self.needs_recoding |= text.encode() != content.removeprefix(codecs.BOM_UTF8)
+        self.texts[path] = _REFERENCE.sub(lambda found: self._follow(found, path, root), text)
+
+    def _follow(self, found: re.Match[str], source: Path, root: Path) -> str:
+        """Add the file that an element names, and return the element's text with its full path."""
+        if not found["tag"]:
+            return found[0]
+        name = html.unescape(found["file"]).replace("\\", "/")
+        for folder in (root, source.parent):  # in MuJoCo's order
+            if (path := Path(os.path.abspath(folder / name))).is_file():
+                if path.suffix.lower() not in (".mjb", ".mjz"):
+                    self.add(path, root if found["tag"] == "include" else path.parent)
+                return f'{found["start"]}"{html.escape(path.as_posix())}"'
+        self.missing.append(f"{source} names the file {name!r}, which does not exist.")
+        return found[0]
