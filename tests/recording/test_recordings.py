@@ -171,9 +171,9 @@ def record_300_terms(path, grows=False):
     large = {"map": np.zeros(300)}
     table = {f"obstacle {i}": float(i) for i in range(300)}
     with Recorder(path, "many", slider(), 0.01) as recorder:
-        for time, terms in enumerate(({}, table) if grows else (table,)):
-            recorder.settings(time, settings={}, weights=terms, params=terms and terms | large)
-            recorder.plan(time, SimpleNamespace(seconds=0.1, cost=1.0, failed=0, terms=terms))
+        for now, terms in enumerate(({}, table) if grows else (table,)):
+            recorder.settings(now, settings={}, weights=terms, params=terms and terms | large)
+            recorder.plan(now, SimpleNamespace(seconds=0.1, cost=1.0, failed=0, terms=terms))
     return table, zoplan.load_recording(path)
 
 
