@@ -38,14 +38,15 @@ def lever(actuators, joint='axis="0 -1 0"', more=""):
     )
 
 
-def parallelogram(actuators):
-    """Two rods carry a load of 3 kg between their ends."""
+def parallelogram(actuators, base=""):
+    """Two rods carry a load of 3 kg between their ends. `base` is a joint that carries both."""
     return scene(
-        f"""<body name="driven"><joint name="j" axis="0 -1 0"/>{ROD}</body>
+        f"""<body>{base}<geom size=".02" pos="0 .3 0" mass="2" contype="0" conaffinity="0"/>
+        <body name="driven"><joint name="j" axis="0 -1 0"/>{ROD}</body>
         <body pos="0 0 .3"><joint axis="0 -1 0"/>{ROD}
           <body name="load" pos=".4 0 0"><joint axis="0 -1 0"/>
             <geom type="capsule" fromto="0 0 0 0 0 -.3" size=".02" mass="3" contype="0"/>
-        </body></body>""",
+        </body></body></body>""",
         actuators,
         '<equality><connect body1="load" body2="driven" anchor="0 0 -.3"/></equality>',
     )

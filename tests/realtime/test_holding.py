@@ -63,6 +63,14 @@ def test_a_pose_is_held_after_a_push_and_by_the_final_command(name):
     assert not loop.supervisor.weakness
 
 
+def test_a_loop_that_does_not_quite_close_carries_nothing_of_the_joint_before_it():
+    model = parallelogram(MOTOR + '<motor joint="roll"/>', '<joint name="roll" axis="1 0 0"/>')
+    loop = Loop(model, safe="hold")
+    loop.data.qpos[1] = 0.002
+    assert loop.cycle().ctrl[1] == pytest.approx(2 * 9.81 * 0.3, rel=1e-3)
+    assert np.abs(loop.run(1.0)).max() < 0.01
+
+
 def test_two_motors_share_the_load_by_strength_and_the_gains_equally():
     def torques(actuators, speed):
         loop = Loop(lever(actuators), safe="hold")
@@ -95,6 +103,20 @@ def test_a_leg_carries_the_body_that_stands_on_it():
     assert np.abs(loop.stop(then=0.1)).max() < 0.01
     assert loop.data.ctrl == pytest.approx(-8 * 9.81, rel=1e-3)
     assert not loop.supervisor.weakness
+
+
+def test_splayed_legs_do_not_leave_their_load_to_friction():
+    legs = "".join(
+        f"""<body><joint name="{name}" axis="0 {side} 0"/>
+        <geom size=".05" pos="{side * 0.2} 0 -.4" mass=".5"/></body>"""
+        for name, side in (("a", 1), ("b", -1))
+    )
+    model = scene(
+        f"""<geom type="plane" size="1 1 1"/>
+        <body pos="0 0 .45"><joint type="slide"/><geom size=".05" mass="8"/>{legs}</body>""",
+        '<motor joint="a"/><motor joint="b"/>',
+    )
+    assert Loop(model, safe="hold").cycle().ctrl == pytest.approx([4 * 9.81 * 0.2] * 2, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,7 @@ from zoplan.actuation.control_space import (
     RestingControls,
     setpoint_ratio,
 )
-from zoplan.actuation.couplings import moved_directly
-from zoplan.actuation.static_controls import moment_arms
+from zoplan.actuation.static_controls import moment_arms, moved_directly
 from zoplan.actuation.statics import sample_poses
 
 _GAIN = mujoco.mjtGain

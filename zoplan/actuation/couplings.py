@@ -3,18 +3,8 @@
 import mujoco
 import numpy as np
 
-from zoplan.actuation.static_controls import moment_arms
-
 _EQUALITY = mujoco.mjtEq
 _WRAP = mujoco.mjtWrap
-
-
-def moved_directly(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
-    """Return a mask [outputs, nv] of what each actuator output pushes on, in the data's pose."""
-    moved = np.abs(moment_arms(model, data)) > 1e-9
-    # A suction cup pulls on whatever it touches, but drives none of it.
-    moved[model.actuator_outadr[model.actuator_trntype == mujoco.mjtTrn.mjTRN_BODY.value]] = False
-    return moved
 
 
 def with_couplings(model: mujoco.MjModel, moved: np.ndarray) -> np.ndarray:
@@ -29,6 +19,19 @@ def with_couplings(model: mujoco.MjModel, moved: np.ndarray) -> np.ndarray:
         for group in groups:
             moved[moved[:, group].any(axis=1)] |= group & ~is_free
     return moved
+
+
+def equality_masks(model: mujoco.MjModel) -> np.ndarray:
+    """Return a mask [neq, nv] of the degrees of freedom that each equality can restrain.
+
+    A loop that does not quite close also has small moment arms about the joints that carry it as a
+    whole. No load can rest on those.
+    """
+    masks = np.ones((model.neq, model.nv), bool)
+    closes_loop = np.isin(model.eq_type, [_EQUALITY.mjEQ_CONNECT.value, _EQUALITY.mjEQ_WELD.value])
+    for equality in np.flatnonzero(closes_loop).tolist():
+        masks[equality] = _coupled(model, equality)
+    return masks
 
 
 def _coupled(model: mujoco.MjModel, equality: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from zoplan.errors import some
 from zoplan.physics.model.state import StatePacker, initial_data
 
 _REGULARISATION = 1e-4  # selects the smallest among forces that hold equally well
+_SUPPORT_PENALTY = 10 * _REGULARISATION  # more than the actuators', since friction may slip
 _BALANCED = 1e-3  # the share of the load that may be left over without a search for supports
 _UNHELD = 0.02  # from this share on, the pose counts as not held
 _WEAKEST = 1e-3  # the least strength, relative to the strongest, by which a load is shared
@@ -98,7 +99,10 @@ class Holding:
             count = len(supports)
             rows = np.vstack([rows, supports])
             ends = np.hstack([ends, np.repeat([[0], [np.inf]], count, axis=1)])
-            penalties = np.concatenate([penalties, np.full(count, _REGULARISATION)])
+            # All edges of a friction pyramid cost the same per newton, so feet push straight.
+            sizes = np.linalg.norm(supports, axis=1)
+            per_newton = (np.median(sizes) / sizes).clip(0.2, 5)
+            penalties = np.concatenate([penalties, _SUPPORT_PENALTY * per_newton])
             factors, _ = share_load(rows, load, ends, penalties, count)
         is_inside = (factors > ends[0]) & (factors < ends[1])
         is_free = is_inside | ((ends[0] < 0) & (ends[1] > 0) & (factors == 0))

@@ -70,6 +70,14 @@ def moment_arms(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
     return moments
 
 
+def moved_directly(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
+    """Return a mask [outputs, nv] of what each actuator output pushes on, in the data's pose."""
+    moved = np.abs(moment_arms(model, data)) > 1e-9
+    # A suction cup pulls on whatever it touches, but drives none of it.
+    moved[model.actuator_outadr[model.actuator_trntype == mujoco.mjtTrn.mjTRN_BODY.value]] = False
+    return moved
+
+
 def direct_actuators(model: mujoco.MjModel) -> np.ndarray:
     """Return the actuators whose force settles at a fixed gain times the control, plus any bias."""
     return np.flatnonzero(

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from zoplan.actuation.bounded_least_squares import bounded_least_squares
+from zoplan.actuation.couplings import equality_masks
 from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.state import FULL_STATE, KEEPS_MORE, initial_data
 from zoplan.physics.quiet import quiet_mujoco
@@ -38,6 +39,7 @@ class AtRest:
         options.enableflags |= int(mujoco.mjtEnableBit.mjENBL_OVERRIDE)
         options.o_margin = CONTACT_MARGIN
         self.data = mujoco.MjData(self.model)
+        self._equality_masks = equality_masks(model)
 
     def place(self, state: np.ndarray) -> None:
         """Take the pose of a full flat state, and find the contacts and passive forces in it."""
@@ -72,7 +74,7 @@ class AtRest:
 
     def equalities(self, dofs: np.ndarray) -> np.ndarray:
         """Return the Jacobian rows [n, len(dofs)] of the equalities, which push or pull."""
-        return constraint_rows(self.model, self.data, np.arange(self.data.ne), dofs)
+        return equality_rows(self.model, self.data, self._equality_masks, dofs)
 
     def supports(self, dofs: np.ndarray, ignored: np.ndarray | None = None) -> np.ndarray:
         """Return the Jacobian rows [n, len(dofs)] of the limits and contacts, which only push.
@@ -91,13 +93,25 @@ class AtRest:
             kinds == _ROW.mjCNSTR_LIMIT_TENDON.value
         )
         is_support[is_contact] = ~is_useless[self.data.efc_id[is_contact]]
-        return constraint_rows(self.model, self.data, np.flatnonzero(is_support), dofs)
+        return _nonzero(_constraint_rows(self.model, self.data, np.flatnonzero(is_support), dofs))
 
 
-def constraint_rows(
+def equality_rows(
+    model: mujoco.MjModel, data: mujoco.MjData, masks: np.ndarray, dofs: np.ndarray
+) -> np.ndarray:
+    """Return the equalities' Jacobian rows [n, len(dofs)]. `masks` is from `equality_masks`."""
+    rows = _constraint_rows(model, data, np.arange(data.ne), dofs)
+    return _nonzero(rows * masks[:, dofs][data.efc_id[: data.ne]])
+
+
+def _nonzero(rows: np.ndarray) -> np.ndarray:
+    return rows[np.abs(rows).max(axis=1, initial=0) > 1e-10]
+
+
+def _constraint_rows(
     model: mujoco.MjModel, data: mujoco.MjData, chosen: np.ndarray, dofs: np.ndarray
 ) -> np.ndarray:
-    """Return the `chosen` rows of the constraint Jacobian at `dofs`, without those of zeros."""
+    """Return the `chosen` rows of the constraint Jacobian at `dofs`."""
     if not chosen.size:
         return np.zeros((0, len(dofs)))
     if mujoco.mj_isSparse(model):
@@ -107,10 +121,8 @@ def constraint_rows(
         columns = column_of[all_dofs]
         dense = np.zeros((len(chosen), len(dofs) + 1))  # the last column takes all other entries
         dense[rows, columns] = values
-        dense = dense[:, :-1]
-    else:
-        dense = data.efc_J[: data.nefc * model.nv].reshape(-1, model.nv)[chosen][:, dofs]
-    return dense[np.abs(dense).max(axis=1, initial=0) > 1e-10]
+        return dense[:, :-1]
+    return data.efc_J[: data.nefc * model.nv].reshape(-1, model.nv)[chosen][:, dofs]
 
 
 def _entries(data: mujoco.MjData, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

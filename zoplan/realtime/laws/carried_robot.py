@@ -3,8 +3,9 @@
 import mujoco
 import numpy as np
 
-from zoplan.actuation.couplings import moved_directly, with_couplings
+from zoplan.actuation.couplings import with_couplings
 from zoplan.actuation.gravity_compensation import Compensation
+from zoplan.actuation.static_controls import moved_directly
 from zoplan.errors import some
 from zoplan.physics.model.torch_dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg import orth
 
 from zoplan.actuation.control_space import STAGES_UP_TO_TRANSMISSION
+from zoplan.actuation.couplings import equality_masks
 from zoplan.actuation.joint_drives import Drives
 from zoplan.actuation.static_controls import by_inertia
-from zoplan.actuation.statics import constraint_rows, sample_poses
+from zoplan.actuation.statics import equality_rows, sample_poses
 from zoplan.physics.quiet import quiet_mujoco
 
 # The share of the phase margin that lag may use up. At 2 / pi, pure damping that is held for
@@ -64,17 +65,20 @@ def linearise_along(
     if not model.nv or not model.nu:
         return Joints(mobility, passive, np.ones(model.nu))
     data = mujoco.MjData(model)
+    masks = equality_masks(model)
     for pose, data.qpos in zip(mobility, sample_poses(model, _POSES), strict=True):
         for stage in (*STAGES_UP_TO_TRANSMISSION, mujoco.mj_makeM, mujoco.mj_factorM):
             stage(model, data)
-        pose[:] = _mobility(model, data, pushes_in(data))
+        pose[:] = _mobility(model, data, pushes_in(data), masks)
     own = mobility.diagonal(axis1=1, axis2=2).max(axis=0)
     own = np.where(own > 0, own, 1.0)
     coupling = np.linalg.eigvalsh(mobility / np.sqrt(np.outer(own, own))).max()
     return Joints(mobility, passive, 1 / (own * max(1.0, coupling)))
 
 
-def _mobility(model: mujoco.MjModel, data: mujoco.MjData, pushes: np.ndarray) -> np.ndarray:
+def _mobility(
+    model: mujoco.MjModel, data: mujoco.MjData, pushes: np.ndarray, masks: np.ndarray
+) -> np.ndarray:
     """Return the acceleration along each push per unit of each, [nu, nu]."""
     scaled = by_inertia(model, data, pushes)
     mobility = scaled @ scaled.T
@@ -83,11 +87,11 @@ def _mobility(model: mujoco.MjModel, data: mujoco.MjData, pushes: np.ndarray) ->
     with quiet_mujoco():
         mujoco.mj_flex(model, data)
         mujoco.mj_makeConstraint(model, data)
-    equalities = constraint_rows(model, data, np.arange(data.ne), np.arange(model.nv))
+    equalities = equality_rows(model, data, masks, np.arange(model.nv))
     if not len(equalities):
         return mobility
     # A soft equality takes away only a share, its impedance, of the motion that it forbids.
-    forbidden = scaled @ orth(by_inertia(model, data, equalities).T, 1e-6)
+    forbidden = scaled @ orth(by_inertia(model, data, equalities).T, 1e-3)
     impedance = min(_MAX_IMPEDANCE, model.eq_solimp[:, :2].min())
     return np.asarray(mobility - impedance * forbidden @ forbidden.T)
 
