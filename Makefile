@@ -32,8 +32,9 @@ $(VENV)/.ready-to-run: pyproject.toml constraints.txt | $(VENV)/bin/python
 	touch $@
 
 # The tests and checks also need Ray, Warp, Playwright, ROS and the example robots.
+# After `make run`, pip would report dm-control's missing labmaze as an error.
 $(VENV)/.ready: pyproject.toml constraints.txt | $(VENV)/bin/python
-	$(INSTALL) --editable ".[dev]"
+	$(INSTALL) --no-warn-conflicts --editable ".[dev]"
 	$(INSTALL_DM_CONTROL)
 	touch $(VENV)/.ready-to-run $@
 

@@ -37,7 +37,7 @@ def balance_return(planner):
 
     env = suite.load("cartpole", "balance", {"random": planner.settings.seed})
     env.reset()
-    return sum(env.step(planner.act(env.physics.data.ptr)).reward for _ in range(20))
+    return sum(float(env.step(planner.act(env.physics.data.ptr)).reward) for _ in range(20))
 
 
 def test_list(capsys):
