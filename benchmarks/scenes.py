@@ -23,7 +23,8 @@ from benchmarks.common import median_seconds, print_table
 from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled import cache, library
 from zoplan.physics.compiled.model.pairs import candidate_pairs
-from zoplan.physics.compiled.verify import converged, trial_range
+from zoplan.physics.compiled.verify import converged
+from zoplan.physics.compiled.verify_states import trial_range
 from zoplan.physics.model.state import data_at, initial_data
 
 _STATES, _SAMPLES, _STEPS = 200, 64, 25

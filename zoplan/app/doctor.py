@@ -11,7 +11,8 @@ import numpy as np
 
 from zoplan.errors import UnsupportedModelError, check_choice, check_optional, spelled
 from zoplan.physics.compiled.codegen.machine import host_target
-from zoplan.physics.compiled.verify import converged, trial_range, visited_states
+from zoplan.physics.compiled.verify import converged
+from zoplan.physics.compiled.verify_states import trial_range, visited_states
 from zoplan.physics.model.state import State, data_at
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simplified_contacts import CONTACTS, replace_contacts

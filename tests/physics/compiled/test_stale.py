@@ -8,7 +8,7 @@ from tests.models import ARM, from_xml
 from tests.physics.compiled.random_models import random_spec
 from tests.physics.compiled.test_agreement import assert_agrees
 from zoplan.physics.compiled.model.stale import has_stale_masses
-from zoplan.physics.compiled.verify import visited_states
+from zoplan.physics.compiled.verify_states import visited_states
 
 SIMPLE_BODIES = """
 <mujoco><option integrator="{}"/><default><geom type="box" size=".1 .07 .05"/></default>

@@ -28,6 +28,7 @@ from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.compiled.start_groups import merged, start_groups
 from zoplan.physics.compiled.support import (
+    check_callbacks,
     check_channels,
     check_parameters,
     check_subtree_masses,
@@ -118,6 +119,7 @@ class CompiledBackend:
 
     def rollout(self, request: Request) -> Result:
         """Simulate the batch. The first request of its kind may have to compile."""
+        check_callbacks()
         inputs, spec = self._choose(request)
         kernel = self._kernels.get(spec)
         if kernel is None:

@@ -6,7 +6,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mujoco
 import numpy as np
@@ -35,12 +35,25 @@ class Job:
 
 
 def build(job: Job) -> tuple[Kernel, bytes]:
-    """Compile the kernel, compare it with MuJoCo and store it. Return it with its machine code."""
-    m = job.inputs.description
-    code = compile_kernel(m, job.spec, job.target)
-    kernel = Kernel(m, job.spec, job.target, code)
-    verify(kernel, job.inputs, job.parameters)
+    """Compile the kernel, compare it with MuJoCo and store it. Return it with its machine code.
+
+    A kernel that disagrees in float32 gets a second chance in float64, under the same key.
+    """
+    try:
+        kernel, code = _checked(job, job.spec)
+    except UnsupportedModelError:
+        if job.spec.is_double:
+            raise
+        kernel, code = _checked(job, replace(job.spec, is_double=True))
     cache.store(job.key, code)
+    return kernel, code
+
+
+def _checked(job: Job, spec: KernelSpec) -> tuple[Kernel, bytes]:
+    m = job.inputs.description
+    code = compile_kernel(m, spec, job.target)
+    kernel = Kernel(m, spec, job.target, code)
+    verify(kernel, job.inputs, job.parameters)
     return kernel, code
 
 

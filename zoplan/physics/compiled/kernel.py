@@ -3,6 +3,7 @@
 import array
 import functools
 import math
+import struct
 import threading
 
 import numpy as np
@@ -23,15 +24,17 @@ from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.compiled.step.rollout import trace_rollout
 
-_HEADER_BYTES = 8
+_HEADER = struct.Struct("<II")
+_FEWEST_LANES = 4
 
 
 def compile_kernel(m: Description, spec: KernelSpec, target: Target) -> bytes:
-    """Return the size of a thread's scratch memory, followed by the object code."""
+    """Return a header with the scratch memory's size and the lanes, then the object code."""
+    lanes = max(_FEWEST_LANES, target.lanes // 2) if spec.is_double else target.lanes
     program = trace_rollout(m, spec)
-    source = emit(program, target.lanes, target.is_windows)
+    source = emit(program, lanes, target.is_windows)
     dump_kernel(m.digest(), spec, program, source.text, target)
-    return source.scratch_bytes.to_bytes(_HEADER_BYTES, "little") + assemble(source.text, target)
+    return _HEADER.pack(source.scratch_bytes, lanes) + assemble(source.text, target)
 
 
 class Kernel:
@@ -39,10 +42,9 @@ class Kernel:
 
     def __init__(self, m: Description, spec: KernelSpec, target: Target, code: bytes) -> None:
         self.spec = spec
-        self._module = Module(code[_HEADER_BYTES:], target)
+        self._module = Module(code[_HEADER.size :], target)
         self._address = self._module.address(ENTRY_POINT)
-        self._scratch_bytes = int.from_bytes(code[:_HEADER_BYTES], "little")
-        self._lanes = target.lanes
+        self._scratch_bytes, self._lanes = _HEADER.unpack_from(code)
         self._layout = layout = Layout.of(m, spec)
         self._entries = layout.entries
         self._local = threading.local()

@@ -12,11 +12,14 @@ from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
 from zoplan.physics.compiled.layout import Layout
 from zoplan.physics.compiled.model.description import GEOMETRY_FIELDS, Description
 from zoplan.physics.compiled.model.geometry import Geometry
+from zoplan.physics.compiled.model.stiffness import MOST_IN_FLOAT32, ContactStiffness
 from zoplan.physics.compiled.spec import FORCES, MOTION, KernelSpec, LaneFields
 from zoplan.physics.compiled.support import check_parameters
 from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.parameters import DERIVED, Parameters
 from zoplan.physics.model.state import quaternion_addresses, unit_quaternions
+
+_SURFACE_FIELDS = frozenset({"geom_friction", "pair_friction", "geom_solimp", "pair_solimp"})
 
 
 class ModelInputs:
@@ -26,6 +29,8 @@ class ModelInputs:
         self.model = model
         self.description = description
         self._quaternions = 1 + quaternion_addresses(model)  # in the flat state
+        self._stiffness = ContactStiffness(model, description.pairs)
+        self._is_stiff = self._stiffness.largest(model, {}) > MOST_IN_FLOAT32
         self._per_thread = threading.local()
         self._without_midphase: mujoco.MjModel | None = None
         self._calls_mujoco = description.calls_colliders or description.sight.has_surfaces
@@ -33,6 +38,7 @@ class ModelInputs:
         self._parameters: Parameters | None = None
         self._own_fields: LaneFields = ()
         self._field_rows = np.empty((0, 1))
+        self._are_parameters_stiff = False
         self._geometry: Geometry | None = None
 
     def with_parameters_of(self, model: mujoco.MjModel, edited: set[str]) -> "ModelInputs | None":
@@ -44,6 +50,8 @@ class ModelInputs:
         result.model = model
         result.description = description
         result._parameters = None
+        if edited & _SURFACE_FIELDS:
+            result._is_stiff = self._stiffness.largest(model, {}) > MOST_IN_FLOAT32
         if edited & GEOMETRY_FIELDS:
             result._per_thread = threading.local()
             result._without_midphase = None
@@ -58,9 +66,11 @@ class ModelInputs:
             has_forces = any(differs[slices[name]].any() for name in FORCES if name in slices)
             own_state = (*MOTION, *FORCES) if has_forces else MOTION
         own_fields: LaneFields = ()
+        is_stiff = self._is_stiff
         if request.parameters is not None:
             self._load(request.parameters)
             own_fields = self._own_fields
+            is_stiff = self._are_parameters_stiff
         controls = request.controls
         return KernelSpec(
             request.channels,
@@ -69,6 +79,7 @@ class ModelInputs:
             has_feedback=controls.feedback is not None,
             network=controls.network,
             has_mocap_path=request.mocap is not None,
+            is_double=is_stiff,
         )
 
     def fill_lane_table(
@@ -147,5 +158,6 @@ class ModelInputs:
         rows = [values[name].reshape(len(parameters), -1).T[at] for name, at in entries.items()]
         self._own_fields = tuple((name, tuple(at.tolist())) for name, at in entries.items())
         self._field_rows = np.vstack([np.empty((0, len(parameters))), *rows])
+        self._are_parameters_stiff = self._stiffness.largest(self.model, values) > MOST_IN_FLOAT32
         self._geometry = None
         self._parameters = parameters

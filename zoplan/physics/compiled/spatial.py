@@ -74,6 +74,11 @@ def normalised(a: np.ndarray) -> np.ndarray:
     return a / norm(a)
 
 
+def unit_quat(q: np.ndarray) -> np.ndarray:
+    """Return the quaternion at length one. As in MuJoCo, zeros stand for no rotation."""
+    return where(q @ q < TINY**2, vector([1, 0, 0, 0]), normalised(q))
+
+
 def skew(a: np.ndarray) -> np.ndarray:
     """The matrix of `cross(a, .)`."""
     return vector([0, -a[2], a[1], a[2], 0, -a[0], -a[1], a[0], 0]).reshape(3, 3)

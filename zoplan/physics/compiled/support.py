@@ -8,6 +8,7 @@ import numpy as np
 from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
+from zoplan.physics.compiled.known_fields import ABSENT, unknown_features
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import (
     Pair,
@@ -38,39 +39,33 @@ _ALLOWED = {
     ),
     "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE"),
     "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE"),
+    "jnt_type": (mujoco.mjtJoint, "joints", "FREE BALL SLIDE HINGE"),
+    "geom_type": (
+        mujoco.mjtGeom,
+        "geoms",
+        "PLANE HFIELD SPHERE CAPSULE ELLIPSOID CYLINDER BOX MESH SDF",
+    ),
+    "tendon_type": (mujoco.mjtTendon, "tendons", "FIXED SPATIAL"),
     "eq_type": (mujoco.mjtEq, "equalities", "CONNECT WELD JOINT TENDON"),
     "wrap_type": (mujoco.mjtWrap, "wrapping of tendons", "JOINT SITE PULLEY SPHERE CYLINDER SPOOL"),
 }
 _ALLOWED_OPTIONS = {
     "integrator": (mujoco.mjtIntegrator, "EULER RK4 IMPLICITFAST"),
+    "cone": (mujoco.mjtCone, "PYRAMIDAL ELLIPTIC"),
+    "fricmix": (mujoco.mjtFricMix, "MAX MIN GEOMETRIC"),
     "solmix": (mujoco.mjtSolMix, "AVERAGE"),
 }
 _HARMLESS_FLAGS = ("ENERGY", "FWDINV", "INVDISCRETE")
-# Counts, options and arrays that must be zero.
-_ABSENT = {
-    "nflex": "flexes",
-    "nplugin": "plugins",
-    "nhistory": "delays and history buffers",
-    "nplastic": "plastic springs",
-    "tendon_armature": "tendon armature",
-    "tendon_stiffnesspoly": "polynomial tendon stiffness",
-    "tendon_dampingpoly": "polynomial tendon damping",
-    "tendon_actfrclimited": "limits on a tendon's actuator force",
-    "wrap_capstan": "capstan friction",
-    "pair_solreffriction": "solreffriction",
-    "jnt_stiffnesspoly": "polynomial stiffness",
-    "dof_dampingpoly": "polynomial damping",
-    "actuator_damping": "actuator damping",
-    "actuator_dampingpoly": "polynomial actuator damping",
-    "actuator_armature": "actuator armature",
-    "geom_adhesion": "adhesion",
-    "pair_adhesion": "adhesion",
-    "geom_surfacevel": "surface velocity",
-}
+_KNOWN_SWITCHES = (
+    *("CONSTRAINT", "EQUALITY", "FRICTIONLOSS", "LIMIT", "CONTACT", "SPRING", "DAMPER", "GRAVITY"),
+    *("CLAMPCTRL", "WARMSTART", "FILTERPARENT", "ACTUATION", "REFSAFE", "SENSOR", "MIDPHASE"),
+    *("EULERDAMP", "AUTORESET", "NATIVECCD", "ISLAND", "MULTICCD"),
+)
 _SUBTREE_SENSORS = [
     int(getattr(mujoco.mjtSensor, f"mjSENS_SUBTREE{name}")) for name in ("COM", "LINVEL", "ANGMOM")
 ]
-_CALLBACKS = ("control", "passive", "contactfilter")
+# The other callbacks only serve kinds of actuator and sensor that are refused anyway.
+_CALLBACKS = {n: getattr(mujoco, f"get_mjcb_{n}") for n in ("control", "passive", "contactfilter")}
 
 
 def checked_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
@@ -81,6 +76,12 @@ def checked_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
     pairs = candidate_pairs(model, any_size)
     _refuse([*problems, *_contacts(model, pairs)])
     return pairs
+
+
+def check_callbacks() -> None:
+    """Raise `UnsupportedModelError` if a callback is set, which can happen at any time."""
+    if found := _callbacks():
+        _refuse(found)
 
 
 def check_size(model: mujoco.MjModel) -> None:
@@ -154,16 +155,24 @@ def _oversize(model: mujoco.MjModel) -> Iterator[str]:
 
 def _options(model: mujoco.MjModel) -> Iterator[str]:
     option = model.opt
-    yield from (feature for name, feature in _ABSENT.items() if np.any(getattr(model, name)))
+    yield from (feature for name, feature in ABSENT.items() if np.any(getattr(model, name)))
     for name, (enumeration, allowed) in _ALLOWED_OPTIONS.items():
         if (word := _word(enumeration, getattr(option, name))) not in allowed.split():
             yield f"the {word.lower()} {name}"
     for bit in (1 << i for i in range(mujoco.mjtEnableBit.mjNENABLE)):
         if option.enableflags & bit and _word(mujoco.mjtEnableBit, bit) not in _HARMLESS_FLAGS:
             yield f"the {_word(mujoco.mjtEnableBit, bit).lower()} flag"
+    for bit in (1 << i for i in range(mujoco.mjtDisableBit.mjNDISABLE)):
+        if option.disableflags & bit and _word(mujoco.mjtDisableBit, bit) not in _KNOWN_SWITCHES:
+            yield f"disabling {_word(mujoco.mjtDisableBit, bit).lower()}"
     if option.density or option.viscosity:
         yield from _where(model, "the ellipsoid fluid model", "geom", model.geom_fluid[:, 0] > 0)
-    yield from (f"the {c} callback" for c in _CALLBACKS if getattr(mujoco, f"get_mjcb_{c}")())
+    yield from _callbacks()
+    yield from unknown_features(model)
+
+
+def _callbacks() -> list[str]:
+    return [f"the {name} callback" for name, read in _CALLBACKS.items() if read()]
 
 
 def _has_quaternion(model: mujoco.MjModel) -> np.ndarray:
@@ -220,6 +229,8 @@ def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     if not can_call_colliders() and (may_sink(*types) or not has_closed_form(*types)):
         names = (_word(mujoco.mjtGeom, kind).lower() for kind in types)
         return f"{'-'.join(names)} contacts on this system"
+    if pair.condim not in (1, 3, 4, 6):
+        return f"condim {pair.condim}"
     is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]
     return "anisotropic friction" if is_anisotropic else None
 

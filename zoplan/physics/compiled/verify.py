@@ -1,8 +1,9 @@
-"""A new kernel must agree with MuJoCo before it is used, since MuJoCo's physics can change."""
+"""Compares a kernel's steps with MuJoCo's, since either may have a fault and MuJoCo can change."""
 
 import copy
 import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
@@ -18,117 +19,176 @@ from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.stale import has_stale_masses
 from zoplan.physics.compiled.model_inputs import ModelInputs
-from zoplan.physics.compiled.spec import KernelSpec
+from zoplan.physics.compiled.verify_states import Probe, probes, trial_range
 from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.names import name_of
 from zoplan.physics.model.parameters import Parameters
-from zoplan.physics.model.state import State, StatePacker
+from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.quiet import quiet_mujoco
 
-_STATES = 24
-_STEPS_APART = 12
-_TOLERANCE = 1e-3
-_FORCE_TOLERANCE = 5e-2
-# Some states sit on a discontinuity, such as the onset of a contact, where rounding decides.
-_ALLOWED_OUTLIERS = 0.25
+# Errors are relative to the largest entry, or to one if that is less.
+TOLERANCE = 1e-3
+GROSS_ERROR = 2e-2  # more than any pose of docs/robots.md's exceptions has
+_FORCE_FACTOR = 50.0  # on both, for the sensors of force and acceleration
+_ALLOWED_SHARE = 0.1  # of the probes, with errors between the two
+# A state may sit on a discontinuity, such as the onset of a contact, where rounding decides. So a
+# probe only counts as wrong if the states near it are wrong too.
+_TRIES = 3
+_JITTER = 3e-4
 _MOCAP_SHIFT = 1e-3
 _START_SHIFT = 0.01
 _FEEDBACK_ERROR = 0.02
 _NUDGES = 8
 _ROUNDING = 1e-7
+_ACTUATOR_TOLERANCE = 0.05
+_QVEL = state_channel("qvel")
 
 
-def verify(kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -> None:
-    """Compare one step from each of several states. Raise `UnsupportedModelError` if they differ.
+class Mismatch(NamedTuple):
+    """The largest error of one step, and the channel that has it."""
+
+    error: float
+    channel: Channel
+
+
+class Comparison:
+    """Takes single steps with a kernel and with MuJoCo's converged solver.
 
     `parameters` are the values to try, for a kernel whose lanes have their own.
     """
-    model = converged(inputs.model)
-    reference = MujocoBackend(model, 1)
-    packer = StatePacker(model)
-    qvel = state_channel("qvel")
-    errors: dict[Channel, list[float]] = {channel: [] for channel in (qvel, *kernel.spec.recorded)}
-    for turn, state in enumerate(visited_states(model, _STATES)):
-        own = None if parameters is None else parameters.take(np.array([turn]))
-        request = _trial(model, packer, kernel.spec, state, np.random.default_rng(turn))
-        request = replace(request, channels=frozenset(errors), parameters=own)
-        truth = reference.rollout(request)
+
+    def __init__(self, kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -> None:
+        self.model = converged(inputs.model)
+        self._kernel = kernel
+        self._inputs = inputs
+        self._parameters = parameters
+        self._reference = MujocoBackend(self.model, 1)
+        self._packer = StatePacker(self.model)
+        self._random = np.random.default_rng(0)
+        self._steps = 0
+
+    def lasting_mismatch(self, state: State) -> Mismatch:
+        """Return the least mismatch of a step from the state, and from a few states near it."""
+        least = self._mismatch(state)
+        for _ in range(_TRIES - 1):
+            if least.error <= TOLERANCE:
+                break
+            qpos = np.array(state.qpos)
+            mujoco.mj_integratePos(
+                self.model, qpos, self._random.normal(size=self.model.nv), _JITTER
+            )
+            least = min(least, self._mismatch(replace(state, qpos=qpos)))
+        return least
+
+    def velocities(self, states: list[State], substeps: int) -> np.ndarray:
+        """Return the kernel's and MuJoCo's qvel after some steps from each state, [2, n, nv]."""
+        results = []
+        for state in states:
+            self._random = np.random.default_rng(0)  # so that only the states differ
+            request = replace(self._request(state, substeps), channels=frozenset({_QVEL}))
+            found = self._kernel.run(request, self._inputs, 1)[1][0]
+            truth = self._reference.rollout(request)
+            expected = np.nan if truth.failed[0] else truth.recorded[_QVEL][0, 0].numpy()
+            results.append(np.broadcast_arrays(found.numpy(), expected))
+        return np.array(results).swapaxes(0, 1)
+
+    def _mismatch(self, state: State) -> Mismatch:
+        self._steps += 1
+        request = self._request(state, 1)
+        truth = self._reference.rollout(request)
+        worst = Mismatch(0.0, _QVEL)
         if truth.failed[0]:
-            continue
-        result, final_qvel = kernel.run(request, inputs, 1)
-        scatter = functools.cache(functools.partial(_scatter, reference, request, model.nq))
-        for channel, value in {qvel: final_qvel, **result.recorded}.items():
+            return worst
+        result, final_qvel = self._kernel.run(request, self._inputs, 1)
+        if result.out_of_room is not None and result.out_of_room[0]:
+            return worst  # the kernel says so itself, and a planner then warns
+        scatter = functools.cache(functools.partial(self._scatter, request))
+        for channel, value in {_QVEL: final_qvel, **result.recorded}.items():
             expected = truth.recorded[channel][0].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
+            scale *= _FORCE_FACTOR if needs_forces(self.model, channel) else 1.0
             error = np.abs(value[0].numpy().ravel() - expected).max(initial=0.0)
-            if error > _TOLERANCE * scale:
+            if error > TOLERANCE * scale:
                 error -= 2 * scatter()[channel]
-            errors[channel].append(error / scale)
-    for channel, found in errors.items():
-        tolerance = _FORCE_TOLERANCE if needs_forces(model, channel) else _TOLERANCE
-        wrong = sum(not error <= tolerance for error in found)
-        if wrong > _ALLOWED_OUTLIERS * len(found):
-            what = channel.attribute
-            if not channel.is_state:
-                what = f"{channel.kind} {name_of(model, channel.kind, channel.id)}"
-            raise UnsupportedModelError(
-                f"The compiled kernel disagrees with MuJoCo {mujoco.__version__} on {what} in"
-                f" {wrong} of {len(found)} test steps, by up to {np.max(found):.1e}."
-                f" {_likely_cause(model)}"
-            )
+            if not error / scale <= worst.error:
+                worst = Mismatch(float(np.nan_to_num(error / scale, nan=np.inf)), channel)
+        return worst
+
+    def _request(self, state: State, substeps: int) -> Request:
+        """Return one control from a state, with random values for each input of the kernel."""
+        model, spec, random = self.model, self._kernel.spec, self._random
+        controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32)[None, None])
+        if spec.network is not None:
+            weights = torch.tensor(random.normal(0, 0.1, (1, spec.network.size))).float()
+            controls = Controls.of_network(spec.network, weights, 1)
+            state = replace(state, ctrl=None)
+        start = self._packer.pack(state)
+        if spec.has_feedback:
+            motion = start[1 : 1 + model.nq + model.nv + model.na]
+            near = motion + random.normal(0, _FEEDBACK_ERROR, (1, len(motion)))
+            gains = random.normal(size=(1, model.nu, 2 * model.nv + model.na))
+            controls = replace(controls, feedback=parse_feedback(model, gains, near, 1))
+        request = Request(start, controls, substeps, spec.channels | {_QVEL})
+        if self._parameters is not None:
+            request = replace(request, parameters=self._parameters.take(np.array([self._steps])))
+        if spec.own_state:  # the lane's own start is the given one, and the shared state is not
+            shared, slices = start.copy(), self._packer.slices
+            for part in (slices[name] for name in spec.own_state if name in slices):
+                shared[part] += random.normal(0, _START_SHIFT, part.stop - part.start)
+            request = replace(request, state=shared, starts=start[None])
+        if spec.has_mocap_path:
+            shifts = random.normal(0, _MOCAP_SHIFT, (substeps + 1, 7 * model.nmocap))
+            request = replace(request, mocap=start[mocap_part(model)] + shifts)
+        return request
+
+    def _scatter(self, request: Request) -> dict[Channel, float]:
+        """Return how far MuJoCo's own results jump when the positions are rounded.
+
+        They do so for a cylinder on its cap, where many choices of contacts are equally good.
+        """
+        random, nq, results = np.random.default_rng(0), self.model.nq, []
+        for number in range(_NUDGES):
+            nudge = np.zeros_like(request.state)
+            nudge[1 : 1 + nq] = random.normal(0, _ROUNDING, nq) * (number > 0)
+            starts = None if request.starts is None else request.starts + nudge
+            nudged = replace(request, state=request.state + nudge, starts=starts)
+            results.append(self._reference.rollout(nudged).recorded)
+        return {
+            channel: np.ptp([each[channel].numpy() for each in results], axis=0).max(initial=0.0)
+            for channel in results[0]
+        }
 
 
-def _trial(
-    model: mujoco.MjModel,
-    packer: StatePacker,
-    spec: KernelSpec,
-    state: State,
-    random: np.random.Generator,
-) -> Request:
-    """Return one step from a state, with random values for each input that the spec asks for."""
-    controls = Controls(torch.tensor(state.ctrl, dtype=torch.float32)[None, None])
-    if spec.network is not None:
-        weights = torch.tensor(random.normal(0, 0.1, (1, spec.network.size))).float()
-        controls = Controls.of_network(spec.network, weights, 1)
-        state = replace(state, ctrl=None)
-    start = packer.pack(state)
-    if spec.has_feedback:
-        motion = start[1 : 1 + model.nq + model.nv + model.na]
-        near = motion + random.normal(0, _FEEDBACK_ERROR, (1, len(motion)))
-        gains = random.normal(size=(1, model.nu, 2 * model.nv + model.na))
-        controls = replace(controls, feedback=parse_feedback(model, gains, near, 1))
-    request = Request(start, controls, 1, frozenset())
-    if spec.own_state:  # the lane's own start is the visited one, and the shared state is not
-        shared = start.copy()
-        for part in (packer.slices[name] for name in spec.own_state if name in packer.slices):
-            shared[part] += random.normal(0, _START_SHIFT, part.stop - part.start)
-        request = replace(request, state=shared, starts=start[None])
-    if spec.has_mocap_path:
-        shifts = random.normal(0, _MOCAP_SHIFT, (2, 7 * model.nmocap))
-        request = replace(request, mocap=start[mocap_part(model)] + shifts)
-    return request
+def verify(kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -> None:
+    """Check a kernel at each limit, kind of pair and actuator. Raise `UnsupportedModelError`."""
+    comparison = Comparison(kernel, inputs, parameters)
+    model = comparison.model
+    with quiet_mujoco():
+        tried = list(probes(model, inputs.description.pairs))
+    wrong: list[tuple[Mismatch, Probe]] = []
+    for probe in tried:
+        mismatch = comparison.lasting_mismatch(probe.state)
+        if mismatch.error > TOLERANCE:
+            wrong.append((mismatch, probe))
+        if mismatch.error > GROSS_ERROR or len(wrong) > _ALLOWED_SHARE * len(tried):
+            mismatch, probe = max(wrong, key=lambda each: each[0].error)
+            raise disagreement(model, mismatch, probe.place)
+    if kernel.spec.network is None:
+        _check_actuators(comparison)
 
 
-def _scatter(reference: MujocoBackend, request: Request, nq: int) -> dict[Channel, float]:
-    """Return how far MuJoCo's own results jump when the positions are rounded.
-
-    They do so for a cylinder that stands on its cap, where many choices of contacts are as good.
-    """
-    random, results = np.random.default_rng(0), []
-    for number in range(_NUDGES):
-        nudge = np.zeros_like(request.state)
-        nudge[1 : 1 + nq] = random.normal(0, _ROUNDING, nq) * (number > 0)
-        starts = None if request.starts is None else request.starts + nudge
-        nudged = replace(request, state=request.state + nudge, starts=starts)
-        results.append(reference.rollout(nudged).recorded)
-    return {c: np.ptp([r[c].numpy() for r in results], axis=0).max(initial=0.0) for c in results[0]}
-
-
-def _likely_cause(model: mujoco.MjModel) -> str:
+def disagreement(model: mujoco.MjModel, mismatch: Mismatch, place: str) -> UnsupportedModelError:
+    """Return the error that names a mismatch, where it arose, and its likely cause."""
+    channel = mismatch.channel
+    what = channel.attribute
+    if not channel.is_state:
+        what = f"{channel.kind} {name_of(model, channel.kind, channel.id)}"
+    cause = "The model may use a feature that the compiler does not know."
     if has_stale_masses(model):
-        return "A mass or inertia was edited without mj_setConst, so call that after the edit."
-    return (
-        "The model may use a feature that the compiler does not know, or be too stiff for float32."
+        cause = "A mass or inertia was edited without mj_setConst, so call that after the edit."
+    return UnsupportedModelError(
+        f"The compiled kernel disagrees with MuJoCo {mujoco.__version__} on {what} {place}, by"
+        f" {mismatch.error:.1e}. {cause}"
     )
 
 
@@ -136,25 +196,31 @@ def converged(model: mujoco.MjModel) -> mujoco.MjModel:
     """Return a copy whose solver runs to convergence, as the kernel's always does."""
     model = copy.copy(model)
     model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
-    model.opt.iterations, model.opt.ls_iterations, model.opt.tolerance = 100, 50, 1e-10
+    model.opt.iterations = 100
+    model.opt.ls_iterations = 50
+    model.opt.tolerance = 1e-10
     return model
 
 
-def trial_range(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ends [nu] between which to draw random controls."""
-    low, high = model.actuator_ctrlrange.T
-    return np.where(low < high, low, -1), np.where(low < high, high, 1)
-
-
-def visited_states(model: mujoco.MjModel, count: int) -> list[State]:
-    """Return states along a run with random controls, which falls into contacts and limits."""
-    random, data, states = np.random.default_rng(0), mujoco.MjData(model), []
+def _check_actuators(comparison: Comparison) -> None:
+    """Compare the effect of each actuator alone, which a step's error would hide if it is weak."""
+    model = comparison.model
+    home = State.from_data(initial_data(model))
     low, high = trial_range(model)
-    data.qvel = random.normal(0, 0.3, model.nv)
-    with quiet_mujoco():
-        for _ in range(count):
-            data.ctrl = random.uniform(low, high)
-            mujoco.mj_step(model, data, _STEPS_APART)
-            if np.isfinite(data.qvel).all() and np.isfinite(data.qacc_warmstart).all():
-                states.append(State.from_data(data))
-    return states
+    middle = (low + high) / 2
+    always_wrong = np.ones(model.nu, bool)
+    for attempt in range(_TRIES):
+        random = np.random.default_rng(attempt)
+        start = replace(home, qvel=random.normal(0, 0.01, model.nv))
+        ctrl = np.vstack([middle, np.where(np.eye(model.nu, dtype=bool), high, middle)])
+        # An activation acts from the second step on.
+        found, truth = comparison.velocities([replace(start, ctrl=row) for row in ctrl], 2)
+        effects = np.abs(truth[1:] - truth[0]).max(axis=1, initial=0.0)
+        errors = np.abs(found[1:] - found[0] - (truth[1:] - truth[0])).max(axis=1, initial=0.0)
+        noise = 2 * np.abs(found[0] - truth[0]).max() + 1e-5 * np.abs(truth[0]).max(initial=0.1)
+        always_wrong &= errors > _ACTUATOR_TOLERANCE * effects + noise
+        if not always_wrong.any():
+            return
+    control = always_wrong.argmax()
+    place = f"under the control of actuator {name_of(model, 'actuator', control)}"
+    raise disagreement(model, Mismatch(float(errors[control]), _QVEL), place)

@@ -38,7 +38,7 @@ class Source:
 
 
 def emit(program: Program, lanes: int, for_windows: bool = False) -> Source:
-    """Translate `program` for vectors of `lanes` samples."""
+    """Translate `program` for vectors of `lanes` samples, in the precision that it asks for."""
     prune(program)
     return _Emitter(program, lanes).source(for_windows)
 
@@ -61,9 +61,14 @@ class _Emitter:
     """Has one method `_<op>` for each operation, which returns the instruction's text."""
 
     def __init__(self, program: Program, lanes: int) -> None:
-        self.program, self.lanes = program, lanes
+        self.program = program
+        self.lanes = lanes
+        # The lanes compute with this type. In memory outside the kernel they are always float32.
+        self.real = "double" if program.is_double else "float"
+        self.singles = f"<{lanes} x float>"
+        self.vector_bytes = lanes * (8 if program.is_double else 4)
         self.types = {
-            Kind.LANES: f"<{lanes} x float>",
+            Kind.LANES: f"<{lanes} x {self.real}>",
             Kind.MASK: f"<{lanes} x i1>",
             Kind.OFFSETS: f"<{lanes} x i32>",
             Kind.QUADS: f"<{4 * lanes} x float>",
@@ -89,7 +94,7 @@ class _Emitter:
 
     def source(self, for_windows: bool) -> Source:
         self.block(self.program.root)
-        bits = 32 * self.lanes
+        bits = 8 * self.vector_bytes
         # A large frame must touch each page of the stack in turn. On Windows LLVM calls the
         # system's __chkstk for that, and would take "inline-asm" for another function's name.
         probe = "" if for_windows else ' "probe-stack"="inline-asm"'
@@ -103,7 +108,7 @@ class _Emitter:
             f"notail call void @body({_PARAMETERS})\nret void }}",
             f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}"'
             f' "prefer-vector-width"="{bits}"{probe} "frame-pointer"="all" }}',
-            _SHORT_SPILLS if self.lanes == 8 else "attributes #1 = { nounwind }",
+            _SHORT_SPILLS if bits == 256 else "attributes #1 = { nounwind }",
         ]
         return Source("\n".join(text), self.scratch_bytes)
 
@@ -118,7 +123,7 @@ class _Emitter:
     def reserve(self, owner: object, vectors: int) -> int:
         if owner not in self.offsets:
             self.offsets[owner] = self.scratch_bytes
-            self.scratch_bytes += 4 * self.lanes * vectors
+            self.scratch_bytes += self.vector_bytes * vectors
         return self.offsets[owner]
 
     def temporary(self, instruction: str) -> str:
@@ -130,10 +135,25 @@ class _Emitter:
         if isinstance(value, Node):
             return f"%v{value.number}"
         if kind is Kind.LANES:
-            return f"splat (float {_single(value)})"
+            return f"splat ({self.real} {self.constant(value)})"
         if kind is Kind.MASK:
             return f"splat (i1 {int(value)})"
         return _hexadecimal(value) if kind is Kind.UNIFORM else str(int(value))
+
+    def constant(self, number: float) -> str:
+        return (
+            _hexadecimal(np.clip(number, -3e38, 3e38)) if self.real == "double" else _single(number)
+        )
+
+    def converted(self, instruction: str, given: str, wanted: str) -> str:
+        """Return an instruction for the same value as a float or double, or as a vector of them."""
+        if given == wanted:
+            return instruction
+        cast = "fpext" if "double" in wanted else "fptrunc"
+        return f"{cast} {given} {self.temporary(instruction)} to {wanted}"
+
+    def from_singles(self, instruction: str) -> str:
+        return self.converted(instruction, self.singles, self.types[Kind.LANES])
 
     def typed(self, value: Value, kind: Kind = Kind.INDEX) -> str:
         kind = value.kind if isinstance(value, Node) else kind
@@ -149,7 +169,7 @@ class _Emitter:
     def address(self, array: Array, index: Value) -> str:
         if isinstance(array, Register):
             return self.registers.setdefault(array, f"%r{len(self.registers)}")
-        slots, vector = self.tables[array.table], 4 * self.lanes
+        slots, vector = self.tables[array.table], self.vector_bytes
         start = self.element("i8", "%scratch", self.reserve(array.table, array.size * len(slots)))
         row = self.element(f"[{vector * len(slots)} x i8]", start, index)
         return self.element("i8", row, vector * slots[array])
@@ -212,13 +232,15 @@ class _Emitter:
         (value,) = node.args
         if node.kind is Kind.MASK:
             return self.broadcast("i1", self.name(value, Kind.FLAG))
+        if self.real == "double":
+            return self.broadcast("double", self.name(value, Kind.UNIFORM))
         return self.broadcast("float", self.temporary(f"fptrunc {self.typed(value)} to float"))
 
     def _table(self, node: Node) -> str:
         if node.kind is Kind.INDEX:
             return self.look_up("i64", [str(entry) for entry in node.detail], node.args[0])
-        load = self.look_up("float", [_single(entry) for entry in node.detail], node.args[0])
-        return self.broadcast("float", self.temporary(load))
+        load = self.look_up(self.real, list(map(self.constant, node.detail)), node.args[0])
+        return self.broadcast(self.real, self.temporary(load))
 
     def _pick(self, node: Node) -> str:
         index, *options = node.args
@@ -245,8 +267,8 @@ class _Emitter:
             f"<{self.lanes} x double>",
             self.element("double", "%inputs", node.args[0]),
         )
-        wide = self.temporary(f"load {vector}, ptr {address}, align 8")
-        return f"fptrunc {vector} {wide} to {self.types[Kind.LANES]}"
+        load = f"load {vector}, ptr {address}, align 8"
+        return self.converted(load, vector, self.types[Kind.LANES])
 
     def _claim(self, node: Node) -> str:
         return f"atomicrmw add ptr %sizes, i64 {self.lanes} monotonic"
@@ -263,15 +285,15 @@ class _Emitter:
     def _gather(self, node: Node) -> str:
         start, offsets = node.args
         addresses = self.element("float", self.element("float", "%source", start), offsets)
-        vector, everywhere = self.types[Kind.LANES], self.typed(True, Kind.MASK)
-        return (
+        vector, everywhere = self.singles, self.typed(True, Kind.MASK)
+        return self.from_singles(
             f"call {vector} @llvm.masked.gather(<{self.lanes} x ptr> {addresses}, i32 4,"
             f" {everywhere}, {vector} poison)"
         )
 
     def _adjacent(self, node: Node) -> str:
         address = self.element("float", "%source", node.args[0])
-        return f"load {self.types[Kind.LANES]}, ptr {address}, align 4"
+        return self.from_singles(f"load {self.singles}, ptr {address}, align 4")
 
     def _prefetch(self, node: Node) -> str:
         address = self.element("float", f"%{node.detail}", node.args[0])
@@ -281,7 +303,10 @@ class _Emitter:
     def _write(self, node: Node) -> str:
         start, value = node.args
         address = self.element("float", "%output", start)
-        return f"store {self.typed(value, Kind.LANES)}, ptr {address}, align 4"
+        stored = self.typed(value, Kind.LANES)
+        if self.real == "double":
+            stored = f"{self.singles} {self.temporary(f'fptrunc {stored} to {self.singles}')}"
+        return f"store {stored}, ptr {address}, align 4"
 
     def _context(self, node: Node) -> str:
         return "load i64, ptr %scratch"
@@ -292,7 +317,8 @@ class _Emitter:
     def _fetch(self, node: Node) -> str:
         load = f"load {node.detail}, ptr {self.pointer(node.args[0])}"
         if node.kind is Kind.LANES:
-            return self.broadcast("float", self.temporary(load))
+            scalar = self.temporary(self.converted(load, "float", self.real))
+            return self.broadcast(self.real, scalar)
         return f"sext i32 {self.temporary(load)} to i64" if node.detail == "i32" else load
 
     _peek = _fetch
@@ -314,23 +340,23 @@ class _Emitter:
         return f"add i64 {self.lanes}, 0"
 
     def _vector(self, node: Node) -> str:
-        return f"load {self.types[Kind.LANES]}, ptr {self.pointer(node.args[0])}, align 4"
+        return self.from_singles(f"load {self.singles}, ptr {self.pointer(node.args[0])}, align 4")
 
     def _highest(self, node: Node) -> str:
-        reduce = f"call nnan nsz float @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
-        return self.broadcast("float", self.temporary(reduce))
+        reduce = f"call nnan nsz {self.real} @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
+        return self.broadcast(self.real, self.temporary(reduce))
 
     def _index(self, node: Node) -> str:
         single = self.temporary(f"extractelement {self.typed(node.args[0])}, i32 0")
-        return f"fptosi float {single} to i64"
+        return f"fptosi {self.real} {single} to i64"
 
     def _lane(self, node: Node) -> str:
-        single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
-        return f"fpext float {single} to double"
+        entry = f"extractelement {', '.join(map(self.typed, node.args))}"
+        return self.converted(entry, self.real, "double")
 
     def _spread(self, node: Node) -> str:
         single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
-        return self.broadcast("float", single)
+        return self.broadcast(self.real, single)
 
     def _rows(self, node: Node) -> str:
         """A load for each lane and a transposition take less time than four gathers."""
@@ -350,7 +376,8 @@ class _Emitter:
 
     def _column(self, node: Node) -> str:
         picks = (k % 4 * self.lanes + k // 4 * 4 + node.detail for k in range(self.lanes))
-        return _shuffle(4 * self.lanes, self.name(node.args[0], Kind.QUADS), "poison", picks)
+        quads = self.name(node.args[0], Kind.QUADS)
+        return self.from_singles(_shuffle(4 * self.lanes, quads, "poison", picks))
 
     def _if(self, node: Node) -> str:
         n, condition = node.number, self.typed(node.args[0], Kind.FLAG)

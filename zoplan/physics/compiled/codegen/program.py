@@ -65,9 +65,10 @@ class Block:
 
 
 class Program:
-    """Everything traced so far."""
+    """Everything traced so far. If it `is_double`, the lanes compute in float64."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_double: bool = False) -> None:
+        self.is_double = is_double
         self.root = Block(gathers=True)
         self.block = self.root
         self.node_count = 0
@@ -83,9 +84,9 @@ def current() -> Program:
 
 
 @contextmanager
-def tracing() -> Iterator[Program]:
+def tracing(is_double: bool = False) -> Iterator[Program]:
     """Record the symbolic operations of the body into a new program."""
-    program = Program()
+    program = Program(is_double)
     token = _CURRENT.set(program)
     try:
         yield program

@@ -6,11 +6,17 @@ from typing import Protocol
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.program import current
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
 
 # A row whose residual is this near zero pushes too little for it to matter whether it is active.
 _TOLERANCE = 2e-5
+_STIFF_TOLERANCE = 1e-12  # for a kernel in float64, whose rows can be 1e11 times as stiff
 _RELATIVE_TOLERANCE = 1e-4
+
+
+def _tolerance() -> float:
+    return _STIFF_TOLERANCE if current().is_double else _TOLERANCE
 
 
 class Law(Protocol):
@@ -69,7 +75,7 @@ class Pyramid:
         """Return whether the active set has changed: some edge has begun or stopped pushing."""
         flipped = False
         for before, after in dict.fromkeys(zip(_edges(assumed), _edges(reached), strict=True)):
-            flipped = (select(before < 0.0, after, -after) > _TOLERANCE) | flipped
+            flipped = (select(before < 0.0, after, -after) > _tolerance()) | flipped
         return flipped & (self.weight > 0.0)
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
@@ -179,7 +185,7 @@ class Cone:
         """Return whether the assumed force is off by more than a small share."""
         true = force(self, reached)
         error = self.linearise(assumed)[0] @ reached + true
-        allowed = _RELATIVE_TOLERANCE * true[0] + _TOLERANCE * self.weight
+        allowed = _RELATIVE_TOLERANCE * true[0] + _tolerance() * self.weight
         return error @ error > allowed * allowed
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:

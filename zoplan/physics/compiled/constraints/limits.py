@@ -7,9 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.functions import sign
 from zoplan.physics.compiled.codegen.memory import List, pick
-from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop, select, when
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    is_zero,
+    loop,
+    minimum,
+    select,
+    when,
+)
 from zoplan.physics.compiled.constraints.jacobians import (
     Choices,
     DofJacobian,
@@ -66,19 +72,24 @@ def _like_limits(
     m: Description, q: Configuration, velocity: Rates, joints: list[int]
 ) -> List[Constraint]:
     dofs: list[int] = m.jnt_dofadr[joints].tolist()
-    low, high = m.jnt_range[joints].T
-    middles, slacks = (low + high) / 2, sp.vector((high - low) / 2 - m.jnt_margin[joints])
-    offsets = [q.relative(at, mid) for at, mid in zip(m.jnt_qposadr[joints], middles, strict=True)]
+    # Each end has its own distance, as float32 could not resolve the ends of a long range.
+    addresses = m.jnt_qposadr[joints]
+    lows = (m.jnt_range[joints, 0] + m.jnt_margin[joints]).tolist()
+    highs = (m.jnt_range[joints, 1] - m.jnt_margin[joints]).tolist()
+    above_low = [q.relative(at, low) for at, low in zip(addresses, lows, strict=True)]
+    below_high = [-q.relative(at, high) for at, high in zip(addresses, highs, strict=True)]
     constants = [
         softness(m, m.jnt_solref[joint], m.jnt_solimp[joint], m.dof_invweight0[dof])
         for joint, dof in zip(joints, dofs, strict=True)
     ]
     limits: List[Constraint] = List(len(joints))
     with loop(len(joints)) as i:
-        offset = pick(offsets, i)
-        distance = pick(list(slacks), i) - abs(offset)
+        from_low = pick(above_low, i)
+        to_high = pick(below_high, i)
+        distance = minimum(from_low, to_high)
         with when(distance < 0.0):
-            jacobian = DofJacobian(Choices(frozenset(dofs)), pick(dofs, i), -sign(offset))
+            direction = select(from_low < to_high, 1.0, -1.0)
+            jacobian = DofJacobian(Choices(frozenset(dofs)), pick(dofs, i), direction)
             limits.append(one_sided(jacobian, distance, pick(constants, i), velocity))
     return limits
 
@@ -88,8 +99,9 @@ def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Con
     m, limits = kin.m, []
     for t in np.flatnonzero(_limited(m, m.tendon_limited)):
         length, (low, high) = tendon_length(kin, q, t), m.tendon_range[t].tolist()
-        is_low = length.value < (low + high) / 2
-        distance = select(is_low, length.value - low, high - length.value) - m.tendon_margin[t]
+        from_low, to_high = length.value - low, high - length.value
+        is_low = from_low < to_high
+        distance = select(is_low, from_low, to_high) - m.tendon_margin[t]
         jacobian = RowsJacobian(length.jacobian[None] * select(is_low, 1.0, -1.0))
         soft = softness(m, m.tendon_solref_lim[t], m.tendon_solimp_lim[t], m.tendon_invweight0[t])
         limits.append(one_sided(jacobian, distance, soft, velocity))

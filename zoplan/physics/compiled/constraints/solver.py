@@ -6,11 +6,13 @@ passes. They can cycle, so later passes use a line search, which makes the conve
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Column, List, Variable
+from zoplan.physics.compiled.codegen.program import current
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
     any_lane,
@@ -33,13 +35,22 @@ from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
-_MAX_PASSES = 40
+
+class _Effort(NamedTuple):
+    """The most passes of Newton's method and of its line search, and where that search ends."""
+
+    passes: int
+    search_passes: int
+    search_tolerance: float
+
+
+_USUAL = _Effort(40, 20, 1e-4)
+# A kernel in float64 has stiff rows, which begin to push within a tiny part of a step.
+_STIFF = _Effort(100, 60, 1e-13)
 _FULL_STEPS = 5
 # Each row that couples joints is carried up the tree as one more coordinate. With more of them than
 # this, joint space is always quicker.
 _MANY_TIES = 8
-_SEARCH_PASSES = 20
-_SEARCH_TOLERANCE = 1e-4
 
 
 class Rows:
@@ -94,7 +105,7 @@ def constrained_acceleration(
             rows.assumed[i] = rows.reached[i] = constraint.law.guess(warm, -constraint.aref)
     acceleration: Variable[np.ndarray] = Variable(guess)
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
-    with loop(_MAX_PASSES) as number:
+    with loop(_effort().passes) as number:
         start = acceleration.get()
         system = System(kin, sum(rows.most_coupling_rows() for rows in groups), joint_space)
         _linearise(system, groups, shortfall.get(), number < _FULL_STEPS)
@@ -107,6 +118,10 @@ def constrained_acceleration(
             shortfall.set(select(is_wrong, 1.0 - length, 0.0))
             acceleration.set(target + shortfall.get() * (start - target))
     return acceleration.get()
+
+
+def _effort() -> _Effort:
+    return _STIFF if current().is_double else _USUAL
 
 
 def _linearise(system: System, groups: list[Rows], shortfall: Value, is_guessing: Value) -> None:
@@ -143,7 +158,7 @@ def _line_search(
     momentum = mass.times(kin, step)
     free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
     bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))
-    with loop(_SEARCH_PASSES):
+    with loop(_effort().search_passes):
         low, length, high = bracket.get()
         derivatives = Variable(sp.vector([free_slope + length * free_curvature, free_curvature]))
         for rows in groups:
@@ -159,7 +174,7 @@ def _line_search(
         newton = length - slope / maximum(sp.TINY, curvature)
         is_inside = (newton > low) & (newton < high)
         later = select(is_inside, newton, 0.5 * (low + high))
-        is_found = (abs(newton - length) <= _SEARCH_TOLERANCE * length) | (low >= 1.0)
+        is_found = (abs(newton - length) <= _effort().search_tolerance * length) | (low >= 1.0)
         leave_if(invert(any_lane(is_wrong & invert(is_found))))
         bracket.set((low, select(is_found, length, later), high))
     return bracket.get()[1]

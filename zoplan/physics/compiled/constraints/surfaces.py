@@ -11,6 +11,7 @@ from zoplan.physics.compiled.codegen.memory import pick
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, sqrt
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import MIN_FRICTION, Pair
+from zoplan.physics.compiled.model.stiffness import deciding_rows
 from zoplan.physics.model.parameters import KINDS
 
 FRICTION = KINDS["friction"]
@@ -47,20 +48,9 @@ def _ends(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the two rows that a pair mixes. Where one row decides alone, both are that row."""
     places: dict[int, int] = {}
-    ends = [[places.setdefault(row, len(places)) for row in _rows(m, each)] for each in pairs]
+    deciding = (deciding_rows(m.geom_priority, each) for each in pairs)
+    ends = [[places.setdefault(row, len(places)) for row in both] for both in deciding]
     table = [*of_geoms, *of_pairs]
     rows = [sp.vector(table[row]) for row in places]
     first, second = (pick(rows, pick(list(side), pair)) for side in zip(*ends, strict=True))
     return first, second
-
-
-def _rows(m: Description, pair: Pair) -> tuple[int, int]:
-    """Return the pair's two rows in a table of all geoms, followed by all explicit pairs."""
-    if pair.listed >= 0:
-        row = len(m.geom_type) + pair.listed
-        return row, row
-    first, second = m.geom_priority[[pair.geom1, pair.geom2]]
-    if first == second:
-        return pair.geom1, pair.geom2
-    row = pair.geom1 if first > second else pair.geom2
-    return row, row

@@ -27,7 +27,7 @@ from zoplan.physics.compiled.model.stale import stale_inertia
 from zoplan.physics.compiled.model.wraps import WRAPS_GEOM, wrap_sides
 from zoplan.physics.compiled.spatial import vector
 from zoplan.physics.model.parameters import KINDS, is_primitive
-from zoplan.physics.model.state import FULL_STATE, state_slices
+from zoplan.physics.model.state import FULL_STATE, state_slices, unit_quaternions
 from zoplan.physics.model.watch import option_values
 
 _NAMES = {
@@ -41,13 +41,16 @@ _NAMES = {
     "site_": "type bodyid pos quat size",
     "tendon_": "type adr num length0 invweight0 stiffness damping lengthspring limited range margin"
     " solref_lim solimp_lim frictionloss solref_fri solimp_fri",
+    "ten_J_": "rownnz rowadr colind",
+    "M_": "rownnz",
     "wrap_": "type objid prm",
     "eq_": "type objtype obj1id obj2id data solref solimp",
     "actuator_": "trntype trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
     " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange",
     "sensor_": "type datatype objtype objid reftype refid cutoff dim intprm",
 }
-_FIELDS = tuple(prefix + name for prefix, names in _NAMES.items() for name in names.split())
+FIELDS = tuple(prefix + name for prefix, names in _NAMES.items() for name in names.split())
+"""The fields of `MjModel` that the compiler copies."""
 _FRAMES = ("body_ipos", "body_iquat", "geom_pos", "geom_quat", "site_pos", "site_quat")
 _FRAME_FLAGS = ("body_sameframe", "geom_sameframe", "site_sameframe")
 _SURFACES = ("geom_priority", "geom_friction", "geom_solref", "geom_solimp")
@@ -108,7 +111,7 @@ class Description:
         self._fields["wrap_side"] = wrap_sides(model, any_size)
         self._fields["geom_visible"] = self.sight.visible
         self._fields["geom_bounds"] = self.sight.bounds
-        self._read(model, _FIELDS)
+        self._read(model, FIELDS)
         still = np.array(self.body_dof) < 0
         self._masks = placement_masks(model, still, self._collides)
         for name, mask in edit_masks(model, edited_kinds, still).items():
@@ -213,6 +216,12 @@ class Description:
         fields = {name: np.array(getattr(model, name)) for name in names}
         if "dof_armature" in fields:
             fields["dof_armature"] += stale_inertia(model)
+        if "body_quat" in fields:  # MuJoCo normalises each body's orientation, also after an edit
+            lengths = np.linalg.norm(fields["body_quat"], axis=1)
+            is_off = np.abs(lengths - 1) > 1e-9
+            fields["body_quat"][is_off] = unit_quaternions(
+                fields["body_quat"][is_off], np.zeros(1, int)
+            )
         if "body_ipos" in fields:
             apply_shared_frames(model, fields)
         for name in fields.keys() & _SURFACES:

@@ -14,6 +14,7 @@ from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics,
 from zoplan.physics.compiled.smooth.tendons import (
     Length,
     frame_jacobian,
+    is_along_one_chain,
     joint_length,
     tendon_length,
 )
@@ -120,7 +121,9 @@ def actuation(
         gains = sp.vector(m.actuator_gainprm[i, :3] * [1, is_affine, is_affine])
         factors = gains * drive + sp.vector(m.actuator_biasprm[i, :3] * has_bias)
         force = factors @ sp.vector([1.0, length.value, length.jacobian @ qvel])
-        damping = -factors[2]
+        is_on_tendon = m.actuator_trntype[i] == _TRANSMISSION.mjTRN_TENDON
+        is_explicit = is_on_tendon and not is_along_one_chain(m, m.actuator_trnid[i, 0])
+        damping = 0.0 if is_explicit else -factors[2]
         if m.actuator_forcelimited[i]:
             force, is_free = _limited(force, *m.actuator_forcerange[i])
             damping = damping * is_free

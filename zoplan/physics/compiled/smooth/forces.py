@@ -13,11 +13,11 @@ from zoplan.physics.compiled.codegen.symbols import Value, maximum, select, sqrt
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics, quaternion_address
 from zoplan.physics.compiled.smooth.rigid_body import gravity
-from zoplan.physics.compiled.smooth.tendons import tendon_length
+from zoplan.physics.compiled.smooth.tendons import is_along_one_chain, tendon_length
 
 
 class _Tension(NamedTuple):
-    """A tendon's Jacobian [nv], its passive pull, and how that grows with its velocity."""
+    """A tendon's Jacobian [nv], its passive pull, and the damping that implicitfast integrates."""
 
     jacobian: np.ndarray
     force: Value
@@ -48,7 +48,8 @@ def tendon_tensions(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> Iter
             most = maximum(spring, 0.0) * select(drag > 0.0, 2.0, 1.0)
             share = most / sp.norm(sp.vector([most, drag]))
             drag, slope = drag * share, share * share * share
-        yield _Tension(length.jacobian, spring + drag, slope * damping[t])
+        implicit = slope * damping[t] if is_along_one_chain(m, t) else 0.0
+        yield _Tension(length.jacobian, spring + drag, implicit)
 
 
 def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.ndarray:

@@ -145,7 +145,7 @@ def configuration(
     start, change = sp.vector(qpos), sp.zeros(m.nq)
     for joint in range(m.njnt):
         if (at := quaternion_address(m, joint)) is not None:
-            change[at : at + 4] = sp.normalised(start[at : at + 4])
+            change[at : at + 4] = sp.unit_quat(start[at : at + 4])
             start[at : at + 4] = 0.0
     return Configuration(start, change, mocap_pos.reshape(-1, 3), mocap_quat.reshape(-1, 4))
 
@@ -186,7 +186,7 @@ def _kinematics_of(m: Description, q: Configuration, moving: Iterable[int]) -> K
     steps, pivots = [_ZERO] * m.nv, [_ZERO] * m.nv
     for body in moving:
         if (mocap := m.body_mocapid[body]) >= 0:
-            frame = _WORLD.attached(q.mocap_pos[mocap], sp.normalised(q.mocap_quat[mocap]))
+            frame = _WORLD.attached(q.mocap_pos[mocap], sp.unit_quat(q.mocap_quat[mocap]))
         else:
             frame = bodies[m.body_parentid[body]].attached(m.body_pos[body], m.body_quat[body])
         for joint in range(m.body_jntadr[body], m.body_jntadr[body] + m.body_jntnum[body]):

@@ -51,6 +51,12 @@ def frame_jacobian(kin: Kinematics, dof: int, frame: Frame) -> np.ndarray:
     return jacobian
 
 
+def is_along_one_chain(m: Description, tendon: int | np.integer) -> bool:
+    """Return whether all joints that MuJoCo lists for a tendon lie on one way down the tree."""
+    dofs = m.ten_J_colind[m.ten_J_rowadr[tendon] :][: m.ten_J_rownnz[tendon]].tolist()
+    return set(dofs) <= set(m.chain(max(dofs, default=-1)))
+
+
 def tendon_length(kin: Kinematics, q: Configuration, tendon: int | np.integer) -> Length:
     """A sum over joints, or a path through sites and pulleys and round geoms."""
     m, parts, divisor = kin.m, [], 1.0

@@ -44,7 +44,7 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
     solved = forward(m, scene, motion, ctrl)
     acceleration = solved.qacc
     damping = _implicit_damping(m, scene, motion, solved)
-    # (M + hD)^-1 M qacc, rearranged to need no product with M.
+    # This is (M + hD)^-1 M qacc, rearranged to need no product with M.
     held_back = damping.times(solved.kin, acceleration)
     if sp.nonzero(held_back):
         acceleration = acceleration - solve(solved.kin, solved.mass + damping, held_back)
@@ -56,20 +56,41 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
 
 
 def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forward) -> Inertia:
-    """How the forces that are integrated implicitly fall with velocity, times the time step."""
+    """Return how the implicitly integrated forces fall with velocity, times the time step.
+
+    MuJoCo keeps only the entries that its mass matrix has. So a force across branches of the tree
+    stays explicit, and a body whose mass matrix is diagonal gets only the diagonal.
+    """
+    kin = solved.kin
     diagonal = joint_damping(m) * m.timestep
     if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
         return Inertia(lambda dof: sp.zeros(6, 6), diagonal * m.enabled("EULERDAMP"))
-    tensions = tendon_tensions(solved.kin, scene.configuration(motion), motion.qvel)
-    tendons, rows = [(tension.jacobian, tension.damping) for tension in tensions], []
+    tensions = tendon_tensions(kin, scene.configuration(motion), motion.qvel)
+    tendons = [(tension.jacobian, tension.damping) for tension in tensions]
+    uncoupled, rows = _uncoupled_dofs(m), []
     for row, damping in (*tendons, *solved.actuation.dampers):
         used = [] if is_zero(damping) else sp.nonzero(row)
-        if len(used) == 1:
+        if len(used) == 1 or uncoupled.intersection(used):
             diagonal = diagonal + row * row * (damping * m.timestep)
-        elif used and set(used) <= set(m.chain(used[-1])):  # one across branches stays explicit
+        elif used:
             rows.append((row, damping * m.timestep))
-    fluid = fluid_dampers(solved.kin, motion.qvel)
+    fluid = fluid_dampers(kin, motion.qvel)
+    for dof in sorted(uncoupled):
+        unit = sp.snap(np.eye(m.nv)[dof])
+        drag = Inertia(fluid.__getitem__, sp.zeros(m.nv)).times(kin, unit)[dof]
+        diagonal[dof] = diagonal[dof] + drag * m.timestep
+    fluid = [sp.zeros(6, 6) if dof in uncoupled else each for dof, each in enumerate(fluid)]
     return Inertia(lambda dof: fluid[dof] * m.timestep, diagonal, tuple(rows))
+
+
+def _uncoupled_dofs(m: Description) -> set[int]:
+    """Return the degrees of freedom of bodies for which MuJoCo keeps a diagonal mass matrix.
+
+    Free bodies are left out, since MuJoCo solves each of those again with all its derivatives.
+    """
+    is_free = m.jnt_type[m.dof_jntid] == JOINT.mjJNT_FREE.value
+    without_ancestors = np.flatnonzero((m.M_rownnz == 1) & (m.dof_parentid >= 0) & ~is_free)
+    return {dof for last in without_ancestors.tolist() for dof in m.chain(last)}
 
 
 def _gyroscopic(

@@ -28,7 +28,7 @@ from zoplan.physics.compiled.step.sensors import channel_value
 def trace_rollout(description: Description, spec: KernelSpec) -> Program:
     """Return the program for one model and one spec. `layout.py` describes its arguments."""
     layout = Layout.of(description, spec)
-    with tracing() as program:
+    with tracing(spec.is_double) as program:
         inputs = sp.vector(map(interface.uniform_input, range(layout.shared.stop)))
         m = description.with_shared_inputs(inputs[layout.shared])
         scene, motion = initial_state(m, inputs[layout.state])
