@@ -22,7 +22,7 @@ from zoplan.physics.model.changes import PARAMETER_EDITS, FieldMap
 from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.parameters import ConstantSetter, Parameters, parse_parameters
 from zoplan.physics.model.randomization import Variation
-from zoplan.physics.model.state import StatePacker
+from zoplan.physics.model.state import State, StatePacker
 from zoplan.physics.mujoco_version import check_tested_version
 from zoplan.physics.notices import said_so_far, warn_once
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
@@ -148,6 +148,25 @@ class Engine:
         dtype = torch.float64 if completed.is_far else dtype or self.backend.dtype
         return Trajectories(self.model, completed, result, dtype, late_read, self._structure.reader)
 
+    def audit(self, request: Request, state: State) -> UnsupportedModelError | None:
+        """Take one step from a state with the request's kernel and with MuJoCo.
+
+        Return the error that describes their disagreement, or None if they agree.
+        """
+        backend = self.backend
+        if not isinstance(backend, CompiledBackend):
+            return None
+        with self._lock:
+            return backend.audit(self._completed(request), state)
+
+    def give_up_kernels(self, reason: UnsupportedModelError) -> None:
+        """Use MuJoCo from now on, for later versions of the model too, and say why.
+
+        That holds even if the compiled back end was asked for, as an error would end the run.
+        """
+        self._requested = "mujoco"
+        self._use_mujoco(reason)
+
     def snapshot(
         self, state: np.ndarray, substeps: int, mocap: np.ndarray | None = None
     ) -> Trajectories:
@@ -215,7 +234,10 @@ class Engine:
     def _fall_back(self, error: UnsupportedModelError) -> None:
         if self._requested != "auto":
             raise error
-        warn_once(self._said, f"{error} Using the slower MuJoCo back end.")
+        self._use_mujoco(error)
+
+    def _use_mujoco(self, reason: UnsupportedModelError) -> None:
+        warn_once(self._said, f"{reason} Using the slower MuJoCo back end.")
         self.backend = MujocoBackend(self.model, self._threads)
 
     def _late_read(

@@ -63,6 +63,7 @@ class Scorer:
     Attributes:
         waits_for_kernels: Whether a channel that the cost begins to read is recorded at once, even
             if that takes a compilation. If not, it is derived afterwards until its kernel is ready.
+        last_request: The batch that was rolled out last.
     """
 
     def __init__(self, task: Task, settings: Settings) -> None:
@@ -71,7 +72,7 @@ class Scorer:
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self._wanted: frozenset[Channel] | None = None if task.dynamics is None else frozenset()
         self._records_whole_state = False
-        self._last_request: Request | None = None
+        self.last_request: Request | None = None
         self._awaits_engine = False
 
     def score(self, problem: Problem, controls: Controls) -> Scores:
@@ -88,7 +89,7 @@ class Scorer:
         started = time.perf_counter()
         trajectories = engine.rollout(request, torch.float32)
         rolled_out = time.perf_counter()
-        self._last_request = request
+        self.last_request = request
         terms = self._terms(problem, trajectories)
         cost_seconds = time.perf_counter() - rolled_out
         read = channels_read(trajectories)
@@ -107,7 +108,7 @@ class Scorer:
 
         If not, it begins to compile in the background.
         """
-        is_ready = self._last_request is None or engine.is_ready(self._last_request)
+        is_ready = self.last_request is None or engine.is_ready(self.last_request)
         self._awaits_engine = not is_ready
         return is_ready
 
@@ -127,11 +128,11 @@ class Scorer:
             self._records_whole_state = True
         request = replace(request, channels=self._wanted)
         engine.rollout(request, torch.float32)
-        self._last_request = request
+        self.last_request = request
 
     def _without_compiling(self, engine: Engine, request: Request) -> Request:
         """Return the request, or one for the last batch's channels if its kernel is not ready."""
-        last = self._last_request
+        last = self.last_request
         if last is None or request.channels == last.channels:
             return request
         # One kernel compiles at a time, and that of an edited model goes first.

@@ -20,6 +20,7 @@ from zoplan.physics.model.mocap import mocap_path
 from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror, ModelVersion
 from zoplan.planning.anti_windup import anchor
+from zoplan.planning.audit import Audit
 from zoplan.planning.auto.defaults import within_limits
 from zoplan.planning.auto.failures import Failures
 from zoplan.planning.decoder import Decoder
@@ -88,6 +89,7 @@ class Tick:
         start: Where a new search starts.
         time: The time of the last state.
         memory: What the task's `update` returned at the last tick.
+        audit: Compares the kernel with MuJoCo along the plans.
         notices: What there is to warn of after the last tick. It is mostly empty.
     """
 
@@ -100,6 +102,7 @@ class Tick:
         )
         self._pending: PlanningModel | None = None
         self._scorer = Scorer(task, setup.settings)
+        self.audit = Audit()
         self._overruns = Overruns(task.control_dt)
         self._failures = Failures()
         self._force = np.zeros(task.model.nv)
@@ -259,6 +262,8 @@ class Tick:
             rounds[-1].mocap,
             problem.window,
         )
+        if (request := self._scorer.last_request) is not None:
+            self.audit.after_tick(engine, request, nominal, time.perf_counter() - started)
         times = TickTimes(
             total=time.perf_counter() - started,
             rollouts=sum(scores.rollout_seconds for scores in rounds),

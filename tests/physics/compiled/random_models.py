@@ -71,8 +71,8 @@ def _add_actuator(random, spec, joint):
         actuator.forcerange = [-0.5, 1]
 
 
-def random_spec(seed):
-    """A tree of three to five bodies above a tilted floor, beside a mocap obstacle."""
+def random_spec(seed, size=None):
+    """A tree of `size`, or three to five, bodies above a tilted floor, beside a mocap obstacle."""
     random, spec = np.random.default_rng(seed), mujoco.MjSpec()
     spec.compiler.degree = False
     spec.option.timestep = random.choice([0.002, 0.005])
@@ -82,7 +82,7 @@ def random_spec(seed):
     spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=[5, 5, 0.1], quat=tilt)
     _add_geom(random, spec.worldbody.add_body(mocap=True, pos=[0.25, 0.1, 0.1]))
     bodies, joints = [spec.worldbody], []
-    for number in range(random.integers(3, 6)):
+    for number in range(size or random.integers(3, 6)):
         parent = bodies[random.integers(max(0, number - 1), number + 1)]
         is_root = parent is bodies[0]
         pos = [0, 0.3 * number, 0.25] if is_root else 0.22 * random_direction(random)

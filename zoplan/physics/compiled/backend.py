@@ -34,6 +34,8 @@ from zoplan.physics.compiled.support import (
     check_subtree_masses,
     checked_pairs,
 )
+from zoplan.physics.compiled.verify import GROSS_ERROR, Comparison, disagreement
+from zoplan.physics.model.state import State
 
 _CHECKED_SETS = 24  # of a request's parameters, on which a new kernel is compared with MuJoCo
 
@@ -59,6 +61,7 @@ class CompiledBackend:
         self._compilations = compilations
         self._target = host_target()
         self._checked: set[KernelSpec] = set()
+        self._comparisons: dict[KernelSpec, Comparison] = {}
         self._widths: dict[frozenset[Channel], int] = {}
         self.bytes_per_sample = 4 * (1 + self._model.nv)
 
@@ -130,6 +133,16 @@ class CompiledBackend:
             return kernel.run(request, inputs, self._threads)[0]
         results = [kernel.run(request.subset(group), inputs, self._threads)[0] for group in groups]
         return merged(results, groups)
+
+    def audit(self, request: Request, state: State) -> UnsupportedModelError | None:
+        """Compare one step of the kernel that has run the request. Return any gross disagreement."""
+        inputs, spec = self._choose(request)
+        if spec not in self._comparisons:
+            self._comparisons[spec] = Comparison(self._kernels[spec], inputs, request.parameters)
+        mismatch = self._comparisons[spec].lasting_mismatch(state, GROSS_ERROR)
+        if mismatch.error <= GROSS_ERROR:
+            return None
+        return disagreement(self._model, mismatch, "along the plans that were made")
 
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """Have MuJoCo derive a channel from the samples' states, which spares a compilation."""

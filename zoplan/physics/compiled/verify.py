@@ -67,11 +67,14 @@ class Comparison:
         self._random = np.random.default_rng(0)
         self._steps = 0
 
-    def lasting_mismatch(self, state: State) -> Mismatch:
-        """Return the least mismatch of a step from the state, and from a few states near it."""
+    def lasting_mismatch(self, state: State, enough: float = TOLERANCE) -> Mismatch:
+        """Return the least mismatch of a step from the state, and from a few states near it.
+
+        No further states are tried once an error is as small as `enough`.
+        """
         least = self._mismatch(state)
         for _ in range(_TRIES - 1):
-            if least.error <= TOLERANCE:
+            if least.error <= enough:
                 break
             qpos = np.array(state.qpos)
             mujoco.mj_integratePos(

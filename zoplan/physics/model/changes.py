@@ -18,7 +18,7 @@ _SIDE_EFFECTS = (
 )
 PARAMETER_EDITS = frozenset(
     {*FIELDS, *(name for names in DERIVED.values() for name in names), *_SIDE_EFFECTS}
-)
+) | {"actuator_forcerange"}
 """Every field that an edit of the parameters can change, with or without `mj_setConst`."""
 
 

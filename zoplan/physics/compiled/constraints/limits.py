@@ -29,6 +29,8 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import JOINT, Configuration, Kinematics
 from zoplan.physics.compiled.smooth.tendons import tendon_length
 
+_ROUNDING = 1e-6  # what float32 loses of a distance that is summed over some tens of steps
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -76,8 +78,8 @@ def _like_limits(
     addresses = m.jnt_qposadr[joints]
     lows = (m.jnt_range[joints, 0] + m.jnt_margin[joints]).tolist()
     highs = (m.jnt_range[joints, 1] - m.jnt_margin[joints]).tolist()
-    above_low = [q.relative(at, low) for at, low in zip(addresses, lows, strict=True)]
-    below_high = [-q.relative(at, high) for at, high in zip(addresses, highs, strict=True)]
+    above_low = [_past(q, at, low) for at, low in zip(addresses, lows, strict=True)]
+    below_high = [-_past(q, at, high) for at, high in zip(addresses, highs, strict=True)]
     constants = [
         softness(m, m.jnt_solref[joint], m.jnt_solimp[joint], m.dof_invweight0[dof])
         for joint, dof in zip(joints, dofs, strict=True)
@@ -92,6 +94,16 @@ def _like_limits(
             jacobian = DofJacobian(Choices(frozenset(dofs)), pick(dofs, i), direction)
             limits.append(one_sided(jacobian, distance, pick(constants, i), velocity))
     return limits
+
+
+def _past(q: Configuration, address: int, end: float) -> Value:
+    """Return `qpos[address] - end`, with a rule for ties.
+
+    Round speeds often land a joint on its limit, to within rounding. It then counts as having
+    reached the limit. A joint that starts on its limit has not, as in MuJoCo.
+    """
+    travelled = q.change[address] - q.first_change[address]
+    return q.relative(address, end) + _ROUNDING * travelled
 
 
 def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:

@@ -184,6 +184,8 @@ class Description:
             for kind, fields in KINDS.items()
             if not all(self._has_same_constants(old, name) for name in fields)
         }
+        if not self._has_same_constants(old, "actuator_forcerange"):
+            changed.add("gain")
         if changed & {"mass", "com", "inertia", "inertia axes"}:
             changed.add("armature")  # it holds the stale inertia, so it is an input with those
         return frozenset(changed - self.edited_kinds)

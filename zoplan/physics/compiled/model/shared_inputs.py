@@ -12,6 +12,8 @@ _IDENTITY = np.array([1.0, 0, 0, 0])
 def _fields_of(kinds: frozenset[str]) -> frozenset[str]:
     """Return the parameters of these kinds, with the constants that the kernel needs with them."""
     fields = {name for kind in kinds for name in KINDS[kind]}
+    if "gain" in kinds:  # a planner's PD servo has its motor's gain in its force range
+        fields.add("actuator_forcerange")
     derived = {name for field in fields for name in DERIVED.get(field, ())}
     return frozenset(
         fields | {name for name in derived if name.endswith(("invweight0", "length0"))}

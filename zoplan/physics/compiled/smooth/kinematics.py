@@ -73,15 +73,19 @@ _WORLD = Frame(_ZERO, _ZERO, _ZERO, _ZERO, sp.snap(np.eye(3)), sp.vector([1, 0, 
 
 @dataclass(frozen=True)
 class Configuration:
-    """qpos as `start + change`, with `start` shared and in float64. Quaternions are all change."""
+    """qpos as `start + change`, with `start` shared and in float64. Quaternions are all change.
+
+    `first_change` is the change with which a lane began, if it has a start of its own.
+    """
 
     start: np.ndarray
     change: np.ndarray
     mocap_pos: np.ndarray
     mocap_quat: np.ndarray
+    first_change: np.ndarray
 
     def relative(self, address: int, reference: Value = 0.0) -> Value:
-        """`qpos[address] - reference`, subtracted before precision is lost."""
+        """Return `qpos[address] - reference`, subtracted before precision is lost."""
         return (self.start[address] - reference) + self.change[address]
 
 
@@ -147,7 +151,8 @@ def configuration(
         if (at := quaternion_address(m, joint)) is not None:
             change[at : at + 4] = sp.unit_quat(start[at : at + 4])
             start[at : at + 4] = 0.0
-    return Configuration(start, change, mocap_pos.reshape(-1, 3), mocap_quat.reshape(-1, 4))
+    poses = (mocap_pos.reshape(-1, 3), mocap_quat.reshape(-1, 4))
+    return Configuration(start, change, *poses, first_change=change)
 
 
 def position_difference(m: Description, q: Configuration, reference: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Forward dynamics: the stages in MuJoCo's order, from a state and a control to accelerations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,9 +49,8 @@ class Scene:
     workspace: Workspace | None = None  # each block has its own
 
     def configuration(self, motion: Motion) -> Configuration:
-        """The configuration of samples that have moved by `motion`."""
-        start = self.start
-        return Configuration(start.start, motion.change, start.mocap_pos, start.mocap_quat)
+        """Return the configuration of samples that have moved by `motion`."""
+        return replace(self.start, change=motion.change)
 
 
 @dataclass(frozen=True)

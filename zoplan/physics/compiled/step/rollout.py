@@ -80,7 +80,8 @@ def _own_start(
         motion.qacc,
         motion.act + change("act"),
     )
-    return replace(scene, **{name: getattr(scene, name) + change(name) for name in FORCES}), motion
+    forces = {name: getattr(scene, name) + change(name) for name in FORCES}
+    return replace(scene, start=replace(scene.start, first_change=motion.change), **forces), motion
 
 
 def _roll_block(
