@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from zoplan import former_modules
+
 if TYPE_CHECKING:
     from zoplan import costs, samplers
     from zoplan.curves.promp import ProMP
@@ -80,6 +82,8 @@ _MODULES = {
     "load_urdf": "robots.urdf.loading",
     "minimize": "samplers.minimize",
 }
+
+former_modules.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import zoplan
+
 STORED = Path(__file__).parent / "stored"
 
 
@@ -22,3 +24,10 @@ def test_a_stored_plan_gives_what_it_gave_when_it_was_made(name, cost, action, p
     for each in (plan, pickle.loads(pickle.dumps(plan))):
         found = (each.cost, each.action(2.025)[0], each.qpos[-1, 0])
         assert found == pytest.approx((cost, action, position), rel=1e-12)
+
+
+def test_a_state_and_the_settings_of_samplers_that_the_release_pickled():
+    state, stein, mppi = pickle.loads(gzip.decompress((STORED / "objects.pickle.gz").read_bytes()))
+    assert isinstance(state, zoplan.State) and list(state.qpos) == [1.0, 2.0]
+    assert isinstance(stein, zoplan.samplers.SVCMAES) and stein.particles == 2
+    assert isinstance(mppi, zoplan.samplers.MPPI)

@@ -24,7 +24,7 @@ from zoplan.physics.model.parameters import ConstantSetter, Parameters, parse_pa
 from zoplan.physics.model.randomization import Variation
 from zoplan.physics.model.state import State, StatePacker
 from zoplan.physics.mujoco_version import check_tested_version
-from zoplan.physics.notices import said_so_far, warn_once
+from zoplan.physics.notices import logged_warnings, warn_once
 from zoplan.resources import MAX_THREADS, check_memory, usable_cores
 
 BACKENDS = ("auto", "compiled", "mujoco", "warp")
@@ -47,7 +47,7 @@ class Engine:
         variation: What is drawn for the samples of every request that has no starts of its own.
         function: Takes the place of all physics, if there is one.
         device: Where the controls will be. On CUDA, "auto" stands for "warp".
-        said: The warnings that have been logged, so that each is logged once.
+        warned: The warnings that have been logged, so that each is logged once.
 
     Attributes:
         step: `mj_step`, or what takes its place.
@@ -61,7 +61,7 @@ class Engine:
         variation: Variation | None = None,
         function: FunctionBackend | None = None,
         device: str | torch.device = "cpu",
-        said: set[str] | None = None,
+        warned: set[str] | None = None,
     ) -> None:
         choices = BACKENDS if function is None else ("auto", function.name)
         self._requested = spelled(backend, choices)
@@ -71,7 +71,7 @@ class Engine:
         self._variation = variation
         self._function = function
         self._device = torch.device(device)
-        self._said = said_so_far() if said is None else said
+        self._warned = logged_warnings() if warned is None else warned
         self._known_to_fit: object = None
         self._field_map: FieldMap | None = None
         self._compiled: CompiledBackend | None = None  # it is kept through a fallback
@@ -237,7 +237,7 @@ class Engine:
         self._use_mujoco(error)
 
     def _use_mujoco(self, reason: UnsupportedModelError) -> None:
-        warn_once(self._said, f"{reason} Using the slower MuJoCo back end.")
+        warn_once(self._warned, f"{reason} Using the slower MuJoCo back end.")
         self.backend = MujocoBackend(self.model, self._threads)
 
     def _late_read(

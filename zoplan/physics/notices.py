@@ -6,28 +6,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_SHARED: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_SHARED: ContextVar[set[str] | None] = ContextVar("warned", default=None)
 _FIGURE = re.compile(r"(?<= )\d[\d.e+-]*")
 
 
-def said_so_far() -> set[str]:
-    """The record of warnings for a new object: an empty one, unless it is being shared."""
+def logged_warnings() -> set[str]:
+    """Return the record of warnings for a new object. It is empty, unless one is being shared."""
     shared = _SHARED.get()
     return set() if shared is None else shared
 
 
 @contextmanager
-def sharing_warnings(said: set[str] | None = None) -> Iterator[None]:
-    """All that is made in the body keeps one record of its warnings, which may be `said`."""
-    token = _SHARED.set(said_so_far() if said is None else said)
+def sharing_warnings(warned: set[str] | None = None) -> Iterator[None]:
+    """Let all objects that are made in the block share one record, which may be `warned`."""
+    token = _SHARED.set(logged_warnings() if warned is None else warned)
     try:
         yield
     finally:
         _SHARED.reset(token)
 
 
-def warn_once(said: set[str], message: str, logger: str = "zoplan") -> None:
-    """A message that differs only in its figures, as after an edit to the model, is no news."""
-    if (gist := _FIGURE.sub("", message)) not in said:
-        said.add(gist)
+def warn_once(warned: set[str], message: str, logger: str = "zoplan") -> None:
+    """Log the message, unless one that differs only in its figures has been logged."""
+    if (gist := _FIGURE.sub("", message)) not in warned:
+        warned.add(gist)
         logging.getLogger(logger).warning("%s", message)

@@ -13,7 +13,7 @@ from zoplan.physics.compiled.model.reach import Reach
 from zoplan.physics.compiled.support import check_size
 from zoplan.physics.contact_changes import Geoms, describe_capsules, describe_dropped
 from zoplan.physics.model.copies import copy_model
-from zoplan.physics.notices import said_so_far, warn_once
+from zoplan.physics.notices import logged_warnings, warn_once
 
 CONTACTS = ("exact", "capsules", "drop")
 _GEOM = mujoco.mjtGeom
@@ -22,8 +22,8 @@ _MESHES = [_GEOM.mjGEOM_MESH.value, _GEOM.mjGEOM_SDF.value]
 _CONTACT_BITS = 31
 
 
-def replace_contacts(model: mujoco.MjModel, way: str, said: set[str] | None = None) -> None:
-    """Edit the model in one of the ways of `CONTACTS`, and log what changed unless it was `said`.
+def replace_contacts(model: mujoco.MjModel, way: str, warned: set[str] | None = None) -> None:
+    """Edit the model in one of the ways of `CONTACTS`, and log once what has changed.
 
     Masses and inertias stay as they are.
     """
@@ -47,7 +47,7 @@ def replace_contacts(model: mujoco.MjModel, way: str, said: set[str] | None = No
         _drop(model)
         message = describe_dropped(model, costly, cheap)
     if message:
-        warn_once(said_so_far() if said is None else said, message)
+        warn_once(logged_warnings() if warned is None else warned, message)
 
 
 def _is_cheap(first_type: int, second_type: int) -> bool:

@@ -14,7 +14,7 @@ from zoplan.estimation.reading import read_state
 from zoplan.physics.model.mjcf import as_model
 from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror
-from zoplan.physics.notices import said_so_far, sharing_warnings, warn_once
+from zoplan.physics.notices import logged_warnings, sharing_warnings, warn_once
 from zoplan.planning.auto.defaults import with_defaults
 from zoplan.planning.auto.sample_count import calibrate
 from zoplan.planning.initial_guess import Prior, as_prior
@@ -107,7 +107,7 @@ class Planner:
         check_task(task)
         self._task = task
         chosen = with_defaults(task, resolve(task.settings, given))
-        self._warned = said_so_far()
+        self._warned = logged_warnings()
         self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
             with sharing_warnings(self._warned):

@@ -20,11 +20,11 @@ def driven_model(
     form: Movement | Policy,
     source: mujoco.MjModel,
     contacts: str = "exact",
-    said: set[str] | None = None,
+    warned: set[str] | None = None,
 ) -> tuple[mujoco.MjModel, Servo | None]:
     """Return the model to roll out, and its PD servo if the movement has gains."""
     kp, kd = (form.kp, form.kd) if isinstance(form, Movement) else (None, None)
-    return planning_model(source, source.opt.timestep, kp, kd, contacts, said)
+    return planning_model(source, source.opt.timestep, kp, kd, contacts, warned)
 
 
 def make_decoder(

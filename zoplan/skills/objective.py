@@ -20,7 +20,7 @@ from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.trajectories import Trajectories, channels_read, read
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.state import State, StatePacker, initial_data
-from zoplan.physics.notices import said_so_far
+from zoplan.physics.notices import logged_warnings
 from zoplan.planning.initial_guess import check_prior
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.torch_threads import TorchThreads
@@ -88,7 +88,7 @@ class Objective:
         self._task = task
         self._model = copy.copy(task.model)
         self._options = options = episode_options(task, given)
-        self._said = said_so_far()
+        self._warned = logged_warnings()
         packer = StatePacker(self._model)
         timestep = self._model.opt.timestep
         self._start = packer.pack(options.start or initial_data(self._model))
@@ -190,7 +190,7 @@ class Objective:
     ) -> EpisodeRollouts:
         options = self._options
         dynamics = self._task.dynamics
-        model, servo = driven_model(decoder.form, self._model, contacts, self._said)
+        model, servo = driven_model(decoder.form, self._model, contacts, self._warned)
         variation = options.variation(seed)
         function = FunctionBackend(dynamics, "cpu") if dynamics else None
         engine = Engine(
@@ -199,7 +199,7 @@ class Objective:
             options.threads,
             variation,
             function,
-            said=self._said,
+            warned=self._warned,
         )
         events = parse_events(options.events, model, decoder.dt, self._steps, variation)
         random = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ import mujoco
 import numpy as np
 
 import zoplan
-from tests.physics.compiled.features import FEATURES, a_heap, pairs_and_excludes
+from tests.physics.compiled.features import FEATURES, a_heap, pairs_and_excludes, tendons
 from tests.physics.compiled.random_models import random_spec
 from zoplan.physics.quiet import quiet_mujoco
 
@@ -160,6 +160,7 @@ def extreme_model(seed):
     count = random.choice([0, 1, 1, 2])
     features = random.choice(FEATURES, count, replace=False, p=weights / weights.sum())
     size = 3 if _LARGE_FEATURES.keys() & set(features) else random.choice([1, 1, 2])
+    size = max(size, 2) if tendons in features else size
     spec = random_spec(seed, size)
     if random.random() < 0.7:  # RK4 takes four times as long to compile
         spec.option.integrator = mujoco.mjtIntegrator.mjINT_EULER

@@ -135,7 +135,7 @@ class CompiledBackend:
         return merged(results, groups)
 
     def audit(self, request: Request, state: State) -> UnsupportedModelError | None:
-        """Compare one step of the kernel that has run the request. Return any gross disagreement."""
+        """Compare one step of the kernel that ran the request. Return any gross disagreement."""
         inputs, spec = self._choose(request)
         if spec not in self._comparisons:
             self._comparisons[spec] = Comparison(self._kernels[spec], inputs, request.parameters)

@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.model.description import FIELDS
+from zoplan.physics.model.copies import field_names
 
 ABSENT = {
     "nflex": "flexes",
@@ -132,16 +133,12 @@ def _unknown_fields() -> list[str]:
     for table in (_READ, _DERIVED, _OF_REFUSED_FEATURES, _NOT_PHYSICS):
         known.update(prefix + name for prefix, names in table.items() for name in names.split())
     return [
-        n for n in _attributes(mujoco.MjModel) if n not in known and not n.startswith(_FAMILIES)
+        n for n in field_names(mujoco.MjModel) if n not in known and not n.startswith(_FAMILIES)
     ]
 
 
 def _unknown_options() -> list[str]:
-    return [name for name in _attributes(mujoco.MjOption) if name not in _OPTIONS]
-
-
-def _attributes(struct: type) -> list[str]:
-    return [n for n, value in vars(struct).items() if isinstance(value, property) and n[0] != "_"]
+    return [name for name in field_names(mujoco.MjOption) if name not in _OPTIONS]
 
 
 @functools.cache

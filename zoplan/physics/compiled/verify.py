@@ -1,6 +1,5 @@
 """Compares a kernel's steps with MuJoCo's, since either may have a fault and MuJoCo can change."""
 
-import copy
 import functools
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.stale import has_stale_masses
 from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.verify_states import Probe, probes, trial_range
+from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.names import name_of
 from zoplan.physics.model.parameters import Parameters
@@ -29,6 +29,7 @@ from zoplan.physics.quiet import quiet_mujoco
 # Errors are relative to the largest entry, or to one if that is less.
 TOLERANCE = 1e-3
 GROSS_ERROR = 2e-2  # more than any pose of docs/robots.md's exceptions has
+_USUAL_TIMESTEP = 0.002  # a shorter step changes the velocity less, so its errors count more
 _FORCE_FACTOR = 50.0  # on both, for the sensors of force and acceleration
 _ALLOWED_SHARE = 0.1  # of the probes, with errors between the two
 # A state may sit on a discontinuity, such as the onset of a contact, where rounding decides. So a
@@ -66,6 +67,7 @@ class Comparison:
         self._packer = StatePacker(self.model)
         self._random = np.random.default_rng(0)
         self._steps = 0
+        self._step_factor = np.clip(self.model.opt.timestep / _USUAL_TIMESTEP, 0.05, 1.0)
 
     def lasting_mismatch(self, state: State, enough: float = TOLERANCE) -> Mismatch:
         """Return the least mismatch of a step from the state, and from a few states near it.
@@ -109,6 +111,7 @@ class Comparison:
         for channel, value in {_QVEL: final_qvel, **result.recorded}.items():
             expected = truth.recorded[channel][0].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
+            scale *= self._step_factor if channel == _QVEL else 1.0
             scale *= _FORCE_FACTOR if needs_forces(self.model, channel) else 1.0
             error = np.abs(value[0].numpy().ravel() - expected).max(initial=0.0)
             if error > TOLERANCE * scale:
@@ -197,7 +200,7 @@ def disagreement(model: mujoco.MjModel, mismatch: Mismatch, place: str) -> Unsup
 
 def converged(model: mujoco.MjModel) -> mujoco.MjModel:
     """Return a copy whose solver runs to convergence, as the kernel's always does."""
-    model = copy.copy(model)
+    model = copy_model(model)
     model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
     model.opt.iterations = 100
     model.opt.ls_iterations = 50

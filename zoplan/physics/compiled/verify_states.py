@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
@@ -19,6 +20,8 @@ _LARGEST_RANGE = 1e4  # an end beyond it stands for no end
 _SEARCH_STEPS = 30
 _PAIRS_TRIED = 3  # of each kind, until one can be brought into contact
 _SPEED = 0.1
+_APPROACH_SPEED = 0.3
+_BALL_AXIS = np.array([0.6, 0.0, 0.8])
 _JOINT = mujoco.mjtJoint
 # How far a quantity is from its target, and its gradient [nv], after `mj_comPos`.
 _Residual = Callable[[mujoco.MjData], tuple[float, np.ndarray]]
@@ -29,6 +32,14 @@ class Probe:
     """A state to check, and the words that name it in a message."""
 
     state: State
+    place: str
+
+
+class _Pose(NamedTuple):
+    """Positions at a constraint, and the direction [nv] that leads deeper into it."""
+
+    qpos: np.ndarray
+    inwards: np.ndarray
     place: str
 
 
@@ -61,39 +72,50 @@ def probes(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[Probe]:
     random = np.random.default_rng(1)
     data = initial_data(model)
     home = State.from_data(data)
-    for qpos, place in (*_at_limits(model, data, home), *_in_contact(model, data, home, pairs)):
+    for qpos, inwards, place in (
+        *_at_limits(model, data, home),
+        *_in_contact(model, data, home, pairs),
+    ):
+        # A constraint that is approached brakes hard, so a kernel that lacks it is far off.
         qvel = random.normal(0, _SPEED, model.nv)
+        inwards = inwards / (np.linalg.norm(inwards) or 1.0)
+        qvel += (_APPROACH_SPEED - qvel @ inwards) * inwards
         ctrl = random.uniform(*trial_range(model))
         yield Probe(replace(home, qpos=qpos, qvel=qvel, ctrl=ctrl), place)
 
 
-def _at_limits(
-    model: mujoco.MjModel, data: mujoco.MjData, home: State
-) -> Iterator[tuple[np.ndarray, str]]:
+def _at_limits(model: mujoco.MjModel, data: mujoco.MjData, home: State) -> Iterator[_Pose]:
     for joint in np.flatnonzero(model.jnt_limited):
         at = model.jnt_qposadr[joint]
+        dof = model.jnt_dofadr[joint]
         place = f"at the limit of joint {name_of(model, 'joint', joint)}"
-        for end in _just_beyond(model.jnt_range[joint]):
+        for end, side in _just_beyond(model.jnt_range[joint]):
             qpos = np.array(home.qpos)
+            inwards = np.zeros(model.nv)
             if model.jnt_type[joint] != _JOINT.mjJNT_BALL:
                 qpos[at] = end
-            elif end > 0:
-                mujoco.mju_axisAngle2Quat(qpos[at : at + 4], np.array([0.6, 0.0, 0.8]), end)
-            yield qpos, place
+                inwards[dof] = side
+            elif side > 0:
+                mujoco.mju_axisAngle2Quat(qpos[at : at + 4], _BALL_AXIS, end)
+                inwards[dof : dof + 3] = _BALL_AXIS
+            yield _Pose(qpos, inwards, place)
     for tendon in np.flatnonzero(model.tendon_limited).tolist():
-        for end in _just_beyond(model.tendon_range[tendon]):
-            if _solve(model, data, home, _tendon_residual(model, tendon, end), _BEYOND_LIMIT / 2):
-                yield data.qpos.copy(), f"at the limit of tendon {name_of(model, 'tendon', tendon)}"
+        place = f"at the limit of tendon {name_of(model, 'tendon', tendon)}"
+        for end, side in _just_beyond(model.tendon_range[tendon]):
+            residual = _tendon_residual(model, tendon, end)
+            if _solve(model, data, home, residual, _BEYOND_LIMIT / 2):
+                yield _Pose(data.qpos.copy(), side * residual(data)[1], place)
 
 
-def _just_beyond(ends: np.ndarray) -> list[float]:
-    beyond = (ends[0] - _BEYOND_LIMIT, ends[1] + _BEYOND_LIMIT)
-    return [end for end in beyond if abs(end) < _LARGEST_RANGE]
+def _just_beyond(ends: np.ndarray) -> list[tuple[float, int]]:
+    """Return a value just beyond each end that is within reach, with -1 or 1 for its side."""
+    sides = zip(ends, (-1, 1), strict=True)
+    return [(end + side * _BEYOND_LIMIT, side) for end, side in sides if abs(end) < _LARGEST_RANGE]
 
 
 def _in_contact(
     model: mujoco.MjModel, data: mujoco.MjData, home: State, pairs: list[Pair]
-) -> Iterator[tuple[np.ndarray, str]]:
+) -> Iterator[_Pose]:
     """Bring one pair of each kind into contact. Those that begin nearest are tried first."""
     data.qpos = home.qpos
     mujoco.mj_kinematics(model, data)
@@ -109,9 +131,10 @@ def _in_contact(
         distances = np.linalg.norm(centres[ends[:, 0]] - centres[ends[:, 1]], axis=1)
         for a, b in ends[distances.argsort()[:_PAIRS_TRIED]].tolist():
             depth = _DEPTH * min(model.geom_rbound[b], model.geom_rbound[a] or np.inf)
-            if _solve(model, data, home, _gap_residual(model, a, b, depth), depth / 2):
+            residual = _gap_residual(model, a, b, depth)
+            if _solve(model, data, home, residual, depth / 2):
                 names = " and ".join(name_of(model, "geom", geom) for geom in (a, b))
-                yield data.qpos.copy(), f"where geoms {names} touch"
+                yield _Pose(data.qpos.copy(), -residual(data)[1], f"where geoms {names} touch")
                 break
 
 

@@ -1,24 +1,24 @@
-"""Finding the fields in which two versions of a model differ, in microseconds."""
+"""Finds the fields in which two versions of a model differ, in microseconds."""
 
 import ctypes
 
 import mujoco
 import numpy as np
 
+from zoplan.physics.model.copies import field_names, memory_spans
 from zoplan.physics.model.parameters import DERIVED, FIELDS
 from zoplan.physics.model.watch import option_values
 
 # These fields are large, and are either only drawn or follow from others.
 _SKIPPED = ("tex_", "skin_", "oct_", "bvh_", "mesh_")
-_GAP = 64  # MuJoCo aligns each field to this many bytes
 # `mj_setConst` also writes these fields, which no rollout depends on.
 _SIDE_EFFECTS = (
     *("dof_length", "actuator_length0", "cam_poscom0", "cam_pos0", "cam_mat0"),
     *("light_poscom0", "light_pos0", "light_dir0"),
 )
-PARAMETER_EDITS = frozenset(
-    {*FIELDS, *(name for names in DERIVED.values() for name in names), *_SIDE_EFFECTS}
-) | {"actuator_forcerange"}
+_DERIVED = {name for names in DERIVED.values() for name in names}
+# A planner's PD servo has its motor's gain in its force range.
+PARAMETER_EDITS = frozenset({*FIELDS, *_DERIVED, *_SIDE_EFFECTS, "actuator_forcerange"})
 """Every field that an edit of the parameters can change, with or without `mj_setConst`."""
 
 
@@ -26,24 +26,20 @@ class FieldMap:
     """Where a model's fields lie in its buffer. It serves every model that has the same sizes."""
 
     def __init__(self, model: mujoco.MjModel) -> None:
-        names = [n for n, v in vars(mujoco.MjModel).items() if isinstance(v, property)]
-        names = [n for n in names if not n.startswith(("_", *_SKIPPED))] + ["mesh_vert"]
-        arrays = {name: getattr(model, name) for name in names}
+        names = [name for name in field_names(mujoco.MjModel) if not name.startswith(_SKIPPED)]
+        names.append("mesh_vert")
+        fields = {name: getattr(model, name) for name in names}
+        arrays = {
+            n: each for n, each in fields.items() if isinstance(each, np.ndarray) and each.size
+        }
         origin = _origin(model)
-        places = sorted(
-            (array.ctypes.data - origin, array.nbytes, name)
-            for name, array in arrays.items()
-            if isinstance(array, np.ndarray) and array.size
-        )
         self._bytes = model.nbuffer
-        self._names = [name for _, _, name in places]
-        self._starts = np.array([start for start, _, _ in places])
-        self._spans: list[list[int]] = []
-        for start, size, _ in places:
-            if self._spans and start - self._spans[-1][1] < _GAP:
-                self._spans[-1][1] = start + size
-            else:
-                self._spans.append([start, start + size])
+        self._names = sorted(arrays, key=lambda name: arrays[name].ctypes.data)
+        self._starts = np.array([arrays[name].ctypes.data - origin for name in self._names])
+        self._spans = []
+        for span in memory_spans(arrays.values()):
+            start = ctypes.addressof(span) - origin
+            self._spans.append((start, start + len(span)))
 
     def changed(self, old: mujoco.MjModel, new: mujoco.MjModel) -> set[str]:
         """Return the names of the fields that differ. Any option counts as "opt"."""

@@ -33,6 +33,13 @@ _CACHES = weakref.WeakKeyDictionary[mujoco.MjModel, dict[Hashable, Any]]()
 _POOL_BY_ID = weakref.WeakValueDictionary[int, "ModelPool"]()
 
 
+@functools.cache
+def field_names(struct: type) -> tuple[str, ...]:
+    """Return the names of the fields of one of MuJoCo's classes, such as `MjOption`."""
+    members = vars(struct).items()
+    return tuple(name for name, each in members if isinstance(each, property) and name[0] != "_")
+
+
 def editable_arrays(model: mujoco.MjModel) -> dict[str, np.ndarray]:
     """Return the model's non-empty arrays by name, without those of meshes, skins and textures."""
     arrays = {name: getattr(model, name) for name in _ARRAYS} | {"bvh_aabb": body_volumes(model)}

@@ -1,6 +1,5 @@
 """Noticing edits to a user's model, and carrying them over to copies that never change."""
 
-import functools
 import itertools
 import operator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from zoplan.physics.model.copies import (
     ModelPool,
     body_volumes,
     editable_arrays,
+    field_names,
     memory_spans,
 )
 
@@ -25,15 +25,9 @@ _SEEING_SENSORS = [mujoco.mjtSensor.mjSENS_RANGEFINDER.value, mujoco.mjtSensor.m
 _VERSIONS = itertools.count()
 
 
-@functools.cache
-def _option_names() -> list[str]:
-    fields = vars(mujoco.MjOption).items()
-    return [name for name, field in fields if isinstance(field, property) and name[0] != "_"]
-
-
 def option_values(model: mujoco.MjModel) -> dict[str, Any]:
     """Return a copy of every field of `model.opt`."""
-    return {name: np.array(getattr(model.opt, name)) for name in _option_names()}
+    return {name: np.array(getattr(model.opt, name)) for name in field_names(mujoco.MjOption)}
 
 
 def is_cosmetic(field: str) -> bool:
@@ -106,7 +100,7 @@ class ModelWatch:
         arrays = editable_arrays(model)
         self._option = model.opt
         self._statistics = model.stat
-        options = {name: getattr(self._option, name) for name in _option_names()}
+        options = {name: getattr(self._option, name) for name in field_names(mujoco.MjOption)}
         arrays |= {f"opt.{n}": v for n, v in options.items() if isinstance(v, np.ndarray)}
         self._arrays = sorted(arrays.items(), key=lambda item: item[1].ctypes.data)
         self._addresses = np.array([array.ctypes.data for _, array in self._arrays])
