@@ -19,6 +19,7 @@ from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.trajectories import Trajectories, channels_read, read
 from zoplan.physics.engine import Engine
+from zoplan.physics.model.bounds import refresh_bounds
 from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.notices import logged_warnings
 from zoplan.planning.initial_guess import check_prior
@@ -87,6 +88,7 @@ class Objective:
         check_task(task)
         self._task = task
         self._model = copy.copy(task.model)
+        refresh_bounds(self._model)
         self._options = options = episode_options(task, given)
         self._warned = logged_warnings()
         packer = StatePacker(self._model)

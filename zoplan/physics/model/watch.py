@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import mujoco
 import numpy as np
 
+from zoplan.physics.model import bounds
 from zoplan.physics.model.copies import (
     FLAGS,
     ModelPool,
@@ -243,6 +244,7 @@ class ModelMirror:
         self.reserve(self._copies)
         model = self._pool.copy(old.model)
         edit.write_to(model)
+        bounds.follow_edit(model, {name: entries.indices for name, entries in edit.arrays.items()})
         number = next(_VERSIONS)
         last_edits = old.last_edits | dict.fromkeys(edit.fields, number)
         self.current = ModelVersion(model, number, old.origin, last_edits)
@@ -256,4 +258,6 @@ class ModelMirror:
     def _start_from(self, values: mujoco.MjModel) -> None:
         self._pool = ModelPool()
         number = next(_VERSIONS)
-        self.current = ModelVersion(self._pool.add_copy(values), number, number, {})
+        model = self._pool.add_copy(values)
+        bounds.refresh_bounds(model)
+        self.current = ModelVersion(model, number, number, {})

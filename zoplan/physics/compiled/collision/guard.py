@@ -173,8 +173,9 @@ class Context:
             *(_address(_library(), name) for name in ("mj_rayMesh", "mj_rayHfield")),
             model.geom_size.ctypes.data,
         )
-        others = self._prepare_detection() if detects else (0,) * (len(CONTEXT) - len(fields))
-        self._fields = np.array([(*fields, *others)], CONTEXT)
+        values = [*fields, *(self._prepare_detection() if detects else ())]
+        self._fields = np.zeros(CONTEXT.itemsize // 8, np.int64)
+        self._fields[: len(values)] = values
         self.address: int = self._fields.ctypes.data
 
     def _prepare_detection(self) -> tuple[int, ...]:
