@@ -9,6 +9,7 @@ from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.known_fields import ABSENT, unknown_features
+from zoplan.physics.compiled.model.batches import oversize_channels
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import (
     Pair,
@@ -90,7 +91,12 @@ def check_size(model: mujoco.MjModel) -> None:
 
 
 def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
-    """Raise `UnsupportedModelError` if one of the channels is a sensor that does not compile."""
+    """Raise `UnsupportedModelError` if one of the channels is a sensor that does not compile.
+
+    It is also raised for too many channels.
+    """
+    channels = list(channels)
+    _refuse(oversize_channels(model, channels))
     _refuse(problem for c in channels if c.kind == "sensor" for problem in _sensor(model, c.id))
 
 

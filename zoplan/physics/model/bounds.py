@@ -40,6 +40,8 @@ def follow_edit(model: mujoco.MjModel, changed: Mapping[str, np.ndarray]) -> Non
         moved.append(_fit_geoms(model))
     if not _FILTER_FIELDS.isdisjoint(changed):
         _fit_filters(model)
+    if moved and "bvh_aabb" in changed:  # `mj_setConst` has run, though maybe before the last edit
+        moved = [_escaped_geoms(model)]
     if moved:
         _open_volumes(model, np.concatenate(moved))
 

@@ -401,6 +401,11 @@ class _Emitter:
             f"br label %test{n}\nend{n}:"
         )
 
+    def _section(self, node: Node) -> str:
+        n = node.number
+        is_negative = self.temporary(f"icmp slt {self.typed(node.args[0])}, 0")
+        return f"br i1 {is_negative}, label %never{n}, label %on{n}\nnever{n}:\nret void\non{n}:"
+
     def _counter(self, node: Node) -> str:
         return f"add i64 %pass{self.loops[-1]}, 0"
 

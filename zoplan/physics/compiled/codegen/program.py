@@ -57,6 +57,7 @@ class Block:
     is_loop: bool = False
     is_open: bool = True
     gathers: bool = False  # whether what depends on nothing deeper is computed here
+    has_sections: bool = False
     nodes: list[Node] = field(default_factory=list)
 
     def path(self) -> list[Block]:
@@ -105,3 +106,13 @@ def nested(op: str, argument: Any, *, is_loop: bool = False) -> Iterator[Block]:
     program.block = outer
     # Added last, so that values hoisted out of the body come before it.
     Node(op, Kind.NOTHING, (argument,), inner)
+
+
+def end_section(index: Any) -> None:
+    """End a section of the current block. LLVM then compiles what follows on its own.
+
+    A value that only such a block needs is computed in the first section that needs it. `index` is
+    any integer that is never negative, though LLVM cannot know that.
+    """
+    current().block.has_sections = True
+    Node("section", Kind.NOTHING, (index,))

@@ -55,10 +55,13 @@ def _sink(block: Block, live: set[Node], needed_in: dict[Node, list[Block]]) -> 
         if isinstance(node.detail, Block):
             _sink(node.detail, live, needed_in)
         path = here
-        if node.kind is not Kind.NOTHING and node.op not in _PINNED:
-            for inner in needed_in[node][len(here) :]:
-                if inner.is_loop:
+        if _can_move(node):
+            below = needed_in[node][len(here) :]
+            enters_loops = any(inner.has_sections for inner in below)
+            for inner in below:
+                if inner.is_loop and not enters_loops:
                     break
+                enters_loops = enters_loops and not inner.has_sections
                 path = [*path, inner]
         node.block = path[-1]
         node.block.nodes.append(node)
@@ -72,3 +75,25 @@ def _reverse(block: Block) -> None:
     for node in block.nodes:
         if isinstance(node.detail, Block):
             _reverse(node.detail)
+    if block.has_sections:
+        _sort_into_sections(block)
+
+
+def _can_move(node: Node) -> bool:
+    return node.kind is not Kind.NOTHING and node.op not in _PINNED
+
+
+def _sort_into_sections(block: Block) -> None:
+    """Move each value on to the first section that needs it. The sections count up to zero."""
+    sections: dict[Node, int] = {}
+    section = 0
+    for node in reversed(block.nodes):
+        if node.op == "section":
+            section -= 1
+        if not _can_move(node):
+            sections[node] = section
+        inner = walk(node.detail) if isinstance(node.detail, Block) else ()
+        for arg in (arg for user in (node, *inner) for arg in user.args):
+            if isinstance(arg, Node):
+                sections[arg] = min(sections[node], sections.get(arg, 0))
+    block.nodes.sort(key=sections.__getitem__)

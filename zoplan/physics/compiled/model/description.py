@@ -208,6 +208,12 @@ class Description:
             result._fields[name] = field.reshape(self._fields[name].shape)
         return result
 
+    def with_fields(self, fields: dict[str, np.ndarray]) -> "Description":
+        """Return a copy in which these fields are replaced."""
+        result = self._copy()
+        result._fields |= fields
+        return result
+
     def _copy(self) -> "Description":
         result = object.__new__(Description)
         vars(result).update(vars(self), _fields=dict(self._fields))

@@ -18,11 +18,10 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import configuration
 from zoplan.physics.compiled.spec import FORCES, KernelSpec
 from zoplan.physics.compiled.step.control_law import ControlLaw
-from zoplan.physics.compiled.step.far_output import write_far_positions
 from zoplan.physics.compiled.step.forward import Motion, Scene
 from zoplan.physics.compiled.step.integrators import step
 from zoplan.physics.compiled.step.observation import Observation
-from zoplan.physics.compiled.step.sensors import channel_value
+from zoplan.physics.compiled.step.recording import record_channels
 
 
 def trace_rollout(description: Description, spec: KernelSpec) -> Program:
@@ -104,14 +103,8 @@ def _roll_block(
         begun = tick // substeps
         is_boundary = tick <= begun * substeps
         with when(is_boundary & (tick > 0)):
-            values = [value for channel in spec.recorded for value in channel_value(seen, channel)]
-            place = at = layout.output_row(begun) * row + first
-            for value in values:
-                interface.write_output(at, value)
-                interface.prefetch("output", at + row)
-                at = at + steps * row
-            with when(interface.size(Slot.IS_FAR) > 0):
-                write_far_positions(m, spec.recorded, values, place, steps * row)
+            place = layout.output_row(begun) * row + first
+            record_channels(seen, spec.recorded, place)
         leave_if(begun >= steps)
         with when(is_boundary):
             held.set(law.controls(begun, scene, motion, held))

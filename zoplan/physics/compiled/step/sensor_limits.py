@@ -49,7 +49,8 @@ def _joint_wrench(model: mujoco.MjModel, body: int) -> Iterator[str]:
 def _contact(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
     """MuJoCo also reports contacts that cannot push, and the kernel never looks for those."""
     side = contact_matcher(model, sensor)
-    if any(pair.gap > 0 and side(pair.geom1, pair.geom2) for pair in candidate_pairs(model)):
+    has_gaps = model.geom_gap.any() or model.pair_gap.any()
+    if has_gaps and any(p.gap > 0 and side(p.geom1, p.geom2) for p in candidate_pairs(model)):
         yield "on pairs with a gap"
     welds = model.body_weldid[model.geom_bodyid]
     movers = np.where(model.body_dofnum[welds] > 0, welds, 0)
