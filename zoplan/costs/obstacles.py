@@ -1,29 +1,27 @@
 """The distance between a robot and its obstacles, in torch. It never overstates the gap.
 
-Tensors here are [G, 3, T, N] or [G, 1, T, N] for G geoms, so that the samples stay innermost.
+Parts and obstacles are taken a few at a time, so the memory does not grow with their number.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Iterable, Iterator
 
 import mujoco
 import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.errors import check_choice
+from zoplan.costs.gaps import MOST_SHORTFALL, Segments, gaps
+from zoplan.costs.shapes import Kind, ShapeGroup, Shapes, shape_groups
+from zoplan.errors import unknown
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.physics.model.copies import cached_per_model
 
-_GEOM = mujoco.mjtGeom
-_POINTS = 5  # along a capsule, at which its distance to a box is measured
-
-
-class _Capsules(NamedTuple):
-    centre: Tensor
-    axis: Tensor
-    half: Tensor
-    radius: Tensor
+MAX_PAIRS = 10_000_000
+_PLACED_AT_ONCE = 2**20  # shapes times the entries of all samples
+_GAPS_AT_ONCE = 2**16  # so few that a step's tensors stay in the processor's cache
+_FEW_OBSTACLES = 8  # for which it does not pay to seek out the near ones
 
 
 def clearance(
@@ -35,20 +33,11 @@ def clearance(
     and need not collide. Spheres, capsules and planes are exact, and an obstacle that is a box
     nearly so. Any other shape counts as a capsule that encloses it.
     """
-    model = traj.model
-    own = _capsules(traj, _geoms(model, _names(parts)))
-    least = None
-    for geom in _geoms(model, _names(obstacles)):
-        kind = int(model.geom_type[geom])
-        if kind == _GEOM.mjGEOM_PLANE:
-            gap = _to_plane(own, *_pose(traj, geom))
-        elif kind == _GEOM.mjGEOM_BOX:
-            gap = _to_box(own, *_pose(traj, geom), own.half.new_tensor(model.geom_size[geom]))
-        else:
-            gap = _to_capsule(own, _capsules(traj, (geom,)), kind == _GEOM.mjGEOM_SPHERE)
-        least = gap if least is None else torch.minimum(least, gap)
-    assert least is not None
-    return least.sub_(own.radius).amin(dim=0)[0].T
+    own_groups, other_groups = _groups(traj.model, _names(parts), _names(obstacles))
+    most = max(1, _PLACED_AT_ONCE // math.prod(traj.shape))
+    pieces = (piece.along(traj) for group in own_groups for piece in group.pieces(most))
+    least = functools.reduce(torch.minimum, (_least(traj, own, other_groups) for own in pieces))
+    return least.expand(traj.shape[::-1]).contiguous().T
 
 
 def _names(given: str | Iterable[str]) -> tuple[str, ...]:
@@ -56,114 +45,117 @@ def _names(given: str | Iterable[str]) -> tuple[str, ...]:
 
 
 @cached_per_model
-def _geoms(model: mujoco.MjModel, names: tuple[str, ...]) -> tuple[int, ...]:
+def _groups(
+    model: mujoco.MjModel, parts: tuple[str, ...], obstacles: tuple[str, ...]
+) -> tuple[list[ShapeGroup], list[ShapeGroup]]:
+    own = _geoms(model, parts)
+    others = _geoms(model, obstacles)
+    if len(own) * len(others) > MAX_PAIRS:
+        raise ValueError(
+            f"The clearance from {len(own):,} geoms to {len(others):,} has more pairs than the"
+            f" limit of {MAX_PAIRS:,}. Name fewer, or enclose neighbours in one larger geom."
+        )
+    return shape_groups(model, own, as_capsules=True), shape_groups(model, others, False)
+
+
+def _geoms(model: mujoco.MjModel, names: tuple[str, ...]) -> list[int]:
+    """Return the geoms that the names stand for, each once."""
     collides = (model.geom_contype | model.geom_conaffinity) != 0
-    known = {
-        model.body(body).name: np.flatnonzero(collides & (model.geom_bodyid == body)).tolist()
-        for body in np.unique(model.geom_bodyid[collides])
-    }
-    known |= {model.geom(geom).name: [geom] for geom in range(model.ngeom)}
-    known.pop("", None)
+    found: set[int] = set()
     for name in names or [None]:
-        check_choice("geom, or body with colliding geoms,", name, known)
-    return tuple(geom for name in names for geom in known[name])
+        if not (geoms := _named_geoms(model, name, collides)):
+            known = [model.body(body).name for body in np.unique(model.geom_bodyid[collides])]
+            known += [model.geom(geom).name for geom in range(model.ngeom)]
+            choices = filter(None, dict.fromkeys(known))
+            raise unknown("geom, or body with colliding geoms,", name, choices)
+        found.update(geoms)
+    return sorted(found)
 
 
-@cached_per_model
-def _enclosing(model: mujoco.MjModel, geom: int) -> tuple[int, np.ndarray, float, float]:
-    """Return the index of the axis, the centre, the half-length and the radius of a capsule.
+def _named_geoms(model: mujoco.MjModel, name: object, collides: np.ndarray) -> list[int]:
+    if not name or not isinstance(name, str):
+        return []
+    if (geom := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_GEOM, name)) >= 0:
+        return [geom]
+    if (body := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, name)) < 0:
+        return []
+    first = int(model.body_geomadr[body])
+    return [geom for geom in range(first, first + model.body_geomnum[body]) if collides[geom]]
 
-    It encloses the geom, and is given in the geom's frame.
-    """
-    kind = int(model.geom_type[geom])
-    size = model.geom_size[geom]
-    if kind in (_GEOM.mjGEOM_PLANE, _GEOM.mjGEOM_HFIELD):
-        name = model.geom(geom).name or geom
-        raise ValueError(f"Geom {name!r}: a plane can only be an obstacle, and a height field not.")
-    if kind in (_GEOM.mjGEOM_SPHERE, _GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_CYLINDER):
-        return 2, np.zeros(3), size[1] * (kind != _GEOM.mjGEOM_SPHERE), size[0]
-    if kind in (_GEOM.mjGEOM_BOX, _GEOM.mjGEOM_ELLIPSOID):
-        # An edit to the size leaves `geom_aabb` as it was, until `mj_setConst` is called.
-        centre = np.zeros(3)
-        halves = size
-        points = size[None]
+
+def _least(traj: Trajectories, parts: Shapes, obstacles: list[ShapeGroup]) -> Tensor:
+    """Return the least distance [T, N] from some capsules to all obstacles."""
+    search = _Search(parts, traj.failed)
+    for group in obstacles:
+        entries = math.prod(traj.shape) if group.mount != "world" else 1
+        for piece in group.pieces(max(1, _PLACED_AT_ONCE // entries)):
+            search.include(piece.kind, piece.along(traj))
+    return search.least()
+
+
+class _Search:
+    """Keeps the least distance from P capsules to the obstacles that it has been given so far."""
+
+    def __init__(self, parts: Shapes, failed: Tensor) -> None:
+        half, self._radius, _ = parts.sizes.split(1, dim=1)
+        self._own = Segments(parts.centre, parts.axes[:, 0], half)
+        self._failed = failed
+        self._from_axes: Tensor | None = None  # [P, 1, T, N]
+
+    def least(self) -> Tensor:
+        """Return the least distance from any capsule's surface, [T, N]."""
+        assert self._from_axes is not None
+        return (self._from_axes - self._radius).amin(dim=0)[0]
+
+    def include(self, kind: Kind, shapes: Shapes) -> None:
+        """Take more obstacles into account."""
+        has_many = len(shapes.centre) > _FEW_OBSTACLES
+        is_shared = shapes.centre.shape[-1] < self._own.centre.shape[-1]  # by several samples
+        # On a GPU, each choice of obstacles would have to wait for the device.
+        if has_many and is_shared and self._failed.is_cpu and not self._failed.all():
+            self._include_near(kind, shapes)
+        else:
+            for piece in _pieces(self._own, shapes):
+                self._measure(kind, piece)
+
+    def _measure(self, kind: Kind, shapes: Shapes) -> None:
+        found = gaps(self._own, kind, shapes)
+        found = found[0] if len(found) == 1 else found.amin(dim=0)
+        self._from_axes = found if self._from_axes is None else self._from_axes.minimum(found)
+
+    def _include_near(self, kind: Kind, shapes: Shapes) -> None:
+        """Begin with the nearest obstacles, and skip those that cannot be any sample's nearest."""
+        sound = (~self._failed).nonzero()[:, 0]
+        floors = self._floors(kind, shapes, sound)
+        waiting = floors.amin(dim=1).argsort(stable=True)
+        count = _count_at_once(self._own, shapes)
+        while len(waiting):
+            self._measure(kind, Shapes(*(field[waiting[:count]] for field in shapes)))
+            waiting = waiting[count:]
+            ceiling = self.least().index_select(1, sound).amax(dim=1)
+            waiting = waiting[~(floors[waiting] > ceiling).all(dim=1)]
+
+    def _floors(self, kind: Kind, shapes: Shapes, samples: Tensor) -> Tensor:
+        """Return a distance [G, T] below which none of these samples comes to each obstacle."""
+        centres = self._own.centre.index_select(-1, samples)
+        low = centres.amin(dim=-1, keepdim=True)
+        high = centres.amax(dim=-1, keepdim=True)
+        scatter = (high - low).norm(dim=1, keepdim=True) / 2
+        reach = scatter + MOST_SHORTFALL * self._own.half + self._radius
+        middle = Segments((low + high) / 2, torch.zeros_like(low), torch.zeros_like(self._radius))
+        found = (gaps(middle, kind, piece).sub_(reach) for piece in _pieces(middle, shapes))
+        return torch.cat([each.amin(dim=1)[:, 0, :, 0] for each in found])
+
+
+def _count_at_once(own: Segments, shapes: Shapes) -> int:
+    """Return how many of the shapes to measure in one step."""
+    entries = math.prod(map(max, own.centre.shape[-2:], shapes.centre.shape[-2:]))
+    return max(1, _GAPS_AT_ONCE // (len(own.centre) * entries))
+
+
+def _pieces(own: Segments, shapes: Shapes) -> Iterator[Shapes]:
+    count = _count_at_once(own, shapes)
+    if len(shapes.centre) <= count:
+        yield shapes
     else:
-        centre, halves = model.geom_aabb[geom].reshape(2, 3).copy()
-        mesh = model.geom_dataid[geom]
-        vertices = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
-        points = vertices - centre if mesh >= 0 else halves[None]
-    axis = int(halves.argmax())
-    across = np.square(np.delete(points, axis, axis=1)).sum(axis=1)
-    half = (np.abs(points[:, axis]) - np.sqrt(across.max() - across)).max()
-    return axis, centre, max(0.0, half), np.sqrt(across.max())
-
-
-def _pose(traj: Trajectories, geom: int) -> tuple[Tensor, Tensor]:
-    """Return a geom's position [3, T, N] and its axes [3 of the geom, 3, T, N]."""
-    return traj.geom(geom).pos.permute(2, 1, 0), traj.geom(geom).mat.permute(3, 2, 1, 0)
-
-
-def _capsules(traj: Trajectories, geoms: tuple[int, ...]) -> _Capsules:
-    centres = []
-    axes = []
-    sizes = []
-    for geom in geoms:
-        axis, offset, half, radius = _enclosing(traj.model, geom)
-        if half or offset.any():
-            pos, mat = _pose(traj, geom)
-        else:  # a sphere's rotation need not be recorded
-            pos = traj.geom(geom).pos.permute(2, 1, 0)
-            mat = pos.new_zeros(()).expand(3, *pos.shape)
-        for column in np.flatnonzero(offset):
-            pos = pos.add(mat[column], alpha=offset[column])
-        centres.append(pos)
-        axes.append(mat[axis])
-        sizes.append((half, radius))
-    halves, radii = centres[0].new_tensor(sizes).T[..., None, None, None]
-    return _Capsules(torch.stack(centres), torch.stack(axes), halves, radii)
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(dim=-3, keepdim=True)
-
-
-def _within(values: Tensor, half: Tensor) -> Tensor:
-    return values.clamp_min_(-half).clamp_max_(half)
-
-
-def _to_plane(own: _Capsules, pos: Tensor, mat: Tensor) -> Tensor:
-    return _dot(own.centre - pos, mat[2]) - _dot(own.axis, mat[2]).abs_() * own.half
-
-
-def _to_capsule(own: _Capsules, other: _Capsules, is_sphere: bool) -> Tensor:
-    gap = other.centre - own.centre
-    along = _dot(gap, own.axis)
-    if not is_sphere:
-        cosine = _dot(own.axis, other.axis)
-        back = _dot(gap, other.axis)
-        crossing = (along - cosine * back) / (1 - cosine * cosine).clamp_min_(1e-9)
-        on_other = _within(_within(crossing, own.half) * cosine - back, other.half)
-        gap.addcmul_(other.axis, on_other)
-        along.addcmul_(cosine, on_other)
-    gap = gap.addcmul_(own.axis, _within(along, own.half), value=-1)
-    return _dot(gap, gap).sqrt_().sub_(other.radius)
-
-
-def _to_box(own: _Capsules, pos: Tensor, mat: Tensor, size: Tensor) -> Tensor:
-    """Bound the distance from below by a few of its tangents, since it is convex along the axis."""
-    centre, axis = (
-        torch.cat([_dot(v, column) for column in mat], dim=1) for v in (own.centre - pos, own.axis)
-    )
-    size = size[:, None, None]
-    reach = own.half / (_POINTS - 1)
-    bounds = []
-    for place in np.linspace(-1, 1, _POINTS).tolist():
-        point = centre.addcmul(axis, own.half, value=place)
-        outside = point - _within(point.clone(), size)
-        gap = _dot(outside, outside).sqrt_()
-        slope = _dot(outside, axis).div_(gap.clamp_min(1e-9))
-        # From an end, only the way inwards counts.
-        fall = slope.abs_() if abs(place) < 1 else slope.mul_(place).clamp_min_(0)
-        depth = (point.abs_() - size).amax(dim=1, keepdim=True).clamp_max_(0)
-        bounds.append(gap.addcmul_(fall, reach, value=-1).add_(depth))
-    return torch.stack(bounds).amin(dim=0)
+        yield from map(Shapes, *(field.split(count) for field in shapes))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import mujoco
@@ -232,6 +233,27 @@ def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
     return [trajectories.qpos, trajectories.qvel, *activations]
 
 
+def mocap_poses(trajectories: Trajectories, mocaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `mocap_pos` [N, T, G, 3] and `mocap_quat` [N, T, G, 4] with these G numbers.
+
+    They need no recording. N or T is 1 where the poses do not differ along that axis.
+    """
+    model = trajectories.model
+    request = trajectories._request
+    samples, steps = trajectories.shape
+    if isinstance(trajectories, Snapshot):
+        rows = np.array([state[mocap_part(model)] for state in trajectories._states])[:, None]
+    elif request.mocap is None:
+        rows = request.each_start()[:, None, mocap_part(model)]
+    else:
+        paths = request.mocap if request.mocap.ndim == 3 else request.mocap[None]
+        rows = paths[:, request.substeps :: request.substeps][:, :steps]
+    columns = [3 * mocaps[:, None] + range(3), 3 * model.nmocap + 4 * mocaps[:, None] + range(4)]
+    poses = rows[..., np.hstack(columns)]
+    poses = poses[:1] if (poses == poses[0]).all() else poses[np.arange(samples) % len(poses)]
+    return poses[..., :3], poses[..., 3:]
+
+
 def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
     """Return every channel that has been read from `trajectories` so far."""
     return frozenset(trajectories._read)
@@ -281,7 +303,8 @@ def read(trajectories: Trajectories, channel: Channel) -> torch.Tensor:
 def every_nth(fine: Trajectories, count: int) -> Trajectories:
     """Return the states after every `count` entries, each with the first control that led to it."""
     old = fine._request
-    request = Request(old.state, Controls(fine.ctrl[:, ::count]), old.substeps * count, frozenset())
+    controls = Controls(fine.ctrl[:, ::count])
+    request = replace(old, controls=controls, substeps=old.substeps * count, servo=None)
 
     def compute(channel: Channel) -> torch.Tensor:
         return fine._get(channel)[:, count - 1 :: count]

@@ -14,6 +14,7 @@ from zoplan.physics.quiet import quiet_mujoco
 _TRIALS = 7
 _CLEAR_MOVE = 0.1  # a move counts once it exceeds this share of the robot's size
 _MOST_STEPS = 600  # This caps one rollout, so that a very fine timestep takes no longer.
+_MOST_BALLS = 512  # of which every pair is measured for a robot's size
 
 
 class Probe:
@@ -97,6 +98,18 @@ def _size(model: mujoco.MjModel, data: mujoco.MjData) -> float:
         geoms = bodies[model.geom_bodyid]
         points = np.vstack([data.xpos[bodies], data.xipos[bodies], data.geom_xpos[geoms]])
         radii = np.concatenate([np.zeros(2 * bodies.sum()), model.geom_rbound[geoms]])
-        apart = np.linalg.norm(points[:, None] - points, axis=2)
-        sizes.append((apart + radii + radii[:, None]).max())
-    return float(max(sizes, default=0.0)) or 1.0
+        sizes.append(_diameter(points, radii))
+    return max(sizes, default=0.0) or 1.0
+
+
+def _diameter(centres: np.ndarray, radii: np.ndarray) -> float:
+    """Return the diameter of a set of balls, [B, 3] and [B]. For many it may be 2% too small."""
+    if len(centres) > _MOST_BALLS:
+        # Only the balls that reach farthest in some direction can be at the ends of a diameter.
+        half = np.random.default_rng(0).normal(size=(_MOST_BALLS // 2, 3))
+        half /= np.linalg.norm(half, axis=1, keepdims=True)
+        outermost = np.unique([(centres @ way + radii).argmax() for way in (*half, *-half)])
+        centres = centres[outermost]
+        radii = radii[outermost]
+    apart = np.linalg.norm(centres[:, None] - centres, axis=2)
+    return float((apart + radii + radii[:, None]).max())
