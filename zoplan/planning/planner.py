@@ -1,6 +1,7 @@
 """The planner's public face. `tick.py` has the tick itself."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mujoco
@@ -59,7 +60,8 @@ class Planner:
             are clipped, so more makes curves that stay at their limits and switch quickly
             (3 for "multiscale", else 1).
         iterations: Rounds of sampling per tick (1).
-        timestep: Of the planning model, which may be coarser than the plant's (from the task).
+        timestep: Of the planning model, which may be coarser than the plant's (from the task,
+            and then refined if a plan shows it to be too coarse).
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
         kp, kd: One number each, or one per motor. With them, ProMP curves are joint references,
             which a PD law tracks at every physics step (none).
@@ -106,7 +108,8 @@ class Planner:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
         self._task = task
-        chosen = with_defaults(task, resolve(task.settings, given))
+        asked = resolve(task.settings, given)
+        chosen = with_defaults(task, asked)
         self._warned = logged_warnings()
         self._fits_period: bool | None = None  # known only where it was measured
         if chosen.get("samples") == "auto":
@@ -117,9 +120,12 @@ class Planner:
                     task.control_dt,
                     step_function(task, chosen.get("device", "cpu")),
                 )
-        self._settings = Settings(**chosen)
+        self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
-        self._tick = Tick(TickSetup(task, self._settings, self._mirror, None, self._warned))
+        automatic = None if "timestep" in asked else self._settings.timestep
+        self._tick = Tick(
+            TickSetup(task, self._settings, self._mirror, None, self._warned, automatic)
+        )
         model = self._tick.model
         self._history = CommandHistory()
         self._completer = StateCompleter(
@@ -135,7 +141,7 @@ class Planner:
 
     @property
     def settings(self) -> Settings:
-        """The arguments in force, as read-only attributes."""
+        """The arguments in force, as read-only attributes. An automatic `timestep` may change."""
         return self._settings
 
     @property
@@ -156,6 +162,8 @@ class Planner:
     ) -> None:
         """Forget the plan, the memory and the estimated force, and restart the seed.
 
+        A timestep that was refined goes back to its first value, so that an episode repeats.
+
         Args:
             model: The plant's model, whose values are adopted, all but its time step.
             start: Where the search starts: controls [nu], or [T, nu] over the horizon, another
@@ -168,6 +176,8 @@ class Planner:
             model = as_model(model)
             check_same_structure(model, self._mirror.current.model)
             self._plan_on(ModelMirror(self._mirror.watched, model, MODEL_COPIES))
+        if self._tick.automatic_timestep is not None:
+            self._check_timestep_anew()
         self._tick.reset(prior)
         self._history.clear()
         self._completer.reset()
@@ -193,10 +203,13 @@ class Planner:
         if self._mirror.current.number != tick.model.version:
             self._plan_on(self._mirror)
         start = self._completer.complete(read_state(state, tick.model.engine.packer), self._history)
-        plan = tick.run(TickInput(start, self._completer.force))
+        try:
+            plan = tick.run(TickInput(start, self._completer.force))
+        finally:  # the cost may fail after the timestep has changed
+            self._follow_timestep()
+            for notice in tick.notices:
+                warn_once(self._warned, notice.message, notice.logger)
         self._history.add(Sent(plan.time, None, nominal_of(plan)))
-        for notice in tick.notices:
-            warn_once(self._warned, notice.message, notice.logger)
         return plan
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -204,7 +217,20 @@ class Planner:
         follow_edits(self._mirror, self._task.model)
         task = for_planning(self._task)
         model = self._mirror.current.model
-        return _copy, (task, vars(self._settings), model, self._tick.start, self._warned)
+        is_automatic = self._tick.automatic_timestep is not None
+        settings = vars(self._first_settings)
+        return _copy, (task, settings, model, self._tick.start, self._warned, is_automatic)
+
+    def _check_timestep_anew(self) -> None:
+        assert self._first_settings.timestep is not None
+        self._tick.check_timestep_from(self._first_settings.timestep)
+        self._follow_timestep()
+
+    def _follow_timestep(self) -> None:
+        """Bring the settings and the estimates up to date if the tick has changed its timestep."""
+        if (timestep := self._tick.automatic_timestep) not in (None, self._settings.timestep):
+            self._settings = replace(self._first_settings, timestep=timestep)
+            self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
 
     def _plan_on(self, mirror: ModelMirror) -> None:
         """Go on with a mirror's newest model. If that is refused, nothing changes."""
@@ -217,8 +243,10 @@ def setup_of(planner: Planner) -> TickSetup:
     """Return what it takes to make another tick like the planner's. They share only the task."""
     mirror = planner._mirror.fork()
     follow_edits(mirror, planner.task.model)
-    start = planner._tick.start
-    return TickSetup(planner.task, planner.settings, mirror, start, set(planner._warned))
+    tick = planner._tick
+    settings = planner._first_settings
+    warned = set(planner._warned)
+    return TickSetup(planner.task, settings, mirror, tick.start, warned, tick.automatic_timestep)
 
 
 def tick_of(planner: Planner) -> Tick:
@@ -239,6 +267,8 @@ def record_settings(
 ) -> None:
     """Record the settings, weights and params with which the next tick will plan."""
     settings = vars(planner.settings)
+    if isinstance(planner, TickSetup) and planner.automatic_timestep is not None:
+        settings = settings | {"timestep": planner.automatic_timestep}
     if controller is not None:
         settings = settings | {"controller": controller}
     task = planner.task
@@ -251,9 +281,12 @@ def _copy(
     model: mujoco.MjModel,
     prior: Prior | None,
     warned: set[str] | None = None,
+    is_timestep_automatic: bool = False,
 ) -> Planner:
     """Rebuild a pickled planner. Stored pickles name this function."""
     with sharing_warnings(warned):
         planner = Planner(task, **settings)
+    if is_timestep_automatic:
+        planner._check_timestep_anew()
     planner.reset(model, start=prior)
     return planner

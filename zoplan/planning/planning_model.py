@@ -116,11 +116,16 @@ class PlanningModel:
             contact_changes=contact_changes,
         )
 
+    @property
+    def timestep(self) -> float:
+        """The seconds that one physics step lasts."""
+        return float(self.engine.model.opt.timestep)
+
     def rebuilt(
         self, source: ModelVersion, settings: Settings, warned: set[str]
     ) -> "PlanningModel":
         """Return the planning model for a later version, with the same time step and limits."""
-        timestep = self.engine.model.opt.timestep
+        timestep = self.timestep
         model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, self.limits)
         edited = source.edited_since(self.version)
         contact_changes = self.contact_changes
@@ -143,6 +148,15 @@ class PlanningModel:
         if space.equals(self.space):
             return rebuilt
         return replace(rebuilt, controls_version=source.number, space=space)
+
+    def with_timestep(self, timestep: float) -> "PlanningModel":
+        """Return this planning model at another time step, which must divide `dt`."""
+        if timestep == self.timestep:
+            return self
+        model = copy_model(self.engine.model)
+        model.opt.timestep = timestep
+        substeps = round(self.dt / timestep)
+        return replace(self, engine=self.engine.with_model(model), substeps=substeps)
 
     def window(self, state: np.ndarray, weight: np.ndarray | None) -> Window | None:
         """Return what the limits allow from a flat state. `weight` [nu] joins the commands."""

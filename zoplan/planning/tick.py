@@ -23,6 +23,7 @@ from zoplan.planning.anti_windup import anchor
 from zoplan.planning.audit import Audit
 from zoplan.planning.auto.defaults import within_limits
 from zoplan.planning.auto.failures import Failures
+from zoplan.planning.auto.timestep_check import TimestepCheck
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.initial_guess import Prior, first_controls, prior_knots
 from zoplan.planning.overruns import OVERRUN_LOGGER, Overruns, TickTimes
@@ -45,6 +46,8 @@ class TickSetup:
         mirror: Follows the task's model, and has the values of a model that was adopted.
         start: Where the search starts.
         warned: The warnings that have been logged, so that each is logged once.
+        automatic_timestep: The timestep to begin with, if the tick is to check and refine it. It
+            may be finer than that of the settings. It is None if the user has given the timestep.
     """
 
     task: Task
@@ -52,6 +55,12 @@ class TickSetup:
     mirror: ModelMirror
     start: Prior | None
     warned: set[str]
+    automatic_timestep: float | None = None
+
+    def at_timestep(self, timestep: float | None) -> "TickSetup":
+        """Return the setup with that automatic timestep."""
+        is_same = timestep == self.automatic_timestep
+        return self if is_same else replace(self, automatic_timestep=timestep)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +109,11 @@ class Tick:
         self.model = PlanningModel.build(
             task, setup.settings, setup.mirror.current, limits or Limits(), setup.warned
         )
-        self._pending: PlanningModel | None = None
+        self._pending: PlanningModel | None = None  # a newer version, whose kernel compiles
+        self._finer: PlanningModel | None = None  # this version at a finer timestep, likewise
+        self._timestep_check: TimestepCheck | None = None
+        if setup.automatic_timestep is not None:
+            self.check_timestep_from(setup.automatic_timestep)
         self._scorer = Scorer(task, setup.settings)
         self.audit = Audit()
         self._overruns = Overruns(task.control_dt)
@@ -110,6 +123,18 @@ class Tick:
         self.time = 0.0
         self.notices: list[Notice] = []
         self.reset(setup.start)
+
+    @property
+    def automatic_timestep(self) -> float | None:
+        """The timestep in use, unless it is fixed."""
+        return None if self._timestep_check is None else self.model.timestep
+
+    def check_timestep_from(self, timestep: float) -> None:
+        """Go on at that timestep, and refine it whenever a plan shows it to be too coarse."""
+        self.model = self.model.with_timestep(timestep)
+        if self._timestep_check is None:
+            self._timestep_check = TimestepCheck(self._settings, self._task.control_dt)
+        self._timestep_check.restart()
 
     def reset(self, start: Prior | None) -> None:
         """Forget the plan and the memory. The next tick begins a search from `start`."""
@@ -123,7 +148,8 @@ class Tick:
         """Plan on that version of the model from now on.
 
         After `warm_up`, a version that needs a new kernel waits while that is compiled in the
-        background. A later call switches to it, and then goes on to the newest version.
+        background. A later call switches to it, and then goes on to the newest version. A finer
+        timestep waits in the same way, and edits go before it.
         """
         while source.number != self.model.version:
             started = time.perf_counter()
@@ -135,6 +161,14 @@ class Tick:
                 self._pending = model
                 return
             self.model = model
+        if (finer := self._finer) is not None:
+            self._finer = None
+            if finer.version != source.number:
+                finer = finer.rebuilt(source, self._settings, self._warned)
+            if self._is_ready(finer):
+                self.model = finer
+            else:
+                self._finer = finer
 
     def run(self, given: TickInput) -> Plan:
         """Improve the previous plan, moved on by the time that has passed."""
@@ -142,7 +176,6 @@ class Tick:
         self.notices = []
         state = given.state
         model = self.model
-        rounds: list[Scores] = []
         # A function's rollouts are torch's own work. Else its idle workers would take their cores.
         threads = 1 if self._task.dynamics is None else self._settings.threads
         with TorchThreads(threads), torch.inference_mode():
@@ -151,17 +184,32 @@ class Tick:
             problem = Problem(model, state, window, self._next_memory(state))
             if window is not None:
                 anchor(search, window, state, model.engine.packer.slices)
-            for done in range(1, self._settings.iterations + 1):
-                rounds.append(self._scorer.score(problem, search.ask()))
-                row = search.tell(rounds[-1].costs)
-                if (time.perf_counter() - started) * (done + 1) / done > given.budget:
-                    break
-            summary = summarise_tick(rounds, row, search.best)
+            rounds, summary = self._iterate(problem, search, started, given.budget)
+            nominal = _nominal(problem, search, rounds, summary)
+            searched = time.perf_counter()
+            while self._refines_timestep(nominal, summary.cost):
+                problem = problem._replace(model=self.model)
+                rounds, summary = self._iterate(problem, search, started, given.budget)
+                nominal = _nominal(problem, search, rounds, summary)
+        if (request := self._scorer.last_request) is not None:
+            self.audit.after_tick(self.model.engine, request, nominal, searched - started)
         if 2 * summary.failed > self._settings.samples:
-            self._warn(self._failures.warning(rounds, model.engine))
+            self._warn(self._failures.warning(rounds, self.model.engine))
         self.memory = problem.memory
         self._memory_time = self.time
-        return self._plan(problem, search, rounds, summary, started)
+        self._note_times(searched - started, rounds)
+        return Plan(
+            time=self.time,
+            cost=summary.cost,
+            terms=summary.terms,
+            feasible=summary.feasible,
+            samples=len(rounds) * self._settings.samples,
+            failed=summary.failed,
+            all_failed=summary.cost == math.inf,
+            seconds=time.perf_counter() - started,
+            rollout_seconds=sum(scores.rollout_seconds for scores in rounds),
+            _nominal=nominal,
+        )
 
     def new_search(self, state: np.ndarray) -> PlanSearch:
         """Return the search with which an episode begins in a flat state."""
@@ -186,8 +234,13 @@ class Tick:
         A cost that fails here will do so again, and is reported then.
         """
         state = self.model.engine.packer.pack(State())
+        check = self._timestep_check
+        self._timestep_check = None  # a plan from this made-up state says nothing of the timestep
         with contextlib.suppress(Exception, SystemExit):
             self.run(TickInput(state))
+        self._timestep_check = check
+        if check is not None:
+            check.prepare(self.model)
         # The cost may have failed before anything was compiled, or have read more than foreseen.
         with contextlib.suppress(Exception), torch.inference_mode():
             problem = Problem(self.model, state, None, self.memory)
@@ -198,9 +251,41 @@ class Tick:
 
     def stop_compiling(self) -> None:
         """End any compilation in the background. Any thread may call this."""
-        for model in (self._pending, self.model):
+        for model in (self._pending, self._finer, self.model):
             if model is not None:
                 model.engine.stop_compiling()
+
+    def _iterate(
+        self, problem: Problem, search: PlanSearch, started: float, budget: float
+    ) -> tuple[list[Scores], TickSummary]:
+        rounds: list[Scores] = []
+        for done in range(1, self._settings.iterations + 1):
+            rounds.append(self._scorer.score(problem, search.ask()))
+            row = search.tell(rounds[-1].costs)
+            if (time.perf_counter() - started) * (done + 1) / done > budget:
+                break
+        return rounds, summarise_tick(rounds, row, search.best)
+
+    def _refines_timestep(self, nominal: NominalTrajectory, cost: float) -> bool:
+        """Check the timestep on a plan, and return whether `model` has just become finer.
+
+        After `warm_up` it never has, since `follow` switches once the new kernel is ready.
+        """
+        check = self._timestep_check
+        model = self.model
+        if check is None or self._finer is not None:
+            return False
+        may_wait = self._scorer.waits_for_kernels
+        substeps = check.substeps(model, nominal, cost, may_wait)
+        if substeps == model.substeps:
+            return False
+        finer = model.with_timestep(model.dt / substeps)
+        self._warn(check.warning(model.timestep, finer.timestep))
+        if may_wait:
+            self.model = finer
+        else:
+            self._finer = finer
+        return may_wait
 
     def _warn(self, message: str, logger: str = "zoplan") -> None:
         if message:
@@ -242,45 +327,30 @@ class Tick:
         is_new_episode = state[0] < self._memory_time
         return next_memory(self._task, initial, None if is_new_episode else self.memory)
 
-    def _plan(
-        self,
-        problem: Problem,
-        search: PlanSearch,
-        rounds: list[Scores],
-        summary: TickSummary,
-        started: float,
-    ) -> Plan:
-        engine = problem.model.engine
-        nominal = NominalTrajectory(
-            engine.model,
-            engine.packer,
-            engine.step,
-            problem.state,
-            search.decoder,
-            search.curve,
-            summary.knots,
-            rounds[-1].mocap,
-            problem.window,
-        )
-        if (request := self._scorer.last_request) is not None:
-            self.audit.after_tick(engine, request, nominal, time.perf_counter() - started)
+    def _note_times(self, seconds: float, rounds: list[Scores]) -> None:
+        """Watch for overruns. The `seconds` leave out a check of the timestep, which is rare."""
         times = TickTimes(
-            total=time.perf_counter() - started,
+            total=seconds,
             rollouts=sum(scores.rollout_seconds for scores in rounds),
             cost=sum(scores.cost_seconds for scores in rounds),
             edits=self._edit_seconds,
         )
         self._edit_seconds = 0.0
-        self._warn(self._overruns.warning(times, engine.backend.name), OVERRUN_LOGGER)
-        return Plan(
-            time=self.time,
-            cost=summary.cost,
-            terms=summary.terms,
-            feasible=summary.feasible,
-            samples=len(rounds) * self._settings.samples,
-            failed=summary.failed,
-            all_failed=summary.cost == math.inf,
-            seconds=times.total,
-            rollout_seconds=times.rollouts,
-            _nominal=nominal,
-        )
+        self._warn(self._overruns.warning(times, self.model.engine.backend.name), OVERRUN_LOGGER)
+
+
+def _nominal(
+    problem: Problem, search: PlanSearch, rounds: list[Scores], summary: TickSummary
+) -> NominalTrajectory:
+    engine = problem.model.engine
+    return NominalTrajectory(
+        engine.model,
+        engine.packer,
+        engine.step,
+        problem.state,
+        search.decoder,
+        search.curve,
+        summary.knots,
+        rounds[-1].mocap,
+        problem.window,
+    )

@@ -31,6 +31,7 @@ class Outcome:
         values: The planning model's controls, [T, nu].
         nominal: The times, qpos and qvel after each of them, if they were asked for.
         notices: What there is to warn of.
+        automatic_timestep: The timestep of the planning model, unless it is fixed.
     """
 
     dt: float
@@ -43,3 +44,4 @@ class Outcome:
     all_failed: bool
     seconds: float
     notices: list[Notice]
+    automatic_timestep: float | None

@@ -191,6 +191,7 @@ class PlanningThread:
         is_overrun = time.monotonic() - self._ticked > self._period
         shared.counts.update(plans=1, overruns=is_overrun, failed_samples=outcome.failed)
         shared.outcome = outcome
+        self._setup = self._setup.at_timestep(outcome.automatic_timestep)  # for the recording
         for message, logger in outcome.notices:
             self._log.note(message, message, logger=logger)
         if shared.recorder is not None:

@@ -62,6 +62,7 @@ class LocalWorker:
             plan.all_failed,
             plan.seconds,
             self.tick.notices,
+            self.tick.automatic_timestep,
         )
 
     def close(self) -> None:

@@ -97,7 +97,10 @@ class RemoteWorker:
         model_changes = self._model_changes
         self._model_changes = []
         patience = _COMPILING_SECONDS if model_changes else HUNG_SECONDS
-        return self._ask((job, task_changes, model_changes), patience)
+        outcome: Outcome = self._ask((job, task_changes, model_changes), patience)
+        # A process that takes this one's place is to begin with the timestep that it has reached.
+        self._setup = self._setup.at_timestep(outcome.automatic_timestep)
+        return outcome
 
     def close(self) -> None:
         """End the process for good."""
