@@ -31,7 +31,7 @@ def step_error(simulator: zoplan.Simulator, model: mujoco.MjModel, state: zoplan
     where MuJoCo is exploding too.
     """
     truth = _next_velocity(model, state)
-    scale = max(1.0, np.abs(truth).max(initial=0.0), np.abs(state.qvel).max(initial=0.0))
+    scale = np.abs([truth, np.asarray(state.qvel)]).max(initial=1.0)
     if not scale < 1e4:
         return 0.0
     traj = simulator.rollout(state, np.asarray(state.ctrl)[None, None])

@@ -137,7 +137,7 @@ class PlanReplay:
         return path[before] + (rows - before)[:, None] * (ends - path[before])
 
     def _relative_errors(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        """Return how far apart each tree ends in two runs, as a share of the longer of its paths."""
+        """Return how far apart each tree ends in two runs, as a share of its longer path."""
         errors = self._distances(coarse[-1:] - fine[-1:])
         motions = np.maximum(*(self._distances(np.diff(run, axis=0)) for run in (coarse, fine)))
         return errors / (motions + self._negligible)

@@ -51,12 +51,9 @@ def _coupling(kin: Kinematics, q: Configuration, i: int) -> _Rows:
         if index < 0:
             return Length(0.0, sp.zeros(m.nv)), 0.0
         if m.eq_type[i] == _EQUALITY.mjEQ_JOINT:
-            length, rest = joint_length(m, q, index), m.qpos0[m.jnt_qposadr[index]]
-            mobility = m.dof_invweight0[m.jnt_dofadr[index]]
-        else:
-            length, rest = tendon_length(kin, q, index), m.tendon_length0[index]
-            mobility = m.tendon_invweight0[index]
-        return Length(length.value - rest, length.jacobian), mobility
+            rest = m.qpos0[m.jnt_qposadr[index]]
+            return joint_length(m, q, index, rest), m.dof_invweight0[m.jnt_dofadr[index]]
+        return tendon_length(kin, q, index, m.tendon_length0[index]), m.tendon_invweight0[index]
 
     (y, y_mobility), (x, x_mobility) = side(m.eq_obj1id[i]), side(m.eq_obj2id[i])
     factors = m.eq_data[i, :5].tolist()

@@ -14,6 +14,7 @@ from zoplan.physics.compiled.model.pairs import MIN_FRICTION, Pair
 
 MOST_IN_FLOAT32 = 2e4
 _DEPTH = 1e-3  # metres: the penetration at which the impedance is taken
+_LEAST_FACTOR = 10.0  # several contacts on one body add up, and a lever makes each one stiffer
 
 
 class ContactStiffness:
@@ -45,7 +46,8 @@ class ContactStiffness:
         if model.opt.cone == mujoco.mjtCone.mjCONE_PYRAMIDAL:
             squared = np.maximum(_mixed(model, friction[self._rows]), MIN_FRICTION) ** 2
             factor = model.opt.impratio / (2 * squared * (1 + squared))
-        return float((impedance / (1 - impedance) * np.where(self._has_friction, factor, 1)).max())
+        factor = np.maximum(np.where(self._has_friction, factor, 1), _LEAST_FACTOR)
+        return float((impedance / (1 - impedance) * factor).max())
 
 
 def deciding_rows(priorities: np.ndarray, pair: Pair) -> tuple[int, int]:

@@ -34,11 +34,11 @@ class Length:
         return Length(self.value * factor, self.jacobian * factor)
 
 
-def joint_length(m: Description, q: Configuration, joint: int) -> Length:
-    """The position of a hinge or slide."""
+def joint_length(m: Description, q: Configuration, joint: int, origin: Value = 0.0) -> Length:
+    """Return the position of a hinge or slide, measured from `origin`."""
     jacobian = sp.zeros(m.nv)
     jacobian[m.jnt_dofadr[joint]] = 1.0
-    return Length(q.relative(m.jnt_qposadr[joint]), jacobian)
+    return Length(q.relative(m.jnt_qposadr[joint], origin), jacobian)
 
 
 def frame_jacobian(kin: Kinematics, dof: int, frame: Frame) -> np.ndarray:
@@ -57,21 +57,33 @@ def is_along_one_chain(m: Description, tendon: int | np.integer) -> bool:
     return set(dofs) <= set(m.chain(max(dofs, default=-1)))
 
 
-def tendon_length(kin: Kinematics, q: Configuration, tendon: int | np.integer) -> Length:
-    """A sum over joints, or a path through sites and pulleys and round geoms."""
-    m, parts, divisor = kin.m, [], 1.0
+def tendon_length(
+    kin: Kinematics, q: Configuration, tendon: int | np.integer, origin: Value = 0.0
+) -> Length:
+    """Return a tendon's length, measured from `origin`.
+
+    The length is a sum over joints, or a path through sites and pulleys and round geoms.
+    """
+    m = kin.m
+    parts = []
+    divisor = 1.0
+    # The large parts of the sum cancel in float64, before the lanes' own small parts are added.
+    constant = -origin
     end = m.tendon_adr[tendon] + m.tendon_num[tendon]
     for i in range(m.tendon_adr[tendon], end):
         kind, target = m.wrap_type[i], m.wrap_objid[i]
         if kind == _WRAP.mjWRAP_JOINT:
-            parts.append(joint_length(m, q, target).scaled(m.wrap_prm[i]))
+            rest = m.qpos0[m.jnt_qposadr[target]]
+            parts.append(joint_length(m, q, target, rest).scaled(m.wrap_prm[i]))
+            constant = constant + rest * m.wrap_prm[i]
         elif kind == _WRAP.mjWRAP_PULLEY:
             divisor = m.wrap_prm[i]
         elif kind in WRAPS_GEOM:
             parts.append(_wrapped(m, q, i).scaled(1 / divisor))
         elif i + 1 < end and m.wrap_type[i + 1] == _WRAP.mjWRAP_SITE:
             parts.append(_straight(m, q, target, m.wrap_objid[i + 1]).scaled(1 / divisor))
-    return Length(sum(p.value for p in parts), sum((p.jacobian for p in parts), sp.zeros(m.nv)))
+    jacobian = sum((part.jacobian for part in parts), sp.zeros(m.nv))
+    return Length(sum(part.value for part in parts) + constant, jacobian)
 
 
 @dataclass(frozen=True)

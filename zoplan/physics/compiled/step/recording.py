@@ -97,7 +97,7 @@ class _SiteTable:
         # Still sites are inputs. They, and those on a body that never turns, are placed in float64.
         turns = seen.kin.bodies[m.site_bodyid[sites[0]]].turns
         if not turns or any(map(is_symbol, fields.flat)):
-            self._stored = Matrix(*fields.shape, Kind.UNIFORM)
+            self._stored = Matrix(len(sites), len(fields[0]), Kind.UNIFORM)
             for number, row in enumerate(self._rows):
                 self._stored[number] = row
                 if number % _SITES_IN_A_SECTION == 0:
