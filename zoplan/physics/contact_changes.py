@@ -66,7 +66,7 @@ def _pairs(model: mujoco.MjModel, pairs: list[Geoms]) -> str:
 
 
 def _is_loose(model: mujoco.MjModel, slides: bool = False) -> np.ndarray:
-    """Whether the root of each geom's tree has a free joint, or with `slides` a slide."""
+    """Return whether the root of each geom's tree has a free joint, or with `slides` a slide."""
     kinds = model.jnt_type
     frees = (kinds == mujoco.mjtJoint.mjJNT_FREE) | (kinds == mujoco.mjtJoint.mjJNT_SLIDE) & slides
     return np.isin(model.body_rootid[model.geom_bodyid], model.jnt_bodyid[frees])
@@ -75,7 +75,7 @@ def _is_loose(model: mujoco.MjModel, slides: bool = False) -> np.ndarray:
 def _lost_supports(
     model: mujoco.MjModel, dropped: list[Geoms], kept: list[Geoms]
 ) -> dict[int, set[int]]:
-    """By the root of each tree that can fall, the geoms below it that it no longer touches."""
+    """Return, by the root of each tree that can fall, the geoms below it that it now misses."""
     data, down = mujoco.MjData(model), model.opt.gravity
     if model.nkey:  # which is where a scene usually starts
         mujoco.mj_resetDataKeyframe(model, data, 0)
@@ -102,7 +102,7 @@ def _is_over(data: mujoco.MjData, geom: int, support: int) -> bool:
 
 
 def _overlaps(model: mujoco.MjModel) -> set[Geoms]:
-    """The geoms that are more than a millimetre inside each other in the reference pose."""
+    """Return the geoms that overlap by more than a millimetre in the reference pose."""
     data = mujoco.MjData(model)
     with quiet_mujoco():
         mujoco.mj_kinematics(model, data)

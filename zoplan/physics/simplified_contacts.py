@@ -51,14 +51,14 @@ def replace_contacts(model: mujoco.MjModel, way: str, warned: set[str] | None = 
 
 
 def _is_cheap(first_type: int, second_type: int) -> bool:
-    """A plane, sphere or capsule against a primitive, or a plane against a mesh. Those stay."""
+    """Tell the pairs that stay: a plane, sphere or capsule with a primitive, or plane with mesh."""
     first, second = sorted((int(first_type), int(second_type)))
     is_mesh_on_plane = first == _GEOM.mjGEOM_PLANE and second == _GEOM.mjGEOM_MESH
     return (has_closed_form(first, second) and not is_terrain(second)) or is_mesh_on_plane
 
 
 def _fit_capsules(model: mujoco.MjModel, costly: list[Geoms]) -> None:
-    """Every mesh of such a pair, and of two other solids the smaller, or the one that moves."""
+    """Replace every mesh of such a pair, and of two other solids the moving or the smaller one."""
     types = model.geom_type
     is_still = model.body_dofnum[model.body_weldid[model.geom_bodyid]] == 0
     for geom in np.unique(costly):
@@ -72,7 +72,7 @@ def _fit_capsules(model: mujoco.MjModel, costly: list[Geoms]) -> None:
 
 
 def _fit_capsule(model: mujoco.MjModel, geom: int) -> None:
-    """As long as the geom's bounding box, and as thick as the mean of its other two sides."""
+    """Fit a capsule as long as the bounding box, and as thick as the mean of its other sides."""
     centre, halves = model.geom_aabb[geom].reshape(2, 3)
     longest = 2 - int(halves[::-1].argmax())
     radius = float(np.sqrt(np.delete(halves, longest).prod()))

@@ -26,7 +26,7 @@ def parse_events(
     steps: int,
     like: Variation,
 ) -> list[Event]:
-    """In the order of time. Each has as many draws as `like`, and a seed that follows from its."""
+    """Return the events in the order of time. Each has the draws of `like`, and a derived seed."""
     if not isinstance(given, Sequence) or not all(isinstance(each, Mapping) for each in given):
         example = [{"time": 0.5, "release": "grip"}]
         raise ValueError(f"events must be a list such as {example}, not {given!r}.")

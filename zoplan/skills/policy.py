@@ -68,7 +68,7 @@ class Moments:
     scatter: np.ndarray
 
     def including(self, seen: Tensor) -> "Moments":
-        """With further observations [entries, count], by Chan's rule."""
+        """Return the statistics with further observations [entries, count], by Chan's rule."""
         if not (new := seen.shape[1]):
             return self
         mean = seen.mean(dim=1, keepdim=True)
@@ -117,12 +117,12 @@ class PolicyDecoder:
         return point[0]
 
     def controls(self, points: Tensor, steps: int) -> Controls:
-        """For a batch of parameters, [N, size]."""
+        """Return the controls for a batch of parameters, [N, size]."""
         weights = torch.from_numpy(self._raw(points.numpy()).astype(np.float32))
         return Controls.of_network(self.network, weights, steps)
 
     def action(self, point: np.ndarray, time: float, data: mujoco.MjData) -> np.ndarray:
-        """The plant's control, [nu]."""
+        """Return the plant's control, [nu]."""
         if not all(channel.is_state for channel in self.network.inputs):
             # After a step, the plant's derived values are still those of the state before it.
             mujoco.mj_copyState(self.model, data, data := self._data, FULL_STATE)

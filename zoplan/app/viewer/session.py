@@ -233,13 +233,13 @@ class Session:
             mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
 
     def _planned(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A PD law's torques need a simulation, which the others are spared."""
+        """Return the planned controls. Only a PD law's torques need a simulation."""
         plan, is_tracked = self._plan, self.planner.settings.kp is not None
         times = plan.time + nominal_of(plan).dt * np.arange(len(values))
         return times, plan.ctrl if is_tracked else values
 
     def _futures(self, values: np.ndarray) -> Futures | None:
-        """If there is a new plan. The window rolls them out itself."""
+        """Return the futures of a new plan, if there is one. The window rolls them out itself."""
         nominal = nominal_of(self._plan)
         search = tick_of(self.planner).search
         if self._sent[0] is nominal or search is None or self._plan.cost == math.inf:

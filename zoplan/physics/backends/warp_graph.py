@@ -77,7 +77,7 @@ def driver_needed() -> str:
 
 
 def has_driver() -> bool:
-    """Whether Warp can use a GPU."""
+    """Return whether Warp can use a GPU."""
     with _on("cpu"):
         return bool(wp.is_cuda_available())
 

@@ -34,7 +34,7 @@ class Channel(NamedTuple):
 
 
 def state_channel(field: str) -> Channel:
-    """The channel of a whole vector among `STATE_FIELDS`."""
+    """Return the channel of a whole vector among `STATE_FIELDS`."""
     return Channel("state", 0, field)
 
 
@@ -42,7 +42,7 @@ CONTROLS = state_channel("ctrl")  # recorded only where a network chooses them
 
 
 def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:
-    """The number of a named or numbered object. Raises with the valid names."""
+    """Return the number of a named or numbered object, or raise with the valid names."""
     count = getattr(model, _COUNTS[kind])
     object_type = getattr(mujoco.mjtObj, f"mjOBJ_{kind.upper()}")
     found = mujoco.mj_name2id(model, object_type, name) if isinstance(name, str) else name
@@ -53,13 +53,13 @@ def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:
 
 
 def parse_channels(model: mujoco.MjModel, record: Iterable[str]) -> frozenset[Channel]:
-    """The channels for names such as "qpos", "site.tip.pos" and "sensor.touch"."""
+    """Return the channels for names such as "qpos", "site.tip.pos" and "sensor.touch"."""
     names = (record,) if isinstance(record, str) else record
     return frozenset(parse_channel(model, name) for name in names)
 
 
 def parse_channel(model: mujoco.MjModel, text: str) -> Channel:
-    """The same for one name."""
+    """Return the channel for one such name."""
     if text in STATE_FIELDS:
         return state_channel(text)
     kind, _, rest = str(text).partition(".")
@@ -74,7 +74,7 @@ def parse_channel(model: mujoco.MjModel, text: str) -> Channel:
 
 
 def state_part(model: mujoco.MjModel, channel: Channel) -> slice:
-    """Which entries of qpos, qvel, act or ctrl a state channel holds."""
+    """Return which entries of qpos, qvel, act or ctrl a state channel holds."""
     sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na, "ctrl": model.nu}
     total = sizes[channel.attribute]
     if channel.kind == "state":
@@ -85,7 +85,7 @@ def state_part(model: mujoco.MjModel, channel: Channel) -> slice:
 
 
 def channel_shape(model: mujoco.MjModel, channel: Channel) -> tuple[int, ...]:
-    """The shape of one sample's value at one time."""
+    """Return the shape of one sample's value at one time."""
     if channel.is_state:
         part = state_part(model, channel)
         return (part.stop - part.start,)

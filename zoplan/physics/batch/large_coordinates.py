@@ -13,7 +13,7 @@ _POSITION_SENSORS = [
 
 
 def is_mounted_far(model: mujoco.MjModel) -> bool:
-    """Whether something that moves is far away even where its qpos is small."""
+    """Return whether something that moves is far away even where its qpos is small."""
     carries = model.body_weldid > 0
     carries[model.body_mocapid >= 0] = False
     for body in range(model.nbody - 1, 0, -1):
@@ -23,12 +23,12 @@ def is_mounted_far(model: mujoco.MjModel) -> bool:
 
 
 def is_far(qpos: np.ndarray) -> bool:
-    """Whether any coordinate is."""
+    """Return whether any coordinate is too large for float32."""
     return max(map(abs, qpos.tolist()), default=0.0) >= FAR
 
 
 def is_position(model: mujoco.MjModel, channel: Channel) -> bool:
-    """Whether the channel grows with the coordinates."""
+    """Return whether the channel grows with the coordinates."""
     if channel.kind == "sensor":
         return int(model.sensor_type[channel.id]) in _POSITION_SENSORS
     return channel.attribute in ("qpos", "pos", "com", "subtree_com")

@@ -20,7 +20,7 @@ def _pose_field(kind: str, attribute: str) -> str:
 
 
 def fields_for(channel: Channel) -> tuple[str, ...]:
-    """The `MjData` fields that a channel is made from."""
+    """Return the `MjData` fields that a channel is made from."""
     if channel.is_state:
         return (channel.attribute,)
     if channel.kind == "sensor":
@@ -31,13 +31,13 @@ def fields_for(channel: Channel) -> tuple[str, ...]:
 
 
 def needs_forces(model: mujoco.MjModel, channel: Channel) -> bool:
-    """Whether the channel depends on the control and the constraint forces."""
+    """Return whether the channel depends on the control and the constraint forces."""
     stage = mujoco.mjtStage.mjSTAGE_ACC
     return channel.kind == "sensor" and bool(model.sensor_needstage[channel.id] == stage)
 
 
 def read_channel(model: mujoco.MjModel, fields: Mapping[str, Values], channel: Channel) -> Values:
-    """The channel's values, [N, T, ...], from its fields, each [N, T, ...]."""
+    """Return the channel's values, [N, T, ...], from its fields, each [N, T, ...]."""
     first, *others = (fields[name] for name in fields_for(channel))
     shape = channel_shape(model, channel)
     if channel.is_state:

@@ -121,23 +121,23 @@ class Trajectories:
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def body(self, name: str | int) -> Element:
-        """A body's `pos`, `quat`, `mat`, `linvel`, `angvel`, `com` and `subtree_com`."""
+        """Return a body's `pos`, `quat`, `mat`, `linvel`, `angvel`, `com` and `subtree_com`."""
         return Element(self, "body", name)
 
     def geom(self, name: str | int) -> Element:
-        """A geom's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
+        """Return a geom's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
         return Element(self, "geom", name)
 
     def site(self, name: str | int) -> Element:
-        """A site's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
+        """Return a site's `pos`, `quat`, `mat`, `linvel` and `angvel`."""
         return Element(self, "site", name)
 
     def joint(self, name: str | int) -> Element:
-        """A joint's `qpos` and `qvel`, each [N, T, 1] for a hinge or slide."""
+        """Return a joint's `qpos` and `qvel`, each [N, T, 1] for a hinge or slide."""
         return Element(self, "joint", name)
 
     def sensor(self, name: str | int) -> torch.Tensor:
-        """A sensor's reading, [N, T, dim]."""
+        """Return a sensor's reading, [N, T, dim]."""
         return self._get(Channel("sensor", self._find("sensor", name), "data"))
 
     def _find(self, kind: str, name: str | int) -> int:

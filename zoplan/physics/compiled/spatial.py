@@ -16,7 +16,7 @@ _NOISE = 1e-9
 
 
 def vector(values: Iterable[Value]) -> np.ndarray:
-    """An array that can hold symbols."""
+    """Return an array that can hold symbols."""
     return np.array([v if is_symbol(v) else float(v) for v in values], object)
 
 
@@ -31,7 +31,7 @@ def nonzero(values: Iterable[Value]) -> list[int]:
 
 
 def zeros(*shape: int) -> np.ndarray:
-    """An array of zeros that can hold symbols."""
+    """Return an array of zeros that can hold symbols."""
     return np.full(shape, 0.0, object)
 
 
@@ -48,29 +48,29 @@ def snap(array: np.ndarray, scale: float = 1.0) -> np.ndarray:
 
 
 def where(condition: Value, if_true: np.ndarray, if_false: np.ndarray) -> np.ndarray:
-    """`select` for each entry of two vectors."""
+    """Apply `select` to each entry of two vectors."""
     return vector(select(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
 
 
 def cross(a: np.ndarray, b: np.ndarray, plus: Value = 0.0) -> np.ndarray:
-    """The cross product. Adding to it here takes fewer instructions than afterwards."""
+    """Return the cross product. Adding to it here takes fewer instructions than afterwards."""
     start = zeros(3) + plus
     return vector(start[i] + a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
 
 
 def long_dot(a: np.ndarray, b: np.ndarray) -> Value:
-    """`a @ b` in four sums, which need not wait for each other."""
+    """Return `a @ b`, added up in four sums that need not wait for each other."""
     first, second, third, fourth = (sum(a[k::4] * b[k::4], 0.0) for k in range(4))
     return (first + second) + (third + fourth)
 
 
 def norm(a: np.ndarray) -> Value:
-    """The length, kept above zero so that it can divide."""
+    """Return the length, kept above zero so that it can divide."""
     return sqrt(maximum(TINY**2, a @ a))
 
 
 def normalised(a: np.ndarray) -> np.ndarray:
-    """The unit vector along `a`, or zero."""
+    """Return the unit vector along `a`, or zero."""
     return a / norm(a)
 
 
@@ -80,28 +80,28 @@ def unit_quat(q: np.ndarray) -> np.ndarray:
 
 
 def skew(a: np.ndarray) -> np.ndarray:
-    """The matrix of `cross(a, .)`."""
+    """Return the matrix of `cross(a, .)`."""
     return vector([0, -a[2], a[1], a[2], 0, -a[0], -a[1], a[0], 0]).reshape(3, 3)
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
-    """The lower triangle mirrored, so that the upper one is never computed."""
+    """Return the lower triangle mirrored, so that the upper one is never computed."""
     return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 def quat_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The rotation `b`, then `a`."""
+    """Return the rotation `b`, then `a`."""
     imaginary = a[0] * b[1:] + b[0] * a[1:] + cross(a[1:], b[1:])
     return vector([a[0] * b[0] - a[1:] @ b[1:], *imaginary])
 
 
 def quat_inverse(q: np.ndarray) -> np.ndarray:
-    """The opposite rotation of a unit quaternion."""
+    """Return the opposite rotation of a unit quaternion."""
     return vector([q[0], *-q[1:]])
 
 
 def quat_to_matrix(q: np.ndarray) -> np.ndarray:
-    """The rotation matrix of a unit quaternion."""
+    """Return the rotation matrix of a unit quaternion."""
     w, x, y, z = q
     x2, y2, z2 = 2.0 * q[1:]
     rows = [
@@ -113,61 +113,61 @@ def quat_to_matrix(q: np.ndarray) -> np.ndarray:
 
 
 def axis_angle_quat(axis: np.ndarray, angle: Value) -> np.ndarray:
-    """The quaternion of a turn about a unit axis."""
+    """Return the quaternion of a turn about a unit axis."""
     sine, cosine = sin_cos(0.5 * angle)
     return vector([cosine, *(axis * sine)])
 
 
 def rotation_vector(q: np.ndarray) -> np.ndarray:
-    """The axis times the angle, the short way round."""
+    """Return the axis times the angle, the short way round."""
     sine = norm(q[1:])
     return q[1:] * (select(q[0] < 0.0, -2.0, 2.0) * angle_of(sine, abs(q[0])) / sine)
 
 
 def axis_angle_matrix(axis: np.ndarray, angle: Value) -> np.ndarray:
-    """The matrix of a turn about a constant unit axis."""
+    """Return the matrix of a turn about a constant unit axis."""
     sine, cosine = sin_cos(angle)
     along = np.outer(axis, axis)
     return along + (np.eye(3) - along) * cosine + skew(axis) * sine
 
 
 def spatial(angular: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """A spatial vector from its halves."""
+    """Return a spatial vector from its halves."""
     return np.concatenate([angular, linear])
 
 
 def at_point(motion: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The linear part of a spatial motion, taken at `point`."""
+    """Return the linear part of a spatial motion, taken at `point`."""
     return cross(motion[:3], point, motion[3:6])
 
 
 def wrench(point: np.ndarray, force: np.ndarray, torque: Value = 0.0) -> np.ndarray:
-    """The spatial force of a `force` at `point` and a `torque`."""
+    """Return the spatial force of a `force` at `point` and a `torque`."""
     return spatial(cross(point, force, torque), force)
 
 
 def motion_at(motion: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The same motion about a pivot that is `step` further on. Other entries stay."""
+    """Return the motion about a pivot that is `step` further on. Other entries stay."""
     return np.concatenate([motion[:3], at_point(motion, step), motion[6:]])
 
 
 def wrench_before(force: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The same spatial force about a pivot that is `step` further back. Other entries stay."""
+    """Return the spatial force about a pivot that is `step` further back. Other entries stay."""
     return np.concatenate([cross(step, force[3:6], force[:3]), force[3:]])
 
 
 def inertia_before(inertia: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The same spatial inertia about a pivot that is `step` further back. Other entries stay."""
+    """Return the spatial inertia about a pivot that is `step` further back. Other entries stay."""
     for _ in range(2):  # its rows, and then its columns
         inertia = np.array([wrench_before(row, step) for row in inertia]).T
     return symmetric(inertia)
 
 
 def power(motion: np.ndarray, force: np.ndarray, plus: Value = 0.0) -> Value:
-    """The product of a spatial motion and a force. Its two halves do not wait for each other."""
+    """Multiply a spatial motion by a force, in two halves that do not wait for each other."""
     return sum(motion[:3] * force[:3], plus) + motion[3:6] @ force[3:6]
 
 
 def motion_cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The rate of change of the motion `b`, when it is carried along by the motion `a`."""
+    """Return the rate of change of the motion `b`, when the motion `a` carries it along."""
     return spatial(cross(a[:3], b[:3]), cross(a[:3], b[3:], cross(a[3:], b[:3])))

@@ -26,7 +26,7 @@ def check_motions(motions: Any, model: mujoco.MjModel) -> None:
 
 
 def mocap_part(model: mujoco.MjModel) -> slice:
-    """Where a row of a path lies in the flat state."""
+    """Return where a row of a path lies in the flat state."""
     start = mujoco.mj_stateSize(model, int(mujoco.mjtState.mjSTATE_MOCAP_POS) - 1)
     return slice(start, start + 7 * model.nmocap)
 
@@ -34,7 +34,7 @@ def mocap_part(model: mujoco.MjModel) -> slice:
 def mocap_path(
     motions: Mapping[str, Any] | None, model: mujoco.MjModel, state: np.ndarray, steps: int
 ) -> np.ndarray | None:
-    """The path from a flat state, or None if nothing moves. What has no motion stays as it is."""
+    """Return the path from a flat state, or None if nothing moves. A body with no motion stays."""
     if not motions:
         return None
     return _path(motions, model, state[0], state[mocap_part(model)], steps)

@@ -21,7 +21,7 @@ def element_id(model: mujoco.MjModel, sort: str, name: str, what: str) -> int:
 
 
 def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
-    """An object's name in quotes, or else its number. A geom then has its body and mesh too."""
+    """Return an object's name in quotes, or else its number. A geom then gets its body and mesh."""
     if name := getattr(model, kind)(int(index)).name:
         return repr(name)
     if kind != "geom":
@@ -33,13 +33,13 @@ def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
 
 
 def control_names(model: mujoco.MjModel) -> list[str]:
-    """One for each entry of ctrl."""
+    """Return a name for each entry of ctrl."""
     is_named = model.nu == model.nactuator
     return [(is_named and model.actuator(i).name) or f"control {i}" for i in range(model.nu)]
 
 
 def positions(model: mujoco.MjModel) -> list[tuple[str, str]]:
-    """The name and the unit of each entry of qpos."""
+    """Return the name and the unit of each entry of qpos."""
     found = []
     for joint, size in enumerate(np.diff([*model.jnt_qposadr, model.nq])):
         label = model.joint(joint).name or f"joint {joint}"

@@ -60,7 +60,7 @@ class State:
 
     @classmethod
     def from_data(cls, data: mujoco.MjData) -> State:
-        """A copy of the whole state of `data`."""
+        """Return a copy of the whole state of `data`."""
         arrays = {name: np.array(getattr(data, name)) for name in _COMPONENTS if name != "time"}
         return cls(time=data.time, **arrays)
 
@@ -88,7 +88,7 @@ def data_at(
 
 
 def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
-    """Where each non-empty component lies in the flat state."""
+    """Return where each non-empty component lies in the flat state."""
     slices = {}
     for name, bit in _COMPONENTS.items():
         start = mujoco.mj_stateSize(model, int(bit) - 1)
@@ -129,7 +129,7 @@ class StatePacker:
         mujoco.mj_getState(model, mujoco.MjData(model), self._default, FULL_STATE)
 
     def pack(self, state: State | mujoco.MjData) -> np.ndarray:
-        """A new flat vector. Raises if a component has the wrong size or is not finite."""
+        """Return a new flat vector. Raise if a component has the wrong size or is not finite."""
         vector = self.flatten(state)
         if not math.isfinite(sum(vector.tolist())) and not np.isfinite(vector).all():
             name = next(n for n, part in self.slices.items() if not np.isfinite(vector[part]).all())
@@ -137,7 +137,7 @@ class StatePacker:
         return vector
 
     def flatten(self, state: State | mujoco.MjData) -> np.ndarray:
-        """As `pack`, but any value passes."""
+        """Return a flat vector as `pack` does, but let any value pass."""
         if not isinstance(state, (mujoco.MjData, State)):
             raise TypeError(
                 f"The state must be a zoplan.State or a mujoco.MjData, not {type(state).__name__}."

@@ -49,7 +49,7 @@ class Timed:
             self._points = np.column_stack([self._points, unit(turns, "The quats")])
 
     def __call__(self, time: ArrayLike) -> np.ndarray:
-        """The value at a time [k], or at several [..., k], in float64."""
+        """Return the value at a time [k], or at several [..., k], in float64."""
         times = numbers(time, "The time")
         values = values_at(self, times.ravel(), "Timed's function")
         return values.reshape((*times.shape, *values.shape[1:]))
@@ -69,7 +69,7 @@ class Timed:
 
 
 def values_at(motion: Any, times: np.ndarray, name: str, turns: bool = False) -> np.ndarray:
-    """What a `Timed` or a function of time gives at times [T], as [T] or [T, k].
+    """Return what a `Timed` or a function of time gives at times [T], as [T] or [T, k].
 
     With `turns`, timed points of four or seven numbers are known to end in a quaternion.
     """
@@ -90,7 +90,7 @@ def values_at(motion: Any, times: np.ndarray, name: str, turns: bool = False) ->
 
 
 def numbers(given: Any, name: str) -> np.ndarray:
-    """A finite copy in float64, also of tensors."""
+    """Return a finite copy in float64, also of tensors."""
     try:
         if isinstance(given, list | tuple) and given and hasattr(given[0], "detach"):
             given = [entry.tolist() if hasattr(entry, "detach") else entry for entry in given]

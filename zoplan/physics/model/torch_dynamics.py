@@ -48,7 +48,7 @@ class Dynamics:
 
 
 def takes_time(step: Callable[..., Tensor]) -> bool:
-    """Whether the function cannot be called with the state and the action alone."""
+    """Return whether the function cannot be called with the state and the action alone."""
     step = step.forward if isinstance(step, torch.nn.Module) else step
     try:
         own, wrapped = (inspect.signature(step, follow_wrapped=deep) for deep in (False, True))
@@ -67,7 +67,7 @@ def _required(signature: inspect.Signature) -> list[str]:
 
 
 def action_ranges(bounds: Any) -> np.ndarray:
-    """[nu, 2], with zeros for an action that is unbounded."""
+    """Return the ranges [nu, 2], with zeros for an action that is unbounded."""
     try:
         low, high = np.broadcast_arrays(
             *(torch.as_tensor(e).double().cpu().ravel() for e in bounds)
@@ -83,7 +83,7 @@ def action_ranges(bounds: Any) -> np.ndarray:
 
 
 def carrier(dynamics: Dynamics) -> mujoco.MjModel:
-    """A model that is never simulated. Its qpos holds the state, and its controls the actions.
+    """Return a model that is never simulated. Its qpos holds the state, and its ctrl the action.
 
     With it, states, ranges and the clock are handled as for any robot.
     """
@@ -99,5 +99,5 @@ def carrier(dynamics: Dynamics) -> mujoco.MjModel:
 
 
 def is_carrier(model: mujoco.MjModel) -> bool:
-    """Whether `carrier` made it."""
+    """Return whether `carrier` made the model."""
     return model.nsite == 1 and model.site(0).name == _NOWHERE

@@ -18,7 +18,7 @@ class FactoredGaussian(Sampler):
         return rows.T @ rows
 
     def advance(self, condition: Tensor, step: Tensor, stretch: Tensor) -> None:
-        """If `condition` holds, move by a step in z [size], and stretch z by [size, size]."""
+        """Move by a step in z [size] and stretch z by [size, size], if `condition` holds."""
         factor = self.factor @ stretch
         spread = factor.abs().max()
         mean = self.clip(self.mean + self.search.outward(self.factor @ step))

@@ -359,7 +359,7 @@ class _Emitter:
         return self.broadcast(self.real, single)
 
     def _rows(self, node: Node) -> str:
-        """A load for each lane and a transposition take less time than four gathers."""
+        """Load each lane's row and transpose, which takes less time than four gathers."""
         integers, table = self.types[Kind.OFFSETS], self.pointer(node.args[0])
         rows, parts = self.temporary(f"fptosi {self.typed(node.args[1])} to {integers}"), []
         for lane in range(self.lanes):

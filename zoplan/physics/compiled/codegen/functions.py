@@ -32,7 +32,7 @@ _LARGEST_EXPONENT = 1000
 
 
 def clip(x: Value, low: Value, high: Value) -> Value:
-    """`x` limited to [low, high]. NaN stays NaN."""
+    """Return `x` limited to [low, high]. NaN stays NaN."""
     return minimum(high, maximum(low, x))
 
 
@@ -42,7 +42,7 @@ def sign(x: Value) -> Value:
 
 
 def polynomial(coefficients: Sequence[Value], x: Value) -> Value:
-    """The polynomial with these coefficients, constant term first."""
+    """Return the polynomial with these coefficients, constant term first."""
     result: Value = 0.0
     for coefficient in reversed(coefficients):
         result = result * x + coefficient
@@ -50,7 +50,7 @@ def polynomial(coefficients: Sequence[Value], x: Value) -> Value:
 
 
 def sin_cos(angle: Value) -> tuple[Value, Value]:
-    """The sine and the cosine."""
+    """Return the sine and the cosine."""
     if not is_symbol(angle):
         return math.sin(angle), math.cos(angle)
     half_turns = nearest_integer(angle / math.pi)
@@ -98,7 +98,7 @@ def _variable_power(x: Value, exponent: Value) -> Value:
 
 
 def angle_of(opposite: Value, adjacent: Value) -> Value:
-    """`atan2` for two sides that are not negative, and not both zero."""
+    """Return `atan2` for two sides that are not negative, and not both zero."""
     # Each halving of the angle brings the series nearer to zero.
     ratio = opposite / (adjacent + sqrt(opposite * opposite + adjacent * adjacent))
     ratio = ratio / (1.0 + sqrt(1.0 + ratio * ratio))

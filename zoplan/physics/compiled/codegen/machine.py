@@ -26,7 +26,7 @@ class Target:
 
 
 def host_target() -> Target:
-    """This CPU at its full width, or at the width that `ZOPLAN_LANES` asks for."""
+    """Describe this CPU at its full width, or at the width that `ZOPLAN_LANES` asks for."""
     return _host_target(os.environ.get(LANES_VARIABLE, ""))
 
 
@@ -95,5 +95,5 @@ class Module:
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:
-        """Where a function starts."""
+        """Return the address at which a function starts."""
         return int(self._engine.get_function_address(function))

@@ -61,7 +61,7 @@ class Block:
     nodes: list[Node] = field(default_factory=list)
 
     def path(self) -> list[Block]:
-        """The blocks from the root down to this one."""
+        """Return the blocks from the root down to this one."""
         return [*self.parent.path(), self] if self.parent else [self]
 
 
@@ -80,7 +80,7 @@ _CURRENT: ContextVar[Program] = ContextVar("program")
 
 
 def current() -> Program:
-    """The program that this thread is tracing."""
+    """Return the program that this thread is tracing."""
     return _CURRENT.get()
 
 

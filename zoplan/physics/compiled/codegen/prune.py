@@ -10,7 +10,7 @@ _PINNED = frozenset({"load", "claim", "counter", "peek", "call"})
 
 
 def walk(block: Block) -> Iterator[Node]:
-    """Every node in and below `block`, in program order."""
+    """Yield every node in and below `block`, in program order."""
     for node in block.nodes:
         yield node
         if isinstance(node.detail, Block):

@@ -169,7 +169,7 @@ class _ThreadPool:
 
 @functools.cache
 def _idle_pools(process: int) -> dict[int, list[_ThreadPool]]:
-    """By size. They are this process's: a forked child has none of its parent's threads."""
+    """Return this process's idle pools by size. A forked child has none of its parent's threads."""
     return {}
 
 

@@ -49,7 +49,7 @@ def convex_convex(
     axis: Variable[np.ndarray],
     gap: Variable[Value],
 ) -> Iterator[ContactPoints]:
-    """The contacts, unless an axis parts the geoms.
+    """Return the contacts, unless an axis parts the geoms.
 
     Args:
         axis: The one that did so last, in the second geom's frame. It is zero while they touch.
@@ -81,7 +81,7 @@ def convex_convex(
 def plane_convex(
     query: Query, own: SimpleNamespace, margins: SimpleNamespace
 ) -> Iterator[ContactPoints]:
-    """For the second geom, whose record is `own`."""
+    """Find the contacts of a plane with the second geom, whose record is `own`."""
     plane, solid = query.shapes
     down = -plane.axis @ solid.mat
     height = plane.axis @ (solid.pos - plane.pos) - (margins.margin + GAP_PADDING)

@@ -42,13 +42,13 @@ _Test = Callable[[Value, SimpleNamespace], Iterator[ContactPoints]]
 
 
 def reference_geom(m: Description, pair: Pair) -> int:
-    """The geom whose body comes later among those that move."""
+    """Return the geom whose body comes later among those that move."""
     first, second = (m.body_dof[m.geom_bodyid[geom]] for geom in (pair.geom1, pair.geom2))
     return pair.geom1 if first > second else pair.geom2
 
 
 def reference_frame(kin: Kinematics, pair: Pair) -> Frame:
-    """The frame from whose origin the contacts of the pair are seen."""
+    """Return the frame from whose origin the contacts of the pair are seen."""
     return kin.bodies[kin.m.body_carrier[kin.m.geom_bodyid[reference_geom(kin.m, pair)]]]
 
 
@@ -66,7 +66,7 @@ class Detection:
             check_near_pairs(kin.m, self._poses, space, self._check)
 
     def contacts(self, numbers: list[int]) -> List[Contact]:
-        """Those of some of the model's pairs. A contact's `pair` is a position in `numbers`."""
+        """Find the contacts of some pairs. A contact's `pair` is a position in `numbers`."""
         m, contacts, by_types = self._m, self._new_list(numbers), defaultdict(list)
         places = [-1] * len(m.pairs)
         for place, number in enumerate(numbers):
@@ -140,7 +140,7 @@ class Detection:
         return Shape(pos, frame.mat, sp.vector(self._m.geom_size[geom]))
 
     def _placed(self, pairs: list[Pair], i: Value) -> tuple[Query, Placed, Placed]:
-        """All lanes of one of the pairs, and its geoms."""
+        """Return one of the pairs for all lanes, together with its placed geoms."""
         geoms = pick([(pair.geom1, pair.geom2) for pair in pairs], i)
         first, second = map(self._poses.geom, geoms)
         reference = self._poses.geom(pick([reference_geom(self._m, pair) for pair in pairs], i))
@@ -175,7 +175,7 @@ class Detection:
         return on_plane
 
     def _check(self, number: Value, lanes: Value) -> Value:
-        """The narrow phase for any pair of solids, as the broad phase wants it."""
+        """Run the narrow phase for any pair of solids, in the form that the broad phase calls."""
         m, space = self._m, self._space
         # All pairs without vector code take the same way.
         ways = [types if collider_of(m, types) else None for types in map(self._types, m.pairs)]
@@ -210,6 +210,6 @@ def _squared_reach(m: Description, pair: Pair) -> Value:
 
 
 def _nearest_on_plane(normal: np.ndarray, plane: Frame, reference: Frame) -> np.ndarray:
-    """A plane's own position may be far away, so this point is found in float64."""
+    """Find the plane's nearest point in float64, since its own position may be far away."""
     height = normal @ (plane.anchor - reference.anchor)
     return normal * (height + normal @ (plane.shift - reference.shift))

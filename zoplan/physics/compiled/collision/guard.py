@@ -91,7 +91,7 @@ def _library() -> ctypes.CDLL | None:
 
 
 def can_call_colliders() -> bool:
-    """Whether this system and this build of MuJoCo allow it."""
+    """Return whether this system and this build of MuJoCo allow it."""
     return hasattr(_library(), _SET_HANDLER)
 
 

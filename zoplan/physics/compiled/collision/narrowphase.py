@@ -127,7 +127,7 @@ _CAPSULE_ON_CAP = partial(solids.capsule_solid, solids.cylinder_surface, lies_fl
 
 
 def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
-    """The vector code for two types of geom, if there is any."""
+    """Return the vector code for two types of geom, if there is any."""
     if is_approximated(m, *types):
         return None
     if types == _CAPSULE_CYLINDER and m.enabled("MULTICCD"):
@@ -138,7 +138,7 @@ def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
 
 
 def most_contacts(m: Description, types: tuple[int, int]) -> int:
-    """How many contacts the lanes of a block can have between them, for one pair."""
+    """Return how many contacts of one pair the lanes of a block can have between them."""
     if types not in COLLIDERS or is_approximated(m, *types):
         return int(mujoco.mjMAXCONPAIR)
     return 8  # of two boxes. A capsule has fewer, even with those that MuJoCo adds

@@ -55,19 +55,19 @@ class Contact:
 
 
 def axes(touch: ContactPoint) -> np.ndarray:
-    """The rows of the contact frame: the normal and two tangents."""
+    """Return the rows of the contact frame: the normal and two tangents."""
     return np.array([touch.normal, touch.tangent, sp.cross(touch.normal, touch.tangent)])
 
 
 def default_tangent(normal: np.ndarray) -> np.ndarray:
-    """The first friction direction, when the geoms suggest none."""
+    """Return the first friction direction, when the geoms suggest none."""
     guess = sp.where(abs(normal[1]) < 0.5, sp.vector([0, 1, 0]), sp.vector([0, 0, 1]))
     along = normal @ guess
     return guess if is_zero(along) else sp.normalised(guess - normal * along)
 
 
 def plane_ball(plane: Shape, centre: np.ndarray, radius: Value) -> ContactPoint:
-    """A ball, or with no radius a point, against a plane."""
+    """Collide a plane with a ball. A ball without a radius is a point."""
     distance = plane.axis @ (centre - plane.pos) - radius
     pos = centre - plane.axis * (radius + 0.5 * distance)
     return ContactPoint(distance, pos, plane.axis, default_tangent(plane.axis))
@@ -99,18 +99,18 @@ def side_of(coordinate: Value) -> Value:
 
 
 def nearest_on_axis(capsule: Shape, point: np.ndarray) -> np.ndarray:
-    """The point of a capsule's centre line that is nearest to another."""
+    """Return the point of a capsule's centre line that is nearest to another."""
     along = clip(capsule.axis @ (point - capsule.pos), -capsule.size[1], capsule.size[1])
     return capsule.pos + capsule.axis * along
 
 
 def only_if(condition: Value, touch: ContactPoint) -> ContactPoint:
-    """The touch, far away in the lanes where the condition fails."""
+    """Return the touch, moved far away in the lanes where the condition fails."""
     return replace(touch, distance=select(condition, touch.distance, FAR))
 
 
 def first_few(touches: list[ContactPoint], count: int, margin: Value) -> list[ContactPoint]:
-    """In each lane, only the first `count` of those that are within the margin."""
+    """Keep in each lane only the first `count` touches that are within the margin."""
     kept, found = [], 0.0
     for touch in touches:
         kept.append(only_if(found < count - 0.5, touch))

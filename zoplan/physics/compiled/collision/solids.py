@@ -40,13 +40,13 @@ _SurfaceOf = Callable[[np.ndarray, np.ndarray], _Surface]
 
 
 def plane_ellipsoid(plane: Shape, ellipsoid: Shape, margin: Value) -> list[ContactPoints]:
-    """At its lowest point."""
+    """Collide a plane with an ellipsoid, at the ellipsoid's lowest point."""
     lowest = -ellipsoid.size * sp.normalised(plane.axis @ ellipsoid.mat * ellipsoid.size)
     return [ContactPoints(True, [plane_ball(plane, ellipsoid.pos + ellipsoid.mat @ lowest, 0.0)])]
 
 
 def plane_box(plane: Shape, box: Shape, margin: Value) -> list[ContactPoints]:
-    """At up to four of the corners that are below its centre."""
+    """Collide a plane with a box, at up to four of the corners that are below its centre."""
     corners = []
     for z, y, x in itertools.product((-1.0, 1.0), repeat=3):
         arm = box.mat @ (box.size * sp.vector([x, y, z]))
@@ -57,7 +57,7 @@ def plane_box(plane: Shape, box: Shape, margin: Value) -> list[ContactPoints]:
 
 
 def plane_cylinder(plane: Shape, cylinder: Shape, margin: Value) -> list[ContactPoints]:
-    """At the lowest point of each rim, and two more on the lower rim that make a triangle."""
+    """Collide at the lowest point of each rim, and at two more points of the lower rim."""
     normal = plane.axis
     down = cylinder.axis * select(normal @ cylinder.axis > 0.0, -1.0, 1.0)
     # Cross products stay accurate for a cylinder that stands nearly upright.
@@ -71,19 +71,19 @@ def plane_cylinder(plane: Shape, cylinder: Shape, margin: Value) -> list[Contact
 
 
 def _either(outside: np.ndarray, depth: Value, way_out: np.ndarray) -> _Surface:
-    """For a point that is `outside` of a solid by a vector, or else `depth` inside it."""
+    """Choose the surface for a point `outside` a solid by a vector, or `depth` inside it."""
     is_outside = outside @ outside > 0.0
     normal = sp.where(is_outside, sp.normalised(outside), way_out)
     return select(is_outside, sp.norm(outside), -depth), normal
 
 
 def outside_box(point: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The way to a point from the nearest one of a box."""
+    """Return the way to a point from the nearest one of a box."""
     return point - sp.vector(map(clip, point, -size, size))
 
 
 def box_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
-    """A point inside leaves by the nearest face."""
+    """Find the box's surface nearest to a point. A point inside leaves by the nearest face."""
     depth, way_out = size[0] - abs(point[0]), sp.vector([side_of(point[0]), 0, 0])
     for k in (1, 2):
         other = size[k] - abs(point[k])
@@ -93,7 +93,7 @@ def box_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
 
 
 def cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
-    """A point inside leaves by the nearer of the side and a cap."""
+    """Find the cylinder's nearest surface. A point inside leaves by the side or by a cap."""
     radial, axial = sp.vector([*point[:2], 0]), sp.vector([0, 0, side_of(point[2])])
     to_side, to_cap = size[0] - sp.norm(radial), size[1] - abs(point[2])
     radial = sp.normalised(radial)
@@ -102,7 +102,7 @@ def cylinder_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
 
 
 def ellipsoid_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
-    """The nearest point is `size^2 point / (size^2 + t)`. Newton's method finds t from below."""
+    """Find the nearest point, `size^2 point / (size^2 + t)`, by Newton's method on t from below."""
     squares = size * size
     root = Variable(functools.reduce(maximum, size * abs(point) - squares * (1 - 1e-5)))
     with loop(_NEWTON_STEPS):
@@ -118,7 +118,7 @@ def ellipsoid_surface(point: np.ndarray, size: np.ndarray) -> _Surface:
 def ball_against(
     surface: _SurfaceOf, centre: np.ndarray, radius: Value, solid: Shape
 ) -> ContactPoint:
-    """A ball against the solid's nearest point."""
+    """Collide a ball with the solid's nearest point."""
     distance, outward = surface((centre - solid.pos) @ solid.mat, solid.size)
     normal = -(solid.mat @ outward)
     pos = centre + normal * (0.5 * (radius + distance))
@@ -126,7 +126,7 @@ def ball_against(
 
 
 def may_reach(surface: _SurfaceOf, geom: Shape, solid: Shape, half: Value, reach: Value) -> Value:
-    """Whether a segment along the geom's axis comes within `reach` of an enclosing ellipsoid."""
+    """Test whether a segment on the geom's axis comes within `reach` of an enclosing ellipsoid."""
     radii = solid.size
     if surface is cylinder_surface:
         radii = solid.size[[0, 0, 1]] * math.sqrt(2)
@@ -141,13 +141,13 @@ def may_reach(surface: _SurfaceOf, geom: Shape, solid: Shape, half: Value, reach
 def sphere_solid(
     surface: _SurfaceOf, sphere: Shape, solid: Shape, margin: Value
 ) -> Iterator[ContactPoints]:
-    """At the solid's nearest point."""
+    """Collide a sphere with a solid, at the solid's nearest point."""
     with when(may_reach(surface, sphere, solid, 0.0, sphere.size[0] + margin)):
         yield ContactPoints(True, [ball_against(surface, sphere.pos, sphere.size[0], solid)])
 
 
 def sphere_cylinder(sphere: Shape, cylinder: Shape, margin: Value) -> Iterator[ContactPoints]:
-    """As `sphere_solid`. A centre on the cylinder's axis leaves its side as it would a capsule."""
+    """Collide as `sphere_solid` does, but let a centre on the axis leave as from a capsule."""
     radius = sphere.size[0]
     with when(may_reach(cylinder_surface, sphere, cylinder, 0.0, radius + margin)):
         touch = ball_against(cylinder_surface, sphere.pos, radius, cylinder)
@@ -164,7 +164,7 @@ def sphere_cylinder(sphere: Shape, cylinder: Shape, margin: Value) -> Iterator[C
 def capsule_solid(
     surface: _SurfaceOf, capsule: Shape, solid: Shape, margin: Value, lies_flat: bool = False
 ) -> Iterator[ContactPoints]:
-    """At the nearest point, found by bisection, since the distance is convex along the axis.
+    """Collide at the nearest point. Bisection finds it, as the distance is convex on the axis.
 
     With `lies_flat`, one that lies on a cylinder's cap touches at both ends of that stretch.
     """
@@ -192,7 +192,7 @@ def capsule_solid(
 def _stretch_on_cap(
     start: np.ndarray, axis: np.ndarray, half: Value, nearest: Value, size: np.ndarray
 ) -> tuple[Value, Value, Value]:
-    """Whether a capsule lies on a cylinder's cap, and from where to where along its axis."""
+    """Return whether a capsule lies on a cylinder's cap, and which stretch of its axis does."""
     flat = maximum(sp.TINY, axis[:2] @ axis[:2])
     middle = -(start[:2] @ axis[:2]) / flat
     closest = start[:2] + axis[:2] * middle

@@ -31,11 +31,11 @@ class Placed:
     own: SimpleNamespace
 
     def pos_from(self, other: "Placed") -> np.ndarray:
-        """Its position, seen from the origin of `other`."""
+        """Return this position, seen from the origin of `other`."""
         return self.offset + ((self.anchor - other.anchor) + (self.shift - other.shift))
 
     def shape_from(self, other: "Placed") -> Shape:
-        """A geom, seen from the origin of `other`."""
+        """Return a geom, seen from the origin of `other`."""
         return Shape(self.pos_from(other), self.mat, self.own.size)
 
 
@@ -75,7 +75,7 @@ class Workspace:
         self.is_first_step.set(0)
 
     def margin(self, pair: Value) -> SimpleNamespace:
-        """The `MARGIN` of a pair, by its number in the model."""
+        """Return the `MARGIN` of a pair, by its number in the model."""
         return record(self._margins.get(), MARGIN, pair)
 
     def add(self, contacts: List[Contact], contact: Contact, touches: Value) -> None:
@@ -106,14 +106,14 @@ class Poses:
             self._rows[row] = np.concatenate([frame.shift, frame.offset, frame.mat.ravel()])
 
     def attached(self, own: SimpleNamespace, local: np.ndarray) -> Placed:
-        """A point in the frame of the cluster or geom whose record is `own`, with its axes."""
+        """Place a point and its axes in the frame of the cluster or geom with the record `own`."""
         shift, offset, mat = np.split(self._rows[own.frame], [3, 6])
         mat = mat.reshape(3, 3)
         offset = sp.vector(sum(mat[k] * local, offset[k]) for k in range(3))
         return Placed(self._anchors[own.frame] + own.anchor, shift, offset, mat, own)
 
     def geom(self, number: Value) -> Placed:
-        """A geom of the model."""
+        """Return a geom of the model."""
         own = record(self._geoms, GEOM, number)
         if self._own_sizes is not None:
             own.size = self._own_sizes[number]

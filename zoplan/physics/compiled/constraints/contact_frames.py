@@ -24,7 +24,7 @@ def of_pair(
     value: Callable[[Pair], T],
     trait: Callable[[Pair], Hashable],
 ) -> T:
-    """The `value` for the contact's pair. It is traced once for all pairs that share a `trait`."""
+    """Return the `value` for the contact's pair. Pairs that share a `trait` share its trace."""
     kinds = PairKinds(group.pairs, trait)
     return kinds.of(list(map(value, kinds.examples)), contact.pair)
 
@@ -40,7 +40,7 @@ def row_scales(m: Description, group: ContactGroup, contact: Contact) -> np.ndar
 
 
 def seen_from(kin: Kinematics, group: ContactGroup, contact: Contact, frame: Frame) -> np.ndarray:
-    """The way from a frame's position to the contact, in world axes."""
+    """Return the way from a frame's position to the contact, in world axes."""
     return contact.touch.pos - of_pair(
         group,
         contact,
@@ -50,7 +50,7 @@ def seen_from(kin: Kinematics, group: ContactGroup, contact: Contact, frame: Fra
 
 
 def ends(kin: Kinematics, group: ContactGroup, contact: Contact) -> list[tuple[Value, np.ndarray]]:
-    """For each geom, its last degree of freedom or -1, and the contact seen from that pivot."""
+    """Return each geom's last degree of freedom or -1, and the contact seen from that pivot."""
     m = kin.m
 
     def dofs(pair: Pair) -> tuple[int, ...]:
@@ -68,7 +68,7 @@ def ends(kin: Kinematics, group: ContactGroup, contact: Contact) -> list[tuple[V
 
 
 def pair_ranks(m: Description, groups: list[ContactGroup]) -> list[list[int]]:
-    """For each group's pairs, where their contacts come in MuJoCo's list."""
+    """Return where the contacts of each group's pairs come in MuJoCo's list."""
     bodies = m.geom_bodyid.tolist()
 
     def key(pair: Pair) -> tuple[int, ...]:

@@ -27,7 +27,7 @@ _Rows = tuple[np.ndarray, np.ndarray, np.ndarray, list[float]]
 def equalities(
     kin: Kinematics, q: Configuration, qvel: np.ndarray, active: np.ndarray
 ) -> list[Constraint]:
-    """One constraint for each equality, with no weight while `active` [neq] is zero."""
+    """Return a constraint for each equality. It has no weight while `active` [neq] is zero."""
     m, found = kin.m, []
     for i in range(m.neq * m.enabled("EQUALITY") * m.enabled("CONSTRAINT")):
         is_scalar = m.eq_type[i] >= _EQUALITY.mjEQ_JOINT.value
@@ -44,7 +44,7 @@ def equalities(
 
 
 def _coupling(kin: Kinematics, q: Configuration, i: int) -> _Rows:
-    """One length follows a polynomial of another."""
+    """Return the row that makes one length follow a polynomial of another."""
     m = kin.m
 
     def side(index: int) -> tuple[Length, float]:
@@ -63,7 +63,7 @@ def _coupling(kin: Kinematics, q: Configuration, i: int) -> _Rows:
 
 
 def tied_frames(kin: Kinematics, i: int) -> tuple[list[int], list[Frame]]:
-    """The two bodies, and the frames on them that should coincide."""
+    """Return the two bodies, and the frames on them that should coincide."""
     m, objects = kin.m, [kin.m.eq_obj1id[i], kin.m.eq_obj2id[i]]
     if m.eq_objtype[i] == mujoco.mjtObj.mjOBJ_SITE:
         return list(m.site_bodyid[objects]), [kin.frame("site", site) for site in objects]
@@ -90,7 +90,7 @@ def _tie(kin: Kinematics, qvel: np.ndarray, i: int) -> _Rows:
     scale, undo = float(m.eq_data[i, 10]), sp.quat_inverse(second.quat)
 
     def seen(quat: np.ndarray) -> np.ndarray:
-        """The imaginary part of `second^-1 quat first`."""
+        """Return the imaginary part of `second^-1 quat first`."""
         return sp.quat_product(sp.quat_product(undo, quat), first.quat)[1:] * scale
 
     def pure(vector: Value) -> np.ndarray:

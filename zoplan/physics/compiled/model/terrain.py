@@ -76,7 +76,7 @@ def _tables(height_bytes: bytes, columns: int) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _squares(grid: np.ndarray, step: int = 1) -> np.ndarray:
-    """Every `step`-th entry with its next neighbours, [rows, columns, 4]. The rim repeats."""
+    """Return every `step`-th entry with its neighbours, [rows, columns, 4]. The rim repeats."""
     padded, (rows, columns) = np.pad(grid, (0, 1), "edge"), grid.shape
     shifted = [padded[y : y + rows : step, x : x + columns : step] for y in (0, 1) for x in (0, 1)]
     return np.stack(shifted, axis=-1)

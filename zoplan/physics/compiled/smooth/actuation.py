@@ -38,7 +38,7 @@ class Actuation:
 
 
 def clamped_controls(m: Description, ctrl: np.ndarray) -> np.ndarray:
-    """The controls within their ranges, where MuJoCo enforces those."""
+    """Return the controls within their ranges, where MuJoCo enforces those."""
     limited = m.actuator_ctrllimited * m.enabled("CLAMPCTRL")
     return sp.vector(
         clip(value, *m.actuator_ctrlrange[i]) if limited[i] else value
@@ -52,7 +52,7 @@ def _is_active(m: Description, actuator: int) -> bool:
 
 
 def transmission(kin: Kinematics, q: Configuration, actuator: int) -> Length:
-    """The actuator's length, with its gear."""
+    """Return the actuator's length, with its gear."""
     m, target = kin.m, kin.m.actuator_trnid[actuator, 0]
     kind, gear = int(m.actuator_trntype[actuator]), sp.vector(m.actuator_gear[actuator])
     if kind == _TRANSMISSION.mjTRN_TENDON:
@@ -72,7 +72,7 @@ def transmission(kin: Kinematics, q: Configuration, actuator: int) -> Length:
 
 
 def next_activations(m: Description, act: np.ndarray, act_dot: np.ndarray) -> np.ndarray:
-    """The activations after one step, [na]."""
+    """Return the activations after one step, [na]."""
     later = act.copy()
     for i, at in enumerate(m.actuator_actadr):
         if at >= 0 and m.enabled("ACTUATION"):
@@ -96,7 +96,7 @@ def _activation_rates(m: Description, act: np.ndarray, ctrl: np.ndarray) -> np.n
 
 
 def _limited(value: Value, low: float, high: float) -> tuple[Value, Value]:
-    """The value within its range, and 1 where it is not at an end, else 0."""
+    """Return the value within its range, and 1 where it is not at an end, else 0."""
     return clip(value, low, high), select((value > low) & (value < high), 1.0, 0.0)
 
 
@@ -108,7 +108,7 @@ def actuation(
     ctrl: np.ndarray,
     compensation: np.ndarray,
 ) -> Actuation:
-    """For clamped controls, and the gravity compensation [nv] that the actuators provide."""
+    """Apply clamped controls, and the gravity compensation [nv] that the actuators provide."""
     m, act_dot = kin.m, _activation_rates(kin.m, act, ctrl)
     forces, total, slopes = sp.zeros(m.nu), compensation * m.enabled("ACTUATION"), []
     for i in filter(lambda i: _is_active(m, i), range(m.nu)):

@@ -41,7 +41,7 @@ class Inertia:
         )
 
     def times(self, kin: Kinematics, rates: np.ndarray) -> np.ndarray:
-        """The product with joint rates, [nv]."""
+        """Return the product with joint rates, [nv]."""
         motions = kin.motions(rates)
         momenta = [self.bodies(dof) @ motions[dof] for dof in range(len(rates))]
         product = self.diagonal * rates + kin.joint_forces(momenta)
@@ -121,7 +121,7 @@ class Factors:
             yield pivot, value
 
     def multipliers(self) -> list[np.ndarray]:
-        """For each joint, the wrench [6] that a unit of its reduced force keeps from its parent."""
+        """Return for each joint the wrench [6] that a unit of its force keeps from its parent."""
         return [pivot.multipliers[:6] for pivot in self._pivots[::-1] if pivot.row is None]
 
     def reduce(self, forces: np.ndarray | Load) -> np.ndarray:
@@ -130,7 +130,7 @@ class Factors:
         return sp.vector(value for _, value in self._reductions(self._pivots, load))
 
     def expand(self, reduced: np.ndarray) -> np.ndarray:
-        """The joint rates [nv] for reduced ones."""
+        """Return the joint rates [nv] for reduced ones."""
         kin, rates = self._kin, sp.zeros(self._kin.m.nv)
         states = {-1: sp.zeros(self._size)}
         for pivot, value in zip(self._pivots[::-1], reduced[::-1], strict=True):
@@ -148,7 +148,7 @@ class Factors:
 
 
 def solve(kin: Kinematics, inertia: Inertia, forces: np.ndarray) -> np.ndarray:
-    """`inertia^-1 forces`."""
+    """Return `inertia^-1 forces`."""
     factors = Factors(kin, inertia, Load(forces))
     return factors.expand(factors.solution)
 
@@ -163,6 +163,6 @@ def _eliminate(form: np.ndarray, column: np.ndarray, inverse: Value) -> np.ndarr
 
 
 def _top(kin: Kinematics, row: np.ndarray) -> int:
-    """The last degree of freedom that is at or above all of the row's, or -1."""
+    """Return the last degree of freedom that is at or above all of the row's, or -1."""
     chains = [set(kin.m.chain(dof)) for dof in sp.nonzero(row)] or [set()]
     return max(set.intersection(*chains), default=-1)

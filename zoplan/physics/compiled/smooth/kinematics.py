@@ -45,25 +45,25 @@ class Frame:
         return self.anchor + (self.shift + self.offset)
 
     def origin_from(self, other: Frame) -> np.ndarray:
-        """This frame's origin, seen from that of `other`."""
+        """Return this frame's origin, seen from that of `other`."""
         return (self.anchor - other.anchor) + (self.shift - other.shift)
 
     def pos_from(self, other: Frame) -> np.ndarray:
-        """This frame's position, seen from the origin of `other`."""
+        """Return this position, seen from the origin of `other`."""
         return self.offset + self.origin_from(other)
 
     def moved(self, local: np.ndarray) -> Frame:
-        """The frame translated along its own axes."""
+        """Return the frame translated along its own axes."""
         if self.turns:
             return replace(self, arm=self.arm + self.mat @ local)
         return replace(self, anchor=self.anchor + self.mat @ local)
 
     def rotated(self, mat: np.ndarray, quat: np.ndarray) -> Frame:
-        """The frame turned about its own axes."""
+        """Return the frame turned about its own axes."""
         return replace(self, mat=sp.snap(self.mat @ mat), quat=sp.quat_product(self.quat, quat))
 
     def attached(self, pos: np.ndarray, quat: np.ndarray) -> Frame:
-        """The frame of something fixed to this one."""
+        """Return the frame of something fixed to this one."""
         return self.moved(sp.snap(pos)).rotated(sp.quat_to_matrix(quat), sp.snap(quat))
 
 
@@ -105,7 +105,7 @@ class Kinematics:
     pivots: list[np.ndarray]
 
     def frame(self, kind: str, index: int) -> Frame:
-        """The frame of a "body", "geom" or "site", or the "inertial" frame of a body."""
+        """Return the frame of a "body", "geom" or "site", or the "inertial" frame of a body."""
         if kind == "body":
             return self.bodies[index]
         if kind == "inertial":
@@ -114,12 +114,12 @@ class Kinematics:
         return self.bodies[body].attached(pos, quat)
 
     def dof_of(self, kind: str, index: int) -> int:
-        """The last degree of freedom that moves such a frame, or -1."""
+        """Return the last degree of freedom that moves such a frame, or -1."""
         is_body = kind in ("body", "inertial")
         return self.m.body_dof[index if is_body else getattr(self.m, f"{kind}_bodyid")[index]]
 
     def motions(self, rates: np.ndarray) -> list[np.ndarray]:
-        """The spatial motion below each degree of freedom for joint `rates`; entry -1 is zero."""
+        """Return the spatial motion below each degree of freedom for `rates`. Entry -1 is zero."""
         motions = [sp.zeros(6)] * (self.m.nv + 1)
         for dof, parent in enumerate(self.m.dof_parentid):
             motions[dof] = (
@@ -128,7 +128,7 @@ class Kinematics:
         return motions
 
     def joint_forces(self, wrenches: list[np.ndarray]) -> np.ndarray:
-        """The generalised force of a wrench on the bodies of each degree of freedom."""
+        """Return the generalised force of a wrench on the bodies of each degree of freedom."""
         totals = list(wrenches)
         for dof in reversed(range(self.m.nv)):
             if (parent := self.m.dof_parentid[dof]) >= 0:
@@ -137,7 +137,7 @@ class Kinematics:
 
 
 def quaternion_address(m: Description, joint: int) -> int | None:
-    """Where the joint's quaternion starts in qpos, if it has one."""
+    """Return where the joint's quaternion starts in qpos, if it has one."""
     skip = {JOINT.mjJNT_FREE.value: 3, JOINT.mjJNT_BALL.value: 0}.get(m.jnt_type[joint])
     return None if skip is None else int(m.jnt_qposadr[joint]) + skip
 
@@ -145,7 +145,7 @@ def quaternion_address(m: Description, joint: int) -> int | None:
 def configuration(
     m: Description, qpos: np.ndarray, mocap_pos: np.ndarray, mocap_quat: np.ndarray
 ) -> Configuration:
-    """The configuration at the start of a rollout."""
+    """Return the configuration at the start of a rollout."""
     start, change = sp.vector(qpos), sp.zeros(m.nq)
     for joint in range(m.njnt):
         if (at := quaternion_address(m, joint)) is not None:
@@ -174,7 +174,7 @@ def kinematics(m: Description, q: Configuration) -> Kinematics:
 
 
 def relative_kinematics(m: Description, q: Configuration, first: int, second: int) -> Kinematics:
-    """Of two bodies alone, as if the last body above both were the world.
+    """Return the kinematics of two bodies alone, as if the last body above both were the world.
 
     The joints that move both then cost nothing, and what is rigid between them is constant.
     """
@@ -218,7 +218,7 @@ def _slide(m: Description, q: Configuration, joint: int, frame: Frame) -> _Joint
 
 
 def _pivot_at(frame: Frame, local: np.ndarray) -> tuple[Frame, np.ndarray]:
-    """The frame moved to a new pivot, and the step to that from the old one."""
+    """Return the frame moved to a new pivot, and the step to that from the old one."""
     there = frame.moved(local)
     return replace(there, pivot=there.offset, arm=_ZERO, turns=True), there.arm
 

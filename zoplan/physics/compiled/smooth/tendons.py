@@ -30,7 +30,7 @@ class Length:
     jacobian: np.ndarray
 
     def scaled(self, factor: Value) -> "Length":
-        """The length times a constant."""
+        """Return the length times a constant."""
         return Length(self.value * factor, self.jacobian * factor)
 
 
@@ -42,7 +42,7 @@ def joint_length(m: Description, q: Configuration, joint: int, origin: Value = 0
 
 
 def frame_jacobian(kin: Kinematics, dof: int, frame: Frame) -> np.ndarray:
-    """The angular and linear velocity of a frame below `dof` for a unit of each rate, [6, nv]."""
+    """Return the angular and linear velocity of a frame below `dof` per unit of rate, [6, nv]."""
     jacobian, arm = sp.zeros(6, kin.m.nv), frame.arm
     for above in reversed(kin.m.chain(dof)):
         axis = kin.axes[above]
@@ -105,7 +105,7 @@ class _Sighting:
         return self.gap @ self.mat
 
     def moments(self, direction: np.ndarray) -> np.ndarray:
-        """How fast each joint moves the site along a direction in the frame's axes, [nv]."""
+        """Return how fast each joint moves the site along a direction in the frame's axes, [nv]."""
         return (self.mat @ direction) @ self.jacobian
 
 
@@ -126,7 +126,7 @@ def _straight(m: Description, q: Configuration, start: int, end: int) -> Length:
 
 
 def _wrapped(m: Description, q: Configuration, i: int) -> Length:
-    """From the site before element `i` of the paths to the site after it."""
+    """Return the length from the site before element `i` of the paths to the site after it."""
     geom = m.wrap_objid[i]
     radius = sp.scalar(m.geom_size[geom, 0])
     start, end = (_sight(m, q, m.wrap_objid[at], "geom", geom) for at in (i - 1, i + 1))
@@ -145,7 +145,7 @@ def _wrapped(m: Description, q: Configuration, i: int) -> Length:
 
 
 def _winding(m: Description, q: Configuration, i: int) -> Value:
-    """Within half a turn, the angle about a spool's axis from its anchor to the next site."""
+    """Return the angle about a spool's axis from its anchor to the next site, to half a turn."""
     geom = m.wrap_objid[i]
     body = m.geom_bodyid[geom]
     hinge = m.body_jntadr[body] + m.body_jntnum[body] - 1

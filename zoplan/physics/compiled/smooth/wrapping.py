@@ -49,7 +49,7 @@ def on_cylinder(planar: PlanarPath, start: np.ndarray, end: np.ndarray, side: np
 
 
 def on_sphere(planar: PlanarPath, start: np.ndarray, end: np.ndarray, side: np.ndarray) -> Path:
-    """The path lies in the plane of its ends and the centre."""
+    """Wrap a path round a sphere, in the plane of the path's ends and the sphere's centre."""
     outwards = sp.normalised(start)
     plane = np.array([outwards, sp.normalised(sp.cross(sp.cross(start, end), outwards))])
     flat = planar(sp.vector([sp.norm(start), 0]), plane @ end, plane @ side)
@@ -83,7 +83,7 @@ def through(radius: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Pa
 
 
 def wound(radius: Value, estimate: Value, a: np.ndarray, b: np.ndarray, side: np.ndarray) -> Path:
-    """From `a` on a spool to `b`, by the angle between them that is nearest to `estimate`."""
+    """Wind a path from `a` on a spool to `b`, by the angle that is nearest to `estimate`."""
     angle = _angle(_cross(a, b), a @ b)
     angle = angle + math.tau * nearest_integer((estimate - angle) / math.tau)
     reaches, way = (_reach(radius, a), _reach(radius, b)), sign(angle)
@@ -95,7 +95,7 @@ def wound(radius: Value, estimate: Value, a: np.ndarray, b: np.ndarray, side: np
 
 
 def choose(condition: Value, if_true: Path, if_false: Path) -> Path:
-    """`select` for paths."""
+    """Choose between two paths in each lane, as `select` does between two values."""
     return map_leaves(partial(select, condition), if_true, if_false)
 
 
@@ -113,25 +113,25 @@ def _is_outside(radius: Value, point: np.ndarray) -> Value:
 
 
 def _reach(radius: Value, point: np.ndarray) -> Value:
-    """The length of a tangent from the point to the circle."""
+    """Return the length of a tangent from the point to the circle."""
     return sqrt(maximum(0.0, point @ point - radius * radius))
 
 
 def _tangent(radius: Value, point: np.ndarray, way: Value, outwards: float) -> np.ndarray:
-    """The direction at `point` of a tangent that passes anticlockwise if `way` is 1."""
+    """Return the direction at `point` of a tangent that passes anticlockwise if `way` is 1."""
     sideways = sp.vector([-point[1], point[0]]) * (way * radius)
     along = point * (outwards * _reach(radius, point))
     return (along + sideways) / maximum(sp.TINY**2, point @ point)
 
 
 def _angle(opposite: Value, adjacent: Value) -> Value:
-    """`atan2`."""
+    """Return `atan2` of the two sides."""
     acute = angle_of(abs(opposite), maximum(sp.TINY, abs(adjacent)))
     return sign(opposite) * select(adjacent < 0.0, math.pi - acute, acute)
 
 
 def _reflecting_normal(radius: Value, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Where a ray from `a` to `b` reflects off the circle, which is Alhazen's problem.
+    """Find where a ray from `a` to `b` reflects off the circle, which is Alhazen's problem.
 
     With the ends at the angles -h and h, and A = radius / |a| and B likewise, the normal is at the
     angle x for which `2 sin x - (A + B) cos h tan x = (B - A) sin h`. That is concave in tan x, so

@@ -17,12 +17,12 @@ from zoplan.physics.compiled.step.observation import Observation
 
 
 def accelerometer(seen: Observation, site: int) -> np.ndarray:
-    """In the site's axes."""
+    """Return the site's acceleration in its own axes."""
     return _proper_acceleration(seen, "site", site) @ seen.kin.frame("site", site).mat
 
 
 def joint_wrench(seen: Observation, site: int) -> np.ndarray:
-    """The torque about the site and the force, in its axes, [2, 3].
+    """Return the torque about the site and the force, in its axes, [2, 3].
 
     It is what the bodies from the site's down need for their motion, less what else pushes them.
     """
@@ -40,7 +40,7 @@ def _proper_acceleration(seen: Observation, kind: str, index: int) -> np.ndarray
 
 
 def _needed(seen: Observation, body: int, about: Frame) -> np.ndarray:
-    """By the Newton-Euler equations, less `xfrc_applied`."""
+    """Return the wrench that the Newton-Euler equations need, less `xfrc_applied`."""
     m, frame = seen.m, seen.kin.frame("inertial", body)
     moments = sp.vector(m.body_inertia[body])
     spin = seen.angvel("body", body) @ frame.mat
@@ -65,7 +65,7 @@ def _of_contacts(seen: Observation, inside: np.ndarray, about: Frame) -> np.ndar
 
 
 def _of_ties(seen: Observation, inside: np.ndarray, about: Frame) -> np.ndarray:
-    """Of connects and welds. MuJoCo applies each end's force at that end's own anchor."""
+    """Find the wrenches of connects and welds. MuJoCo applies each end's at its own anchor."""
     m, total = seen.m, sp.zeros(6)
     for i, tie in enumerate(seen.solved.equalities):
         if m.eq_type[i] > mujoco.mjtEq.mjEQ_WELD.value:

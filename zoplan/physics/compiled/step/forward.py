@@ -80,7 +80,7 @@ def forward(
     ctrl: np.ndarray,
     found: tuple[list[ContactGroup], Links | None] | None = None,
 ) -> Forward:
-    """What `mj_forward` computes. The contacts may have been `found` already."""
+    """Compute what `mj_forward` does. The contacts may have been `found` already."""
     q, qvel = scene.configuration(motion), motion.qvel
     kin = kinematics(m, q)
     velocity = Rates(kin, qvel)
@@ -110,6 +110,6 @@ def forward(
 
 
 def drive(kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray) -> Actuation:
-    """What the actuators do, with the gravity compensation that counts as theirs."""
+    """Return what the actuators do, with the gravity compensation that counts as theirs."""
     carried = gravity_compensation(kin) * sp.vector(kin.m.jnt_actgravcomp[kin.m.dof_jntid])
     return actuation(kin, q, motion.qvel, motion.act, ctrl, carried)

@@ -22,13 +22,13 @@ _TANGENT_SERIES = [1 / 12, 1 / 720, 1 / 30240, 1 / 1209600, 1 / 47900160]
 
 
 def step(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
-    """What `mj_step` does."""
+    """Advance the state as `mj_step` does."""
     is_rk4 = m.integrator == mujoco.mjtIntegrator.mjINT_RK4
     return (_runge_kutta if is_rk4 else _euler)(m, scene, motion, ctrl)
 
 
 def _displace(m: Description, change: np.ndarray, qvel: np.ndarray, time: Value) -> np.ndarray:
-    """The positions after moving at `qvel` for `time`."""
+    """Return the positions after moving at `qvel` for `time`."""
     moved = change.copy()
     for joint, (at, dof) in enumerate(zip(m.jnt_qposadr, m.jnt_dofadr, strict=True)):
         count = {JOINT.mjJNT_FREE.value: 3, JOINT.mjJNT_BALL.value: 0}.get(m.jnt_type[joint], 1)
@@ -96,7 +96,7 @@ def _uncoupled_dofs(m: Description) -> set[int]:
 def _gyroscopic(
     m: Description, solved: Forward, qvel: np.ndarray, damping: Inertia, acceleration: np.ndarray
 ) -> np.ndarray:
-    """A free body with no joints below it also has its bias forces integrated implicitly."""
+    """Integrate the bias forces implicitly too, for a free body with no joints below it."""
     acceleration = acceleration.copy()
     for first in m.jnt_dofadr[m.jnt_type == JOINT.mjJNT_FREE.value]:
         if first + 5 not in m.dof_parentid:
@@ -144,7 +144,7 @@ def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray)
 
 
 def _tangent_rates(m: Description, travelled: np.ndarray, qvel: np.ndarray) -> np.ndarray:
-    """The rate of `travelled`. Rotations do not commute, so they get Munthe-Kaas's correction."""
+    """Return the rate of `travelled`, with Munthe-Kaas's correction for the rotations."""
     rates = qvel.copy()
     for joint, dof in enumerate(m.jnt_dofadr):
         if (quat := quaternion_address(m, joint)) is not None:

@@ -25,7 +25,7 @@ def load_weights(network: Network, lanes: Symbol, stride: Value) -> Array:
 
 
 def network_controls(network: Network, weights: Array, seen: Observation) -> np.ndarray:
-    """The network's output at that state, [nu]."""
+    """Return the network's output at that state, [nu]."""
     values = [value for channel in network.inputs for value in channel_value(seen, channel)]
     start = 0
     for depth, (inputs, outputs) in enumerate(itertools.pairwise(network.widths), 2):

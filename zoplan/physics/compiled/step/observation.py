@@ -82,7 +82,7 @@ class Observation:
         return Rates(self.kin, self.solved.soft_qacc)
 
     def residual(self, constraint: Constraint) -> np.ndarray:
-        """The one from which the solver's force follows."""
+        """The residual from which the solver's force follows."""
         return constraint.jacobian.times(self._soft_rates) - constraint.aref
 
     def contacts(self, side: Callable[[Pair], float], with_forces: bool) -> Iterator[SeenContact]:
@@ -110,26 +110,26 @@ class Observation:
         return drive(self.kin, self.q, self.motion, self.ctrl)
 
     def angvel(self, kind: str, index: int) -> np.ndarray:
-        """The angular velocity of a frame, in world axes."""
+        """Return the angular velocity of a frame, in world axes."""
         return self.velocities[self.kin.dof_of(kind, index)][:3]
 
     def linvel(self, kind: str, index: int) -> np.ndarray:
-        """The velocity of a frame's position, in world axes."""
+        """Return the velocity of a frame's position, in world axes."""
         velocity = self.velocities[self.kin.dof_of(kind, index)]
         return sp.at_point(velocity, self.kin.frame(kind, index).arm)
 
     def subtree_com(self, root: int) -> np.ndarray:
-        """The centre of mass of a body and all below it."""
+        """Return the centre of mass of a body and all below it."""
         frame = self.kin.frame("inertial", root)
         return frame.anchor + (frame.shift + self._subtree_centre(root))
 
     def subtree_linvel(self, root: int) -> np.ndarray:
-        """The velocity of that centre of mass."""
+        """Return the velocity of that centre of mass."""
         shares = self._mass_shares(root).items()
         return sum((share * self.linvel("inertial", body) for body, share in shares), sp.zeros(3))
 
     def subtree_angmom(self, root: int) -> np.ndarray:
-        """The angular momentum about that centre of mass."""
+        """Return the angular momentum about that centre of mass."""
         m, reference, total = self.m, self.kin.frame("inertial", root), sp.zeros(3)
         centre = self._subtree_centre(root)
         for body in self._mass_shares(root):

@@ -25,7 +25,7 @@ _Hit = tuple[Value, np.ndarray]
 
 
 def rangefinder(seen: Observation, sensor: int) -> np.ndarray:
-    """The fields that the sensor asks for."""
+    """Return the fields that the sensor asks for."""
     m, site = seen.m, seen.m.sensor_objid[sensor]
     frame = seen.kin.frame("site", site)
     direction = frame.mat[:, 2]
@@ -44,7 +44,7 @@ def rangefinder(seen: Observation, sensor: int) -> np.ndarray:
 
 
 def _cast(seen: Observation, site: int) -> _Hit:
-    """The nearest hit, with its normal in world axes. For a miss, `FAR` and zero."""
+    """Return the nearest hit and its normal in world axes, or `FAR` and zero for a miss."""
     m, kin, body = seen.m, seen.kin, seen.m.site_bodyid[site]
     # Geoms are placed from the body's origin, which all the rays of one robot share.
     ray, reference = kin.frame("site", site), kin.bodies[body]
@@ -77,7 +77,7 @@ def _cast(seen: Observation, site: int) -> _Hit:
 
 
 def _plane(size: np.ndarray, start: np.ndarray, direction: np.ndarray) -> _Hit:
-    """Only from above, and only where it is drawn."""
+    """Cast a ray at a plane. It hits only from above, and only where the plane is drawn."""
     distance = start[2] / -minimum(direction[2], -sp.TINY)
     is_hit = (direction[2] < -sp.TINY) & (distance >= 0.0)
     for k in range(2):
@@ -86,7 +86,7 @@ def _plane(size: np.ndarray, start: np.ndarray, direction: np.ndarray) -> _Hit:
 
 
 def _solid(kind: int, size: np.ndarray, start: np.ndarray, direction: np.ndarray) -> _Hit:
-    """A ray from inside finds the surface on its way out."""
+    """Cast a ray at a solid. A ray from inside finds the surface on its way out."""
     enter, leave = crossing(kind, size, start, direction)
     distance = select(enter >= 0.0, enter, select(leave >= 0.0, leave, NEVER))
     x, y, z = outward = start + direction * minimum(distance, FAR)

@@ -13,7 +13,7 @@ _OBJECT, _SENSOR, _WRAP = mujoco.mjtObj, mujoco.mjtSensor, mujoco.mjtWrap
 
 
 def lacking_uses(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
-    """Each as the words that follow "force sensors", or the like."""
+    """Name each use that does not compile, in words that can follow "force sensors"."""
     kind, target = model.sensor_type[sensor], model.sensor_objid[sensor]
     is_on_site = model.sensor_objtype[sensor] == _OBJECT.mjOBJ_SITE
     has_zone = kind == _SENSOR.mjSENS_TOUCH or (kind == _SENSOR.mjSENS_CONTACT and is_on_site)

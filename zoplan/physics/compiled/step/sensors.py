@@ -28,7 +28,7 @@ _Sensor = Callable[[Observation, int], Value]
 
 
 def channel_value(seen: Observation, channel: Channel) -> np.ndarray:
-    """The flat entries of a channel."""
+    """Return the flat entries of a channel."""
     kind, index, attribute = channel
     if channel.is_state:
         return getattr(seen, attribute)[state_part(seen.m, channel)]
@@ -72,14 +72,14 @@ def _length_sensor(measure: Callable[..., Length], is_rate: bool) -> _Sensor:
 
 
 def _site_sensor(attribute: str) -> _Sensor:
-    """A velocity in the site's own axes."""
+    """Return a velocity in the site's own axes."""
     return _of_object(
         lambda seen, i: _frame_value(seen, "site", i, attribute) @ seen.kin.frame("site", i).mat
     )
 
 
 def _frame_sensor(attribute: str, column: int | None = None) -> _Sensor:
-    """A frame's pose or velocity, relative to the sensor's reference frame if it has one."""
+    """Return a frame's pose or velocity, relative to the sensor's reference frame if it has one."""
 
     def read(seen: Observation, sensor: int) -> np.ndarray:
         m = seen.m
