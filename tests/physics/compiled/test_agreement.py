@@ -13,6 +13,8 @@ from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled.codegen.machine import LANES_VARIABLE
 from zoplan.physics.model.state import data_at
 
+OPTIMISED = True
+
 
 def assert_agrees(model, states):
     errors = step_errors(model, states)

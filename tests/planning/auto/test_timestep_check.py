@@ -171,7 +171,7 @@ def test_a_controller_refines_it_and_records_that(process, caplog, tmp_path):
         until(lambda: controller.observe(zoplan.State()) and controller.report().plans > plans + 3)
         assert is_true()
     assert len(warnings(caplog)) == 1 and planner.settings.timestep == COARSE
-    recorded = [each["settings"]["timestep"] for _, each in zoplan.load_recording(path).settings]
+    recorded = [each["settings"]["timestep"] for each in zoplan.load_recording(path).settings]
     assert recorded[0] == COARSE and recorded[-1] < COARSE
 
 

@@ -152,7 +152,8 @@ def test_what_moves_together_costs_nothing():
     m, data = Description(model), mujoco.MjData(model)
     with tracing():
         change = np.array([Symbol("load", Kind.LANES) for _ in range(model.nq)])
-        q = kinematics.Configuration(np.zeros(model.nq), change, data.mocap_pos, data.mocap_quat)
+        zeros = np.zeros(model.nq)
+        q = kinematics.Configuration(zeros, change, data.mocap_pos, data.mocap_quat, zeros)
         rigid, jointed = (tendon_length(kinematics.kinematics(m, q), q, t) for t in range(2))
     assert not is_symbol(rigid.value) and not sp.nonzero(rigid.jacobian)
     assert sp.nonzero(jointed.jacobian) == [model.joint("wrist").dofadr[0]]

@@ -11,13 +11,14 @@ LANES_VARIABLE = "ZOPLAN_LANES"
 
 @dataclass(frozen=True)
 class Target:
-    """The CPU to compile for, and how many samples one of its vectors holds."""
+    """The CPU to compile for, the samples in one of its vectors, and LLVM's level of effort."""
 
     triple: str
     cpu: str
     features: str
     lanes: int
     llvm_version: tuple[int, ...] = llvm.llvm_version_info
+    optimisation: int = 2
 
     @property
     def is_windows(self) -> bool:
@@ -53,7 +54,12 @@ def _target_machine(target: Target) -> llvm.TargetMachine:
         # llvmlite can load only ELF there, and asks for it only with its default code model.
         triple += "-elf"
     return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
+        cpu=target.cpu,
+        features=target.features,
+        opt=target.optimisation,
+        reloc="pic",
+        codemodel="small",
+        jit=True,
     )
 
 
