@@ -9,7 +9,7 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from zoplan.physics.compiled.kernel import Kernel
-from zoplan.planning import audit
+from zoplan.planning.auto import audit
 
 RAIL = """
 <mujoco><option timestep=".01"/>

@@ -24,6 +24,8 @@ _CAUSES = {
     f" steps, or use {_FEWER}",
     "sampler": "the sampler. Use fewer knots, samples or iterations, or a simpler sampler such as"
     " 'cem'",
+    "ilqg": "iLQG's derivatives and its backward pass. Use a shorter horizon, or plan less often"
+    " and let the gains act in between, with plan.action(time, state) or a Controller",
     "edits": "following edits to the model. Put what changes at every tick into params or a mocap"
     " body",
 }
@@ -40,12 +42,13 @@ def expecting_overruns() -> Iterator[None]:
 
 
 class TickTimes(NamedTuple):
-    """The seconds that a tick took in all, and in three of its parts. The rest is the sampler's."""
+    """The seconds that a tick took in all, and in four of its parts. The rest is the sampler's."""
 
     total: float
     rollouts: float
     cost: float
     edits: float
+    ilqg: float = 0.0
 
 
 class Overruns:
@@ -66,12 +69,13 @@ class Overruns:
         if len(self._late) < _LATE_TICKS or self._ticks - self._late[0][0] >= _RECENT_TICKS:
             return ""
         self._has_warned = True
-        seconds, rollouts, cost, edits = np.median([late for _, late in self._late], axis=0)
+        seconds, rollouts, cost, edits, ilqg = np.median([late for _, late in self._late], axis=0)
         shares = {
             "fallback" if backend == "mujoco" else "rollouts": rollouts,
             "cost": cost,
             "edits": edits,
-            "sampler": seconds - rollouts - cost - edits,
+            "ilqg": ilqg,
+            "sampler": seconds - rollouts - cost - edits - ilqg,
         }
         cause = max(shares, key=shares.__getitem__)
         return (

@@ -16,6 +16,7 @@ from zoplan.physics.model.mocap import Step, step_along
 from zoplan.physics.model.state import FULL_STATE, State, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.decoder import Decoder
+from zoplan.planning.ilqg.law import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,8 @@ class NominalTrajectory:
     """What a plan keeps of its tick, so that it can give actions and predict states later.
 
     That is one curve's normalised `knots` [K, nu], and the flat state `start` of the planning
-    `model`. Pickles name this class and its fields.
+    `model`. A plan from iLQG has a knot for each step, and a `law`. Pickles name this class and its
+    fields.
     """
 
     model: mujoco.MjModel
@@ -35,6 +37,7 @@ class NominalTrajectory:
     knots: np.ndarray
     mocap: np.ndarray | None = None
     window: Window | None = None
+    law: Law | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A function of `Dynamics` may not pickle, so its prediction travels in its place."""
@@ -88,6 +91,15 @@ class NominalTrajectory:
             qpos, qvel = (flat[self.packer.slices[name]] for name in ("qpos", "qvel"))
         return decoder.servo.ctrl(value, qpos, qvel)
 
+    def corrected(self, action: np.ndarray, delay: float, state: np.ndarray) -> np.ndarray:
+        """Return an action [nu] with what the gains add for a flat state, within the ranges."""
+        if self.law is None:
+            return action
+        motion = state[1 : 1 + self.law.states.shape[1]]
+        state_step = (state[0] - self.start[0]) / self.dt
+        total = action + self.law.correction(self.model, delay / self.dt, motion, state_step)
+        return total.clip(self.decoder.space.low, self.decoder.space.high)
+
     def values_at(self, delays: np.ndarray) -> np.ndarray:
         """Return the curve's values [T, nu] at any delays, before a controller's limits."""
         return self.decoder.values(self.curve, self.knots, delays)
@@ -116,7 +128,14 @@ class NominalTrajectory:
     def prediction(self) -> dict[str, np.ndarray]:
         """The predicted arrays by name. They are simulated on first use, to keep the tick short."""
         ctrl = self.values(self.decoder.steps)
-        arrays = dict(zip(("time", "qpos", "qvel"), self.states(ctrl), strict=True))
+        if self.law is None:
+            motion = self.states(ctrl)
+        else:  # without the gains, a replay would part from the motion of an unstable robot
+            nq, nv = self.model.nq, self.model.nv
+            after = self.law.states[1:].copy()
+            times = self.start[0] + self.dt * np.arange(1, len(after) + 1)
+            motion = (times, after[:, :nq], after[:, nq : nq + nv])
+        arrays = dict(zip(("time", "qpos", "qvel"), motion, strict=True))
         if (servo := self.decoder.servo) is not None:
             parts = self.packer.slices
             before = (np.vstack([self.start[parts[n]], arrays[n][:-1]]) for n in ("qpos", "qvel"))
@@ -176,13 +195,32 @@ class Plan:
 
         Before the plan its first control is held, and past it the last that was rolled out.
 
-        Only a planner with `kp` and `kd` uses `state`: its PD law acts on that, or else on the
-        state that it predicted.
+        The plan's `gains` act on the `state`, unless its time is more than two of the plan's steps
+        away from `time`, or outside the plan. With `kp` and `kd`, the PD law acts on the `state`,
+        or else on the state that was predicted.
         """
         check_number("time", float(time))
         nominal = self._nominal
-        flat = None if state is None or nominal.servo is None else nominal.packer.pack(state)
-        return nominal.action(float(time) - self.time, flat)
+        delay = float(time) - self.time
+        if state is None or (nominal.servo is None and nominal.law is None):
+            return nominal.action(delay, None)
+        flat = nominal.packer.pack(state)
+        action = nominal.action(delay, flat)
+        if state.act is None:  # the gains must not take unknown activations for zero
+            flat = flat[: nominal.packer.slices["qvel"].stop]
+        return nominal.corrected(action, delay, flat)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """How each control changes with the state before it, [T, nu, 2 nv + na].
+
+        The columns are for the differences from the predicted position, velocity and activation.
+        All gains are zero unless iLQG has made the plan.
+        """
+        nominal = self._nominal
+        model = nominal.model
+        shape = (nominal.decoder.steps, model.nu, 2 * model.nv + model.na)
+        return np.broadcast_to(0.0 if nominal.law is None else nominal.law.gains, shape)
 
     @property
     def times(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.notices import logged_warnings, sharing_warnings, warn_once
 from zoplan.planning.auto.defaults import with_defaults
+from zoplan.planning.auto.pace import Pace
 from zoplan.planning.auto.sample_count import calibrate
 from zoplan.planning.initial_guess import Prior, as_prior
 from zoplan.planning.plan import Plan, nominal_of
@@ -44,7 +45,8 @@ class Planner:
         sampler: A name, or a configured `zoplan.samplers.Sampler` ("multiscale", but "cem" where
             there are `options` for that).
         samples: Futures per iteration, or "auto" for as many as fit the task's control period on
-            this machine, which takes a few seconds to measure (512).
+            this machine, which takes a few seconds to measure. It then sheds some if ticks run
+            late. With 1, iLQG runs alone (512).
         horizon: Seconds to look ahead (from the task).
         backend: "auto", "compiled", "mujoco" or "warp" ("auto").
         threads: For the rollouts (one per core). The actions do not depend on it.
@@ -74,6 +76,8 @@ class Planner:
         risk: What counts of those: their "mean", the "worst", or "cvar", which is the mean of the
             worst share `tail` ("mean", 0.25).
         options: Hyper-parameters by sampler name, as in `{"cem": {"momentum": 0.3}}`.
+        ilqg: Iterations of iLQG per tick, which refine the best sample and give the plan its gains
+            (1 for a robot on legs if no setting of the sampling is given, else 0).
     """
 
     def __init__(
@@ -104,6 +108,7 @@ class Planner:
         risk: str | None = None,
         tail: float | None = None,
         options: Mapping[str, Mapping[str, Any]] | None = None,
+        ilqg: int | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "task")}
         check_task(task)
@@ -112,19 +117,24 @@ class Planner:
         chosen = with_defaults(task, asked)
         self._warned = logged_warnings()
         self._fits_period: bool | None = None  # known only where it was measured
+        pace = None
         if chosen.get("samples") == "auto":
+            has_ilqg = bool(chosen.get("ilqg"))
             with sharing_warnings(self._warned):
-                chosen["samples"], self._fits_period = calibrate(
+                most, self._fits_period, fewest = calibrate(
                     lambda count: Planner(task, **{**chosen, "samples": count}),
                     task.model,
                     task.control_dt,
                     step_function(task, chosen.get("device", "cpu")),
+                    may_be_one=has_ilqg,
                 )
+            chosen["samples"] = most
+            pace = Pace(task.control_dt, fewest, most, may_be_one=has_ilqg)
         self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
         automatic = None if "timestep" in asked else self._settings.timestep
         self._tick = Tick(
-            TickSetup(task, self._settings, self._mirror, None, self._warned, automatic)
+            TickSetup(task, self._settings, self._mirror, None, self._warned, automatic, pace)
         )
         model = self._tick.model
         self._history = CommandHistory()
@@ -246,7 +256,8 @@ def setup_of(planner: Planner) -> TickSetup:
     tick = planner._tick
     settings = planner._first_settings
     warned = set(planner._warned)
-    return TickSetup(planner.task, settings, mirror, tick.start, warned, tick.automatic_timestep)
+    timestep = tick.automatic_timestep
+    return TickSetup(planner.task, settings, mirror, tick.start, warned, timestep, tick.pace)
 
 
 def tick_of(planner: Planner) -> Tick:

@@ -81,6 +81,8 @@ class PlanningModel:
         function = None
         if task.dynamics is not None:
             check_for_dynamics(settings.vary, settings.timestep, settings.kp)
+            if settings.ilqg:
+                raise ValueError("iLQG is for MuJoCo models, and not for Dynamics. Give ilqg=0.")
             function = FunctionBackend(task.dynamics, settings.device)
         timestep = settings.timestep or task.model.opt.timestep
         substeps = max(1, round(task.control_dt / timestep))

@@ -1,6 +1,7 @@
 """From controls to costs: rolls them out on the planning model, recording what the cost reads."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,10 +12,17 @@ import torch
 from torch import Tensor
 
 from zoplan.actuation.command_window import Window
-from zoplan.physics.batch.channels import Channel, state_channel
+from zoplan.physics.batch.channels import CONTROLS, Channel, state_channel
 from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.feedback import Feedback
 from zoplan.physics.batch.request import Request
-from zoplan.physics.batch.trajectories import Trajectories, channels_read, out_of_room, stand_in
+from zoplan.physics.batch.trajectories import (
+    Trajectories,
+    channels_read,
+    out_of_room,
+    read,
+    stand_in,
+)
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.mocap import mocap_path
 from zoplan.planning.planning_model import PlanningModel
@@ -42,19 +50,50 @@ class Problem(NamedTuple):
     memory: Any
 
 
+class Kept(NamedTuple):
+    """A batch, with copies of its channels [N, T, ...] that the cost cannot have overwritten."""
+
+    trajectories: Trajectories
+    values: dict[Channel, np.ndarray]
+
+
 class Scores(NamedTuple):
-    """Each sample's cost [N] and its terms, the seconds that they took, and the mocap path.
+    """Each sample's cost [N] and its terms, the seconds that they took, and what was rolled out.
 
     `failed` and `out_of_room` are as in `Result`, with an entry for each draw of each sample.
+    Only for iLQG is the batch `kept`.
     """
 
     costs: Tensor
     terms: dict[str, Term]
     rollout_seconds: float
     cost_seconds: float
-    mocap: np.ndarray | None
+    request: Request
     failed: Tensor
     out_of_room: Tensor | None
+    kept: Kept | None = None
+
+
+class Choice(NamedTuple):
+    """One sample of a batch, on the CPU."""
+
+    scores: Scores
+    row: int
+
+    @classmethod
+    def best_of(cls, scores: Scores) -> "Choice":
+        """Return the cheapest sample. The first wins a tie."""
+        return cls(scores, int(scores.costs.numpy().argmin()))
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The violation and the cost, by which samples of different batches can be compared."""
+        if self.scores.costs.numpy().item(self.row) == math.inf:
+            return math.inf, math.inf
+        sums = {True: 0.0, False: 0.0}
+        for term in self.scores.terms.values():
+            sums[term.is_constraint] += term.weight * term.total.numpy().item(self.row)
+        return sums[True], sums[False]
 
 
 class Scorer:
@@ -71,7 +110,8 @@ class Scorer:
         self._task = task
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self._wanted: frozenset[Channel] | None = None if task.dynamics is None else frozenset()
-        self._records_whole_state = False
+        self._is_for_ilqg = bool(settings.ilqg)
+        self._records_whole_state = self._is_for_ilqg
         self.last_request: Request | None = None
         self._awaits_engine = False
 
@@ -81,8 +121,8 @@ class Scorer:
         request = self._request(problem, controls)
         if self._wanted is None:
             trajectories = _stand_in(engine, request)
-            self._terms(problem, trajectories)
-            request = replace(request, channels=channels_read(trajectories))
+            self.terms(problem, trajectories)
+            request = replace(request, channels=request.channels | self._new_channels(trajectories))
         wanted = request.channels
         if not self.waits_for_kernels:
             request = self._without_compiling(engine, request)
@@ -90,18 +130,17 @@ class Scorer:
         trajectories = engine.rollout(request, torch.float32)
         rolled_out = time.perf_counter()
         self.last_request = request
-        terms = self._terms(problem, trajectories)
+        kept = _kept(trajectories, request) if self._is_for_ilqg else None
+        terms = self.terms(problem, trajectories)
         cost_seconds = time.perf_counter() - rolled_out
-        read = channels_read(trajectories)
-        if self._records_whole_state:  # a single joint is not worth a new kernel then
-            read = frozenset(channel for channel in read if not channel.is_state)
-        self._wanted = wanted | read
+        self._wanted = wanted | self._new_channels(trajectories)
         failed = trajectories.failed
         if engine.variants:
             terms, failed = combined(terms, failed, self._risk)
         costs = total_cost(terms, failed)
         masks = (trajectories.failed, out_of_room(trajectories))
-        return Scores(costs, terms, rolled_out - started, cost_seconds, request.mocap, *masks)
+        seconds = (rolled_out - started, cost_seconds)
+        return Scores(costs, terms, *seconds, request, *masks, kept)
 
     def is_ready(self, engine: Engine) -> bool:
         """Return whether another engine could repeat the last batch without compiling.
@@ -122,13 +161,19 @@ class Scorer:
         if self._wanted is None:
             trajectories = _stand_in(engine, request)
             with contextlib.suppress(Exception, SystemExit):
-                self._terms(problem, trajectories)
-            fields = ("qpos", "qvel", "act") if engine.model.na else ("qpos", "qvel")
-            self._wanted = channels_read(trajectories) | set(map(state_channel, fields))
+                self.terms(problem, trajectories)
             self._records_whole_state = True
+            self._wanted = self._new_channels(trajectories) | _whole_state(engine)
         request = replace(request, channels=self._wanted)
         engine.rollout(request, torch.float32)
         self.last_request = request
+
+    def _new_channels(self, trajectories: Trajectories) -> frozenset[Channel]:
+        """Return what the cost has read. Where the whole state is recorded, leave its parts out."""
+        channels = channels_read(trajectories)
+        if not self._records_whole_state:
+            return channels
+        return frozenset(c for c in channels if not c.is_state and c != CONTROLS)
 
     def _without_compiling(self, engine: Engine, request: Request) -> Request:
         """Return the request, or one for the last batch's channels if its kernel is not ready."""
@@ -145,7 +190,7 @@ class Scorer:
         servo = model.servo
         feedback: Callable[..., Tensor] | None = servo.rollout_ctrl if servo else None
         if window is not None and servo is None:
-            controls = window.controls(controls)
+            controls = replace(window.controls(controls), feedback=controls.feedback)
         elif window is not None and servo is not None and model.limits.adds_weight:
             feedback = lambda *given: window.clamped(servo.rollout_ctrl(*given))  # noqa: E731
         if variants := model.engine.variants:
@@ -153,9 +198,11 @@ class Scorer:
         physics_steps = controls.steps * model.substeps
         path = mocap_path(self._task.mocap, model.engine.model, state, physics_steps)
         channels = self._wanted or frozenset()
-        return Request(state, controls, model.substeps, channels, feedback, mocap=path)
+        request = Request(state, controls, model.substeps, channels, feedback, mocap=path)
+        return _for_ilqg(model.engine, request) if self._is_for_ilqg else request
 
-    def _terms(self, problem: Problem, trajectories: Trajectories) -> dict[str, Term]:
+    def terms(self, problem: Problem, trajectories: Trajectories) -> dict[str, Term]:
+        """Return the terms of the cost, for trajectories from the problem's state."""
         trajectories.memory = problem.memory
         terms = cost_terms(self._task, trajectories)
         window = problem.window
@@ -163,6 +210,30 @@ class Scorer:
         if problem.model.servo is not None and window is not None and window.reach is not None:
             terms[_RATE_TERM] = Term(window.excess(trajectories.ctrl), 1.0, is_constraint=True)
         return terms
+
+
+def _kept(trajectories: Trajectories, request: Request) -> Kept:
+    channels = request.channels | {CONTROLS}
+    return Kept(trajectories, {c: read(trajectories, c).numpy().copy("K") for c in channels})
+
+
+def _whole_state(engine: Engine) -> frozenset[Channel]:
+    fields = ("qpos", "qvel", "act") if engine.model.na else ("qpos", "qvel")
+    return frozenset(map(state_channel, fields))
+
+
+def _for_ilqg(engine: Engine, request: Request) -> Request:
+    """Return the same rollouts in the form of iLQG's batches, so that one kernel runs them all."""
+    model = engine.model
+    start = request.state[None, : 1 + model.nq + model.nv + model.na]
+    controls = request.controls
+    if controls.feedback is None:
+        reference = np.tile(start[:, 1:], (controls.steps, 1))
+        controls = replace(controls, feedback=Feedback.none(model, reference))
+    channels = request.channels | _whole_state(engine)
+    return replace(
+        request, controls=controls, channels=channels, starts=start, are_starts_drawn=True
+    )
 
 
 def _stand_in(engine: Engine, request: Request) -> Trajectories:

@@ -18,6 +18,8 @@ from zoplan.planning.settings import Settings
 from zoplan.samplers import MultiScale
 
 _SLACK = 0.05  # the share of `noise` by which a candidate may miss the last command
+_FIT_SMOOTHING = 0.01
+_RESERVE_POPULATION = 127  # for a cost that turns out not to be differentiable
 Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
 
 
@@ -56,23 +58,26 @@ class PlanSearch:
             decoder.tensor(settings.overdrive * np.tile(space.normalise(end), knots))
             for end in (space.low, space.high)
         )
-        self.sampler.reset(
-            decoder.tensor(space.normalise(mean).ravel()),
-            np.resize(settings.noise, knots * len(space.scale)),
-            settings.samples - 1,
+        self._reset_sampler = functools.partial(
+            self.sampler.reset,
+            sigma=np.resize(settings.noise, knots * len(space.scale)),
             seed=settings.seed,
             bounds=(low, high),
             covariance=covariance,
             knots=knots,
             in_loop=True,
         )
+        first = decoder.tensor(space.normalise(mean).ravel())
+        self._reset_sampler(first, population=_population(settings.samples))
         self.best = self.sampler.mean.view(knots, -1)
         # The part of every ProMP candidate's knots that gives its curve the present start.
         self._start_part: Tensor | None = None
         # The knots' weights at the last tick, their least change that moves the curve there, and
         # the command that was executed there.
         self._last_command: tuple[Tensor, Tensor, Tensor] | None = None
+        self._knots = self.best[..., None]
         self._slack: Tensor | None = None
+        self._adopted: Tensor | None = None  # the sampler's mean is yet to move by this
         is_smooth = isinstance(self.curve, Spline) and self.curve.degree > 0 and self.curve.slides
         if is_smooth and isinstance(self.sampler, MultiScale):
             self._slack = _SLACK * self.sampler.search.sigma[: len(space.scale), None]
@@ -100,6 +105,11 @@ class PlanSearch:
             offset = (decoder.tensor(by_knot) @ self._start_part).view(-1)
             by_knot = by_knot @ _free_part(self.curve)
             self._start_part = self.best - decoder.tensor(_free_part(later)) @ self.best
+        if self._adopted is not None:
+            moved = self._adopted.view_as(self.best)
+            moved = moved if by_knot is None else decoder.tensor(by_knot) @ moved
+            offset = moved.view(-1) if offset is None else offset + moved.view(-1)
+            self._adopted = None
         self.curve = later
         if self._slack is not None and elapsed > 0:
             row, spread = map(decoder.tensor, _last_tick(later, round(elapsed, 9)))
@@ -112,6 +122,15 @@ class PlanSearch:
         offset = self.decoder.tensor(change)
         self.best = self.best + offset
         self._start_part = self._start_part + offset
+
+    def resize(self, samples: int) -> None:
+        """Go on with another number of samples. The sampler keeps only its mean."""
+        if (population := _population(samples)) != self.sampler.search.population:
+            self._reset_sampler(self.sampler.mean, population=population)
+
+    def current(self) -> Controls:
+        """Return the controls of the current plan alone."""
+        return self.decoder.controls(self.curve, self.best[..., None])
 
     def ask(self) -> Controls:
         """Return the controls of the current plan, and then those of the sampler's candidates."""
@@ -140,14 +159,30 @@ class PlanSearch:
         self.best = self._knots.index_select(2, rows)[..., 0]
         return rows
 
+    def adopt(self, controls: np.ndarray) -> None:
+        """Move the search to the curve that is nearest to another plan's controls, [T, nu]."""
+        if self._start_part is not None:  # a ProMP curve must keep its own start
+            return
+        decoder = self.decoder
+        knots = _fit(self.curve, decoder.dt, decoder.steps) @ decoder.space.normalise(controls)
+        nearest = self.sampler.clip(decoder.tensor(knots.ravel()))
+        self._adopted = nearest - self.sampler.mean
+        self.best = nearest.view_as(self.best)
+
     def sampled(self, count: int) -> np.ndarray:
         """Return the controls of some of the last candidates, [count, T, nu]."""
+        total = self._knots.shape[-1]
         with torch.inference_mode():
-            some = self._knots[..., 1 :: max(1, self._knots.shape[-1] // count)][..., :count]
+            some = self._knots[..., min(1, total - 1) :: max(1, total // count)][..., :count]
             return self.decoder.controls(self.curve, some).values.cpu().numpy()
 
     def _free_part(self) -> Tensor:
         return self.decoder.tensor(_free_part(self.curve))
+
+
+def _population(samples: int) -> int:
+    """Return the sampler's share of the samples. Beside iLQG alone, it is only a reserve."""
+    return samples - 1 or _RESERVE_POPULATION
 
 
 def _chosen(costs: np.ndarray, allowed: slice) -> int:
@@ -173,6 +208,14 @@ def _free_part(curve: Curve) -> np.ndarray:
     assert isinstance(curve, Gaussians)
     rows = curve.start_rows()
     return np.eye(curve.knots) - np.linalg.pinv(rows) @ rows
+
+
+@functools.lru_cache(maxsize=256)
+def _fit(curve: Curve, dt: float, steps: int) -> np.ndarray:
+    """Return the matrix [K, T] that fits knots to controls. An unused knot repeats the last."""
+    basis = curve.basis(dt * np.arange(steps))
+    slopes = np.diff(np.eye(curve.knots), axis=0)
+    return np.linalg.solve(basis.T @ basis + _FIT_SMOOTHING * slopes.T @ slopes, basis.T)
 
 
 @functools.lru_cache(maxsize=256)

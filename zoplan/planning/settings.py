@@ -74,11 +74,13 @@ class Settings:
     threads: int | None = None
     device: str | torch.device = "cpu"
     seed: int = 0
+    ilqg: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, str):
             raise ValueError(f"samples must be a whole number or 'auto', not {self.samples!r}.")
-        check_integer("samples", self.samples, 2)
+        check_integer("ilqg", self.ilqg, 0)
+        check_integer("samples", self.samples, 1 if self.ilqg else 2)
         check_choice("contacts", self.contacts, CONTACTS)
         check_flag("estimate_force", self.estimate_force)
         check_number("horizon", self.horizon, 0)
@@ -105,6 +107,8 @@ class Settings:
         if self.risk != "mean" and not self.vary:
             raise ValueError(f"risk={self.risk!r} needs something to vary, as in {{'mass': 0.2}}.")
         _check_device(self.device)
+        if self.ilqg and (obstacle := self.obstacle_to_ilqg):
+            raise ValueError(f"iLQG does not work with {obstacle}. Leave that out, or give ilqg=0.")
         for name, options in self.options.items():
             make_sampler(name, options)
         self.new_sampler()
@@ -113,6 +117,17 @@ class Settings:
     def rollouts(self) -> int:
         """The number of rollouts in one iteration."""
         return self.samples * (self.draws if self.vary else 1)
+
+    @property
+    def obstacle_to_ilqg(self) -> str:
+        """The setting that rules iLQG out, or else an empty string."""
+        obstacles = {
+            "kp and kd": self.kp is not None,
+            "vary": bool(self.vary),
+            "backend='warp'": self.backend == "warp",
+            f"device={str(self.device)!r}": str(self.device) != "cpu",
+        }
+        return next((name for name, is_there in obstacles.items() if is_there), "")
 
     def variation(self) -> Variation:
         """Return what is drawn at random for each rollout."""

@@ -5,6 +5,7 @@ and then call it.
 """
 
 import contextlib
+import copy
 import functools
 import math
 import time
@@ -20,19 +21,20 @@ from zoplan.physics.model.mocap import mocap_path
 from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror, ModelVersion
 from zoplan.planning.anti_windup import anchor
-from zoplan.planning.audit import Audit
+from zoplan.planning.auto.audit import Audit
 from zoplan.planning.auto.defaults import within_limits
 from zoplan.planning.auto.failures import Failures
+from zoplan.planning.auto.pace import Pace
 from zoplan.planning.auto.timestep_check import TimestepCheck
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.initial_guess import Prior, first_controls, prior_knots
 from zoplan.planning.overruns import OVERRUN_LOGGER, Overruns, TickTimes
 from zoplan.planning.plan import NominalTrajectory, Plan
 from zoplan.planning.planning_model import PlanningModel
+from zoplan.planning.rounds import Rounds
 from zoplan.planning.scoring import Problem, Scorer, Scores
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings
-from zoplan.planning.tick_summary import TickSummary, summarise_tick
 from zoplan.planning.torch_threads import TorchThreads
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
@@ -48,6 +50,7 @@ class TickSetup:
         warned: The warnings that have been logged, so that each is logged once.
         automatic_timestep: The timestep to begin with, if the tick is to check and refine it. It
             may be finer than that of the settings. It is None if the user has given the timestep.
+        pace: Chooses the number of samples as the ticks run, if that is automatic.
     """
 
     task: Task
@@ -56,6 +59,7 @@ class TickSetup:
     start: Prior | None
     warned: set[str]
     automatic_timestep: float | None = None
+    pace: Pace | None = None
 
     def at_timestep(self, timestep: float | None) -> "TickSetup":
         """Return the setup with that automatic timestep."""
@@ -98,6 +102,7 @@ class Tick:
         start: Where a new search starts.
         time: The time of the last state.
         memory: What the task's `update` returned at the last tick.
+        pace: Chooses the number of samples, if that is automatic.
         audit: Compares the kernel with MuJoCo along the plans.
         notices: What there is to warn of after the last tick. It is mostly empty.
     """
@@ -115,6 +120,8 @@ class Tick:
         if setup.automatic_timestep is not None:
             self.check_timestep_from(setup.automatic_timestep)
         self._scorer = Scorer(task, setup.settings)
+        self._rounds = Rounds(self._scorer, setup.settings, self._warn)
+        self.pace = copy.deepcopy(setup.pace)
         self.audit = Audit()
         self._overruns = Overruns(task.control_dt)
         self._failures = Failures()
@@ -128,6 +135,11 @@ class Tick:
     def automatic_timestep(self) -> float | None:
         """The timestep in use, unless it is fixed."""
         return None if self._timestep_check is None else self.model.timestep
+
+    @property
+    def samples(self) -> int:
+        """The number of samples for each round of the next tick."""
+        return self._settings.samples if self.pace is None else self.pace.samples
 
     def check_timestep_from(self, timestep: float) -> None:
         """Go on at that timestep, and refine it whenever a plan shows it to be too coarse."""
@@ -178,32 +190,33 @@ class Tick:
         model = self.model
         # A function's rollouts are torch's own work. Else its idle workers would take their cores.
         threads = 1 if self._task.dynamics is None else self._settings.threads
-        with TorchThreads(threads), torch.inference_mode():
+        with TorchThreads(threads), self._without_gradients():
             search = self._warm_start(given)
             window = model.window(state, given.weight)
             problem = Problem(model, state, window, self._next_memory(state))
             if window is not None:
                 anchor(search, window, state, model.engine.packer.slices)
-            rounds, summary = self._iterate(problem, search, started, given.budget)
-            nominal = _nominal(problem, search, rounds, summary)
+            deadline = started + given.budget
+            rounds, summary, nominal = self._rounds.run(problem, search, self.samples, deadline)
             searched = time.perf_counter()
             while self._refines_timestep(nominal, summary.cost):
                 problem = problem._replace(model=self.model)
-                rounds, summary = self._iterate(problem, search, started, given.budget)
-                nominal = _nominal(problem, search, rounds, summary)
+                rounds, summary, nominal = self._rounds.run(problem, search, self.samples, deadline)
         if (request := self._scorer.last_request) is not None:
             self.audit.after_tick(self.model.engine, request, nominal, searched - started)
-        if 2 * summary.failed > self._settings.samples:
+        if 2 * summary.failed > min(len(scores.costs) for scores in rounds):
             self._warn(self._failures.warning(rounds, self.model.engine))
         self.memory = problem.memory
         self._memory_time = self.time
         self._note_times(searched - started, rounds)
+        if self.pace is not None:
+            self.pace.note(time.perf_counter() - started)
         return Plan(
             time=self.time,
             cost=summary.cost,
             terms=summary.terms,
             feasible=summary.feasible,
-            samples=len(rounds) * self._settings.samples,
+            samples=sum(len(scores.costs) for scores in rounds),
             failed=summary.failed,
             all_failed=summary.cost == math.inf,
             seconds=time.perf_counter() - started,
@@ -242,7 +255,7 @@ class Tick:
         if check is not None:
             check.prepare(self.model)
         # The cost may have failed before anything was compiled, or have read more than foreseen.
-        with contextlib.suppress(Exception), torch.inference_mode():
+        with contextlib.suppress(Exception), self._without_gradients():
             problem = Problem(self.model, state, None, self.memory)
             self._scorer.compile(problem, self.new_search(state).ask())
         self.reset(self.start)
@@ -255,16 +268,9 @@ class Tick:
             if model is not None:
                 model.engine.stop_compiling()
 
-    def _iterate(
-        self, problem: Problem, search: PlanSearch, started: float, budget: float
-    ) -> tuple[list[Scores], TickSummary]:
-        rounds: list[Scores] = []
-        for done in range(1, self._settings.iterations + 1):
-            rounds.append(self._scorer.score(problem, search.ask()))
-            row = search.tell(rounds[-1].costs)
-            if (time.perf_counter() - started) * (done + 1) / done > budget:
-                break
-        return rounds, summarise_tick(rounds, row, search.best)
+    def _without_gradients(self) -> contextlib.AbstractContextManager[None]:
+        """Inference mode is quicker, but autograd cannot use the tensors that are made in it."""
+        return torch.no_grad() if self._settings.ilqg else torch.inference_mode()
 
     def _refines_timestep(self, nominal: NominalTrajectory, cost: float) -> bool:
         """Check the timestep on a plan, and return whether `model` has just become finer.
@@ -276,7 +282,8 @@ class Tick:
         if check is None or self._finer is not None:
             return False
         may_wait = self._scorer.waits_for_kernels
-        substeps = check.substeps(model, nominal, cost, may_wait)
+        # A user who has asked for real time gets each check in slices.
+        substeps = check.substeps(model, nominal, cost, may_wait and self.pace is None)
         if substeps == model.substeps:
             return False
         finer = model.with_timestep(model.dt / substeps)
@@ -306,6 +313,7 @@ class Tick:
         if self.search is None:
             self.search = self.new_search(given.state)
             self._searched_version = model.controls_version
+            self._rounds.restart(model)
         else:
             if self.search.decoder.servo is not model.servo:  # the references still mean the same
                 self.search.decoder = replace(self.search.decoder, servo=model.servo)
@@ -314,6 +322,7 @@ class Tick:
                 scale = model.space.scale
                 change = disturbance_feedforward(model.engine.model, given.state, added, scale)
             self.search.advance(now - self.time, change)
+            self._rounds.advance(model, now - self.time)
         self.time = now
         self._force = force
         return self.search
@@ -334,23 +343,7 @@ class Tick:
             rollouts=sum(scores.rollout_seconds for scores in rounds),
             cost=sum(scores.cost_seconds for scores in rounds),
             edits=self._edit_seconds,
+            ilqg=self._rounds.ilqg_seconds,
         )
         self._edit_seconds = 0.0
         self._warn(self._overruns.warning(times, self.model.engine.backend.name), OVERRUN_LOGGER)
-
-
-def _nominal(
-    problem: Problem, search: PlanSearch, rounds: list[Scores], summary: TickSummary
-) -> NominalTrajectory:
-    engine = problem.model.engine
-    return NominalTrajectory(
-        engine.model,
-        engine.packer,
-        engine.step,
-        problem.state,
-        search.decoder,
-        search.curve,
-        summary.knots,
-        rounds[-1].mocap,
-        problem.window,
-    )

@@ -21,9 +21,10 @@ class TickSummary(NamedTuple):
     failed: int
 
 
-def summarise_tick(rounds: list[Scores], row: int | Tensor, knots: Tensor) -> TickSummary:
-    """Summarise the scores of every iteration. `row` is the sample that the last one chose."""
-    last = rounds[-1]
+def summarise_tick(
+    rounds: list[Scores], last: Scores, row: int | Tensor, knots: Tensor
+) -> TickSummary:
+    """Summarise the scores of every batch. The plan is the sample `row` of the batch `last`."""
     columns = [last.costs, *(term.total for term in last.terms.values())]
     if isinstance(row, int):
         values = [column.numpy().item(row) for column in columns]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zoplan.planning.ilqg.law import Law
 from zoplan.planning.tick import Notice, TickInput
 
 
@@ -32,6 +33,7 @@ class Outcome:
         nominal: The times, qpos and qvel after each of them, if they were asked for.
         notices: What there is to warn of.
         automatic_timestep: The timestep of the planning model, unless it is fixed.
+        law: The plan's gains and the states that they are about, if iLQG has made it.
     """
 
     dt: float
@@ -45,3 +47,4 @@ class Outcome:
     seconds: float
     notices: list[Notice]
     automatic_timestep: float | None
+    law: Law | None

@@ -3,6 +3,7 @@
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,20 @@ class Table:
         return self._rows[row] + self._slopes[row] * max(0.0, time - self._times[row])
 
 
+class Gains(NamedTuple):
+    """A plan's own feedback.
+
+    Attributes:
+        matrices: One for each of the plan's steps, [T, nu, 2 nv].
+        dt: The seconds that a step lasts.
+        reference: The predicted qpos and qvel, on the states' clock.
+    """
+
+    matrices: np.ndarray
+    dt: float
+    reference: Table
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """A plan on the commands' clock.
@@ -37,6 +52,7 @@ class Schedule:
             stands at the middle of that step.
         nominal: For feedback, each control's predicted joint position and then its velocity, on
             the states' clock.
+        gains: Those of a plan from iLQG.
     """
 
     epoch: int
@@ -45,6 +61,7 @@ class Schedule:
     start: float
     values: Table
     nominal: Table | None
+    gains: Gains | None = None
 
 
 def in_force(schedules: Sequence[Schedule], time: float) -> Schedule:

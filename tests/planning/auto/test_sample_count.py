@@ -38,8 +38,13 @@ def test_the_slowest_tick_fits_and_little_is_wasted(per_sample, period):
 
 def test_a_period_that_cannot_be_met_gets_the_fewest_and_a_warning(caplog):
     with caplog.at_level(logging.WARNING, "zoplan"):
-        assert calibrate(machine(1e-3, least=17), slider(), 0.01) == (32, False)
+        assert calibrate(machine(1e-3, least=17), slider(), 0.01) == (32, False, 32)
     assert "Even 32 samples" in caplog.text
+
+
+def test_where_only_ilqg_fits_it_runs_alone(caplog):
+    found = calibrate(machine(1e-3, overhead=0.012, least=1), slider(), 0.02, may_be_one=True)
+    assert found == (1, True, 8) and not caplog.text
 
 
 @pytest.mark.parametrize("sampler", ["cem", "sv-cma-es"])

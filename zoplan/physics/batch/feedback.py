@@ -25,6 +25,12 @@ class Feedback:
     gains: np.ndarray
     reference: np.ndarray
 
+    @classmethod
+    def none(cls, model: mujoco.MjModel, reference: np.ndarray) -> "Feedback":
+        """Return a law that adds nothing, for any valid states [T, nq + nv + na]."""
+        shape = (len(reference), model.nu, 2 * model.nv + model.na)
+        return cls(np.zeros(shape, np.float32), reference)
+
     def between(self, first: int, last: int) -> "Feedback":
         """Return the law for the steps from `first` up to `last`."""
         return Feedback(self.gains[first:last], self.reference[first:last])

@@ -21,7 +21,8 @@ class Request:
         channels: What to record.
         servo: Set where the controls are a servo's setpoints. From those, and from the qpos and
             qvel before each, it computes the `ctrl` that trajectories show.
-        starts: Flat states [D, size]. Sample n starts from row n % D.
+        starts: Flat states [D, size]. Sample n starts from row n % D. The rows may end after the
+            activations, which is quicker. The rest is then that of `state`.
         are_starts_drawn: Whether `starts` are random variations of `state`. Costs then see `state`
             as the initial one.
         parameters: The samples' own values of the model's parameters.
@@ -45,7 +46,12 @@ class Request:
 
     def each_start(self) -> np.ndarray:
         """Return the flat states [D, size], of which sample n takes row n % D."""
-        return self.state[None] if self.starts is None else self.starts
+        if self.starts is None:
+            return self.state[None]
+        rest = self.state[self.starts.shape[1] :]
+        if not rest.size:
+            return self.starts
+        return np.hstack([self.starts, np.tile(rest, (len(self.starts), 1))])
 
     def sample_starts(self) -> np.ndarray:
         """Return a new array with the flat state of every sample, [N, size]."""

@@ -277,6 +277,21 @@ def stand_in(one: Trajectories, request: Request) -> Trajectories:
     return Trajectories(one.model, request, result, one._dtype, compute, one._reader)
 
 
+def with_values(batch: Trajectories, values: dict[Channel, torch.Tensor]) -> Trajectories:
+    """Return trajectories from the same state as a closed-loop batch, with made-up channels.
+
+    `values` must include the controls. Any other channel is that of the batch's first sample.
+    """
+    ctrl = values[CONTROLS]
+    request = replace(batch._request, controls=replace(batch._request.controls, knots=ctrl))
+
+    def compute(channel: Channel) -> torch.Tensor:
+        return batch._get(channel)[:1].repeat_interleave(len(ctrl), dim=0)
+
+    result = Result(values, torch.zeros(len(ctrl), dtype=torch.bool))
+    return Trajectories(batch.model, request, result, batch._dtype, compute, batch._reader)
+
+
 def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
     """Join consecutive stretches of time into the trajectories for the request `whole`."""
     first = parts[0]

@@ -62,8 +62,11 @@ class ModelInputs:
         own_state: tuple[str, ...] = ()
         if request.starts is not None:
             slices = self.description.state_slices
-            differs = (request.starts != request.state).any(axis=0)
-            has_forces = any(differs[slices[name]].any() for name in FORCES if name in slices)
+            parts = [slices[name] for name in FORCES if name in slices]
+            is_whole = request.starts.shape[1] == len(request.state)
+            has_forces = is_whole and any(
+                (request.starts[:, part] != request.state[part]).any() for part in parts
+            )
             own_state = (*MOTION, *FORCES) if has_forces else MOTION
         own_fields: LaneFields = ()
         is_stiff = self._is_stiff
@@ -92,11 +95,16 @@ class ModelInputs:
             rows = table[: layout.field_rows]
             np.take(self._field_rows, columns, axis=1, out=rows, mode="wrap")
         if spec.own_state:
-            states = np.vstack([request.state, request.each_start()])
-            if self._quaternions.size:
-                states = unit_quaternions(states, self._quaternions)
-            changes = (states[1:] - states[0]).T[layout.own_state]
-            np.take(changes, columns, axis=1, out=table[layout.field_rows :], mode="wrap")
+            starts = request.state[None] if request.starts is None else request.starts
+            starts = starts[: len(columns)]
+            changes = table[layout.field_rows :]
+            shared = request.state[layout.own_state, None]
+            np.subtract(starts.T[layout.own_state], shared, out=changes[:, : len(starts)])
+            for at in self._quaternions.tolist():  # qpos follows the time in the flat state
+                quats = np.vstack([request.state[at : at + 4], starts[:, at : at + 4]])
+                quats = unit_quaternions(quats, np.zeros(1, int))
+                changes[at - 1 : at + 3, : len(starts)] = (quats[1:] - quats[0]).T
+            changes[:, len(starts) :] = changes[:, columns[len(starts) :] % len(starts)]
 
     def geometry(self, parameters: Parameters | None) -> Geometry | None:
         """Return tables whose bounds hold every geom at the largest size that a sample gives it."""

@@ -17,9 +17,14 @@ def start_groups(m: Description, request: Request) -> list[np.ndarray] | None:
     """Return the numbers of the samples for each call, or None if one call serves them all."""
     if request.starts is None:
         return None
-    changes = request.starts - request.state
     slices = m.state_slices
-    traits = [np.rint(changes[:, slices["qpos"]] / _CELL)]
+    qpos = slices["qpos"]
+    if request.starts.shape[1] < len(request.state):  # they then share the mocap poses
+        reach = np.abs(request.starts[:, qpos] - request.state[qpos]).max(initial=0.0)
+        if reach < _CELL / 2:
+            return None
+    changes = request.each_start() - request.state
+    traits = [np.rint(changes[:, qpos] / _CELL)]
     has_own_paths = request.mocap is not None and request.mocap.ndim == 3
     if request.mocap is None:
         traits += [changes[:, slices[name]] for name in slices if name.startswith("mocap")]

@@ -14,6 +14,7 @@ from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.model.pairs import pair_count
 from zoplan.physics.engine import Engine
+from zoplan.planning.auto.for_ilqg import has_legs, levels_off
 from zoplan.planning.auto.probes import Probe
 from zoplan.planning.auto.strength import control_scale
 from zoplan.planning.planning_model import PlanningModel
@@ -29,6 +30,9 @@ _MIN_HORIZON = 0.6
 _MAX_HORIZON = 2.0
 _SLOW_HORIZON = 1.2  # a longer horizon becomes _SPARSE_HORIZON if the cost is sparse
 _SPARSE_HORIZON = 2.5
+# With gains, a robot on legs needs to see only about one stride ahead.
+_STRIDE_HORIZON = 0.4
+_STRIDE_PERIODS = 10
 _SPARSE_TRIALS = 8
 _MAX_SUBSTEPS = 50
 _RESPONSE_TIMES = 7  # a horizon spans this many of the robot's response times
@@ -40,11 +44,17 @@ _OVERDRIVE = 3.0
 # Each pair is the largest noise for a control with a range, and the noise per `control_scale`.
 _WIDE_NOISE = (1.8, 4.0)
 _PLAIN_NOISE = (0.5, 0.25)
+# Whoever gives one of these has tuned a sampler, and gets iLQG only by asking for it.
+_OF_SAMPLING = {"sampler", "knots", "curve", "noise", "exploration", "overdrive", "iterations"}
 
 
 def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """Return the chosen settings, together with the defaults that follow from the task."""
     given = Settings(**{name: value for name, value in chosen.items() if name != "samples"})
+    is_walker = task.dynamics is None and has_legs(task.model)
+    is_open = chosen.keys().isdisjoint({"ilqg", *_OF_SAMPLING}) and not given.obstacle_to_ilqg
+    if is_walker and is_open and not levels_off(task):
+        chosen = {**chosen, "ilqg": 1}
     uses_wide_noise = _uses_wide_noise(given)
     max_noise, noise_per_scale = _WIDE_NOISE if uses_wide_noise else _PLAIN_NOISE
     found: dict[str, Any] = {"overdrive": _OVERDRIVE if uses_wide_noise else 1.0}
@@ -57,7 +67,9 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         noise = np.minimum(noise_per_scale * scale, np.where(is_bounded, max_noise, np.inf))
         found["noise"] = tuple(float(f"{each:.2g}") for each in noise)
         strength = np.minimum(2 * scale, np.where(is_bounded, 1.0, np.inf))
-        if "horizon" not in chosen:
+        if "horizon" not in chosen and is_walker and chosen.get("ilqg"):
+            found["horizon"] = round(max(_STRIDE_HORIZON, _STRIDE_PERIODS * task.control_dt), 1)
+        elif "horizon" not in chosen:
             found["horizon"] = _horizon(task, probe, strength)
         if "timestep" not in chosen:
             horizon = chosen.get("horizon") or found["horizon"]

@@ -22,7 +22,7 @@ class Failures:
 
     def warning(self, rounds: list[Scores], engine: Engine) -> str:
         """Return the warning about a tick's iterations if one is due, or else an empty string."""
-        scores = min(rounds, key=lambda each: int(each.costs.isfinite().sum()))
+        scores = min(rounds, key=lambda each: float(each.costs.isfinite().float().mean()))
         samples = len(scores.costs)
         failed = int(scores.failed.view(samples, -1).any(dim=1).sum())  # one draw fails a sample
         if 2 * failed > samples:

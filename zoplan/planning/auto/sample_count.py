@@ -10,6 +10,7 @@ import mujoco
 from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.state import State, initial_data
 from zoplan.physics.quiet import quiet_mujoco
+from zoplan.planning.auto.pace import whole_blocks
 from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
 
@@ -25,10 +26,11 @@ _LOG = logging.getLogger("zoplan")
 
 
 class Calibration(NamedTuple):
-    """A number of samples, and whether a tick with them ends within the period."""
+    """A number of samples, whether they fit the period, and the fewest that the sampler takes."""
 
     samples: int
     fits: bool
+    fewest: int
 
 
 class _Plans(Protocol):
@@ -37,11 +39,16 @@ class _Plans(Protocol):
 
 @expecting_overruns()
 def calibrate(
-    make: Callable[[int], _Plans], model: mujoco.MjModel, period: float, step: Step = mujoco.mj_step
+    make: Callable[[int], _Plans],
+    model: mujoco.MjModel,
+    period: float,
+    step: Step = mujoco.mj_step,
+    may_be_one: bool = False,
 ) -> Calibration:
     """Return the most samples with which a trial run's slowest tick fits safely in `period`.
 
-    `make` builds a planner with a given number of samples, and `step` advances the model.
+    `make` builds a planner with a given number of samples, and `step` advances the model. With
+    `may_be_one`, a planner whose fewest samples do not fit gets one, for iLQG alone.
     """
     fewest, planner = _smallest_planner(make)
     budget = _USABLE_SHARE * period
@@ -53,27 +60,31 @@ def calibrate(
     for ticks in [2, 2, 2] + [run_ticks] * _TRIAL_RUNS:
         seconds = _slowest_tick(planner, model, step, ticks, 2 * period)
         is_run = ticks > 2
-        estimate = max(fewest, _whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
+        estimate = max(fewest, whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
         if is_run:
             fitting = max(fitting, samples) if seconds <= budget else fitting
             if estimate <= fitting * _MIN_GAIN or estimate == samples == fewest:
                 break
             if seconds > _LONG_TICK and samples > fewest:
-                return Calibration(estimate, seconds * estimate / samples <= period)
+                return Calibration(estimate, seconds * estimate / samples <= period, fewest)
         # A run with long ticks would be slow, so it uses fewer samples and its result is scaled up.
-        affordable = _whole_blocks(min(MOST_SAMPLES, 1.5 * samples * _LONG_TICK / seconds))
+        affordable = whole_blocks(min(MOST_SAMPLES, 1.5 * samples * _LONG_TICK / seconds))
         samples = max(fewest, min(estimate, 8 * samples, affordable))
         planner = make(samples)
     else:
         fitting = fitting or (samples if samples > fewest else 0)
+    if may_be_one and not fitting:
+        samples = 1
+        seconds = _slowest_tick(make(1), model, step, run_ticks, 2 * period)
     fits = fitting > 0 or seconds <= period
     if not fits:
         _LOG.warning(
-            "Even %d samples take %.3g ms, and the control period is %.3g ms. Try a shorter"
-            " horizon or a coarser timestep.",
-            *(samples, 1000 * seconds, 1000 * period),
+            "Even %s %.3g ms, and the control period is %.3g ms. Try a shorter horizon or a"
+            " coarser timestep.",
+            "iLQG alone takes" if may_be_one else f"{samples} samples take",
+            *(1000 * seconds, 1000 * period),
         )
-    return Calibration(fitting or fewest, fits)
+    return Calibration(fitting or (1 if may_be_one else fewest), fits, fewest)
 
 
 def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
@@ -84,11 +95,6 @@ def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
         except ValueError:
             continue
     return 1024, make(1024)
-
-
-def _whole_blocks(samples: float) -> int:
-    block = 32 if samples >= 128 else 16 if samples >= 32 else 2
-    return int(samples // block) * block
 
 
 def _slowest_tick(

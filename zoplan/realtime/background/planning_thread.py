@@ -22,6 +22,7 @@ from zoplan.realtime.background.worker_process import PlannerDied, PlannerFailed
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Status
 from zoplan.realtime.job import Job, Outcome
+from zoplan.realtime.laws.tracking import gains_of
 from zoplan.realtime.options import Options
 from zoplan.realtime.schedule import Schedule, in_force
 from zoplan.realtime.shared_state import Observed, SharedState
@@ -181,7 +182,8 @@ class PlanningThread:
             shared.prediction = outcome.nominal
             shared.wants_prediction = False
         tables = robot.law.tables(outcome, start, approach)
-        schedule = Schedule(self._epoch, seen, now, start, *tables)
+        gains = gains_of(outcome, approach)
+        schedule = Schedule(self._epoch, seen, now, start, *tables, gains)
         shared.schedules = (*(s for s in kept if s.start < start), schedule)
         shared.failure = None
 

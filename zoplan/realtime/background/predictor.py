@@ -62,8 +62,8 @@ class Predictor:
             data.ctrl -= weight
         if schedules and law.limits.rate is not None:
             # Feedback is added to the next plan, and would pile up if that began with it too.
-            schedule = in_force(schedules, until - self._delay - self._timestep / 2)
-            data.ctrl -= law.correction(schedule, approach[-1])
+            sent = until - self._delay - self._timestep / 2
+            data.ctrl -= law.correction(in_force(schedules, sent), sent, approach[-1])
         predicted = np.empty_like(state)
         mujoco.mj_getState(self.model, data, predicted, FULL_STATE)
         return predicted, approach

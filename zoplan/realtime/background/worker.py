@@ -63,6 +63,7 @@ class LocalWorker:
             plan.seconds,
             self.tick.notices,
             self.tick.automatic_timestep,
+            None if nominal.law is None else nominal.law.first(len(values)),
         )
 
     def close(self) -> None:

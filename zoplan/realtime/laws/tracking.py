@@ -11,11 +11,12 @@ from zoplan.actuation.control_space import control_space
 from zoplan.actuation.joint_drives import find_drives
 from zoplan.actuation.pd_servo import make_servo
 from zoplan.planning.anti_windup import before_first, torque_noise
+from zoplan.planning.ilqg.law import FRESH_STEPS, state_error
 from zoplan.planning.settings import Settings
 from zoplan.realtime.job import Outcome
 from zoplan.realtime.laws.carried_robot import carried_robot
 from zoplan.realtime.options import Options, pair_per_control, per_control
-from zoplan.realtime.schedule import Schedule, Table
+from zoplan.realtime.schedule import Gains, Schedule, Table
 from zoplan.robots.feedforward import Feedforward
 
 _INSTANT = 1e-300  # no time at all, but an infinite rate times zero is NaN
@@ -54,6 +55,7 @@ class TrackingLaw:
         limits: Limits | None = None,
     ) -> None:
         self.drives = find_drives(model)
+        self._delay = options.delay if options.predict else 0.0
         servo = None if settings.kp is None else make_servo(model, settings.kp, settings.kd)
         self._servo = servo
         self.tracks = np.array([servo.kp, servo.kd]) if servo else None
@@ -137,22 +139,33 @@ class TrackingLaw:
             q = state.qpos[drives.qpos_index]
             v = state.qvel[drives.qvel_index]
             ctrl = self._servo.torque(ctrl, q + lead * v, v) * drives.ctrl_per_force
-        if schedule.nominal is not None:
-            ctrl += self.correction(schedule, state)
+        if schedule.nominal is not None or schedule.gains is not None:
+            ctrl += self.correction(schedule, time, state)
         if self._adds_weight:
             ctrl += self.weight(state.qpos)
         return ctrl
 
-    def correction(self, schedule: Schedule, state: Measured) -> np.ndarray | float:
-        """Return the feedback's part of a command, [nu]."""
-        if schedule.nominal is None or self.feedback is None:
-            return 0.0
-        drives = self.drives
+    def correction(self, schedule: Schedule, time: float, state: Measured) -> np.ndarray | float:
+        """Return the feedback's part of the command for that time, [nu]."""
+        ctrl = self._of_gains(schedule, time, state)
+        if schedule.nominal is not None and self.feedback is not None:
+            drives = self.drives
+            joints = (state.qpos[drives.qpos_index], state.qvel[drives.qvel_index])
+            errors = schedule.nominal.at(state.time).reshape(2, -1) - joints
+            ctrl = ctrl + (self.feedback * errors).sum(axis=0) * drives.ctrl_per_force
         most = self._most_feedback
-        joints = (state.qpos[drives.qpos_index], state.qvel[drives.qvel_index])
-        errors = schedule.nominal.at(state.time).reshape(2, -1) - joints
-        ctrl = (self.feedback * errors).sum(axis=0) * drives.ctrl_per_force
         return ctrl if most is None else np.minimum(np.maximum(ctrl, -most), most)
+
+    def _of_gains(self, schedule: Schedule, time: float, state: Measured) -> np.ndarray | float:
+        """Return what the plan's own gains add, unless the state would be stale when that acts."""
+        if schedule.gains is None:
+            return 0.0
+        matrices, dt, reference = schedule.gains
+        step = int(max(0.0, time - schedule.start) / dt)
+        if step >= len(matrices) or abs(time + self._delay - state.time) > FRESH_STEPS * dt:
+            return 0.0
+        motion = np.concatenate([state.qpos, state.qvel])
+        return matrices[step] @ state_error(self.plant, motion, reference.at(state.time))
 
     def weight(self, qpos: np.ndarray) -> np.ndarray | None:
         """Return the controls [nu] that carry the robot's weight, if the commands include them."""
@@ -192,3 +205,16 @@ class TrackingLaw:
             values = forces * self.drives.ctrl_per_force
         joints = np.hstack([qpos[:, self.drives.qpos_index], qvel[:, self.drives.qvel_index]])
         return Table(middles, values), Table(times, joints)
+
+
+def gains_of(outcome: Outcome, approach: list[Measured]) -> Gains | None:
+    """Return a schedule's gains, if its plan has any. `approach` leads up to its start."""
+    if outcome.law is None:
+        return None
+    times, qpos, qvel = map(np.array, zip(*approach, strict=True))
+    motions = np.hstack([qpos, qvel])
+    planned = outcome.law.states[1:, : motions.shape[1]]
+    times = np.append(times, times[-1] + outcome.dt * np.arange(1, len(planned) + 1))
+    # The loop knows no activations, so their gains are left out.
+    matrices = outcome.law.gains[..., : 2 * qvel.shape[1]]
+    return Gains(matrices, outcome.dt, Table(times, np.vstack([motions, planned])))

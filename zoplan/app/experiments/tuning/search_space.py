@@ -72,7 +72,8 @@ class SearchSpace:
         sampler = planner.settings.new_sampler()
         if not isinstance(settings.sampler, str):
             raise ValueError("A settings file cannot hold a sampler object. Name one: --sampler.")
-        self._setup = setup
+        # Tuned settings would else switch off an iLQG that the defaults have chosen.
+        self._setup = setup.with_settings(ilqg=settings.ilqg) if settings.ilqg else setup
         self._sampler = settings.sampler
         self.iterations = settings.iterations
         self._noise = np.array(settings.noise, float)
