@@ -1,4 +1,4 @@
-"""Anti-windup for a PD law under a rate limit, and the test of whether such a law can work."""
+"""Anti-windup for saturated servos, and for a PD law under a rate limit."""
 
 import mujoco
 import numpy as np
@@ -6,10 +6,13 @@ import numpy as np
 from zoplan.actuation.command_window import Window
 from zoplan.actuation.control_space import control_space
 from zoplan.actuation.pd_servo import Servo, with_servo
+from zoplan.actuation.saturation import Saturating
+from zoplan.planning.plan import NominalTrajectory
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings
 
 _RISE = 0.55  # knot intervals in which a bump of a ProMP rises
+_SETPOINT_MARGIN = 0.03  # of half a control's range
 _HEADROOM = 20.0  # times the rate of a typical bump, since a search piles many on each other
 
 
@@ -30,6 +33,27 @@ def anchor(search: PlanSearch, window: Window, state: np.ndarray, parts: dict[st
     reached = wanted.clip(window.last - window.reach[0], window.last + window.reach[0])
     if (change := (reached - wanted) * servo.torque_per_ctrl / servo.kp).any():
         search.move_start(change / decoder.space.scale)
+
+
+def unwind(search: PlanSearch, plan: NominalTrajectory, servos: Saturating) -> None:
+    """Bring the setpoints of saturated servos back to near the positions that the plan reaches.
+
+    All setpoints farther out give the same force. So the search would drift among them, and find no
+    small change that slows the joint down at its goal.
+    """
+    if not servos.controls.size:
+        return
+    addresses = plan.model.jnt_qposadr[servos.joints]
+    margins = servos.bands + _SETPOINT_MARGIN * plan.decoder.space.scale[servos.controls]
+    present = servos.ratios * plan.start[plan.packer.slices["qpos"]][addresses]
+    if (np.abs(plan.action(0.0, None)[servos.controls] - present) <= margins).all():
+        return  # which spares the prediction
+    controls = plan.prediction["ctrl"].copy()
+    reached = servos.ratios * plan.prediction["qpos"][:, addresses]
+    if np.isfinite(reached).all():
+        near = controls[:, servos.controls].clip(reached - margins, reached + margins)
+        controls[:, servos.controls] = near
+        search.adopt(controls)
 
 
 def torque_noise(

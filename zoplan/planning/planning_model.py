@@ -1,6 +1,7 @@
 """The model that searches roll out: a copy of the task's or the plant's, at the planner's step."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from zoplan.actuation.command_limits import Limits, bounded_servo
 from zoplan.actuation.command_window import Window
 from zoplan.actuation.control_space import ControlSpace, clamped_controls, control_space
 from zoplan.actuation.pd_servo import Servo, make_servo, with_servo
+from zoplan.actuation.saturation import Saturating, bound_setpoints, saturating_servos
 from zoplan.errors import UnsupportedModelError, check_choice
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.engine import Engine
@@ -123,6 +125,11 @@ class PlanningModel:
         """The seconds that one physics step lasts."""
         return float(self.engine.model.opt.timestep)
 
+    @functools.cached_property
+    def saturating(self) -> Saturating:
+        """The servos whose force is at its limit for all but the smallest errors."""
+        return saturating_servos(self.engine.model)
+
     def rebuilt(
         self, source: ModelVersion, settings: Settings, warned: set[str]
     ) -> "PlanningModel":
@@ -231,6 +238,8 @@ def _driven_model(
     # However a range was switched off, the rest of the code need only read ctrllimited.
     model.actuator_ctrllimited = clamped_controls(model)
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)
+    if servo is None:
+        bound_setpoints(model)
     return model, servo
 
 

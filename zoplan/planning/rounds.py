@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from zoplan.curves.spline import Spline
+from zoplan.planning.anti_windup import unwind
 from zoplan.planning.auto.widths import tangent_for
 from zoplan.planning.ilqg.gradients import NotDifferentiable
 from zoplan.planning.ilqg.refiner import Refiner
@@ -18,6 +19,7 @@ from zoplan.planning.scoring import Choice, Problem, Scorer, Scores
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings
 from zoplan.planning.tick_summary import TickSummary, summarise_tick
+from zoplan.samplers import MultiScale
 
 Result = tuple[list[Scores], TickSummary, NominalTrajectory]
 """Every batch that was scored, and the plan that was chosen."""
@@ -55,7 +57,11 @@ class Rounds:
         refiner = self._refiner
         if refiner is None:
             batches, row = self._sample(problem, search, samples, deadline)
-            return _sampled(problem, search, batches, row)
+            result = _sampled(problem, search, batches, row)
+            # It is the default sampler's wide candidates that lead so far out.
+            if isinstance(search.sampler, MultiScale) and problem.model.servo is None:
+                unwind(search, result[2], problem.model.saturating)
+            return result
         batches, row = [], 0
         if samples > 1:
             batches, row = self._sample(problem, search, samples, deadline)

@@ -145,3 +145,29 @@ def test_the_sampler_keeps_wide_candidates_when_it_has_converged():
         sampler.shift()
     distances = (sampler.ask() - 1).norm(dim=1)
     assert distances.min() < 1e-4 and (distances > 1).sum() >= 15
+
+
+@pytest.mark.parametrize("setpoints", ['inheritrange="1"', ""])
+def test_servos_that_saturate_at_once_settle_with_setpoints_near_their_range(setpoints):
+    link = '<body pos=".1 0 0"><joint name="{}"/><geom size=".02" pos=".1 0 0" mass=".15"/>'
+    model = from_xml(f"""
+    <mujoco><compiler angle="radian"/><option timestep=".005" integrator="implicitfast"/>
+      <default><joint axis="0 1 0" range="-2 2" damping=".5" armature=".03"/><geom contype="0"/>
+        <position kp="800" kv="3" forcerange="-2 2" {setpoints}/></default>
+      <worldbody>{"".join(map(link.format, "abcd"))}{"</body>" * 4}</worldbody>
+      <actuator>{"".join(f'<position joint="{name}"/>' for name in "abcd")}</actuator></mujoco>""")
+    pose = [-0.7, 0.9, 0.3, -0.5]
+    task = zoplan.Task(
+        model, lambda traj, _: {"miss": zoplan.costs.distance(traj.qpos, pose)}, control_dt=PERIOD
+    )
+    for seed in range(2):
+        data = mujoco.MjData(model)
+        positions, commands = drive(zoplan.Planner(task, samples=256, seed=seed), 1.6, data)
+        assert np.abs(positions[-20:] - pose[0]).max() < 0.03 and np.abs(commands).max() < 2.05
+        np.testing.assert_allclose(data.qpos, pose, atol=0.03)
+
+
+def test_dynamics_with_long_steps_see_ten_of_them():
+    hourly = zoplan.Dynamics(lambda state, action: state + action, 1, ([-1.0], [1.0]), dt=3600.0)
+    task = zoplan.Task(hourly, lambda traj, _: {"miss": traj.state[..., 0].square()})
+    assert zoplan.Planner(task, samples=16).plan(np.ones(1)).ctrl.shape == (10, 1)

@@ -33,6 +33,7 @@ _SPARSE_HORIZON = 2.5
 # With gains, a robot on legs needs to see only about one stride ahead.
 _STRIDE_HORIZON = 0.4
 _STRIDE_PERIODS = 10
+_MIN_DYNAMICS_STEPS = 10
 _SPARSE_TRIALS = 8
 _MAX_SUBSTEPS = 50
 _RESPONSE_TIMES = 7  # a horizon spans this many of the robot's response times
@@ -59,7 +60,8 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     max_noise, noise_per_scale = _WIDE_NOISE if uses_wide_noise else _PLAIN_NOISE
     found: dict[str, Any] = {"overdrive": _OVERDRIVE if uses_wide_noise else 1.0}
     if task.dynamics is not None or task.model.nu == 0:
-        return found | {"noise": max_noise} | dict(chosen)
+        horizon = max(given.horizon, _MIN_DYNAMICS_STEPS * task.control_dt)
+        return found | {"noise": max_noise, "horizon": horizon} | dict(chosen)
     if not {"horizon", "noise", "timestep"} <= chosen.keys():
         probe = Probe(_driven_model(task.model, given))
         scale = control_scale(probe)
