@@ -73,6 +73,11 @@ class Scores(NamedTuple):
     out_of_room: Tensor | None
     kept: Kept | None = None
 
+    @property
+    def samples(self) -> int:
+        """The number of samples, N."""
+        return self.costs.shape[0]
+
 
 class Choice(NamedTuple):
     """One sample of a batch, on the CPU."""

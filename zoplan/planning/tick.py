@@ -204,7 +204,7 @@ class Tick:
                 rounds, summary, nominal = self._rounds.run(problem, search, self.samples, deadline)
         if (request := self._scorer.last_request) is not None:
             self.audit.after_tick(self.model.engine, request, nominal, searched - started)
-        if 2 * summary.failed > min(len(scores.costs) for scores in rounds):
+        if 2 * summary.failed > min(scores.samples for scores in rounds):
             self._warn(self._failures.warning(rounds, self.model.engine))
         self.memory = problem.memory
         self._memory_time = self.time
@@ -216,7 +216,7 @@ class Tick:
             cost=summary.cost,
             terms=summary.terms,
             feasible=summary.feasible,
-            samples=sum(len(scores.costs) for scores in rounds),
+            samples=sum(scores.samples for scores in rounds),
             failed=summary.failed,
             all_failed=summary.cost == math.inf,
             seconds=time.perf_counter() - started,

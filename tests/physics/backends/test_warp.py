@@ -24,6 +24,17 @@ from zoplan.tasks.suite.common.models import load_model
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA GPU.")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _quick_compilation():
+    """Warp's compiler would take several times as long as these tests' few steps."""
+    import warp
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(warp.config, "optimization_level", 0)
+        patch.setattr(warp.config, "enable_backward", False)
+        yield
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
 def device(request):
     return request.param

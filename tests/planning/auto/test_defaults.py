@@ -162,9 +162,9 @@ def test_servos_that_saturate_at_once_settle_with_setpoints_near_their_range(set
     )
     for seed in range(2):
         data = mujoco.MjData(model)
-        positions, commands = drive(zoplan.Planner(task, samples=256, seed=seed), 1.6, data)
-        assert np.abs(positions[-20:] - pose[0]).max() < 0.03 and np.abs(commands).max() < 2.05
-        np.testing.assert_allclose(data.qpos, pose, atol=0.03)
+        positions, commands = drive(zoplan.Planner(task, samples=256, seed=seed), 2.0, data)
+        assert np.abs(positions[-20:] - pose[0]).max() < 0.01 and np.abs(commands).max() < 2.05
+        np.testing.assert_allclose(data.qpos, pose, atol=0.01)
 
 
 def test_dynamics_with_long_steps_see_ten_of_them():

@@ -131,7 +131,7 @@ def _horizon(task: Task, probe: Probe, strength: np.ndarray) -> float:
     if seconds > _SLOW_HORIZON and _is_sparse(task, probe, strength, seconds):
         # The whole way to the goal must fit, since nothing else points there.
         seconds = _SPARSE_HORIZON
-    return round(max(seconds, _MIN_PERIODS * task.control_dt), 1)
+    return round(float(max(seconds, _MIN_PERIODS * task.control_dt)), 1)
 
 
 def _is_sparse(task: Task, probe: Probe, strength: np.ndarray, seconds: float) -> bool:

@@ -137,7 +137,8 @@ def test_a_nan_lane_never_reaches_a_collider(cylinder_mesh):
     assert len(seen) >= 5 and np.isfinite(seen).all()
 
 
-def test_another_process_runs_the_cached_kernel(tmp_path):
+def test_another_process_runs_the_cached_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr("zoplan.physics.compiled.backend.host_target", host_target)  # optimised
     expected = moving_heap()[-1]
     (tmp_path / "heap.xml").write_text(HEAP)
     program = (
