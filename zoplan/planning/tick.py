@@ -196,7 +196,7 @@ class Tick:
             problem = Problem(model, state, window, self._next_memory(state))
             if window is not None:
                 anchor(search, window, state, model.engine.packer.slices)
-            deadline = started + given.budget
+            deadline = started + min(given.budget, self.pace.budget if self.pace else math.inf)
             rounds, summary, nominal = self._rounds.run(problem, search, self.samples, deadline)
             searched = time.perf_counter()
             while self._refines_timestep(nominal, summary.cost):

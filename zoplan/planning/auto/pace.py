@@ -7,6 +7,7 @@ import numpy as np
 _WINDOW = 20  # ticks
 _LATE = 0.9  # of the period. Work is shed when some ticks of a window take more
 _LATE_TICKS = 3
+_BUDGET = 0.8  # of the period. A tick begins no optional round that would end later
 _AIM = 0.7  # of the period, for the ticks that were late
 _IDLE = 0.45  # of the period. Work is taken back when no tick of a long window takes more
 _IDLE_WINDOW = 100
@@ -19,10 +20,15 @@ class Pace:
     Args:
         fewest: The fewest that the sampler takes.
         may_be_one: Whether the step below that is iLQG alone, which has one sample.
+
+    Attributes:
+        samples: For each round of the next tick.
+        budget: The seconds within which a tick's rounds should end.
     """
 
     def __init__(self, period: float, fewest: int, most: int, may_be_one: bool) -> None:
         self.samples = most
+        self.budget = _BUDGET * period
         self._period = period
         self._fewest = fewest
         self._most = most

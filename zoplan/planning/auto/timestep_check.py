@@ -2,11 +2,12 @@
 
 The timestep was chosen from gentle motions near the first keyframe. A search finds whatever it gets
 wrong elsewhere, such as a way through a thin wall. A check can take longer than a tick, so only
-some plans get one. Its cost is estimated from counts of steps, and never read from a clock, so that
-a seeded run repeats.
+some plans get one. Its cost is estimated from counts of steps, so that a seeded run repeats. Only a
+tick that must keep real time reads the clock too.
 """
 
 import math
+import time
 from collections.abc import Generator
 
 from zoplan.physics.model.copies import WorkingCopy
@@ -72,9 +73,10 @@ class TimestepCheck:
         if self._running is None:
             return model.substeps
         seconds = math.inf if is_whole else _SLICE * self._period
+        deadline = math.inf if may_wait else time.perf_counter() + seconds
         try:
             with quiet_mujoco():
-                while seconds > 0:
+                while seconds > 0 and time.perf_counter() < deadline:
                     seconds -= next(self._running) * step_seconds + _PYTHON_SECONDS_PER_CONTROL
         except StopIteration as end:
             self._running = None
