@@ -4,11 +4,13 @@ Each step's variables are z = (u, x, 1), so that one matrix holds a quadratic wi
 """
 
 import numpy as np
+import torch
 from scipy.linalg.lapack import dgesv
 from torch import Tensor
 
 _HOLDING = 1e6  # times a control's own curvature: the spring that holds it at a bound
 _ACTIVE_SET_PASSES = 4
+_THREADED_PRODUCT = 2**18  # multiplications, from which OpenBLAS uses threads
 
 
 def backward_pass(
@@ -24,23 +26,28 @@ def backward_pass(
     steps, size, _ = dynamics.shape
     nu = low.shape[1]
     laws = np.empty((steps, nu, size))
-    # The large products are torch's, since NumPy's would wake threads that compete with the
-    # rollouts. The small steps are NumPy's, whose calls take less time.
-    value = dynamics.new_zeros(size, size)
-    products = list(zip(dynamics.unbind(), dynamics.mT.unbind(), costs.unbind(), strict=True))
     quadratics = costs.numpy()
+    value = np.zeros((size, size))
+    # NumPy's calls take less time than torch's, but its large products would wake threads that
+    # compete with the rollouts.
+    product = np.dot if size * (nu + size) ** 2 < _THREADED_PRODUCT else _torch_product
     with np.errstate(all="ignore"):
-        for t in reversed(range(steps)):
-            forward, backward, cost = products[t]
-            cost.addmm_(backward, value @ forward)
-            rows = quadratics[t, :nu]
-            law = laws[t]
-            law[:] = -_solved(rows[:, :nu], rows[:, nu:])
-            if ((law[:, -1] < low[t]) | (law[:, -1] > high[t])).any():
+        for t, forward in reversed(list(enumerate(dynamics.numpy()))):
+            quadratic = quadratics[t]
+            quadratic += product(forward.T, product(value, forward))
+            rows = quadratic[:nu]
+            law = np.negative(_solved(rows[:, :nu], rows[:, nu:]), out=laws[t])
+            change = law[:, -1]
+            if np.count_nonzero((change < low[t]) | (change > high[t])):
                 _hold_at_bounds(rows, law, low[t], high[t])
-            uneven = quadratics[t, nu:, nu:] + rows[:, nu:].T @ law
-            np.multiply(uneven + uneven.T, 0.5, out=value.numpy())
+            value = product(rows[:, nu:].T, law)
+            value += quadratic[nu:, nu:]
+            value = (value + value.T) * 0.5
     return laws if np.isfinite(laws).all() else None
+
+
+def _torch_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return torch.mm(torch.from_numpy(left), torch.from_numpy(right)).numpy()
 
 
 def _solved(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
