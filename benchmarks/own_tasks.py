@@ -1,6 +1,5 @@
 """Six tasks as their author would write them on the first day, with no settings."""
 
-import functools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -182,16 +181,17 @@ def run(trial: Trial, planner: zoplan.Planner) -> tuple[float, float, float]:
 def _rows(tasks: tuple[str, ...], seeds: tuple[int, ...]) -> Iterator[list[object]]:
     for name in tasks:
         trial = TRIALS[name]()
-        settings = zoplan.Planner(trial.task, samples="auto").settings
-        make = functools.partial(zoplan.Planner, trial.task, samples=settings.samples)
-        errors, jitters, loads = np.array([run(trial, make(seed=seed)) for seed in seeds]).T
+        planners = [zoplan.Planner(trial.task, samples="auto", seed=seed) for seed in seeds]
+        errors, jitters, loads = np.array([run(trial, planner) for planner in planners]).T
+        settings = planners[0].settings
+        work = ", ".join(f"{p.settings.iterations} x {p.settings.samples}" for p in planners)
         chosen = f"{settings.horizon:g}, {settings.knots}, {settings.timestep:g}"
         solved = f"{(errors <= trial.tolerance).sum()} of {len(seeds)}"
         worst = f"{1000 * errors.max():.1f} of {1000 * trial.tolerance:g}"
         yield [
             name,
             chosen,
-            settings.samples,
+            f"{work} and iLQG" if settings.ilqg else work,
             solved,
             worst,
             f"{jitters.max():.2%}",

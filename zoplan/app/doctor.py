@@ -73,7 +73,8 @@ def examine(
     if model.nu:
         backend = "mujoco" if found["backend"] == "mujoco" else "auto"
         planner = Planner(task, None, "auto", horizon, backend, threads, contacts=contacts)
-        found |= {"horizon": planner.settings.horizon, "samples": planner.settings.samples}
+        futures = planner.settings.samples * planner.settings.iterations
+        found |= {"horizon": planner.settings.horizon, "samples": futures}
         found |= {name: getattr(planner.settings, name) for name in ("knots", "timestep")}
         sampler = planner.settings.sampler
         found["sampler"] = sampler if isinstance(sampler, str) else repr(sampler)

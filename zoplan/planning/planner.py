@@ -18,7 +18,7 @@ from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.notices import logged_warnings, sharing_warnings, warn_once
 from zoplan.planning.auto.defaults import with_defaults
 from zoplan.planning.auto.pace import Pace
-from zoplan.planning.auto.sample_count import calibrate
+from zoplan.planning.auto.sample_count import calibrate, round_count
 from zoplan.planning.initial_guess import Prior, as_prior
 from zoplan.planning.plan import Plan, nominal_of
 from zoplan.planning.planning_model import (
@@ -61,7 +61,7 @@ class Planner:
         overdrive: How far knots may go, where 1 is the end of an actuator's range. The controls
             are clipped, so more makes curves that stay at their limits and switch quickly
             (3 for "multiscale", else 1).
-        iterations: Rounds of sampling per tick (1).
+        iterations: Rounds of sampling per tick (1, or up to 4 with samples="auto").
         timestep: Of the planning model, which may be coarser than the plant's (from the task,
             and then refined if a plan shows it to be too coarse).
         warm_start: Whether the knots "slide" as time passes, or are "refit" ("slide").
@@ -77,7 +77,7 @@ class Planner:
             worst share `tail` ("mean", 0.25).
         options: Hyper-parameters by sampler name, as in `{"cem": {"momentum": 0.3}}`.
         ilqg: Iterations of iLQG per tick, which refine the best sample and give the plan its gains
-            (1 for a robot on legs if no setting of the sampling is given, else 0).
+            (1 for a robot that walks or balances, if no setting of the sampling is given. Else 0).
     """
 
     def __init__(
@@ -119,17 +119,8 @@ class Planner:
         self._fits_period: bool | None = None  # known only where it was measured
         pace = None
         if chosen.get("samples") == "auto":
-            has_ilqg = bool(chosen.get("ilqg"))
             with sharing_warnings(self._warned):
-                most, self._fits_period, fewest = calibrate(
-                    lambda count: Planner(task, **{**chosen, "samples": count}),
-                    task.model,
-                    task.control_dt,
-                    step_function(task, chosen.get("device", "cpu")),
-                    may_be_one=has_ilqg,
-                )
-            chosen["samples"] = most
-            pace = Pace(task.control_dt, fewest, most, may_be_one=has_ilqg)
+                chosen, pace, self._fits_period = _calibrated(task, chosen)
         self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
         automatic = None if "timestep" in asked else self._settings.timestep
@@ -247,6 +238,22 @@ class Planner:
         self._tick.follow(mirror.current)
         self._mirror = mirror
         self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
+
+
+def _calibrated(task: Task, chosen: dict[str, Any]) -> tuple[dict[str, Any], Pace, bool]:
+    """Return the settings for `samples="auto"`, their pace, and whether they fit the period."""
+    chosen = dict(chosen)
+
+    def make(samples: int) -> Planner:
+        return Planner(task, **{**chosen, "samples": samples})
+
+    has_ilqg = bool(chosen.get("ilqg"))
+    is_default = chosen.get("sampler", "multiscale") == "multiscale"
+    if is_default and not has_ilqg and "iterations" not in chosen:
+        chosen["iterations"] = round_count(make, task.model, task.control_dt)
+    step = step_function(task, chosen.get("device", "cpu"))
+    most, fits, fewest = calibrate(make, task.model, task.control_dt, step, may_be_one=has_ilqg)
+    return chosen | {"samples": most}, Pace(task.control_dt, fewest, most, has_ilqg), fits
 
 
 def setup_of(planner: Planner) -> TickSetup:

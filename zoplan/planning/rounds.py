@@ -4,11 +4,13 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from zoplan.curves.spline import Spline
 from zoplan.planning.anti_windup import unwind
+from zoplan.planning.auto.simple_plans import is_hemmed_in, simple_variations
 from zoplan.planning.auto.widths import tangent_for
 from zoplan.planning.ilqg.gradients import NotDifferentiable
 from zoplan.planning.ilqg.refiner import Refiner
@@ -16,6 +18,7 @@ from zoplan.planning.ilqg.tangent import Tangent
 from zoplan.planning.plan import NominalTrajectory
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.scoring import Choice, Problem, Scorer, Scores
+from zoplan.planning.scouting.scout import Scout
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings
 from zoplan.planning.tick_summary import TickSummary, summarise_tick
@@ -28,12 +31,18 @@ Result = tuple[list[Scores], TickSummary, NominalTrajectory]
 class Rounds:
     """Runs the rounds of each tick. `warn` hears if iLQG has to be given up."""
 
-    def __init__(self, scorer: Scorer, settings: Settings, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, scorer: Scorer, settings: Settings, model: PlanningModel, warn: Callable[[str], None]
+    ) -> None:
         self._scorer = scorer
         self._settings = settings
         self._warn = warn
+        self._random = np.random.default_rng(settings.seed)
         self._refiner: Refiner | None = None
         self._tangent: tuple[int, Tangent] | None = None  # with the version of the controls
+        self._scout = Scout.if_sparse(scorer, model, settings)
+        if self._scout is not None:
+            scorer.lure = self._scout.lure
 
     @property
     def ilqg_seconds(self) -> float:
@@ -42,6 +51,9 @@ class Rounds:
 
     def restart(self, model: PlanningModel) -> None:
         """Begin an episode."""
+        self._random = np.random.default_rng(self._settings.seed)
+        if self._scout is not None:
+            self._scout.restart()
         if self._settings.ilqg:
             if self._tangent is None or self._tangent[0] != model.controls_version:
                 self._tangent = (model.controls_version, tangent_for(model, self._settings))
@@ -56,11 +68,15 @@ class Rounds:
         """Improve the plan. No round but the first of each kind may end after the `deadline`."""
         refiner = self._refiner
         if refiner is None:
+            if self._scout is not None:
+                self._scout.survey(problem)
             batches, row = self._sample(problem, search, samples, deadline)
             result = _sampled(problem, search, batches, row)
             # It is the default sampler's wide candidates that lead so far out.
             if isinstance(search.sampler, MultiScale) and problem.model.servo is None:
                 unwind(search, result[2], problem.model.saturating)
+            if self._scout is not None:
+                self._scout.note_plan(result[1].cost)
             return result
         batches, row = [], 0
         if samples > 1:
@@ -97,10 +113,16 @@ class Rounds:
         started = time.perf_counter()
         batches: list[Scores] = []
         for done in range(1, self._settings.iterations + 1):
-            batches.append(self._scorer.score(problem, search.ask()))
-            row = search.tell(batches[-1].costs)
+            scores = self._scorer.score(problem, search.ask())
+            batches.append(scores)
+            is_lured = isinstance(scores.lure, Tensor)
+            row = search.tell(scores.costs + scores.lure if is_lured else scores.costs)
             if _would_be_late(started, done, deadline):
                 break
+        if search.is_movable and is_hemmed_in(batches[-1]):
+            others = search.ask_others(simple_variations(self._random, search))
+            batches.append(self._scorer.score(problem, others))
+            row = search.tell_others(batches[-1].costs)
         return batches, row
 
     def _refine(

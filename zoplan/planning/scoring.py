@@ -61,7 +61,7 @@ class Scores(NamedTuple):
     """Each sample's cost [N] and its terms, the seconds that they took, and what was rolled out.
 
     `failed` and `out_of_room` are as in `Result`, with an entry for each draw of each sample.
-    Only for iLQG is the batch `kept`.
+    Only for iLQG is the batch `kept`. The sampler ranks by the costs plus the `lure` [N].
     """
 
     costs: Tensor
@@ -72,6 +72,7 @@ class Scores(NamedTuple):
     failed: Tensor
     out_of_room: Tensor | None
     kept: Kept | None = None
+    lure: Tensor | float = 0.0
 
     @property
     def samples(self) -> int:
@@ -108,6 +109,7 @@ class Scorer:
         waits_for_kernels: Whether a channel that the cost begins to read is recorded at once, even
             if that takes a compilation. If not, it is derived afterwards until its kernel is ready.
         last_request: The batch that was rolled out last.
+        lure: Gives the `lure` of a batch's scores from its qpos, if there is to be one.
     """
 
     def __init__(self, task: Task, settings: Settings) -> None:
@@ -118,6 +120,7 @@ class Scorer:
         self._is_for_ilqg = bool(settings.ilqg)
         self._records_whole_state = self._is_for_ilqg
         self.last_request: Request | None = None
+        self.lure: Callable[[Problem, Tensor], Tensor | float] | None = None
         self._awaits_engine = False
 
     def score(self, problem: Problem, controls: Controls) -> Scores:
@@ -136,6 +139,7 @@ class Scorer:
         rolled_out = time.perf_counter()
         self.last_request = request
         kept = _kept(trajectories, request) if self._is_for_ilqg else None
+        lure = 0.0 if self.lure is None else self.lure(problem, trajectories.qpos)
         terms = self.terms(problem, trajectories)
         cost_seconds = time.perf_counter() - rolled_out
         self._wanted = wanted | self._new_channels(trajectories)
@@ -145,7 +149,7 @@ class Scorer:
         costs = total_cost(terms, failed)
         masks = (trajectories.failed, out_of_room(trajectories))
         seconds = (rolled_out - started, cost_seconds)
-        return Scores(costs, terms, *seconds, request, *masks, kept)
+        return Scores(costs, terms, *seconds, request, *masks, kept, lure)
 
     def is_ready(self, engine: Engine) -> bool:
         """Return whether another engine could repeat the last batch without compiling.
@@ -203,6 +207,8 @@ class Scorer:
         physics_steps = controls.steps * model.substeps
         path = mocap_path(self._task.mocap, model.engine.model, state, physics_steps)
         channels = self._wanted or frozenset()
+        if self.lure is not None:
+            channels |= {state_channel("qpos")}
         request = Request(state, controls, model.substeps, channels, feedback, mocap=path)
         return _for_ilqg(model.engine, request) if self._is_for_ilqg else request
 

@@ -87,6 +87,11 @@ class PlanSearch:
             self._start_part = decoder.tensor(np.linalg.pinv(self.curve.start_rows()) @ wanted)
             self.best = torch.addmm(self._start_part, self._free_part(), self.best)
 
+    @property
+    def is_movable(self) -> bool:
+        """Whether any knots may take the plan's place. A ProMP curve must keep its own start."""
+        return self._start_part is None
+
     def advance(self, elapsed: float, change: np.ndarray | None = None) -> None:
         """Move the search and the current plan on in time, and by a normalised `change` [nu]."""
         later, by_knot = self.curve.advanced(elapsed)
@@ -159,15 +164,30 @@ class PlanSearch:
         self.best = self._knots.index_select(2, rows)[..., 0]
         return rows
 
+    def ask_others(self, knots: np.ndarray) -> Controls:
+        """Return the controls of knots [K, nu, N] that are not the sampler's, within its bounds.
+
+        The current plan takes the place of the first.
+        """
+        flat = self.sampler.clip(self.decoder.tensor(knots).flatten(0, 1).T)
+        self._knots = flat.T.view(knots.shape)
+        self._knots[..., 0] = self.best
+        return self.decoder.controls(self.curve, self._knots)
+
+    def tell_others(self, costs: Tensor) -> int:
+        """Move the search to the cheapest of those, and return its row."""
+        row = int(costs.numpy().argmin())
+        if row:
+            self._move_to(self._knots[..., row].ravel())
+        return row
+
     def adopt(self, controls: np.ndarray) -> None:
         """Move the search to the curve that is nearest to another plan's controls, [T, nu]."""
-        if self._start_part is not None:  # a ProMP curve must keep its own start
+        if not self.is_movable:
             return
         decoder = self.decoder
         knots = _fit(self.curve, decoder.dt, decoder.steps) @ decoder.space.normalise(controls)
-        nearest = self.sampler.clip(decoder.tensor(knots.ravel()))
-        self._adopted = nearest - self.sampler.mean
-        self.best = nearest.view_as(self.best)
+        self._move_to(self.sampler.clip(decoder.tensor(knots.ravel())))
 
     def sampled(self, count: int) -> np.ndarray:
         """Return the controls of some of the last candidates, [count, T, nu]."""
@@ -175,6 +195,10 @@ class PlanSearch:
         with torch.inference_mode():
             some = self._knots[..., min(1, total - 1) :: max(1, total // count)][..., :count]
             return self.decoder.controls(self.curve, some).values.cpu().numpy()
+
+    def _move_to(self, flat_knots: Tensor) -> None:
+        self._adopted = flat_knots - self.sampler.mean
+        self.best = flat_knots.view_as(self.best)
 
     def _free_part(self) -> Tensor:
         return self.decoder.tensor(_free_part(self.curve))

@@ -120,7 +120,7 @@ class Tick:
         if setup.automatic_timestep is not None:
             self.check_timestep_from(setup.automatic_timestep)
         self._scorer = Scorer(task, setup.settings)
-        self._rounds = Rounds(self._scorer, setup.settings, self._warn)
+        self._rounds = Rounds(self._scorer, setup.settings, self.model, self._warn)
         self.pace = copy.deepcopy(setup.pace)
         self.audit = Audit()
         self._overruns = Overruns(task.control_dt)

@@ -8,7 +8,7 @@ import pytest
 
 import zoplan
 from tests.models import drive, slider, slider_task
-from zoplan.planning.auto.sample_count import MOST_SAMPLES, calibrate
+from zoplan.planning.auto.sample_count import MOST_SAMPLES, calibrate, round_count
 
 
 def machine(per_sample, overhead=0.001, least=2):
@@ -34,6 +34,16 @@ def test_the_slowest_tick_fits_and_little_is_wasted(per_sample, period):
     slowest = 0.001 + 2 * samples * per_sample
     assert slowest < 0.65 * period
     assert slowest > 0.35 * period or samples == MOST_SAMPLES
+
+
+def test_a_large_overhead_does_not_leave_the_samples_few():
+    samples = calibrate(machine(1e-6, overhead=0.005), slider(), 0.01).samples
+    assert 0.005 + 2 * samples * 1e-6 == pytest.approx(0.006, abs=1e-4)
+
+
+@pytest.mark.parametrize(("per_sample", "rounds"), [(1e-6, 4), (1e-5, 2), (1e-4, 1)])
+def test_cheap_samples_are_split_into_rounds(per_sample, rounds):
+    assert round_count(machine(per_sample), slider(), 0.02) == rounds
 
 
 def test_a_period_that_cannot_be_met_gets_the_fewest_and_a_warning(caplog):

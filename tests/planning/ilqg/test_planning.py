@@ -8,11 +8,14 @@ import pytest
 import torch
 
 import zoplan
+from benchmarks import own_tasks
 from benchmarks.legged_robots import WALKERS, walking_task
 from benchmarks.legs import walk
 from tests.models import ARM, drive, from_xml, goal_cost, slider, slider_task
 from zoplan import costs
 from zoplan.planning.auto.defaults import with_defaults
+from zoplan.planning.auto.for_ilqg import topples
+from zoplan.planning.auto.probes import Probe
 
 
 def refining(task=None, **settings):
@@ -30,7 +33,7 @@ def test_a_quadruped_walks_on_a_plain_cost_with_no_settings():
     assert result.fell_at is None and result.error < 0.12 and result.jitter < 0.1
 
 
-def test_it_is_the_default_only_for_legs_with_an_unbounded_cost_and_no_tuned_sampler():
+def test_it_is_the_default_for_legs_only_with_an_unbounded_cost_and_no_tuned_sampler():
     humanoid = zoplan.load_task("humanoid-walk")
 
     def rounds(cost, model=humanoid.model, **chosen):
@@ -44,6 +47,15 @@ def test_it_is_the_default_only_for_legs_with_an_unbounded_cost_and_no_tuned_sam
     assert rounds(lambda traj, _: {"reward": -humanoid.reward(traj, humanoid.params)}) == 0
     assert rounds(speed, from_xml(ARM)) == 0
     assert rounds(speed, sampler="mppi") == rounds(speed, vary={"mass": 0.1}) == 0
+
+
+def test_it_is_the_default_for_a_robot_that_topples_and_takes_a_scooter_to_its_goal():
+    trial = own_tasks.scooter()
+    planner = zoplan.Planner(trial.task, samples=8, threads=1)
+    error, jitter, _ = own_tasks.run(trial, planner)
+    assert planner.settings.ilqg == 1 and error < trial.tolerance and jitter < 0.01
+    for stable in (own_tasks.rocket, own_tasks.ball_on_plate, own_tasks.excavator):
+        assert not topples(Probe(stable().task.model))
 
 
 @pytest.mark.parametrize("sampler", ["multiscale", "cem", "mppi", "cma-es", "cas-more"])

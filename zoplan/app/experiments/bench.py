@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.app.experiments.checkpoint import key_of, resumable
+from zoplan.app.experiments.checkpoint import Checkpoint, key_of, resumable
 from zoplan.app.experiments.jobs import Job, Runner, Summary, source_of
 from zoplan.app.experiments.pools import open_pool
 from zoplan.app.running.episode import MAX_STEPS
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
+from zoplan.planning.settings import Settings
 from zoplan.resources import usable_cores
 
 MAX_SEEDS = 10_000
@@ -44,14 +45,24 @@ def run_bench(
         open_pool(workers or max(1, usable_cores() // threads), ray, threads) as pool,
     ):
         for source, own in zip(sources, chosen, strict=True):
-            key = key_of("samples", source.digest)
-            samples = checkpoint.results.get(key, own.samples)
-            if setup.settings.get("samples") == "auto":  # a resumed run might calibrate otherwise
-                checkpoint.add(key, samples)
+            work = _fixed_work(setup, own, source.digest, checkpoint)
             for seed in range(own.seed, own.seed + seeds):
-                jobs.append(Job(source, setup.with_settings(seed=seed, samples=samples), steps))
+                jobs.append(Job(source, setup.with_settings(seed=seed, **work), steps))
         episodes = Runner(pool, checkpoint, on_episode)(jobs)
     return [summarise(episodes[first : first + seeds]) for first in range(0, len(jobs), seeds)]
+
+
+def _fixed_work(setup: Setup, own: Settings, digest: str, checkpoint: Checkpoint) -> dict[str, int]:
+    """Return the samples and rounds for all seeds. A resumed run keeps those that it calibrated."""
+    if setup.settings.get("samples") != "auto":
+        return {"samples": own.samples}
+    keys = {name: key_of(name, digest) for name in ("iterations", "samples")}
+    if keys["samples"] not in checkpoint.results:
+        if own.iterations > 1:
+            checkpoint.add(keys["iterations"], own.iterations)
+        checkpoint.add(keys["samples"], own.samples)
+    saved = checkpoint.results
+    return {name: saved[key] for name, key in keys.items() if key in saved}
 
 
 def summarise(episodes: list[Summary]) -> dict[str, Any]:

@@ -292,6 +292,19 @@ def with_values(batch: Trajectories, values: dict[Channel, torch.Tensor]) -> Tra
     return Trajectories(batch.model, request, result, batch._dtype, compute, batch._reader)
 
 
+def held(first: Trajectories, steps: int, substeps: int) -> Trajectories:
+    """Return trajectories in which each sample stays for so many steps as it is in `first`."""
+    old = first._request
+    controls = Controls(old.controls.values.expand(-1, steps, -1).clone())
+    request = replace(old, controls=controls, substeps=substeps)
+
+    def compute(channel: Channel) -> torch.Tensor:
+        return first._get(channel).repeat_interleave(steps, dim=1)
+
+    result = Result({}, first.failed)
+    return Trajectories(first.model, request, result, first._dtype, compute, first._reader)
+
+
 def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
     """Join consecutive stretches of time into the trajectories for the request `whole`."""
     first = parts[0]

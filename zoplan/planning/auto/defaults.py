@@ -14,7 +14,7 @@ from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.model.pairs import pair_count
 from zoplan.physics.engine import Engine
-from zoplan.planning.auto.for_ilqg import has_legs, levels_off
+from zoplan.planning.auto.for_ilqg import has_legs, levels_off, topples
 from zoplan.planning.auto.probes import Probe
 from zoplan.planning.auto.strength import control_scale
 from zoplan.planning.planning_model import PlanningModel
@@ -33,6 +33,7 @@ _SPARSE_HORIZON = 2.5
 # With gains, a robot on legs needs to see only about one stride ahead.
 _STRIDE_HORIZON = 0.4
 _STRIDE_PERIODS = 10
+_STRIDE_STRENGTH = 0.3  # its controls change by this share of what wide samples try
 _MIN_DYNAMICS_STEPS = 10
 _SPARSE_TRIALS = 8
 _MAX_SUBSTEPS = 50
@@ -45,6 +46,9 @@ _OVERDRIVE = 3.0
 # Each pair is the largest noise for a control with a range, and the noise per `control_scale`.
 _WIDE_NOISE = (1.8, 4.0)
 _PLAIN_NOISE = (0.5, 0.25)
+# Each triple is the number of knots for no horizon, that per second of it, and the most.
+_MANY_KNOTS = (6, 8.0, 12)
+_FEW_KNOTS = (5, 3.5, 12)
 # Whoever gives one of these has tuned a sampler, and gets iLQG only by asking for it.
 _OF_SAMPLING = {"sampler", "knots", "curve", "noise", "exploration", "overdrive", "iterations"}
 
@@ -54,7 +58,8 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     given = Settings(**{name: value for name, value in chosen.items() if name != "samples"})
     is_walker = task.dynamics is None and has_legs(task.model)
     is_open = chosen.keys().isdisjoint({"ilqg", *_OF_SAMPLING}) and not given.obstacle_to_ilqg
-    if is_walker and is_open and not levels_off(task):
+    needs_gains = is_walker or (is_open and task.dynamics is None and topples(Probe(task.model)))
+    if needs_gains and is_open and not levels_off(task):
         chosen = {**chosen, "ilqg": 1}
     uses_wide_noise = _uses_wide_noise(given)
     max_noise, noise_per_scale = _WIDE_NOISE if uses_wide_noise else _PLAIN_NOISE
@@ -69,16 +74,19 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         noise = np.minimum(noise_per_scale * scale, np.where(is_bounded, max_noise, np.inf))
         found["noise"] = tuple(float(f"{each:.2g}") for each in noise)
         strength = np.minimum(2 * scale, np.where(is_bounded, 1.0, np.inf))
-        if "horizon" not in chosen and is_walker and chosen.get("ilqg"):
+        takes_strides = is_walker and chosen.get("ilqg")
+        if "horizon" not in chosen and takes_strides:
             found["horizon"] = round(max(_STRIDE_HORIZON, _STRIDE_PERIODS * task.control_dt), 1)
         elif "horizon" not in chosen:
             found["horizon"] = _horizon(task, probe, strength)
         if "timestep" not in chosen:
             horizon = chosen.get("horizon") or found["horizon"]
-            found["timestep"] = _timestep(probe, strength, task.control_dt, horizon)
+            pushes = strength * (_STRIDE_STRENGTH if takes_strides else 1)
+            found["timestep"] = _timestep(probe, pushes, task.control_dt, horizon)
     horizon = chosen.get("horizon") or found["horizon"]
+    least, per_second, most = _MANY_KNOTS if uses_wide_noise else _FEW_KNOTS
     found["knots"] = max(
-        LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(12, round(5 + 3.5 * horizon))
+        LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(most, round(least + per_second * horizon))
     )
     return found | dict(chosen)
 

@@ -1,4 +1,6 @@
-"""What tells whether a task suits iLQG: a robot on legs, and a cost that has a slope everywhere."""
+"""Whether a task suits iLQG: a robot that walks or balances, and a cost that never levels off."""
+
+import copy
 
 import mujoco
 import numpy as np
@@ -9,15 +11,21 @@ from zoplan.physics.batch.request import Request
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.state import initial_data
+from zoplan.physics.quiet import quiet_mujoco
+from zoplan.planning.auto.probes import Probe
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import cost_terms, weighted_sum
 
 _LEAST_JOINTS = 2  # that move a limb: a hip and a knee
 _LEAST_LIMBS = 2
+_LOCKING_ARMATURE = 1e6  # times a joint's own inertia
+_SETTLING_STEPS = 50
+_TOPPLING_RATE = 2.0  # per second, at which a lean grows exponentially
+_MOST_DOFS = 128  # for the test of toppling, whose time grows with their cube
 _TRIALS = 6
 _STEPS = 20
-_SCALES = (0.0, 10.0, 100.0)  # of the free bodies' offsets in metres, and velocities in m/s
+_SCALES = (0.0, 10.0, 100.0)  # of the offsets of free bodies and slides, in metres and in m/s
 _LEAST_GROWTH = 3.0  # of a cost that does not level off, from the second scale to the third
 _JOINT = mujoco.mjtJoint
 
@@ -49,6 +57,29 @@ def has_legs(model: mujoco.MjModel) -> bool:
     return bool((counts[free_bodies] >= _LEAST_LIMBS).any())
 
 
+def topples(probe: Probe) -> bool:
+    """Return whether the robot would fall over from its first pose if its motors were locked.
+
+    Noise topples such a robot within the horizon, unless the rollouts have feedback.
+    """
+    on_joints = probe.model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
+    is_driven = np.isin(probe.model.dof_jntid, probe.model.actuator_trnid[on_joints, 0])
+    is_robot = np.isin(probe.model.dof_treeid, probe.model.dof_treeid[is_driven])
+    if (is_robot == is_driven).all() or probe.model.nv > _MOST_DOFS or probe.model.nhistory:
+        return False
+    model = copy_model(probe.model)
+    model.dof_armature[is_driven] = _LOCKING_ARMATURE * model.dof_M0[is_driven]
+    model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST  # RK4 has no derivatives
+    data = copy.copy(probe.data)
+    transition = np.zeros((2 * model.nv + model.na,) * 2)
+    with quiet_mujoco():
+        mujoco.mj_step(model, data, _SETTLING_STEPS)  # onto its contacts
+        mujoco.mjd_transitionFD(model, data, 1e-7, True, transition, None, None, None)
+    passive = np.flatnonzero(np.tile(is_robot & ~is_driven, 2))
+    growth = np.abs(np.linalg.eigvals(np.nan_to_num(transition[np.ix_(passive, passive)]))).max()
+    return bool(growth > 1 + _TOPPLING_RATE * model.opt.timestep)
+
+
 def levels_off(task: Task) -> bool:
     """Return whether the cost stops growing far from the start, as a reward between 0 and 1 does.
 
@@ -60,9 +91,12 @@ def levels_off(task: Task) -> bool:
     data = initial_data(model)
     state = engine.packer.pack(data)
     is_free = model.jnt_type == _JOINT.mjJNT_FREE.value
-    positions = engine.packer.slices["qpos"].start + model.jnt_qposadr[is_free]
-    velocities = engine.packer.slices["qvel"].start + model.jnt_dofadr[is_free]
-    moved = (np.append(positions, velocities)[:, None] + np.arange(3)).ravel()
+    is_slide = model.jnt_type == _JOINT.mjJNT_SLIDE.value
+    translations = []
+    for name, addresses in (("qpos", model.jnt_qposadr), ("qvel", model.jnt_dofadr)):
+        places = engine.packer.slices[name].start + addresses
+        translations += [places[is_slide], (places[is_free, None] + np.arange(3)).ravel()]
+    moved = np.concatenate(translations)
     directions = np.random.default_rng(0).normal(size=(_TRIALS, len(moved)))
     starts = np.tile(state, (len(_SCALES) * _TRIALS, 1))
     starts[:, moved] += np.vstack([scale * directions for scale in _SCALES])

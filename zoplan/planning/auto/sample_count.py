@@ -1,4 +1,4 @@
-"""How many samples a tick can afford on this machine."""
+"""How many rounds and samples a tick can afford on this machine."""
 
 import logging
 import math
@@ -20,8 +20,14 @@ _USABLE_SHARE = 0.6
 _TRIAL_SECONDS = 1.8  # the simulated time of a trial run
 _MAX_TRIAL_TICKS = 60
 _TRIAL_RUNS = 3
-_MIN_GAIN = 1.15  # another run must promise this many times the samples
+_GUESSES = 3
+_GROWTH = 8.0  # the most by which one guess multiplies the samples
+_NEAR = 1.3  # a run's result is scaled by up to this factor, without another run
 _LONG_TICK = 0.05  # above these seconds, a tick's time is proportional to the samples
+_ROUND = 256  # samples. Beyond so many, another round helps more than a larger one
+_ROUNDS_SHARE = 0.4  # of the period, for rounds of that size in the initial state
+_MOST_ROUNDS = 4
+_RESTING_TICKS = 12
 _LOG = logging.getLogger("zoplan")
 
 
@@ -35,6 +41,13 @@ class Calibration(NamedTuple):
 
 class _Plans(Protocol):
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
+
+
+@expecting_overruns()
+def round_count(make: Callable[[int], _Plans], model: mujoco.MjModel, period: float) -> int:
+    """Return how many rounds to split a tick's samples into. `make` builds a planner with one."""
+    seconds = _resting_tick(make(_ROUND), model)
+    return min(max(int(_ROUNDS_SHARE * period / seconds), 1), _MOST_ROUNDS)
 
 
 @expecting_overruns()
@@ -52,27 +65,31 @@ def calibrate(
     """
     fewest, planner = _smallest_planner(make)
     budget = _USABLE_SHARE * period
-    samples = fewest
-    fitting = 0
-    # Two ticks in the initial state are cheap, and give a first estimate. Trial runs then refine
-    # it.
     run_ticks = math.ceil(_TRIAL_SECONDS / max(period, _TRIAL_SECONDS / _MAX_TRIAL_TICKS)) + 1
-    for ticks in [2, 2, 2] + [run_ticks] * _TRIAL_RUNS:
-        seconds = _slowest_tick(planner, model, step, ticks, 2 * period)
-        is_run = ticks > 2
-        estimate = max(fewest, whole_blocks(min(MOST_SAMPLES, samples * budget / seconds)))
-        if is_run:
-            fitting = max(fitting, samples) if seconds <= budget else fitting
-            if estimate <= fitting * _MIN_GAIN or estimate == samples == fewest:
-                break
-            if seconds > _LONG_TICK and samples > fewest:
-                return Calibration(estimate, seconds * estimate / samples <= period, fewest)
-        # A run with long ticks would be slow, so it uses fewer samples and its result is scaled up.
-        affordable = whole_blocks(min(MOST_SAMPLES, 1.5 * samples * _LONG_TICK / seconds))
-        samples = max(fewest, min(estimate, 8 * samples, affordable))
-        planner = make(samples)
-    else:
-        fitting = fitting or (samples if samples > fewest else 0)
+    # A tick's time is this overhead, and a part that is proportional to the samples.
+    overhead = _resting_tick(planner, model)
+    # A run with long ticks would be slow, so it uses fewer samples and its result is scaled up.
+    trial_tick = min(budget, max(_LONG_TICK, 2 * overhead))
+    samples = fewest
+    seconds = overhead
+    # Ticks in the initial state are cheap, and give a first estimate. Trial runs then refine it.
+    for is_run in [False] * _GUESSES + [True] * _TRIAL_RUNS:
+        count = _estimate(samples, seconds, overhead, trial_tick)
+        if (count := max(fewest, count)) != samples:
+            samples = count
+            planner = make(samples)
+        if not is_run:
+            seconds = _resting_tick(planner, model)
+            continue
+        seconds = _slowest_tick(planner, model, step, run_ticks, 2 * period)
+        again = _estimate(samples, seconds, overhead, trial_tick)
+        if samples / _NEAR <= max(fewest, again) <= samples * _NEAR:
+            break
+    fitting = _estimate(samples, seconds, overhead, budget, growth=max(_NEAR, budget / seconds))
+    fitting = fitting if fitting >= fewest else 0
+    if not fitting and samples > fewest:
+        samples = fewest
+        seconds = _slowest_tick(make(fewest), model, step, run_ticks, 2 * period)
     if may_be_one and not fitting:
         samples = 1
         seconds = _slowest_tick(make(1), model, step, run_ticks, 2 * period)
@@ -85,6 +102,26 @@ def calibrate(
             *(1000 * seconds, 1000 * period),
         )
     return Calibration(fitting or (1 if may_be_one else fewest), fits, fewest)
+
+
+def _estimate(
+    samples: int, seconds: float, overhead: float, budget: float, growth: float = _GROWTH
+) -> int:
+    """Return how many samples take the `budget`, given the seconds that so many took."""
+    if overhead >= budget:
+        return 0
+    factor = (budget - overhead) / (seconds - overhead) if seconds > overhead else math.inf
+    return whole_blocks(min(MOST_SAMPLES, samples * min(factor, growth)))
+
+
+def _resting_tick(planner: _Plans, model: mujoco.MjModel) -> float:
+    """Return the seconds of the quickest of a few ticks in the initial state."""
+    data = initial_data(model)
+    planner.plan(data)  # this one may compile
+    times = [planner.plan(data).seconds]
+    while len(times) < _RESTING_TICKS and sum(times) < 2 * _LONG_TICK:
+        times.append(planner.plan(data).seconds)
+    return min(times)
 
 
 def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
@@ -115,9 +152,7 @@ def _slowest_tick(
         if slowest > give_up_at:
             break
         with quiet_mujoco():  # MuJoCo resets a diverged model, which does no harm here
-            for _ in range(
-                max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep)) * (ticks > 2)
-            ):
+            for _ in range(max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep))):
                 data.ctrl = plan.action(data.time, data)
                 step(model, data, 1)
     return slowest

@@ -1,0 +1,1 @@
+"""Gives a direction to a sparse cost, by finding a pose in which that cost is low."""
