@@ -13,7 +13,7 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-from ..panda_lift.task import HALF_BOX, HOME, OPEN, grasp, scene_spec
+from ..panda_lift.task import HALF_BOX, HOME, OPEN, ramp, scene_spec
 
 REACH = (1.0, 1.0, 1.0, 0.8, 1.0, 1.0, 1.6)  # how far a joint's setpoint may be from home
 CARRY = 0.07  # the height of the cube on its way
@@ -40,14 +40,6 @@ def miss(traj: zoplan.Trajectories) -> Tensor:
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    # The present state decides the phase. A switch inside the horizon would be a barrier.
-    opening, reach = grasp(traj.initial)
-    is_closed = opening < 0.03
-    is_down = float(traj.initial.body("box").pos[..., 2]) - HALF_BOX < 0.003
-    is_placed = is_down and float(miss(traj.initial)) < 0.015 - 0.007 * is_closed
-    grips = not is_placed and reach < 0.012 + 0.02 * is_closed
-    carries = grips and opening < 0.023
-
     hand = traj.body("panda_hand_tcp")
     box = traj.body("box")
     to_go = miss(traj)
@@ -57,18 +49,19 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
     # The fingers may take either pair of the cube's upright faces.
     skew = (hand.mat[..., :1] * box.mat).sum(dim=-2).abs().amax(dim=-1).clamp_max(1).acos()
     hover = (2 * aside + 0.1 * skew - 0.03).clamp(0, 0.07)  # the hand comes from above
-    if is_placed:
-        hover = 0.0 if is_closed else RETREAT
+    placed = 1 - ramp(to_go + 3 * height, 0.012, TOLERANCE)
+    approach = aside + 0.7 * (offset[..., 2] - hover).abs()
+    retreat = 0.3 * (offset[..., 2] - RETREAT).abs()
+    opening = OPEN * ramp(costs.distance(offset, 0.0), 0.012, 0.032).maximum(placed)
     arc = (to_go - 0.01).clamp(0, CARRY)
-    drags = (height < 0.015) & (to_go > 0.03)
     return {
-        "reach": aside + (offset[..., 2] - hover).abs() * 0.7,
+        "reach": approach.lerp(retreat, placed),
         "fingertips": (LOWEST - hand.pos[..., 2]).clamp_min(0),
-        "gripper": (traj.ctrl[..., 7] - (0.0 if grips else OPEN)).abs(),
+        "gripper": (traj.ctrl[..., 7] - opening).abs(),
         "pointing down": hand.mat[..., :2, 2].square().sum(dim=-1),
         "square to the cube": skew,
-        "carry": (to_go + (height - arc).abs()) * carries,
-        "sliding": costs.distance(box.linvel[..., :2], 0.0) * (drags if carries else 1.0),
+        "carry": to_go + (height - arc).abs() - 0.1 * placed,
+        "sliding": costs.distance(box.linvel[..., :2], 0.0) * (1 - ramp(height, 0, 0.015)),
         "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
     }
 
@@ -86,7 +79,7 @@ task = zoplan.Task(
     weights={
         "reach": 3.0,
         "fingertips": 20.0,
-        "gripper": 4.0,
+        "gripper": 0.7,
         "pointing down": 2.0,
         "square to the cube": 0.3,
         "carry": 2.0,
