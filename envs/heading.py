@@ -1,4 +1,4 @@
-"""The heading that a walking robot is to keep. It is part of the memory of envs/go2 and envs/g1.
+"""The heading that a walking robot is to keep. It is the memory of the cost in envs/walking.py.
 
 A cost on the turning rate alone forgets each tick's error, and the errors add up. So the wanted
 heading starts where the robot faces, and then turns at the commanded rate.
@@ -6,6 +6,7 @@ heading starts where the robot faces, and then turns at the commanded rate.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 import zoplan
 
+TRUNK = 1  # the first body of a floating robot
 MAX_ERROR = 0.5  # radians. A robot that was held or carried need not turn back further than this.
 
 
@@ -41,12 +43,12 @@ def next_heading(last: Heading | None, now: float, yaw: float, turning: float) -
     return Heading(last.start_time, now, yaw + min(max(error, -MAX_ERROR), MAX_ERROR))
 
 
-def present_yaw(initial: zoplan.Trajectories, body: str) -> float:
-    """Return the angle about the vertical that a body has at the present state."""
-    [[mat]] = initial.body(body).mat.tolist()
-    return math.atan2(mat[1][0], mat[0][0])
+def update(initial: zoplan.Trajectories, params: dict[str, Any], last: Heading | None) -> Heading:
+    """Return the heading to keep at this tick."""
+    yaw = float(yaw_of(initial.body(TRUNK).quat))
+    return next_heading(last, float(initial.time), yaw, float(params["velocity"][2]))
 
 
-def yaw_of(mat: Tensor) -> Tensor:
-    """Return the angle [N, T] about the vertical of rotation matrices [N, T, 3, 3]."""
-    return torch.atan2(mat[..., 1, 0], mat[..., 0, 0])
+def yaw_of(quat: Tensor) -> Tensor:
+    """Return the angle [N, T] about the vertical of quaternions [N, T, 4], up to whole turns."""
+    return 2 * torch.atan2(quat[..., 3], quat[..., 0])

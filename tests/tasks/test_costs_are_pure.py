@@ -44,8 +44,8 @@ def test_a_state_costs_the_same_on_a_fresh_task_and_after_a_reset(name):
         data.ctrl = used.act(data)
         mujoco.mj_step(used.task.model, data, 10)
     data.qpos[3:7] = np.cos(0.2), 0, 0, np.sin(0.2)
-    remembering = used.plan(data).cost
+    remembering = used.plan(data)
     used.reset()
-    fresh = new_planner().plan(data).cost
-    assert used.plan(data).cost == pytest.approx(fresh, 1e-6)
-    assert used.task.update is None or remembering > 1.5 * fresh  # it wanted its first heading
+    fresh = new_planner().plan(data)
+    assert used.plan(data).cost == pytest.approx(fresh.cost, 1e-6)
+    assert remembering.terms["heading"] > 10 * fresh.terms["heading"]  # it wanted its first one
