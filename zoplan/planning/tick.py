@@ -204,7 +204,7 @@ class Tick:
                 rounds, summary, nominal = self._rounds.run(problem, search, self.samples, deadline)
         if (request := self._scorer.last_request) is not None:
             self.audit.after_tick(self.model.engine, request, nominal, searched - started)
-        if 2 * summary.failed > min(scores.samples for scores in rounds):
+        if summary.failed and 2 * summary.failed > min(scores.samples for scores in rounds):
             self._warn(self._failures.warning(rounds, self.model.engine))
         self.memory = problem.memory
         self._memory_time = self.time

@@ -6,7 +6,9 @@ import pytest
 import zoplan
 from tests.models import from_xml
 from zoplan.physics.compiled import known_fields
+from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.model_inputs import ModelInputs
+from zoplan.planning.planner import tick_of
 
 # Nothing here comes near a limit or another geom on its own.
 SCENE = """
@@ -76,3 +78,10 @@ def test_an_unknown_field_must_have_its_default(monkeypatch):
 def test_every_field_of_the_tested_mujoco_is_known():
     assert [name for name in known_fields._unknown_fields() if not name.startswith("n")] == []
     assert known_fields._unknown_options() == []
+
+
+def test_a_first_pose_exactly_on_the_floor_does_not_cost_a_kernel_in_float64():
+    planner = zoplan.Planner(zoplan.load_task("walker-run"), samples=8)
+    planner.plan(zoplan.State())
+    (kernel,) = tick_of(planner).model.engine.backend._kernels.values()
+    assert kernel._lanes == host_target().lanes

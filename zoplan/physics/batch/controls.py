@@ -22,6 +22,11 @@ class Basis:
     weights: np.ndarray
 
     @functools.cached_property
+    def tensor(self) -> torch.Tensor:
+        """The weights in float32, on the CPU."""
+        return as_tensor(self.weights, "cpu")
+
+    @functools.cached_property
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The first knot that each step uses [T], and the weights from there on [T, width]."""
         used = np.abs(self.weights) > 1e-8
@@ -59,12 +64,12 @@ class Controls:
         """Return the controls that a network chooses. Their curve has no entries."""
         return cls(weights.new_empty(len(weights), steps, 0), network=network, weights=weights)
 
-    @property
+    @functools.cached_property
     def samples(self) -> int:
         """The number of samples, N."""
         return self.knots.shape[0]
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
         """The number of controls in a rollout, T."""
         return self.knots.shape[1] if self.basis is None else len(self.basis.weights)
@@ -86,7 +91,8 @@ class Controls:
         assert self.network is None
         if self.basis is None:
             return self.knots
-        weights = as_tensor(self.basis.weights, self.knots.device)
+        basis = self.basis
+        weights = basis.tensor if self.knots.is_cpu else as_tensor(basis.weights, self.knots.device)
         flat = weights @ self.knots.permute(1, 2, 0).flatten(1)
         values = flat.view(self.steps, -1, self.samples).permute(2, 0, 1)
         if self.limits is None or self.feedback is not None:  # only the sum is clamped
@@ -154,8 +160,10 @@ def _plain_band(steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 def as_tensor(values: np.ndarray, device: str | torch.device) -> torch.Tensor:
     """Return the values in float32, read-only. A GPU keeps them, since ticks repeat them."""
-    tensor = torch.from_numpy(values.astype(np.float32))
-    return tensor if str(device) == "cpu" else _sent(tensor.numpy().tobytes(), values.shape, device)
+    numbers = values.astype(np.float32)
+    if str(device) == "cpu":
+        return torch.from_numpy(numbers)
+    return _sent(numbers.tobytes(), values.shape, device)
 
 
 @functools.lru_cache(maxsize=1024)

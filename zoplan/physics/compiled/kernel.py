@@ -56,7 +56,7 @@ class Kernel:
             self._places[channel] = (first, shape, strides)
             first += math.prod(shape)
 
-    def run(self, request: Request, model: ModelInputs, threads: int) -> tuple[Result, Tensor]:
+    def run(self, request: Request, model: ModelInputs, threads: int) -> tuple[Result, np.ndarray]:
         """Return the result, and the final qvel [N, nv].
 
         The request's starts must share their mocap poses with its state, and lie near it.
@@ -84,7 +84,8 @@ class Kernel:
                 offset = rest.storage_offset() + table_size
                 origin = output.as_strided(rest.shape, rest.stride(), offset)
                 recorded[channel] = rest.double().add_(origin)
-        return Result(recorded, marks.bool(), marks == OUT_OF_ROOM), qvel
+        masks = map(torch.from_numpy, (marks != 0, marks == OUT_OF_ROOM))
+        return Result(recorded, *masks), qvel
 
     def _arguments(
         self, request: Request, model: ModelInputs, source: Tensor, row: int
@@ -132,7 +133,7 @@ class Kernel:
 
     def _views(
         self, output: Tensor, samples: int, steps: int, row: int
-    ) -> tuple[dict[Channel, Tensor], Tensor, Tensor]:
+    ) -> tuple[dict[Channel, Tensor], np.ndarray, np.ndarray]:
         """Return the channels, the marks of the failed samples, and the final qvel."""
         entry = steps * row
         start = self._layout.output_row(1) * row
@@ -144,8 +145,8 @@ class Kernel:
             )
             for channel, (first, shape, strides) in self._places.items()
         }
-        qvel = output.as_strided((samples, self._layout.header_rows - 1), (1, row), row)
-        return recorded, output[:samples], qvel
+        header = output.numpy()[: self._layout.header_rows * row].reshape(-1, row)[:, :samples]
+        return recorded, header[0], header[1:].T
 
     def _scratches(self, count: int) -> list[int]:
         """Return the addresses of working memory that only this calling thread's workers use."""

@@ -94,7 +94,7 @@ class Comparison:
             found = self._kernel.run(request, self._inputs, 1)[1][0]
             truth = self._reference.rollout(request)
             expected = np.nan if truth.failed[0] else truth.recorded[_QVEL][0, 0].numpy()
-            results.append(np.broadcast_arrays(found.numpy(), expected))
+            results.append(np.broadcast_arrays(found, expected))
         return np.array(results).swapaxes(0, 1)
 
     def _mismatch(self, state: State) -> Mismatch:
@@ -108,7 +108,7 @@ class Comparison:
         if result.out_of_room is not None and result.out_of_room[0]:
             return worst  # the kernel says so itself, and a planner then warns
         scatter = functools.cache(functools.partial(self._scatter, request))
-        for channel, value in {_QVEL: final_qvel, **result.recorded}.items():
+        for channel, value in {_QVEL: torch.from_numpy(final_qvel), **result.recorded}.items():
             expected = truth.recorded[channel][0].numpy().ravel()
             scale = np.abs(expected).max(initial=1.0)
             scale *= self._step_factor if channel == _QVEL else 1.0
@@ -217,7 +217,10 @@ def _check_actuators(comparison: Comparison) -> None:
     always_wrong = np.ones(model.nu, bool)
     for attempt in range(_TRIES):
         random = np.random.default_rng(attempt)
-        start = replace(home, qvel=random.normal(0, 0.01, model.nv))
+        # A first pose is often exactly on a floor or a limit, where rounding decides.
+        qpos = np.array(home.qpos)
+        mujoco.mj_integratePos(model, qpos, random.normal(size=model.nv), _JITTER * attempt)
+        start = replace(home, qpos=qpos, qvel=random.normal(0, 0.01, model.nv))
         ctrl = np.vstack([middle, np.where(np.eye(model.nu, dtype=bool), high, middle)])
         # An activation acts from the second step on.
         found, truth = comparison.velocities([replace(start, ctrl=row) for row in ctrl], 2)

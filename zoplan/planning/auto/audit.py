@@ -18,7 +18,7 @@ from zoplan.physics.model.state import FULL_STATE, State
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.plan import NominalTrajectory
 
-_SHARE = 0.01  # of the ticks' time
+_SHARE = 0.005  # of the ticks' time
 # One disagreement may be a contact that both sides place differently, and equally well.
 _STRIKES = 3
 _REMEMBERED = 8

@@ -36,4 +36,4 @@ class CEM(WeightedGaussian):
         weights = best.lt_(math.inf if takes_all else costs.max())
         total = weights.sum()
         is_usable = is_informative(costs) if takes_all else total
-        return candidates[rows], weights.div_(total), is_usable
+        return candidates.index_select(0, rows), weights.div_(total), is_usable

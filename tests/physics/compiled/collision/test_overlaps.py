@@ -62,6 +62,19 @@ def test_centres_that_coincide_and_axes_that_cross(shapes):
     assert step_errors(model, states).max() < 1e-4
 
 
+@pytest.mark.parametrize("shape", ["sphere", "capsule"])
+def test_in_a_planar_model_such_centres_get_a_normal_out_of_the_plane(shape):
+    model = from_xml(f"""<mujoco><worldbody><geom type="capsule" size=".05 .2" euler="0 70 0"/>
+      <body><joint type="slide" axis="1 0 0"/><joint type="slide"/><joint axis="0 1 0"/>
+        <geom type="{shape}" size=".04 .1"/></body></worldbody></mujoco>""")
+    poses = [[0, 0, 0], [0, 0, 0.5], [0.02, 0.06, 0.2], [0, 0.16, 0], [0.05, -0.09, 1.2]]
+    states = [zoplan.State(qpos=pose, qvel=[0.3, -0.2, 1]) for pose in poses]
+    assert step_errors(model, states).max() < 1e-4
+    simulators = [zoplan.Simulator(model, name) for name in ("compiled", "mujoco")]
+    together, truth = (each.rollout(states, np.zeros((5, 1, 0))).qvel for each in simulators)
+    np.testing.assert_allclose(together, truth, atol=1e-4)
+
+
 @pytest.mark.parametrize("angle", [0, 5e-5, 2e-4, np.pi])
 def test_parallel_capsules_touch_at_both_ends_of_their_overlap(angle):
     model = two_shapes(("capsule", "capsule"))

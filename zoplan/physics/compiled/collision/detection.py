@@ -17,7 +17,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, Variable, pick
-from zoplan.physics.compiled.codegen.symbols import Value, loop, when
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop, when
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
 from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex, rounded_convex
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
@@ -26,7 +26,14 @@ from zoplan.physics.compiled.collision.narrowphase import (
     collider_of,
     most_contacts,
 )
-from zoplan.physics.compiled.collision.points import Contact, ContactPoints, Shape
+from zoplan.physics.compiled.collision.points import (
+    Contact,
+    ContactPoints,
+    Shape,
+    only_if,
+    plane_of_motion,
+    within_plane,
+)
 from zoplan.physics.compiled.collision.separation import bounds_gap
 from zoplan.physics.compiled.collision.terrain import terrain_contacts
 from zoplan.physics.compiled.collision.workspace import MAX_CONTACTS, Placed, Poses, Workspace
@@ -35,6 +42,7 @@ from zoplan.physics.compiled.model.margins import HAIR
 from zoplan.physics.compiled.model.pairs import Pair, is_terrain, may_sink
 from zoplan.physics.compiled.smooth.kinematics import Frame, Kinematics
 
+_ROUND = {mujoco.mjtGeom.mjGEOM_SPHERE.value, mujoco.mjtGeom.mjGEOM_CAPSULE.value}
 _PLANE, _HFIELD = mujoco.mjtGeom.mjGEOM_PLANE.value, mujoco.mjtGeom.mjGEOM_HFIELD.value
 _CAPSULE = mujoco.mjtGeom.mjGEOM_CAPSULE.value
 # The contacts of one of several like pairs, from its position among them and its margins.
@@ -65,9 +73,14 @@ class Detection:
             self._found = self._new_list(solids)
             check_near_pairs(kin.m, self._poses, space, self._check)
 
-    def contacts(self, numbers: list[int]) -> List[Contact]:
-        """Find the contacts of some pairs. A contact's `pair` is a position in `numbers`."""
+    def contacts(self, numbers: list[int]) -> list[List[Contact]]:
+        """Find the contacts of some pairs. A contact's `pair` is a position in `numbers`.
+
+        A planar model may get a second list, for the rare contacts whose normal leaves its plane.
+        In the first list they would make every contact three-dimensional, and a third slower.
+        """
         m, contacts, by_types = self._m, self._new_list(numbers), defaultdict(list)
+        others = self._new_list(numbers)
         places = [-1] * len(m.pairs)
         for place, number in enumerate(numbers):
             if m.geometry and self._is_solid(m.pairs[number]):
@@ -81,19 +94,49 @@ class Detection:
                 margins = self._space.margin(pick([numbers[k] for k in like], i))
                 if not m.geometry:  # a constant is quicker than the table
                     margins.margin = pick([pair.margin + HAIR for pair in pairs], i)
-                self._report(contacts, pick(like, i), test(i, margins), margins.margin)
+                pair = pick(like, i)
+                found = test(i, margins)
+                if not m.geometry and _ROUND.issuperset(types):
+                    found = self._planar(found, pick(self._shapes(pairs), i), pair, margins, others)
+                self._report(contacts, pair, found, margins.margin)
         if max(places) >= 0:
             with self._found.each() as (_, contact):
                 place = pick(places, contact.pair)
                 with when(place >= 0):
                     touches = contact.touch.distance < self._space.margin(contact.pair).margin
                     self._space.add(contacts, Contact(place, contact.touch), touches)
+        lists = [contacts, others] if hasattr(others, "example") else [contacts]
+        for each in lists:
+            self._restore_first_margins(each, numbers)
+        return lists
+
+    def _planar(
+        self,
+        found: Iterable[ContactPoints],
+        shapes: tuple[Shape, Shape],
+        pair: Value,
+        margins: SimpleNamespace,
+        others: List[Contact],
+    ) -> Iterator[ContactPoints]:
+        """Yield the contacts within the plane of two round geoms. Add the rest to `others`."""
+        across = plane_of_motion(*shapes)
+        for group in found:
+            (touch,) = group.touches
+            if across is None or is_zero(touch.normal[across]):
+                yield group
+                continue
+            with when(touches := touch.distance < margins.margin):
+                leaves = touches & (abs(touch.normal[across]) >= 0.5)
+                self._space.add(others, Contact(pair, only_if(leaves, touch)), leaves)
+                yield ContactPoints(True, [within_plane(touch, shapes[0], across)])
+
+    def _restore_first_margins(self, contacts: List[Contact], numbers: list[int]) -> None:
+        """In the first step, move each contact by what its pair's margin differs from the usual."""
         with when(self._space.is_first_step.get() > 0), contacts.each() as (position, contact):
-            usual = pick([m.pairs[number].margin for number in numbers], contact.pair)
+            usual = pick([self._m.pairs[number].margin for number in numbers], contact.pair)
             hair = self._space.margin(pick(numbers, contact.pair)).margin - usual
             touch = replace(contact.touch, distance=contact.touch.distance - hair)
             contacts[position] = Contact(contact.pair, touch)
-        return contacts
 
     def _types(self, pair: Pair) -> tuple[int, int]:
         return int(self._m.geom_type[pair.geom1]), int(self._m.geom_type[pair.geom2])
@@ -114,7 +157,7 @@ class Detection:
                     self._space.add(contacts, Contact(pair, touch), touch.distance < margin)
 
     def _direct(self, types: tuple[int, int], pairs: list[Pair]) -> _Test:
-        m, shapes = self._m, [(self._shape(p, p.geom1), self._shape(p, p.geom2)) for p in pairs]
+        m, shapes = self._m, self._shapes(pairs)
         reaches = [_squared_reach(m, pair) for pair in pairs]
 
         def test(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
@@ -131,6 +174,9 @@ class Detection:
                     yield from collider(first, second, margins.margin)
 
         return test
+
+    def _shapes(self, pairs: list[Pair]) -> list[tuple[Shape, Shape]]:
+        return [(self._shape(pair, pair.geom1), self._shape(pair, pair.geom2)) for pair in pairs]
 
     def _shape(self, pair: Pair, geom: int) -> Shape:
         frame, reference = self._frame(geom), reference_frame(self._kin, pair)

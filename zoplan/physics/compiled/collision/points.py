@@ -6,8 +6,7 @@ import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
-from zoplan.physics.compiled.codegen.memory import Variable
-from zoplan.physics.compiled.codegen.symbols import Value, is_zero, select, when
+from zoplan.physics.compiled.codegen.symbols import Value, is_zero, select
 
 FAR = 1e10
 # Centres this close count as one, and so do axes with this sine. float32 rounds by a tenth of it.
@@ -79,10 +78,8 @@ def ball_ball(
     """Return the contact of two balls, which have the radii of two spheres or capsules."""
     gap = centre2 - centre1
     distance = sp.norm(gap) - (first.size[0] + second.size[0])
-    direction = Variable(sp.normalised(gap))
-    with when(coincides := gap @ gap < COINCIDENT**2):
-        direction.set(sp.where(coincides, across_axes(first, second), direction.get()))
-    normal = direction.get()
+    # A branch would keep LLVM from leaving the normal out for balls that do not touch.
+    normal = sp.where(gap @ gap < COINCIDENT**2, across_axes(first, second), sp.normalised(gap))
     pos = centre1 + normal * (first.size[0] + 0.5 * distance)
     return ContactPoint(distance, pos, normal, default_tangent(normal))
 
@@ -91,6 +88,24 @@ def across_axes(first: Shape, second: Shape) -> np.ndarray:
     """Return MuJoCo's normal for centres that coincide: across both axes, or else along x."""
     across = sp.cross(first.axis, second.axis)
     return sp.where(across @ across < COINCIDENT**2, sp.vector([1, 0, 0]), sp.normalised(across))
+
+
+def plane_of_motion(first: Shape, second: Shape) -> int | None:
+    """Return the coordinate, if any, across a plane that always holds both centres and axes."""
+    vectors = np.array([second.pos - first.pos, first.axis, second.axis])
+    return next((k for k in range(3) if all(map(is_zero, vectors[:, k]))), None)
+
+
+def within_plane(touch: ContactPoint, first: Shape, across: int) -> ContactPoint:
+    """Return a contact of two such geoms in a form whose zeros the compiler can see.
+
+    It is far away if its normal leaves the plane, which only happens for centres that coincide.
+    """
+    normal, pos = touch.normal.copy(), touch.pos.copy()
+    normal[across] = 0.0
+    pos[across] = first.pos[across]
+    flat = ContactPoint(touch.distance, pos, normal, default_tangent(normal))
+    return only_if(abs(touch.normal[across]) < 0.5, flat)
 
 
 def side_of(coordinate: Value) -> Value:

@@ -79,7 +79,11 @@ def contact_constraints(
     if m.geometry and not all(with_world for with_world, *_ in groups):
         links = Links(m.nv, len({frozenset(_dofs(kin, pair)) for pair in m.pairs}))
     detection = Detection(kin, space)
-    found = [_group(kin, velocity, links, n, detection.contacts(n)) for n in groups.values()]
+    found = [
+        _group(kin, velocity, links, numbers, contacts)
+        for numbers in groups.values()
+        for contacts in detection.contacts(numbers)
+    ]
     return found, links
 
 

@@ -78,16 +78,18 @@ def _like_limits(
     addresses = m.jnt_qposadr[joints]
     lows = (m.jnt_range[joints, 0] + m.jnt_margin[joints]).tolist()
     highs = (m.jnt_range[joints, 1] - m.jnt_margin[joints]).tolist()
-    above_low = [_past(q, at, low) for at, low in zip(addresses, lows, strict=True)]
-    below_high = [-_past(q, at, high) for at, high in zip(addresses, highs, strict=True)]
+    above_low = [q.start[at] - low for at, low in zip(addresses, lows, strict=True)]
+    below_high = [high - q.start[at] for at, high in zip(addresses, highs, strict=True)]
+    changes = [_stretched_change(q, at) for at in addresses]
     constants = [
         softness(m, m.jnt_solref[joint], m.jnt_solimp[joint], m.dof_invweight0[dof])
         for joint, dof in zip(joints, dofs, strict=True)
     ]
     limits: List[Constraint] = List(len(joints))
     with loop(len(joints)) as i:
-        from_low = pick(above_low, i)
-        to_high = pick(below_high, i)
+        change = pick(changes, i)
+        from_low = pick(above_low, i) + change
+        to_high = pick(below_high, i) - change
         distance = minimum(from_low, to_high)
         with when(distance < 0.0):
             direction = select(from_low < to_high, 1.0, -1.0)
@@ -96,14 +98,14 @@ def _like_limits(
     return limits
 
 
-def _past(q: Configuration, address: int, end: float) -> Value:
-    """Return `qpos[address] - end`, with a rule for ties.
+def _stretched_change(q: Configuration, address: int) -> Value:
+    """Return a joint's change from the shared start, stretched a little to decide ties.
 
     Round speeds often land a joint on its limit, to within rounding. It then counts as having
     reached the limit. A joint that starts on its limit has not, as in MuJoCo.
     """
     travelled = q.change[address] - q.first_change[address]
-    return q.relative(address, end) + _ROUNDING * travelled
+    return q.change[address] + _ROUNDING * travelled
 
 
 def other_limits(kin: Kinematics, q: Configuration, velocity: Rates) -> list[Constraint]:
