@@ -53,8 +53,8 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
         "balance": length(centre - feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
         "speed": (pace - params["speed"] * is_up).abs_(),
-        # The reward has no direction. With so short a horizon, running backwards falls less often.
-        "backwards": forward.mul_(is_up),
+        # The reward has no direction, and with so short a horizon it would pay to run backwards.
+        "backwards": forward.mul_(-is_up),
         "spin": total(traj.joint("root").qvel[..., 3:].square()),
         "effort": effort(traj),
     }
@@ -70,7 +70,7 @@ def make_task(variant: str) -> Task:
         params={
             "height": 1.34 if runs else 1.42,
             "lead": 0.2 if stands else -0.01,
-            "speed": {"stand": 0.0, "walk": 1.3, "run": 4.0}[variant],
+            "speed": {"stand": 0.0, "walk": 1.3, "run": 3.1}[variant],
         },
         weights={
             "height": 1.0,
@@ -78,7 +78,7 @@ def make_task(variant: str) -> Task:
             "balance": 0.4 if stands else 0.2,
             "upright": 0.065,
             "speed": 0.05 if stands else 0.145,
-            "backwards": 0.1 if runs else 0.0,
+            "backwards": 0.05 if runs else 0.0,
             "spin": 0.0003,
             "effort": 0.0017 if runs else 0.005,
         },
