@@ -178,7 +178,9 @@ def gains(robot: str = "go2", seconds: float = 4.0, seeds: int = 3) -> None:
 
     def cell(case: dict[str, Any], uses_gains: bool) -> str:
         conditions = Conditions(uses_gains, **case)
-        walks = list(_walks(robot, seconds, range(seeds), samples=1, conditions=conditions))
+        ilqg = round(conditions.interval / Conditions.interval)  # rarer plans have more time each
+        settings = {"samples": 1, "ilqg": ilqg, "conditions": conditions}
+        walks = list(_walks(robot, seconds, range(seeds), **settings))
         return f"{_standing(walks)}, {np.median([each.wobble for each in walks]):.2f} m/s"
 
     rows = ([name, cell(case, False), cell(case, True)] for name, case in cases.items())

@@ -1,9 +1,8 @@
-"""dm_control's tasks with its own reward as the only cost, and no settings at all."""
+"""dm_control's tasks with its own reward as the only cost, and no setting but samples="auto"."""
 
-import multiprocessing
+from collections.abc import Iterator
 
 import numpy as np
-import torch
 import tyro
 
 import zoplan
@@ -15,43 +14,49 @@ from zoplan.planning.overruns import expecting_overruns
 _STEPS = 1000
 
 
-@expecting_overruns()
-def _episode(job: tuple[str, int]) -> tuple[float, str]:
-    name, seed = job
-    torch.set_num_threads(1)
+def _reward_as_cost(name: str) -> zoplan.Task:
     built_in = zoplan.load_task(name)
     reward = built_in.reward
     assert reward is not None
-    task = zoplan.Task(
+    return zoplan.Task(
         built_in.model,
         lambda traj, params: {"reward": -reward(traj, params)},
         built_in.params,
         control_dt=built_in.control_dt,
     )
-    planner, plant = (
-        zoplan.Planner(task, threads=1, seed=seed),
-        make_plant(name, task, seed, _STEPS),
-    )
+
+
+@expecting_overruns()
+def _episode(name: str, seed: int) -> tuple[float, float, str]:
+    """Return the return, the p99 of the ticks in periods, and the rounds and samples."""
+    task = _reward_as_cost(name)
+    planner = zoplan.Planner(task, samples="auto", seed=seed)
+    plant = make_plant(name, task, seed, _STEPS)
     planner.reset(plant.model)
+    seconds = []
     for _ in range(_STEPS):
-        plant.step(planner.act(plant.data))
-    chosen = planner.settings
-    return plant.episode_return(), f"{chosen.horizon:g}, {chosen.knots}, {chosen.timestep:.3g}"
+        plan = planner.plan(plant.data)
+        seconds.append(plan.seconds)
+        plant.step(plan.action(plan.time))
+    work = f"{planner.settings.iterations} x {planner.settings.samples}"
+    return plant.episode_return(), np.percentile(seconds, 99) / task.control_dt, work
 
 
-def main(tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: int = 1, workers: int = 2) -> None:
-    """In lock step, with the default 512 samples, whether or not they fit the period."""
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        episodes = pool.imap(_episode, [(name, seed) for name in tasks for seed in range(seeds)])
-        means = []
+def _rows(tasks: tuple[str, ...], seeds: tuple[int, ...]) -> Iterator[list[str]]:
+    means = []
+    for name in tasks:
+        returns, loads, works = zip(*(_episode(name, seed) for seed in seeds), strict=True)
+        means.append(np.mean(returns))
+        spread = f"{means[-1]:.0f} ({min(returns):.0f} to {max(returns):.0f})"
+        yield [name, spread, ", ".join(works), f"{max(loads):.2f}"]
+    yield ["mean", f"{np.mean(means):.0f}", "", ""]
 
-        def row(name: str) -> list[str]:
-            returns, chosen = zip(*(next(episodes) for _ in range(seeds)), strict=True)
-            means.append(np.mean(returns))
-            return [name, chosen[0], f"{means[-1]:.0f}"]
 
-        print_table(["Task", "Horizon, knots, timestep", "Return"], map(row, tasks))
-    print(f"Mean: {np.mean(means):.0f}")
+def main(
+    tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: tuple[int, ...] = (1000, 1001, 1002)
+) -> None:
+    """In lock step. The p99 is that of the worst episode."""
+    print_table(["Task", "Return", "Rounds x samples", "p99, periods"], _rows(tasks, seeds))
 
 
 if __name__ == "__main__":

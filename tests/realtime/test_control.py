@@ -80,6 +80,7 @@ def test_feedback_answers_a_push_before_the_next_plan():
 
 @pytest.mark.parametrize("way", ["gravity", "inverse-dynamics"])
 def test_feedforward_carries_an_arm_to_its_goal(way, tmp_path):
+    pytest.importorskip("pinocchio")  # which the emulated ARM environment lacks
     robot = zoplan.load_urdf(arm_urdf(tmp_path))
     robot.model.opt.timestep = CYCLE
     planner = planner_for(robot.model, noise=0.1, kp=[40, 10], kd=[6, 1.5])

@@ -43,12 +43,11 @@ _STEPS = 60  # a horizon has this many steps, if the physics allows so few
 _TIMESTEP_RANGE = (0.01, 0.05)  # the timestep that _STEPS asks for is clipped to this range
 _MAX_STEP_ERROR = 0.2  # the tolerated error of a coarse timestep, as a share of the motion
 _OVERDRIVE = 3.0
+_MOST_KNOTS = 12
+_PERIODS_PER_KNOT = 3
 # Each pair is the largest noise for a control with a range, and the noise per `control_scale`.
 _WIDE_NOISE = (1.8, 4.0)
 _PLAIN_NOISE = (0.5, 0.25)
-# Each triple is the number of knots for no horizon, that per second of it, and the most.
-_MANY_KNOTS = (6, 8.0, 12)
-_FEW_KNOTS = (5, 3.5, 12)
 # Whoever gives one of these has tuned a sampler, and gets iLQG only by asking for it.
 _OF_SAMPLING = {"sampler", "knots", "curve", "noise", "exploration", "overdrive", "iterations"}
 
@@ -84,10 +83,10 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
             pushes = strength * (_STRIDE_STRENGTH if takes_strides else 1)
             found["timestep"] = _timestep(probe, pushes, task.control_dt, horizon)
     horizon = chosen.get("horizon") or found["horizon"]
-    least, per_second, most = _MANY_KNOTS if uses_wide_noise else _FEW_KNOTS
-    found["knots"] = max(
-        LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(most, round(least + per_second * horizon))
-    )
+    knots = 5 + 3.5 * horizon
+    if uses_wide_noise:  # it copes with more knots, but gets stuck if nearly every period has one
+        knots = max(knots, min(6 + 8 * horizon, horizon / task.control_dt / _PERIODS_PER_KNOT))
+    found["knots"] = max(LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(_MOST_KNOTS, round(knots)))
     return found | dict(chosen)
 
 

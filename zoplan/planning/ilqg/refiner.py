@@ -16,7 +16,7 @@ from zoplan.planning.ilqg.tangent import Tangent
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.scoring import Choice, Problem, Scorer, Scores
 
-_BUMPS = 16  # closed-loop rollouts about the last plan, which is the first of them
+_BUMPS = 32  # closed-loop rollouts about the last plan, which is the first of them
 _LENGTHS = np.append(0, np.geomspace(1, 0.02, 7))  # those of the line search, one in each lane
 # The damping falls after a step that is longer than the first, and rises after a shorter one than
 # the second.
