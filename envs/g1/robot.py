@@ -15,8 +15,8 @@ STANCE = {  # by a pattern of the joints' names. Any other joint is at zero.
     "hip_pitch": -0.33,
     "knee": 0.7,
     "ankle_pitch": -0.37,
-    "left_shoulder_roll": 0.25,
-    "right_shoulder_roll": -0.25,
+    "left_shoulder_roll": 0.5,  # with less, a hand brushes a hip, and such contacts are slow
+    "right_shoulder_roll": -0.5,
     "elbow": 0.9,
 }
 

@@ -54,24 +54,28 @@ def scene_spec() -> mujoco.MjSpec:
     return spec
 
 
-def ramp(values: Tensor, start: float, end: float) -> Tensor:
-    """Return 0 up to `start`, 1 from `end` on, and a straight line between them."""
-    return ((values - start) / (end - start)).clamp(0, 1)
+def grasp(initial: zoplan.Trajectories) -> tuple[float, float]:
+    """Return how far a finger is open, and how far the hand is from the box, in metres."""
+    offset = initial.body("panda_hand_tcp").pos - initial.body("box").pos
+    return float(initial.qpos[..., 7]), float(offset.norm())
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    # The present state decides the phase. A switch inside the horizon would be a barrier.
+    opening, reach = grasp(traj.initial)
+    is_closed = opening < 0.03
+    grips = reach < 0.015 + 0.02 * is_closed
     hand = traj.body("panda_hand_tcp")
     box = traj.body("box")
     offset = hand.pos - box.pos
     aside = costs.distance(offset[..., :2], 0.0)
     above = (offset[..., 2] - (2 * aside - 0.02).clamp(0, 0.06)).abs()  # the hand comes from above
-    opening = OPEN * ramp(costs.distance(offset, 0.0), 0.015, 0.045)
     return {
         "reach": aside + above,
-        "gripper": (traj.ctrl[..., 7] - opening).abs(),
+        "gripper": (traj.ctrl[..., 7] - (0.0 if grips else OPEN)).abs(),
         "pointing down": (hand.mat[..., :2, 2].square().sum(dim=-1)),
         "square to the box": (hand.mat[..., 0] * box.mat[..., 1]).sum(dim=-1).square(),
-        "carry": costs.distance(box.pos, params["goal"]),
+        "carry": costs.distance(box.pos, params["goal"]) * (grips and is_closed),
         "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
     }
 
@@ -84,8 +88,7 @@ task = zoplan.Task(
     scene_spec().compile(),
     cost,
     params={"goal": np.array([0.5, 0.0, 0.2])},
-    # With more weight on the gripper, the hand keeps away from the box so as not to have to close.
-    weights={"reach": 3.0, "gripper": 0.7, "pointing down": 2.0, "carry": 2.0, "speed": 0.01},
+    weights={"reach": 3.0, "gripper": 2.0, "pointing down": 2.0, "carry": 2.0, "speed": 0.01},
     control_dt=0.02,
     reward=reward,
     settings={

@@ -13,7 +13,7 @@ from torch import Tensor
 import zoplan
 from zoplan import costs
 
-from ..panda_lift.task import HALF_BOX, HOME, OPEN, ramp, scene_spec
+from ..panda_lift.task import HALF_BOX, HOME, OPEN, scene_spec
 
 REACH = (1.0, 1.0, 1.0, 0.8, 1.0, 1.0, 1.6)  # how far a joint's setpoint may be from home
 CARRY = 0.07  # the height of the cube on its way
@@ -32,6 +32,11 @@ def scene() -> mujoco.MjModel:
         type=disc, size=(0.04, 0.0005, 0), rgba=(0, 0.7, 0.3, 1), contype=0, conaffinity=0
     )
     return spec.compile()
+
+
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """Return 0 up to `start`, 1 from `end` on, and a straight line between them."""
+    return ((values - start) / (end - start)).clamp(0, 1)
 
 
 def miss(traj: zoplan.Trajectories) -> Tensor:
@@ -79,7 +84,7 @@ task = zoplan.Task(
     weights={
         "reach": 3.0,
         "fingertips": 20.0,
-        "gripper": 0.7,
+        "gripper": 0.7,  # with much more, the hand keeps away so as not to have to close
         "pointing down": 2.0,
         "square to the cube": 0.3,
         "carry": 2.0,
