@@ -3,7 +3,6 @@
 python -m benchmarks.random_models --first 0 --count 2000
 """
 
-import argparse
 import os
 import tempfile
 from collections import Counter
@@ -11,6 +10,7 @@ from dataclasses import replace
 
 import mujoco
 import numpy as np
+import tyro
 
 import zoplan
 from tests.physics.compiled.extremes import extreme_model, far_states
@@ -78,16 +78,12 @@ def outcome(seed: int) -> tuple[str, str]:
     return "slightly off" if worst <= GROSS_ERROR else "wrong", details
 
 
-def main() -> None:
-    """Print each model that does not agree, and then the counts."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=2000)
-    arguments = parser.parse_args()
+def main(first: int = 0, count: int = 2000) -> None:
+    """Print each model that does not agree, and then the counts. `first` is the first seed."""
     counts: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as cache:
         os.environ["ZOPLAN_CACHE_DIR"] = cache
-        for seed in range(arguments.first, arguments.first + arguments.count):
+        for seed in range(first, first + count):
             kind, details = outcome(seed)
             counts[kind] += 1
             if kind != "agrees":
@@ -97,4 +93,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

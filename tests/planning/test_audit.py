@@ -79,7 +79,7 @@ def test_the_audits_keep_to_their_share_of_the_time(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: next(clock))
     for _ in range(950):
         auditor.after_tick(tick.model.engine, tick._scorer.last_request, plan._nominal, 1.0)
-    assert auditor.seconds == 10
+    assert auditor.seconds == 5  # half a percent
 
 
 def test_the_audited_state_is_on_the_plan():

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from zoplan.actuation.pd_servo import make_servo, with_servo
+from zoplan.actuation.saturation import saturating_servos
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.model.pairs import pair_count
@@ -84,7 +85,9 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
             found["timestep"] = _timestep(probe, pushes, task.control_dt, horizon)
     horizon = chosen.get("horizon") or found["horizon"]
     knots = 5 + 3.5 * horizon
-    if uses_wide_noise:  # it copes with more knots, but gets stuck if nearly every period has one
+    # The default sampler copes with more knots. But it gets stuck if nearly every period has one,
+    # and servos that saturate at once then take longer to settle.
+    if uses_wide_noise and not saturating_servos(task.model).controls.size:
         knots = max(knots, min(6 + 8 * horizon, horizon / task.control_dt / _PERIODS_PER_KNOT))
     found["knots"] = max(LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(_MOST_KNOTS, round(knots)))
     return found | dict(chosen)
