@@ -55,7 +55,10 @@ def _rows(tasks: tuple[str, ...], seeds: tuple[int, ...]) -> Iterator[list[str]]
 def main(
     tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: tuple[int, ...] = (1000, 1001, 1002)
 ) -> None:
-    """In lock step. The p99 is that of the worst episode."""
+    """Run each task in lock step on each seed, and print its returns.
+
+    The last column is the 99th percentile of the ticks' times, in the task's slowest episode.
+    """
     print_table(["Task", "Return", "Rounds x samples", "p99, periods"], _rows(tasks, seeds))
 
 

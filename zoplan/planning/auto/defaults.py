@@ -34,7 +34,7 @@ _SPARSE_HORIZON = 2.5
 # With gains, a robot on legs needs to see only about one stride ahead.
 _STRIDE_HORIZON = 0.4
 _STRIDE_PERIODS = 10
-_STRIDE_STRENGTH = 0.3  # its controls change by this share of what wide samples try
+_STRIDE_STRENGTH = 0.3  # iLQG's changes of the controls, as a share of those of wide samples
 _MIN_DYNAMICS_STEPS = 10
 _SPARSE_TRIALS = 8
 _MAX_SUBSTEPS = 50

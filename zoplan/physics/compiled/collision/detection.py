@@ -131,7 +131,10 @@ class Detection:
                 yield ContactPoints(True, [within_plane(touch, shapes[0], across)])
 
     def _restore_first_margins(self, contacts: List[Contact], numbers: list[int]) -> None:
-        """In the first step, move each contact by what its pair's margin differs from the usual."""
+        """Correct the contacts' distances in the first step, which has margins of its own.
+
+        Constraints subtract a pair's usual margin, so the difference goes into the distance.
+        """
         with when(self._space.is_first_step.get() > 0), contacts.each() as (position, contact):
             usual = pick([self._m.pairs[number].margin for number in numbers], contact.pair)
             hair = self._space.margin(pick(numbers, contact.pair)).margin - usual
