@@ -18,7 +18,7 @@ from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.notices import logged_warnings, sharing_warnings, warn_once
 from zoplan.planning.auto.defaults import with_defaults
 from zoplan.planning.auto.pace import Pace
-from zoplan.planning.auto.sample_count import calibrate, round_count
+from zoplan.planning.auto.sample_count import affordable_rounds, calibrate
 from zoplan.planning.initial_guess import Prior, as_prior
 from zoplan.planning.plan import Plan, nominal_of
 from zoplan.planning.planning_model import (
@@ -120,7 +120,7 @@ class Planner:
         pace = None
         if chosen.get("samples") == "auto":
             with sharing_warnings(self._warned):
-                chosen, pace, self._fits_period = _calibrated(task, chosen)
+                chosen, pace, self._fits_period = _calibrated(task, chosen, "timestep" in asked)
         self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
         automatic = None if "timestep" in asked else self._settings.timestep
@@ -240,7 +240,9 @@ class Planner:
         self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
 
 
-def _calibrated(task: Task, chosen: dict[str, Any]) -> tuple[dict[str, Any], Pace, bool]:
+def _calibrated(
+    task: Task, chosen: dict[str, Any], is_timestep_given: bool
+) -> tuple[dict[str, Any], Pace, bool]:
     """Return the settings for `samples="auto"`, their pace, and whether they fit the period."""
     chosen = dict(chosen)
 
@@ -250,7 +252,13 @@ def _calibrated(task: Task, chosen: dict[str, Any]) -> tuple[dict[str, Any], Pac
     has_ilqg = bool(chosen.get("ilqg"))
     is_default = chosen.get("sampler", "multiscale") == "multiscale"
     if is_default and not has_ilqg and "iterations" not in chosen:
-        chosen["iterations"] = round_count(make, task.model, task.control_dt)
+        own = task.model.opt.timestep
+        timestep = chosen.get("timestep") or own
+        finest = timestep if is_timestep_given else own
+        rounds = affordable_rounds(make, task.model, task.control_dt, timestep, finest)
+        chosen["iterations"] = rounds.count
+        if rounds.timestep < timestep:
+            chosen["timestep"] = rounds.timestep
     step = step_function(task, chosen.get("device", "cpu"))
     most, fits, fewest = calibrate(make, task.model, task.control_dt, step, may_be_one=has_ilqg)
     return chosen | {"samples": most}, Pace(task.control_dt, fewest, most, has_ilqg), fits

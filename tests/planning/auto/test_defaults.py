@@ -118,16 +118,12 @@ def test_a_stiff_model_keeps_a_fine_timestep():
     assert zoplan.Planner(task).settings.timestep == 0.005
 
 
-def test_a_sparse_cost_looks_further():
-    task = zoplan.load_task("cartpole-swingup_sparse")
-    sparse, dense = (
-        zoplan.Planner(zoplan.Task(task.model, cost, control_dt=task.control_dt)).settings.horizon
-        for cost in (
-            lambda traj, params: {"reward": -task.reward(traj, {})},
-            lambda traj, _: {"x": traj.qpos[..., 0]},
-        )
-    )
-    assert sparse > 1.5 * dense
+def test_a_loose_object_does_not_make_a_robot_with_a_motor_on_every_joint_look_further():
+    def horizon(name):
+        task = zoplan.load_task(name)
+        return zoplan.Planner(zoplan.Task(task.model, task.cost, control_dt=0.02)).settings.horizon
+
+    assert (horizon("finger-spin"), horizon("cheetah-run")) == (0.4, 0.6)
 
 
 def test_options_for_cem_mean_cem():

@@ -8,7 +8,7 @@ import pytest
 
 import zoplan
 from tests.models import drive, slider, slider_task
-from zoplan.planning.auto.sample_count import MOST_SAMPLES, calibrate, round_count
+from zoplan.planning.auto.sample_count import MOST_SAMPLES, affordable_rounds, calibrate
 
 
 def machine(per_sample, overhead=0.001, least=2):
@@ -43,7 +43,22 @@ def test_a_large_overhead_does_not_leave_the_samples_few():
 
 @pytest.mark.parametrize(("per_sample", "rounds"), [(1e-6, 4), (1e-5, 2), (1e-4, 1)])
 def test_cheap_samples_are_split_into_rounds(per_sample, rounds):
-    assert round_count(machine(per_sample), slider(), 0.02) == rounds
+    assert affordable_rounds(machine(per_sample), slider(), 0.02, 0.01, 0.01) == (rounds, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("overhead", "coarse", "expected"),
+    [
+        (1e-4, 0.04, (4, 0.002)),  # down to the model's own, and no further
+        (2e-3, 0.04, (2, 0.02)),
+        (2e-3, 0.01, (2, 0.005)),
+        (1e-3, 0.01, (2, 0.0025)),
+        (5e-3, 0.01, (1, 0.01)),
+    ],
+)
+def test_spare_time_buys_a_finer_timestep_that_fits_the_period(overhead, coarse, expected):
+    found = affordable_rounds(machine(0, overhead), slider(), 0.02, coarse, 0.002)
+    assert found == pytest.approx(expected)
 
 
 def test_a_period_that_cannot_be_met_gets_the_fewest_and_a_warning(caplog):

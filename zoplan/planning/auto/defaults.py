@@ -7,37 +7,27 @@ from typing import Any
 
 import mujoco
 import numpy as np
-import torch
 
 from zoplan.actuation.pd_servo import make_servo, with_servo
 from zoplan.actuation.saturation import saturating_servos
-from zoplan.physics.batch.controls import Controls
-from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.model.pairs import pair_count
-from zoplan.physics.engine import Engine
 from zoplan.planning.auto.for_ilqg import has_legs, levels_off, topples
-from zoplan.planning.auto.probes import Probe
+from zoplan.planning.auto.probes import Probe, robot_dofs
 from zoplan.planning.auto.strength import control_scale
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE, Settings
 from zoplan.samplers import MultiScale
-from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
-from zoplan.tasks.terms import cost_terms, total_cost
 
 # Horizons are in seconds.
 _MIN_HORIZON_FULLY_ACTUATED = 0.4
 _MIN_HORIZON = 0.6
 _MAX_HORIZON = 2.0
-_SLOW_HORIZON = 1.2  # a longer horizon becomes _SPARSE_HORIZON if the cost is sparse
-_SPARSE_HORIZON = 2.5
 # With gains, a robot on legs needs to see only about one stride ahead.
 _STRIDE_HORIZON = 0.4
 _STRIDE_PERIODS = 10
 _STRIDE_STRENGTH = 0.3  # iLQG's changes of the controls, as a share of those of wide samples
 _MIN_DYNAMICS_STEPS = 10
-_SPARSE_TRIALS = 8
-_MAX_SUBSTEPS = 50
 _RESPONSE_TIMES = 7  # a horizon spans this many of the robot's response times
 _MIN_PERIODS = 20  # a horizon spans at least this many control periods
 _STEPS = 60  # a horizon has this many steps, if the physics allows so few
@@ -78,7 +68,7 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         if "horizon" not in chosen and takes_strides:
             found["horizon"] = round(max(_STRIDE_HORIZON, _STRIDE_PERIODS * task.control_dt), 1)
         elif "horizon" not in chosen:
-            found["horizon"] = _horizon(task, probe, strength)
+            found["horizon"] = _horizon(probe, strength, task.control_dt)
         if "timestep" not in chosen:
             horizon = chosen.get("horizon") or found["horizon"]
             pushes = strength * (_STRIDE_STRENGTH if takes_strides else 1)
@@ -129,42 +119,17 @@ def _driven_model(model: mujoco.MjModel, given: Settings) -> mujoco.MjModel:
     return model if given.kp is None else with_servo(model, make_servo(model, given.kp, given.kd))
 
 
-def _horizon(task: Task, probe: Probe, strength: np.ndarray) -> float:
+def _horizon(probe: Probe, strength: np.ndarray, period: float) -> float:
     """Return a horizon that is just long enough for the robot to get somewhere.
 
     With a longer one, the noise near its end dominates the cost.
     """
     response = probe.response_time(strength, _MAX_HORIZON / _RESPONSE_TIMES)
     # With a motor on every joint, a robot can undo any motion at once, and need not look as far.
-    shortest = _MIN_HORIZON_FULLY_ACTUATED if probe.model.nu >= probe.model.nv else _MIN_HORIZON
+    is_fully_actuated = probe.model.nu >= robot_dofs(probe.model).is_own.sum()
+    shortest = _MIN_HORIZON_FULLY_ACTUATED if is_fully_actuated else _MIN_HORIZON
     seconds = min(max(_RESPONSE_TIMES * response, shortest), _MAX_HORIZON)
-    if seconds > _SLOW_HORIZON and _is_sparse(task, probe, strength, seconds):
-        # The whole way to the goal must fit, since nothing else points there.
-        seconds = _SPARSE_HORIZON
-    return round(float(max(seconds, _MIN_PERIODS * task.control_dt)), 1)
-
-
-def _is_sparse(task: Task, probe: Probe, strength: np.ndarray, seconds: float) -> bool:
-    """Return whether the cost is sparse: most random motions cost exactly the same."""
-    random = np.random.default_rng(0)
-    model = probe.model
-    steps = round(seconds / max(task.control_dt, 0.05))
-    substeps = min(round(seconds / steps / model.opt.timestep), _MAX_SUBSTEPS) or 1
-    pushes = strength * random.normal(size=(_SPARSE_TRIALS, steps, model.nu))
-    engine = Engine(model, "mujoco", threads=1)
-    controls = Controls(torch.tensor(probe.controls(pushes)))
-    start = engine.packer.pack(probe.data)
-    try:
-        # The goal may be where the model starts, so the trials begin where one such motion ends.
-        first = engine.rollout(Request(start, controls, substeps, engine.parse("qpos")))
-        start[engine.packer.slices["qpos"]] = first.qpos[0, -1].numpy()
-        trials = engine.rollout(Request(start, controls, substeps, frozenset()), torch.float32)
-        trials.memory = next_memory(task, trials.initial, None)
-        costs = total_cost(cost_terms(task, trials), trials.failed)
-    # The task's params may be set later, and the first tick reports any real error.
-    except Exception:
-        return False
-    return bool(((costs == costs.median()) & costs.isfinite()).sum() > _SPARSE_TRIALS / 2)
+    return round(float(max(seconds, _MIN_PERIODS * period)), 1)
 
 
 def _timestep(probe: Probe, strength: np.ndarray, period: float, horizon: float) -> float:

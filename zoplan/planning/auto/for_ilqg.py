@@ -12,7 +12,7 @@ from zoplan.physics.engine import Engine
 from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.state import initial_data
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.planning.auto.probes import Probe
+from zoplan.planning.auto.probes import Probe, robot_dofs
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import cost_terms, weighted_sum
@@ -62,8 +62,7 @@ def topples(probe: Probe) -> bool:
 
     Noise topples such a robot within the horizon, unless the rollouts have feedback.
     """
-    on_joints = probe.model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
-    is_driven = np.isin(probe.model.dof_jntid, probe.model.actuator_trnid[on_joints, 0])
+    is_driven = robot_dofs(probe.model).is_driven
     is_robot = np.isin(probe.model.dof_treeid, probe.model.dof_treeid[is_driven])
     if (is_robot == is_driven).all() or probe.model.nv > _MOST_DOFS or probe.model.nhistory:
         return False

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
@@ -88,6 +89,25 @@ class Probe:
                 mujoco.mj_kinematics(model, data)
                 found[step] = data.xipos
         return found
+
+
+class RobotDofs(NamedTuple):
+    """Masks [nv] of the degrees of freedom that a motor drives, and of the robot's own.
+
+    The robot is every tree with a driven joint. If a motor acts on anything but a joint, it is the
+    whole model.
+    """
+
+    is_driven: np.ndarray
+    is_own: np.ndarray
+
+
+def robot_dofs(model: mujoco.MjModel) -> RobotDofs:
+    """Return which degrees of freedom are driven, and which belong to the robot."""
+    on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
+    is_driven = np.isin(model.dof_jntid, model.actuator_trnid[on_joints, 0])
+    is_own = np.isin(model.dof_treeid, model.dof_treeid[is_driven])
+    return RobotDofs(is_driven, is_own if on_joints.all() else np.ones(model.nv, bool))
 
 
 def _size(model: mujoco.MjModel, data: mujoco.MjData) -> float:

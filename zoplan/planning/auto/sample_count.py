@@ -27,6 +27,7 @@ _LONG_TICK = 0.05  # above these seconds, a tick's time is proportional to the s
 _ROUND = 256  # samples. Beyond so many, another round helps more than a larger one
 _ROUNDS_SHARE = 0.4  # of the period, for rounds of that size in the initial state
 _MOST_ROUNDS = 4
+_KEPT_ROUNDS = 1.8  # a finer timestep must leave the time for so many rounds
 _RESTING_TICKS = 12
 _LOG = logging.getLogger("zoplan")
 
@@ -43,11 +44,33 @@ class _Plans(Protocol):
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
 
 
+class RoundSplit(NamedTuple):
+    """How many rounds a tick's samples are split into, and the timestep of their rollouts."""
+
+    count: int
+    timestep: float
+
+
 @expecting_overruns()
-def round_count(make: Callable[[int], _Plans], model: mujoco.MjModel, period: float) -> int:
-    """Return how many rounds to split a tick's samples into. `make` builds a planner with one."""
-    seconds = _resting_tick(make(_ROUND), model)
-    return min(max(int(_ROUNDS_SHARE * period / seconds), 1), _MOST_ROUNDS)
+def affordable_rounds(
+    make: Callable[[int], _Plans],
+    model: mujoco.MjModel,
+    period: float,
+    timestep: float,
+    finest: float,
+) -> RoundSplit:
+    """Return how to spend a period that has time for more than one round.
+
+    `make` builds a planner with one round at `timestep`. Time beyond two rounds goes first to a
+    finer timestep, down to `finest`, since no search makes up for the error of a coarse one.
+    """
+    rounds = _ROUNDS_SHARE * period / _resting_tick(make(_ROUND), model)
+    least = max(finest, timestep * _KEPT_ROUNDS / rounds) * (1 - 1e-9)
+    # The timestep divides the control period, or is a multiple of it.
+    finer = period * math.ceil(least / period) if least > period else period / (period // least)
+    finer = min(finer, timestep)
+    count = round(rounds * finer / timestep) if finer < timestep else int(rounds)
+    return RoundSplit(min(max(count, 1), _MOST_ROUNDS), finer)
 
 
 @expecting_overruns()
