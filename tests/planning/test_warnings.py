@@ -62,9 +62,9 @@ def test_once_for_an_objective(message, caplog):
     [
         ("ellipsoid fluid", FLUID, "traj.qpos"),
         (
-            "magnetometer",
-            ARM.replace("<sensor>", '<sensor><magnetometer name="compass" site="tip"/>'),
-            'traj.sensor("compass")',
+            "e_kinetic",
+            ARM.replace("<sensor>", '<sensor><e_kinetic name="energy"/>'),
+            'traj.sensor("energy")',
         ),
     ],
     ids=["model", "sensor"],

@@ -11,6 +11,7 @@ from zoplan.estimation.command_history import CommandHistory
 from zoplan.estimation.force_residual import has_diverged
 from zoplan.estimation.reading import Reading
 from zoplan.physics.model.copies import WorkingCopy
+from zoplan.physics.model.delays import hold_command
 from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.quiet import quiet_mujoco
 
@@ -53,6 +54,10 @@ class ActivationTracker:
             self._corrections = 0
             if "act" in missing:
                 flat[parts["act"]] = RestingControls(self._model).activations(flat[parts["qpos"]])
+            if "history" in missing:
+                ctrl = history.previous_command(reading, self._model)
+                ctrl = flat[parts["ctrl"]] if ctrl is None else ctrl
+                hold_command(self._model, flat[parts["history"]], flat[0], ctrl)
             return
         can_correct = self._corrects and elapsed and "qvel" not in reading.missing
         if can_correct and self._corrections < _CORRECTIONS:

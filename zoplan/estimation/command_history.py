@@ -142,7 +142,7 @@ class CommandHistory:
             is_unknown = last.time != before[0] or bool(reading.missing_actuator_state)
             return Drives([]) if is_unknown else _drives_of(last.plan, reading, before, delays)
         times = before[0] + delays + (reading.flat[0] - before[0]) / len(delays) / 2 - self._delay
-        if times[0] < self._sent[0].time or "history" in reading.parts:
+        if times[0] < self._sent[0].time:
             return Drives([])
         rows = [self.held_at(time) for time in times.tolist()]
         return Drives([lambda step, data: rows[step]])

@@ -136,17 +136,14 @@ class Engine:
 
         They are in float64 where the coordinates need that, and the back end can give it.
         """
-        self.check_size(request.controls.samples, request.controls.steps, request.channels)
-        completed = self._completed(request)
-        try:
-            with self._lock:
-                result = self.backend.rollout(completed)
-        except UnsupportedModelError as error:
-            self._fall_back(error)
-            return self.rollout(request, dtype)
+        completed, result = self._simulate(request)
         late_read = functools.partial(self._late_read, self.backend, completed, result)
         dtype = torch.float64 if completed.is_far else dtype or self.backend.dtype
         return Trajectories(self.model, completed, result, dtype, late_read, self._structure.reader)
+
+    def recorded(self, request: Request) -> Result:
+        """Simulate the batch, and return only the channels that it asks for."""
+        return self._simulate(request)[1]
 
     def audit(self, request: Request, state: State) -> UnsupportedModelError | None:
         """Take one step from a state with the request's kernel and with MuJoCo.
@@ -175,6 +172,17 @@ class Engine:
         request = Request(state, no_controls, substeps, frozenset(), mocap=mocap)
         dtype = torch.float64 if self._needs_float64(request) else torch.float32
         return Snapshot(self.model, request, dtype, self._device, self._structure.reader)
+
+    def _simulate(self, request: Request) -> tuple[Request, Result]:
+        """Return the completed request, and its result."""
+        self.check_size(request.controls.samples, request.controls.steps, request.channels)
+        completed = self._completed(request)
+        try:
+            with self._lock:
+                return completed, self.backend.rollout(completed)
+        except UnsupportedModelError as error:
+            self._fall_back(error)
+            return self._simulate(request)
 
     def _adopt(self, model: mujoco.MjModel, edited: set[str] | None) -> None:
         """Take a model. `edited` names its changed fields, if only its parameters have changed."""

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from zoplan.estimation.command_history import CommandHistory, Sent
 from zoplan.estimation.completion import StateCompleter
+from zoplan.estimation.lookahead import Lookahead
 from zoplan.estimation.reading import read_state
+from zoplan.physics.model.delays import common_delay
 from zoplan.physics.model.mjcf import as_model
 from zoplan.physics.model.state import State
 from zoplan.physics.model.watch import ModelMirror
@@ -124,13 +126,16 @@ class Planner:
         self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
         automatic = None if "timestep" in asked else self._settings.timestep
+        # iLQG needs each control to act within its own step, so it plans from beyond the delay.
+        lead = common_delay(task.model) if self._settings.ilqg else 0.0
         self._tick = Tick(
-            TickSetup(task, self._settings, self._mirror, None, self._warned, automatic, pace)
+            TickSetup(task, self._settings, self._mirror, None, self._warned, automatic, pace, lead)
         )
         model = self._tick.model
+        self._lookahead = Lookahead(model.source, lead) if lead else None
         self._history = CommandHistory()
         self._completer = StateCompleter(
-            model.source, task.control_dt, self._settings.estimate_force, model.engine.model
+            model.source, task.control_dt, self._settings.estimate_force, model.delayed
         )
         # What the sampler would refuse at the first tick is better refused now.
         self._tick.new_search(model.engine.packer.pack(State()))
@@ -205,7 +210,11 @@ class Planner:
             self._plan_on(self._mirror)
         start = self._completer.complete(read_state(state, tick.model.engine.packer), self._history)
         try:
-            plan = tick.run(TickInput(start, self._completer.force))
+            if self._lookahead is None:
+                plan = tick.run(TickInput(start, self._completer.force))
+            else:
+                plan = tick.run(TickInput(self._lookahead.predict(start), self._completer.force))
+                plan = replace(plan, time=float(start[0]))
         finally:  # the cost may fail after the timestep has changed
             self._follow_timestep()
             for notice in tick.notices:
@@ -231,13 +240,15 @@ class Planner:
         """Bring the settings and the estimates up to date if the tick has changed its timestep."""
         if (timestep := self._tick.automatic_timestep) not in (None, self._settings.timestep):
             self._settings = replace(self._first_settings, timestep=timestep)
-            self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
+            self._completer.adopt(self._tick.model.source, self._tick.model.delayed)
 
     def _plan_on(self, mirror: ModelMirror) -> None:
         """Go on with a mirror's newest model. If that is refused, nothing changes."""
         self._tick.follow(mirror.current)
         self._mirror = mirror
-        self._completer.adopt(self._tick.model.source, self._tick.model.engine.model)
+        self._completer.adopt(self._tick.model.source, self._tick.model.delayed)
+        if self._lookahead is not None:
+            self._lookahead.adopt(self._tick.model.source)
 
 
 def _calibrated(
@@ -265,14 +276,18 @@ def _calibrated(
 
 
 def setup_of(planner: Planner) -> TickSetup:
-    """Return what it takes to make another tick like the planner's. They share only the task."""
+    """Return what it takes to make another tick like the planner's. They share only the task.
+
+    The new tick's owner must predict the states through the actuators' common delay.
+    """
     mirror = planner._mirror.fork()
     follow_edits(mirror, planner.task.model)
     tick = planner._tick
     settings = planner._first_settings
     warned = set(planner._warned)
     timestep = tick.automatic_timestep
-    return TickSetup(planner.task, settings, mirror, tick.start, warned, timestep, tick.pace)
+    lead = common_delay(mirror.current.model)
+    return TickSetup(planner.task, settings, mirror, tick.start, warned, timestep, tick.pace, lead)
 
 
 def tick_of(planner: Planner) -> Tick:

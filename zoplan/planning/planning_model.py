@@ -20,6 +20,7 @@ from zoplan.errors import UnsupportedModelError, check_choice
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.copies import copy_model
+from zoplan.physics.model.delays import make_sensors_prompt, shorten_delays
 from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.watch import Edit, ModelMirror, ModelVersion, ModelWatch, is_cosmetic
 from zoplan.physics.notices import warn_once
@@ -58,6 +59,8 @@ class PlanningModel:
         dt: How many seconds it lasts.
         steps: How many controls a rollout has.
         contact_changes: What the setting `contacts` has changed in the model.
+        lead: The seconds that were taken off the actuators' delays. A tick's state must have been
+            predicted that far ahead.
     """
 
     version: int
@@ -72,10 +75,17 @@ class PlanningModel:
     dt: float
     steps: int
     contact_changes: Edit | None
+    lead: float = 0.0
 
     @classmethod
     def build(
-        cls, task: Task, settings: Settings, source: ModelVersion, limits: Limits, warned: set[str]
+        cls,
+        task: Task,
+        settings: Settings,
+        source: ModelVersion,
+        limits: Limits,
+        warned: set[str],
+        lead: float = 0.0,
     ) -> "PlanningModel":
         """Return the first planning model of a planner or a controller."""
         if task.model.nu == 0:
@@ -94,7 +104,7 @@ class PlanningModel:
             f"A batch of {settings.rollouts:,} samples of {steps:,} steps",
             "Use fewer samples or a shorter horizon.",
         )
-        model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, limits)
+        model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, limits, lead)
         contact_changes = _simplify_contacts(model, settings.contacts, warned)
         variation = settings.variation()
         return cls(
@@ -118,6 +128,7 @@ class PlanningModel:
             dt=substeps * timestep,
             steps=steps,
             contact_changes=contact_changes,
+            lead=lead,
         )
 
     @property
@@ -130,12 +141,23 @@ class PlanningModel:
         """The servos whose force is at its limit for all but the smallest errors."""
         return saturating_servos(self.engine.model)
 
+    @functools.cached_property
+    def delayed(self) -> mujoco.MjModel:
+        """The planning model proper, but with the whole delays of the source."""
+        if not self.lead:
+            return self.engine.model
+        model = copy_model(self.engine.model)
+        model.actuator_delay = self.source.actuator_delay
+        return model
+
     def rebuilt(
         self, source: ModelVersion, settings: Settings, warned: set[str]
     ) -> "PlanningModel":
         """Return the planning model for a later version, with the same time step and limits."""
         timestep = self.timestep
-        model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, self.limits)
+        model, servo = _driven_model(
+            source.model, timestep, settings.kp, settings.kd, self.limits, self.lead
+        )
         edited = source.edited_since(self.version)
         contact_changes = self.contact_changes
         if edited is None or (settings.contacts != "exact" and any(map(_is_geometry, edited))):
@@ -227,7 +249,7 @@ def step_function(task: Task, device: str | torch.device) -> Step:
 
 
 def _driven_model(
-    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, limits: Limits
+    source: mujoco.MjModel, timestep: float, kp: Any, kd: Any, limits: Limits, lead: float = 0.0
 ) -> tuple[mujoco.MjModel, Servo | None]:
     source = limits.model(source)
     servo = None
@@ -235,6 +257,8 @@ def _driven_model(
         servo = bounded_servo(make_servo(source, kp, kd), limits)
     model = copy_model(source) if servo is None else with_servo(source, servo)
     model.opt.timestep = timestep
+    shorten_delays(model, lead, source.opt.timestep)
+    make_sensors_prompt(model)  # a cost is about the robot, and not about what is known of it
     # However a range was switched off, the rest of the code need only read ctrllimited.
     model.actuator_ctrllimited = clamped_controls(model)
     model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL)

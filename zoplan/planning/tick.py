@@ -51,6 +51,7 @@ class TickSetup:
         automatic_timestep: The timestep to begin with, if the tick is to check and refine it. It
             may be finer than that of the settings. It is None if the user has given the timestep.
         pace: Chooses the number of samples as the ticks run, if that is automatic.
+        lead: The part of the actuators' delays through which the tick's owner predicts the states.
     """
 
     task: Task
@@ -60,6 +61,7 @@ class TickSetup:
     warned: set[str]
     automatic_timestep: float | None = None
     pace: Pace | None = None
+    lead: float = 0.0
 
     def at_timestep(self, timestep: float | None) -> "TickSetup":
         """Return the setup with that automatic timestep."""
@@ -112,7 +114,7 @@ class Tick:
         self._settings = setup.settings
         self._warned = setup.warned
         self.model = PlanningModel.build(
-            task, setup.settings, setup.mirror.current, limits or Limits(), setup.warned
+            task, setup.settings, setup.mirror.current, limits or Limits(), setup.warned, setup.lead
         )
         self._pending: PlanningModel | None = None  # a newer version, whose kernel compiles
         self._finer: PlanningModel | None = None  # this version at a finer timestep, likewise

@@ -4,6 +4,7 @@ import atexit
 import logging
 import math
 import os
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -38,7 +39,8 @@ class Controller:
 
     Args:
         planner: Gives the task, the settings, an adopted model and a start. It is left as it was.
-        delay: Seconds from a command until it acts on the robot (0).
+        delay: Seconds from a command until it acts on the robot, beyond the `delay` of the model's
+            actuators (0).
         safe: What to do without a plan to trust: "hold" the pose, "damp" all motion, or exert
             "zero" force ("damp"). Only "zero" lets go of a gripped part.
         safe_gains: (kp, kd) for that, on motors (the planner's, or else from the joints' inertias).
@@ -82,8 +84,9 @@ class Controller:
         if not isinstance(planner, Planner):
             raise TypeError(f"planner must be a zoplan.Planner, not {planner!r}.")
         self._options = options = choose_options(planner, given)
-        self._shared = shared = SharedState(CommandHistory(KEPT_COMMANDS, options.delay))
         setup = setup_of(planner)
+        options = replace(options, delay=options.delay + setup.lead)
+        self._shared = shared = SharedState(CommandHistory(KEPT_COMMANDS, options.delay))
         self._planning = PlanningThread(setup, options, shared)
         if options.record is not None:
             model = setup.mirror.current.model

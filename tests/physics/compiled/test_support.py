@@ -45,10 +45,10 @@ def test_auto_says_so_once_and_uses_mujoco(caplog):
 
 
 def test_a_sensor_only_matters_when_it_is_recorded():
-    model = from_xml(ARM.replace("<sensor>", '<sensor><magnetometer name="field" site="tip"/>'))
+    model = from_xml(ARM.replace("<sensor>", '<sensor><e_kinetic name="field"/>'))
     simulator, ctrl = zoplan.Simulator(model, "compiled"), np.zeros((1, 1, 3))
     assert not simulator.rollout(zoplan.State(), ctrl).failed.any()
-    with pytest.raises(zoplan.UnsupportedModelError, match=r"magnetometer.*'field'"):
+    with pytest.raises(zoplan.UnsupportedModelError, match=r"e_kinetic.*'field'"):
         simulator.rollout(zoplan.State(), ctrl, ["sensor.field"])
 
 

@@ -18,6 +18,7 @@ from zoplan.physics.batch.channels import (
     state_channel,
     state_part,
 )
+from zoplan.physics.batch.mujoco_fields import needs_forces
 from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.compiled import library
 from zoplan.physics.compiled.codegen.machine import host_target
@@ -147,6 +148,9 @@ class CompiledBackend:
     def late_read(self, request: Request, result: Result, channel: Channel) -> torch.Tensor:
         """Have MuJoCo derive a channel from the samples' states, which spares a compilation."""
         model, controls = self._model, request.controls
+        is_timed = channel.kind == "sensor" and model.sensor_history[channel.id, 0] > 0
+        if is_timed or (self._inputs.description.has_delays and needs_forces(model, channel)):
+            return self._reference.late_read(request, result, channel)  # it depends on the past
         fields = {name: state_channel(name) for name in STATE_FIELDS if name != "act" or model.na}
         if controls.is_closed_loop:
             fields["ctrl"] = CONTROLS

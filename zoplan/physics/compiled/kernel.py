@@ -23,6 +23,7 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.compiled.step.rollout import trace_rollout
+from zoplan.physics.model.delays import commands_by_step
 
 _HEADER = struct.Struct("<II")
 _FEWEST_LANES = 4
@@ -98,6 +99,9 @@ class Kernel:
         table_start = layout.lane_table(steps, band)
         inputs = np.empty(table_start + layout.lane_rows * (columns + self._lanes))
         inputs[layout.state] = request.state
+        if m.has_delays:
+            history = m.state_slices["history"]
+            inputs[history] = commands_by_step(model.model, inputs[history], request.state[0])
         inputs[layout.shared] = m.shared_inputs
         inputs[layout.knot_weights(0, band) : table_start] = weights.ravel()
         if columns:

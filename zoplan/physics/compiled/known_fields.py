@@ -16,7 +16,6 @@ from zoplan.physics.model.copies import field_names
 ABSENT = {
     "nflex": "flexes",
     "nplugin": "plugins",
-    "nhistory": "delays and history buffers",
     "nplastic": "plastic springs",
     "tendon_armature": "tendon armature",
     "tendon_stiffnesspoly": "polynomial tendon stiffness",
@@ -45,7 +44,8 @@ _READ = {
     "hfield_": "size nrow ncol adr data",
     "pair_": "dim geom1 geom2 margin gap",
     "eq_": "active0",
-    "sensor_": "needstage adr",
+    "sensor_": "needstage adr delay interval",
+    "actuator_": "delay",
 }
 # MuJoCo derives these fields from the others, as indices, bounds or constants.
 _DERIVED = {
@@ -69,8 +69,8 @@ _OF_REFUSED_FEATURES = {
     "jnt_": "plasticadr springyield",
     "tree_": "sleep_policy",
     "tendon_": "tensionref capadr capnum slipadr plasticadr springyield actfrcrange",
-    "actuator_": "ctrlspec cranklength history historyadr delay plugin lengthrange",
-    "sensor_": "history historyadr delay interval plugin",
+    "actuator_": "ctrlspec cranklength plugin lengthrange",
+    "sensor_": "history historyadr plugin",
 }
 # `mj_step` does not read these fields.
 _NOT_PHYSICS = {
@@ -93,12 +93,12 @@ _FAMILIES = (
 _OPTIONS = (
     # The kernel reads these options, or `support.py` checks them.
     *("timestep", "impratio", "gravity", "wind", "density", "viscosity", "integrator", "cone"),
-    *("fricmix", "solmix", "disableflags", "enableflags", "disableactuator"),
+    *("magnetic", "fricmix", "solmix", "disableflags", "enableflags", "disableactuator"),
     *("noslip_iterations", "noslip_tolerance", "ccd_tolerance", "ccd_iterations"),
     # The kernel always solves to convergence, whatever these options say.
     *("solver", "jacobian", "iterations", "ls_iterations", "tolerance", "ls_tolerance"),
     # These options only matter to features that are refused.
-    *("magnetic", "sleep_tolerance", "sdf_initpoints", "sdf_iterations"),
+    *("sleep_tolerance", "sdf_initpoints", "sdf_iterations"),
     *("o_margin", "o_solref", "o_solimp", "o_friction"),
 )
 # A model with one of each kind of element, whose first rows are the defaults.

@@ -1,7 +1,7 @@
 """Splits a batch whose starts are too different for one call of a kernel.
 
-The lanes of a call share the poses of the mocap bodies. Their positions are float32 changes from
-one float64 state, and so are only precise near it.
+The lanes of a call share the poses of the mocap bodies, and the commands that are on their way.
+Their positions are float32 changes from one float64 state, and so are only precise near it.
 """
 
 import numpy as np
@@ -25,6 +25,8 @@ def start_groups(m: Description, request: Request) -> list[np.ndarray] | None:
             return None
     changes = request.each_start() - request.state
     traits = [np.rint(changes[:, qpos] / _CELL)]
+    if m.has_delays:
+        traits += [changes[:, slices["time"]], changes[:, slices["history"]]]
     has_own_paths = request.mocap is not None and request.mocap.ndim == 3
     if request.mocap is None:
         traits += [changes[:, slices[name]] for name in slices if name.startswith("mocap")]

@@ -252,5 +252,7 @@ def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
     elif word.startswith("frame") and not all(frame in FRAME_KINDS for frame in frames):
         yield f"frame sensors on cameras (sensor {name})"
     yield from (f"{word} sensors {use} (sensor {name})" for use in lacking_uses(model, sensor))
+    if model.sensor_delay[sensor] or model.sensor_interval[sensor, 0]:
+        yield f"recording a sensor with its delay or interval (sensor {name})"
     if model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_SENSOR:
         yield f"reading sensors while they are disabled (sensor {name})"

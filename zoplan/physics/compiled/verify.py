@@ -20,6 +20,7 @@ from zoplan.physics.compiled.model.stale import has_stale_masses
 from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.verify_states import Probe, probes, trial_range
 from zoplan.physics.model.copies import copy_model
+from zoplan.physics.model.delays import hold_command
 from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.names import name_of
 from zoplan.physics.model.parameters import Parameters
@@ -129,6 +130,11 @@ class Comparison:
             controls = Controls.of_network(spec.network, weights, 1)
             state = replace(state, ctrl=None)
         start = self._packer.pack(state)
+        if model.nhistory:  # else no delayed actuator would act within the step
+            slices = self._packer.slices
+            hold_command(
+                model, start[slices["history"]], start[0], start[slices.get("ctrl", slice(0))]
+            )
         if spec.has_feedback:
             motion = start[1 : 1 + model.nq + model.nv + model.na]
             near = motion + random.normal(0, _FEEDBACK_ERROR, (1, len(motion)))

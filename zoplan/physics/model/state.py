@@ -10,6 +10,8 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zoplan.physics.model.delays import hold_command
+
 _BITS = mujoco.mjtState
 FULL_STATE = int(_BITS.mjSTATE_INTEGRATION)
 # With these, MuJoCo keeps more from step to step than that state.
@@ -33,6 +35,8 @@ _COMPONENTS = {
 }
 
 _NOWHERE = slice(0, 0)
+_PRODUCT_ENTRIES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
+_PRODUCT_SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,10 +70,11 @@ class State:
 
 
 def initial_data(model: mujoco.MjModel) -> mujoco.MjData:
-    """New data at the model's first keyframe, if it has one."""
+    """New data at the model's first keyframe, if it has one. Its ctrl has always been sent."""
     data = mujoco.MjData(model)
     if model.nkey:
         mujoco.mj_resetDataKeyframe(model, data, 0)
+        hold_command(model, data.history, data.time, data.ctrl)
     return data
 
 
@@ -116,6 +121,11 @@ def unit_quaternions(values: np.ndarray, addresses: np.ndarray) -> np.ndarray:
     is_zero = lengths < mujoco.mjMINVAL
     values[..., entries] = np.where(is_zero, [1, 0, 0, 0], quats / np.where(is_zero, 1, lengths))
     return values
+
+
+def left_products(quats: np.ndarray) -> np.ndarray:
+    """Return the matrices [T, 4, 4] that multiply a quaternion by `quats` [T, 4] from the left."""
+    return quats[:, _PRODUCT_ENTRIES] * _PRODUCT_SIGNS
 
 
 class StatePacker:

@@ -11,8 +11,11 @@ import numpy as np
 from zoplan.actuation.pd_servo import make_servo, with_servo
 from zoplan.actuation.saturation import saturating_servos
 from zoplan.physics.compiled.model.pairs import pair_count
+from zoplan.physics.model.anatomy import robot_dofs
+from zoplan.physics.model.copies import copy_model
+from zoplan.physics.model.delays import control_delays
 from zoplan.planning.auto.for_ilqg import has_legs, levels_off, topples
-from zoplan.planning.auto.probes import Probe, robot_dofs
+from zoplan.planning.auto.probes import Probe
 from zoplan.planning.auto.strength import control_scale
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.settings import LEAST_KNOTS_BY_CURVE, Settings
@@ -68,7 +71,8 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         if "horizon" not in chosen and takes_strides:
             found["horizon"] = round(max(_STRIDE_HORIZON, _STRIDE_PERIODS * task.control_dt), 1)
         elif "horizon" not in chosen:
-            found["horizon"] = _horizon(probe, strength, task.control_dt)
+            delay = control_delays(task.model).max()
+            found["horizon"] = _horizon(probe, strength, task.control_dt, delay)
         if "timestep" not in chosen:
             horizon = chosen.get("horizon") or found["horizon"]
             pushes = strength * (_STRIDE_STRENGTH if takes_strides else 1)
@@ -116,10 +120,14 @@ def _uses_wide_noise(settings: Settings) -> bool:
 
 
 def _driven_model(model: mujoco.MjModel, given: Settings) -> mujoco.MjModel:
+    """Return the model to probe. It has no delays, which say nothing of the robot's strength."""
+    if model.actuator_delay.any():
+        model = copy_model(model)
+        model.actuator_delay[:] = 0
     return model if given.kp is None else with_servo(model, make_servo(model, given.kp, given.kd))
 
 
-def _horizon(probe: Probe, strength: np.ndarray, period: float) -> float:
+def _horizon(probe: Probe, strength: np.ndarray, period: float, delay: float) -> float:
     """Return a horizon that is just long enough for the robot to get somewhere.
 
     With a longer one, the noise near its end dominates the cost.
@@ -129,7 +137,7 @@ def _horizon(probe: Probe, strength: np.ndarray, period: float) -> float:
     is_fully_actuated = probe.model.nu >= robot_dofs(probe.model).is_own.sum()
     shortest = _MIN_HORIZON_FULLY_ACTUATED if is_fully_actuated else _MIN_HORIZON
     seconds = min(max(_RESPONSE_TIMES * response, shortest), _MAX_HORIZON)
-    return round(float(max(seconds, _MIN_PERIODS * period)), 1)
+    return round(float(max(seconds, _MIN_PERIODS * period) + delay), 1)
 
 
 def _timestep(probe: Probe, strength: np.ndarray, period: float, horizon: float) -> float:

@@ -9,10 +9,11 @@ import torch
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
 from zoplan.physics.engine import Engine
+from zoplan.physics.model.anatomy import robot_dofs
 from zoplan.physics.model.copies import copy_model
-from zoplan.physics.model.state import initial_data
+from zoplan.physics.model.state import FULL_STATE, StatePacker, initial_data
 from zoplan.physics.quiet import quiet_mujoco
-from zoplan.planning.auto.probes import Probe, robot_dofs
+from zoplan.planning.auto.probes import Probe
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
 from zoplan.tasks.terms import cost_terms, weighted_sum
@@ -21,6 +22,7 @@ _LEAST_JOINTS = 2  # that move a limb: a hip and a knee
 _LEAST_LIMBS = 2
 _LOCKING_ARMATURE = 1e6  # times a joint's own inertia
 _SETTLING_STEPS = 50
+_NUDGE = 1e-7
 _TOPPLING_RATE = 2.0  # per second, at which a lean grows exponentially
 _MOST_DOFS = 128  # for the test of toppling, whose time grows with their cube
 _TRIALS = 6
@@ -64,19 +66,39 @@ def topples(probe: Probe) -> bool:
     """
     is_driven = robot_dofs(probe.model).is_driven
     is_robot = np.isin(probe.model.dof_treeid, probe.model.dof_treeid[is_driven])
-    if (is_robot == is_driven).all() or probe.model.nv > _MOST_DOFS or probe.model.nhistory:
+    if (is_robot == is_driven).all() or probe.model.nv > _MOST_DOFS:
         return False
     model = copy_model(probe.model)
     model.dof_armature[is_driven] = _LOCKING_ARMATURE * model.dof_M0[is_driven]
-    model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST  # RK4 has no derivatives
+    model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST  # stiff servos stay stable
     data = copy.copy(probe.data)
-    transition = np.zeros((2 * model.nv + model.na,) * 2)
+    passive = np.flatnonzero(np.tile(is_robot & ~is_driven, 2))
     with quiet_mujoco():
         mujoco.mj_step(model, data, _SETTLING_STEPS)  # onto its contacts
-        mujoco.mjd_transitionFD(model, data, 1e-7, True, transition, None, None, None)
-    passive = np.flatnonzero(np.tile(is_robot & ~is_driven, 2))
-    growth = np.abs(np.linalg.eigvals(np.nan_to_num(transition[np.ix_(passive, passive)]))).max()
+        transition = _transition(model, data, passive)
+    growth = np.abs(np.linalg.eigvals(np.nan_to_num(transition))).max()
     return bool(growth > 1 + _TOPPLING_RATE * model.opt.timestep)
+
+
+def _transition(model: mujoco.MjModel, data: mujoco.MjData, entries: np.ndarray) -> np.ndarray:
+    """Return one step's Jacobian for some entries of the positions and velocities.
+
+    `mjd_transitionFD` would refuse a model in which any sensor or actuator has a delay.
+    """
+    start = StatePacker(model).pack(data)
+    origin = data.qpos.copy()
+
+    def stepped(change: np.ndarray) -> np.ndarray:
+        mujoco.mj_setState(model, data, start, FULL_STATE)
+        mujoco.mj_integratePos(model, data.qpos, change[: model.nv], 1.0)
+        data.qvel += change[model.nv :]
+        mujoco.mj_step(model, data)
+        moved = np.empty(model.nv)
+        mujoco.mj_differentiatePos(model, moved, 1.0, origin, data.qpos)
+        return np.concatenate([moved, data.qvel])[entries]
+
+    nudges = _NUDGE * np.eye(2 * model.nv)[entries]
+    return np.array([stepped(nudge) - stepped(-nudge) for nudge in nudges]).T / (2 * _NUDGE)
 
 
 def levels_off(task: Task) -> bool:

@@ -5,6 +5,7 @@ import copy
 import mujoco
 import numpy as np
 
+from zoplan.physics.model.anatomy import translating_dofs
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.auto.probes import Probe
 
@@ -25,10 +26,7 @@ def control_scale(probe: Probe) -> np.ndarray:
     model.actuator_forcelimited[:] = model.jnt_actfrclimited[:] = model.actuator_actlimited[:] = 0
     data.qvel = 0
     joints = model.dof_jntid
-    is_slide = (model.jnt_type[joints] == mujoco.mjtJoint.mjJNT_SLIDE) | (
-        (model.jnt_type[joints] == mujoco.mjtJoint.mjJNT_FREE)
-        & (np.arange(model.nv) - model.jnt_dofadr[joints] < 3)
-    )
+    is_slide = translating_dofs(model)
     travel = np.where(is_slide, probe.size, 1.0)
     spans = np.where(model.jnt_limited, np.ptp(model.jnt_range, axis=1), np.inf)
     travel = np.minimum(travel, np.where(spans > 0, spans, np.inf)[joints])

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import mujoco
 import numpy as np
 
-from zoplan.physics.model.state import quaternion_addresses
+from zoplan.physics.model.anatomy import translating_dofs
+from zoplan.physics.model.state import left_products, quaternion_addresses
 
 # The differences are wide, so that they feel a contact that is about to begin or end. With a fifth
 # of these widths, a quadruped walks but trips when it runs.
@@ -38,11 +39,7 @@ class Tangent:
     @classmethod
     def of(cls, model: mujoco.MjModel, size: float, brisk: np.ndarray) -> "Tangent":
         """Return the coordinates for a robot of that size, which the controls `brisk` [nu] move."""
-        kinds = model.jnt_type[model.dof_jntid]
-        place_in_joint = np.arange(model.nv) - model.jnt_dofadr[model.dof_jntid]
-        is_slide = kinds == mujoco.mjtJoint.mjJNT_SLIDE.value
-        is_slide |= (kinds == mujoco.mjtJoint.mjJNT_FREE.value) & (place_in_joint < 3)
-        positions = np.where(is_slide, _DISTANCE * size, _ANGLE)
+        positions = np.where(translating_dofs(model), _DISTANCE * size, _ANGLE)
         controls = _CONTROL * brisk
         widths = [positions, _RATE * positions, _activation_widths(model, controls)]
         addresses = quaternion_addresses(model).tolist()
@@ -66,7 +63,7 @@ class Tangent:
             turns = changes[to : to + 3]
             angles = np.linalg.norm(turns, axis=0)
             quats = np.vstack([np.cos(angles / 2), turns * np.sinc(angles / (2 * np.pi)) / 2])
-            moved[at : at + 4] = (_left_products(states[:, at : at + 4]) @ quats).swapaxes(0, 1)
+            moved[at : at + 4] = (left_products(states[:, at : at + 4]) @ quats).swapaxes(0, 1)
         return moved
 
     def projections(self, states: np.ndarray) -> np.ndarray:
@@ -77,19 +74,10 @@ class Tangent:
         matrices = np.zeros((len(states), len(self.state_widths), states.shape[1]), np.float32)
         matrices[:, *self.plain] = 1 / self.state_widths[self.plain[0]]
         for at, to in self.quaternions:
-            undo = _left_products(states[:, at : at + 4] * [1, -1, -1, -1])
+            undo = left_products(states[:, at : at + 4] * [1, -1, -1, -1])
             widths = self.state_widths[to : to + 3, None]
             matrices[:, to : to + 3, at : at + 4] = 2 * undo[:, 1:] / widths
         return matrices
-
-
-_PRODUCT_ENTRIES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
-_PRODUCT_SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
-
-
-def _left_products(quats: np.ndarray) -> np.ndarray:
-    """Return the matrices [T, 4, 4] that multiply a quaternion by `quats` [T, 4] from the left."""
-    return quats[:, _PRODUCT_ENTRIES] * _PRODUCT_SIGNS
 
 
 def _activation_widths(model: mujoco.MjModel, control_widths: np.ndarray) -> np.ndarray:

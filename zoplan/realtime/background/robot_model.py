@@ -3,6 +3,8 @@
 import mujoco
 
 from zoplan.estimation.completion import StateCompleter
+from zoplan.physics.model.copies import copy_model
+from zoplan.physics.model.delays import shorten_delays
 from zoplan.physics.model.mocap import step_moving
 from zoplan.physics.model.watch import is_cosmetic
 from zoplan.planning.planning_model import step_function
@@ -36,7 +38,7 @@ class RobotModel:
         self._period = setup.task.control_dt
         source = setup.mirror.current
         self._version = source.number
-        self.law = TrackingLaw(source.model, options, setup.settings)
+        self.law = TrackingLaw(self._shortened(source.model), options, setup.settings)
         shared.fallback = SafeCommand(self.law, options, self._period)
         # Inverse dynamics replace the plan's torques, and with them its answer to the force.
         estimates = setup.settings.estimate_force and options.feedforward != "inverse-dynamics"
@@ -50,7 +52,7 @@ class RobotModel:
         source = self._setup.mirror.current
         if source.number == self._version:
             return
-        model = source.model
+        model = self._shortened(source.model)
         edited = source.edited_since(self._version)
         if edited is None or _concerns_laws(model, edited):
             self.law = TrackingLaw(model, self._options, self._setup.settings, self.law.limits)
@@ -71,6 +73,14 @@ class RobotModel:
         """Make the commands follow the newest law. That is slow, so it comes after the tick."""
         if self._shared.fallback.law is not self.law:
             self._shared.fallback = SafeCommand(self.law, self._options, self._period)
+
+    def _shortened(self, model: mujoco.MjModel) -> mujoco.MjModel:
+        """Return the model without the part of its delays that has joined the controller's own."""
+        if not self._setup.lead:
+            return model
+        model = copy_model(model)
+        shorten_delays(model, self._setup.lead, model.opt.timestep)
+        return model
 
     def _step(self, model: mujoco.MjModel, data: mujoco.MjData, count: int) -> None:
         step_moving(self._setup.task.mocap, self._plain_step, model, data, count)

@@ -41,7 +41,9 @@ class StateGate:
         last = shared.observed
         epoch = shared.epoch
         unwrapper.unwrap(joints, last.joints if last and last.epoch == epoch else None)
-        missing = ("act",) if state.act is None and "act" in parts else ()
+        missing: tuple[str, ...] = ("act",) if state.act is None and "act" in parts else ()
+        if "history" in parts:  # the controller knows best which commands are on their way
+            missing += ("history",)
         reading = Reading(flat, parts, missing)
         shared.observed = Observed(epoch, joints, reading, flat[parts["ctrl"]])
         if joints.time >= shared.wake_at and shared.wakeup.empty():

@@ -7,6 +7,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.model.delay_taps import delay_taps
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
 from zoplan.physics.compiled.model.pairs import (
@@ -46,7 +47,8 @@ _NAMES = {
     "wrap_": "type objid prm",
     "eq_": "type objtype obj1id obj2id data solref solimp",
     "actuator_": "trntype trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
-    " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange",
+    " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange"
+    " history historyadr",
     "sensor_": "type datatype objtype objid reftype refid cutoff dim intprm",
 }
 FIELDS = tuple(prefix + name for prefix, names in _NAMES.items() for name in names.split())
@@ -74,6 +76,7 @@ class Description:
     Attributes:
         edited_kinds: The keys of `parameters.KINDS` whose fields are inputs.
         shared_inputs: The values of those inputs, which all lanes share.
+        has_delays: Whether any actuator is delayed.
         body_dof: The last degree of freedom that moves each body, or -1.
         margins, geometry: Tables that the kernel reads. A model with few pairs, all in closed form,
             has no `geometry`.
@@ -88,6 +91,7 @@ class Description:
         any_size = "size" in edited_kinds
         self.edited_kinds = edited_kinds
         self.state_slices = state_slices(model)
+        self.has_delays = bool(model.actuator_delay.any())
         self.state_size = mujoco.mj_stateSize(model, FULL_STATE)
         self.body_dof = _last_dofs(model)
         self.body_carrier: list[int] = carriers(model).tolist()
@@ -109,6 +113,7 @@ class Description:
         options = option_values(model).items()
         self._fields: dict[str, Any] = {n: a.item() if a.ndim == 0 else a for n, a in options}
         self._fields["wrap_side"] = wrap_sides(model, any_size)
+        self._fields["delay_taps"] = delay_taps(model)
         self._fields["geom_visible"] = self.sight.visible
         self._fields["geom_bounds"] = self.sight.bounds
         self._read(model, FIELDS)

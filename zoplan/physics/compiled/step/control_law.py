@@ -30,16 +30,14 @@ class ControlLaw:
             offsets = self._sample_offsets()
             self._weights = load_weights(spec.network, offsets, interface.size(Slot.KNOT_STRIDE))
 
-    def controls(
-        self, step: Value, scene: Scene, motion: Motion, held: Variable[np.ndarray]
-    ) -> np.ndarray:
-        """Return the clamped controls [nu] of a step, from the state and the `held` controls."""
+    def controls(self, step: Value, scene: Scene, motion: Motion, acting: np.ndarray) -> np.ndarray:
+        """Return the clamped controls [nu] of a step, from the state and the `acting` controls."""
         m, network = self._m, self._spec.network
         if network is None:
             ctrl = self._curve(step)
         else:
             # The recording's observation cannot serve, since its values ended with its branch.
-            seen = Observation(m, scene, motion, held.get())
+            seen = Observation(m, scene, motion, acting)
             ctrl = network_controls(network, self._weights, seen)
         if self._spec.has_feedback:
             ctrl = ctrl + _feedback(m, step, scene, motion)

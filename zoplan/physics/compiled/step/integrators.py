@@ -1,5 +1,7 @@
 """One time step, by semi-implicit Euler, implicitfast or fourth-order Runge-Kutta."""
 
+from collections.abc import Callable
+
 import mujoco
 import numpy as np
 
@@ -15,16 +17,19 @@ from zoplan.physics.compiled.smooth.kinematics import JOINT, quaternion_address
 from zoplan.physics.compiled.smooth.rigid_body import bias_force
 from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, forward
 
+# It returns the controls that act at the start, the middle or the end of a step, for 0, 1 or 2.
+_Acting = Callable[[int], np.ndarray]
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
 # (1 - (a/2) cot(a/2)) / a^2 in powers of a^2, exact in float32 up to two radians per step.
 _TANGENT_SERIES = [1 / 12, 1 / 720, 1 / 30240, 1 / 1209600, 1 / 47900160]
 
 
-def step(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
+def step(m: Description, scene: Scene, motion: Motion, acting: _Acting) -> Motion:
     """Advance the state as `mj_step` does."""
-    is_rk4 = m.integrator == mujoco.mjtIntegrator.mjINT_RK4
-    return (_runge_kutta if is_rk4 else _euler)(m, scene, motion, ctrl)
+    if m.integrator == mujoco.mjtIntegrator.mjINT_RK4:
+        return _runge_kutta(m, scene, motion, acting)
+    return _euler(m, scene, motion, acting(0))
 
 
 def _displace(m: Description, change: np.ndarray, qvel: np.ndarray, time: Value) -> np.ndarray:
@@ -122,11 +127,13 @@ def _solve_dense(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     return rows[:, -1]
 
 
-def _runge_kutta(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Motion:
+def _runge_kutta(m: Description, scene: Scene, motion: Motion, acting: _Acting) -> Motion:
+    first, middle, last = map(acting, range(3))
     stage, mean_rates = Variable((motion, sp.zeros(m.nv))), Variable(sp.zeros(2 * m.nv + m.na))
     with loop(len(_RK4_STAGES)) as number:
         weight, time = pick([(w, part * m.timestep) for w, part in _RK4_STAGES], number)
         at, travelled = stage.get()
+        ctrl = pick([first, middle, middle, last], number) if m.has_delays else first
         velocity, solved = _tangent_rates(m, travelled, at.qvel), forward(m, scene, at, ctrl)
         qacc, act_dot = solved.qacc, solved.actuation.act_dot
         mean_rates.set(mean_rates.get() + weight * np.concatenate([velocity, qacc, act_dot]))

@@ -44,7 +44,7 @@ class SeenContact:
 
 
 class Observation:
-    """A state, with the control that led to it."""
+    """A state, with the controls that act in it."""
 
     def __init__(self, m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> None:
         self.m, self.scene, self.motion, self.ctrl = m, scene, motion, ctrl

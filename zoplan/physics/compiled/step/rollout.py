@@ -1,5 +1,6 @@
 """The whole kernel: claim a block of samples, step it to the horizon, and record on the way."""
 
+import functools
 from dataclasses import replace
 
 import mujoco
@@ -18,6 +19,7 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import configuration
 from zoplan.physics.compiled.spec import FORCES, KernelSpec
 from zoplan.physics.compiled.step.control_law import ControlLaw
+from zoplan.physics.compiled.step.delay_lines import DelayLines
 from zoplan.physics.compiled.step.forward import Motion, Scene
 from zoplan.physics.compiled.step.integrators import step
 from zoplan.physics.compiled.step.observation import Observation
@@ -93,13 +95,14 @@ def _roll_block(
     scene = replace(scene, workspace=space)
     state = Variable(start)
     held = Variable(sp.zeros(m.nu))
+    lines = DelayLines(m)
     failed = space.failed
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
     with loop(steps * substeps + 1) as tick:
         motion = state.get()
         if spec.has_mocap_path:
             scene = _with_mocap_poses(scene, tick)
-        seen = Observation(m, scene, motion, held.get())
+        seen = Observation(m, scene, motion, lines.acting(tick, held.get()))
         begun = tick // substeps
         is_boundary = tick <= begun * substeps
         with when(is_boundary & (tick > 0)):
@@ -107,9 +110,10 @@ def _roll_block(
             record_channels(seen, spec.recorded, place)
         leave_if(begun >= steps)
         with when(is_boundary):
-            held.set(law.controls(begun, scene, motion, held))
+            held.set(law.controls(begun, scene, motion, lines.acting(tick, held.get())))
         ctrl = held.get()
-        motion = step(m, scene, motion, ctrl)
+        motion = step(m, scene, motion, functools.partial(lines.acting, tick, ctrl))
+        lines.push(tick, ctrl)
         state.set(motion)
         space.end_step(interface.size(Slot.MARGINS))
         mark_failed(failed, invert(_is_sane(motion, ctrl)))

@@ -120,6 +120,9 @@ SENSORS: dict[int, _Sensor] = {
         "JOINTACTFRC": _of_object(lambda seen, i: seen.driven.joint_forces[seen.m.jnt_dofadr[i]]),
         "VELOCIMETER": _site_sensor("linvel"),
         "GYRO": _site_sensor("angvel"),
+        "MAGNETOMETER": _of_object(
+            lambda seen, i: sp.snap(seen.m.magnetic) @ seen.kin.frame("site", i).mat
+        ),
         "FRAMEPOS": _frame_sensor("pos"),
         "FRAMEQUAT": _frame_sensor("quat"),
         "FRAMEXAXIS": _frame_sensor("mat", 0),
