@@ -1,0 +1,134 @@
+"""What the filter takes for unknown: the start, the forces that the model lacks, and the biases.
+
+The unknown force on each degree of freedom is a slow part, the disturbance, plus a quick part that
+forgets its past within some hundredths of a second. How strong they are is learnt from the readings.
+"""
+
+import math
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from zoplan.estimation.filter.ground import Ground
+from zoplan.estimation.filter.motion_space import MotionSpace
+from zoplan.physics.model.anatomy import robot_dofs
+from zoplan.physics.model.sensors import Sensors
+
+# Positions are in `MotionSpace.lengths`, and velocities and accelerations follow from those.
+START_POSITION = 0.02
+START_VELOCITY = 0.2
+ACCELERATION = 3.0  # that the quick force causes, before anything is learnt
+QUICK_SECONDS = 0.01
+SLOW_SECONDS = 0.7  # the disturbance follows the whole force with about this lag
+FADING_SECONDS = 20.0  # over which a disturbance that no reading confirms is forgotten
+POSITION_WALK = 1e-4  # per root second. It keeps a body that sticks from seeming certain
+BIAS_WALK = 0.02  # per root second, as a share of a bias's deviation at the start
+LEVELS = (0.03, 300.0)  # the least and the most by which learning scales the force's deviation
+# The same for a robot on the ground. That is uneven, and an accelerometer misses parts of impacts.
+GROUNDED_LEVELS = (0.1, 10.0)
+GROUNDED_POSITION_WALK = 0.01
+GROUNDED_VELOCITY_WALK = 0.2
+LEARNING_SECONDS = 0.1
+MOST_LEARNING = 0.1  # the rate of one update, however long it is
+
+
+class Blocks(NamedTuple):
+    """Where each part lies in the filter's vector of errors, which begins with the motion's."""
+
+    velocity: slice
+    force: slice
+    disturbance: slice
+    bias: slice
+
+    @classmethod
+    def of(cls, model: mujoco.MjModel, biases: int) -> "Blocks":
+        """Return the layout for a model, with that many entries of sensors that have a bias."""
+        nv = model.nv
+        force = 2 * nv + model.na
+        return cls(
+            slice(nv, 2 * nv),
+            slice(force, force + nv),
+            slice(force + nv, force + 2 * nv),
+            slice(force + 2 * nv, force + 2 * nv + biases),
+        )
+
+
+class ProcessNoise:
+    """Spreads the filter's belief as time passes, and learns how much to spread it.
+
+    Attributes:
+        start: The standard deviations of all errors at the start.
+        usual_force: Those of the quick force before anything is learnt, [nv].
+    """
+
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        space: MotionSpace,
+        sensors: Sensors,
+        blocks: Blocks,
+        ground: Ground | None,
+    ) -> None:
+        self._blocks = blocks
+        lengths = space.lengths
+        self.usual_force = ACCELERATION * lengths * model.dof_M0
+        levels = np.tile(LEVELS, (model.nv, 1))
+        position_walk = POSITION_WALK * lengths
+        velocity_walk = np.zeros(model.nv)
+        if ground is not None:
+            self.usual_force = np.maximum(self.usual_force, ground.usual_force)
+            levels[ground.dofs] = GROUNDED_LEVELS
+            position_walk[ground.rising] = GROUNDED_POSITION_WALK * lengths[ground.rising]
+            velocity_walk[ground.rising] = GROUNDED_VELOCITY_WALK * lengths[ground.rising]
+        self._log_bounds = 2 * np.log(levels.T)
+        # What pushes a loose object is over soon, and the planner must not expect it to go on.
+        self._has_disturbance = robot_dofs(model).is_own
+        bias = np.maximum(sensors.noise, sensors.usual_noise)[sensors.is_inertial]
+        activation = np.full(model.na, START_POSITION)
+        disturbance = self.usual_force * np.where(self._has_disturbance, 0.5, 1e-3)
+        motion = [START_POSITION * lengths, START_VELOCITY * lengths, activation]
+        self.start = np.concatenate([*motion, self.usual_force, disturbance, bias])
+        self._walks = np.zeros(len(self.start))
+        self._walks[: model.nv] = position_walk
+        self._walks[blocks.velocity] = velocity_walk
+        self._walks[blocks.velocity.stop : blocks.force.start] = POSITION_WALK
+        self._walks[blocks.bias] = BIAS_WALK * bias
+        self._walks **= 2
+        self._diagonal = np.arange(len(self.start))
+        self._forces = self._diagonal[blocks.force]
+        self._disturbances = self._diagonal[blocks.disturbance]
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget what was learnt."""
+        self._log_levels = np.zeros(len(self.usual_force))
+        self._usual_correction = np.zeros(len(self.usual_force))
+
+    def spread(self, mean: np.ndarray, covariance: np.ndarray, seconds: float) -> None:
+        """Let the forces and biases drift, in place. `mean` is laid out as the errors are."""
+        force, disturbance = self._blocks.force, self._blocks.disturbance
+        kept = math.exp(-seconds / QUICK_SECONDS)
+        kept_slow = math.exp(-seconds / FADING_SECONDS)
+        for rows in (mean, covariance, covariance.T):
+            rows[force] = kept * rows[force] + (kept_slow - kept) * rows[disturbance]
+            rows[disturbance] *= kept_slow
+        quick = self.usual_force**2 * np.exp(self._log_levels)
+        slow = quick * self._has_disturbance * (2 * QUICK_SECONDS * seconds / SLOW_SECONDS**2)
+        added = self._walks * seconds
+        added[force] = quick * (1 - kept**2) + slow
+        added[disturbance] = slow
+        covariance[self._diagonal, self._diagonal] += added
+        covariance[self._forces, self._disturbances] += slow
+        covariance[self._disturbances, self._forces] += slow
+
+    def learn(self, corrections: np.ndarray, expected: np.ndarray, seconds: float) -> None:
+        """Raise the force where readings correct a velocity [nv] by more than its variance says.
+
+        Lower it where they correct it by less.
+        """
+        rate = min(seconds / LEARNING_SECONDS, MOST_LEARNING)
+        self._usual_correction += 0.2 * rate * (expected - self._usual_correction)
+        surprise = (corrections**2 - expected) / (self._usual_correction + rate * expected + 1e-30)
+        self._log_levels += np.minimum(rate * surprise, 1.0)
+        self._log_levels.clip(*self._log_bounds, out=self._log_levels)
