@@ -9,6 +9,11 @@ if TYPE_CHECKING:
     from zoplan import costs, samplers
     from zoplan.curves.promp import ProMP
     from zoplan.errors import UnsupportedModelError
+    from zoplan.estimation.filter.estimator import Estimator
+    from zoplan.identification.excitation import excitation
+    from zoplan.identification.fitting import identify
+    from zoplan.identification.log import Log
+    from zoplan.identification.result import Fit
     from zoplan.physics.batch.trajectories import Trajectories
     from zoplan.physics.model.state import State
     from zoplan.physics.model.timed import Timed
@@ -33,6 +38,9 @@ __version__ = "0.1.0"
 __all__ = [
     "Controller",
     "Dynamics",
+    "Estimator",
+    "Fit",
+    "Log",
     "Movement",
     "Objective",
     "Plan",
@@ -50,6 +58,8 @@ __all__ = [
     "Trajectories",
     "UnsupportedModelError",
     "costs",
+    "excitation",
+    "identify",
     "load_recording",
     "load_task",
     "load_urdf",
@@ -61,6 +71,9 @@ __all__ = [
 _MODULES = {
     "Controller": "realtime.controller",
     "Dynamics": "physics.model.torch_dynamics",
+    "Estimator": "estimation.filter.estimator",
+    "Fit": "identification.result",
+    "Log": "identification.log",
     "Movement": "skills.movement",
     "Objective": "skills.objective",
     "Policy": "skills.policy",
@@ -77,6 +90,8 @@ _MODULES = {
     "Timed": "physics.model.timed",
     "Trajectories": "physics.batch.trajectories",
     "UnsupportedModelError": "errors",
+    "excitation": "identification.excitation",
+    "identify": "identification.fitting",
     "load_recording": "recording.reader",
     "load_task": "tasks.loading",
     "load_urdf": "robots.urdf.loading",

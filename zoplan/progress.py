@@ -28,7 +28,7 @@ def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callabl
     job = bar.add_task(escape(label), total=total)
     due = 0.0
 
-    def advance(amount: int = 1) -> None:
+    def advance(amount: float = 1) -> None:
         nonlocal due
         bar.advance(job, amount)
         if time.monotonic() > due:

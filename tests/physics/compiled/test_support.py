@@ -22,7 +22,7 @@ LACKING = {
     "override flag": (OPTION, '<option><flag override="enable"/></option>'),
     "muscle": (END, f'<actuator><muscle joint="elbow" lengthrange="-1 1"/></actuator>{END}'),
     "refsite": (END, f'<actuator><motor site="tip" refsite="goal"/></actuator>{END}'),
-    "polynomial damping": ('damping=".1"', 'damping=".1 .2"'),
+    "polynomial stiffness": ('damping=".1"', 'stiffness=".1 .2"'),
 }
 
 

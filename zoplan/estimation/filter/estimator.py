@@ -43,7 +43,7 @@ class Estimator:
         start: State | mujoco.MjData | None = None,
     ) -> None:
         self._model = model = copy_model(as_model(model))
-        _check_model(model)
+        check_model(model)
         self._packer = StatePacker(model)
         self._start = self._flat(initial_data(model) if start is None else start)
         self._filter = KalmanFilter(model, self._start)
@@ -191,7 +191,8 @@ def update_parsed(
     return estimator._state(time)
 
 
-def _check_model(model: mujoco.MjModel) -> None:
+def check_model(model: mujoco.MjModel) -> None:
+    """Refuse a model without sensors, or one that is too large."""
     if not model.nsensor:
         raise ValueError(
             "The model has no sensors, so there is nothing to estimate from. Add those that the"

@@ -68,12 +68,11 @@ class SensingRollouts:
         state: np.ndarray,
         starts: np.ndarray,
         ctrl: torch.Tensor,
-        substeps: int = 1,
         parameters: Parameters | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the outputs [outputs, T, N] for controls [N, T, nu], and which lanes failed [N]."""
         request = Request(
-            state, Controls(ctrl), substeps, self._channels, starts=starts, parameters=parameters
+            state, Controls(ctrl), 1, self._channels, starts=starts, parameters=parameters
         )
         result = self.engine.recorded(request)
         parts = [result.recorded[channel].numpy().T for channel in self._recorded]

@@ -24,7 +24,6 @@ ABSENT = {
     "wrap_capstan": "capstan friction",
     "pair_solreffriction": "solreffriction",
     "jnt_stiffnesspoly": "polynomial stiffness",
-    "dof_dampingpoly": "polynomial damping",
     "actuator_damping": "actuator damping",
     "actuator_dampingpoly": "polynomial actuator damping",
     "actuator_armature": "actuator armature",

@@ -4,7 +4,9 @@ import codecs
 import html
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import mujoco
 
@@ -28,6 +30,15 @@ def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
             f" {type(model).__name__}. With dm_control, pass physics.model.ptr, and for a"
             " robot from load_urdf its model."
         )
+    return _read(model, mujoco.MjModel.from_xml_path)
+
+
+def read_spec(path: str | os.PathLike[str]) -> mujoco.MjSpec:
+    """Return the spec of an MJCF file."""
+    return _read(path, mujoco.MjSpec.from_file)
+
+
+def _read(model: str | os.PathLike[str], load: Callable[..., Any]) -> Any:
     if not os.path.isfile(model):
         raise FileNotFoundError(
             f"There is no model file {str(model)[:200]!r}."
@@ -37,13 +48,13 @@ def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
     files = _Files()
     files.add(main, main.parent)
     if not files.needs_recoding:
-        return mujoco.MjModel.from_xml_path(str(model))
+        return load(str(main))
     if files.missing:
         raise ValueError(files.missing[0])
     with mujoco.MjVfs() as vfs:
         for path, text in files.texts.items():
             vfs[path.as_posix()] = text.encode()
-        return mujoco.MjModel.from_xml_path(main.as_posix(), vfs=vfs)
+        return load(main.as_posix(), vfs=vfs)
 
 
 class _Files:

@@ -23,6 +23,7 @@ KINDS = {
     "inertia axes": ("body_iquat",),
     "armature": ("dof_armature",),
     "damping": ("dof_damping", "tendon_damping"),
+    "polynomial damping": ("dof_dampingpoly",),
     "frictionloss": ("dof_frictionloss", "tendon_frictionloss"),
     "stiffness": ("jnt_stiffness", "tendon_stiffness"),
     "gain": ("actuator_gainprm", "actuator_biasprm"),

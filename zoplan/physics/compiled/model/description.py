@@ -36,7 +36,7 @@ _NAMES = {
     "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0 gravcomp",
     "jnt_": "type qposadr dofadr pos axis stiffness limited range margin solref solimp"
     " actfrclimited actfrcrange actgravcomp",
-    "dof_": "parentid jntid armature damping invweight0 frictionloss solref solimp",
+    "dof_": "parentid jntid armature damping dampingpoly invweight0 frictionloss solref solimp",
     "geom_": "type bodyid pos quat size dataid priority friction solref solimp",
     "pair_": "friction solref solimp",
     "site_": "type bodyid pos quat size",

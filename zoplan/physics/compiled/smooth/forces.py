@@ -24,9 +24,14 @@ class _Tension(NamedTuple):
     damping: Value
 
 
-def joint_damping(m: Description) -> np.ndarray:
-    """Return the damping coefficient of each degree of freedom."""
-    return sp.vector(m.dof_damping * m.enabled("DAMPER"))
+def joint_damping(m: Description, qvel: np.ndarray, is_slope: bool = False) -> np.ndarray:
+    """Return each degree of freedom's damping force over its velocity, or else that force's slope."""
+    damping = sp.vector(m.dof_damping * m.enabled("DAMPER"))
+    for power, coefficients in enumerate(m.dof_dampingpoly.T * m.enabled("DAMPER"), start=1):
+        for dof in sp.nonzero(coefficients):
+            term = math.prod([abs(qvel[dof])] * power) * sp.scalar(coefficients[dof])
+            damping[dof] = damping[dof] + term * (1.0 + power * is_slope)
+    return damping
 
 
 def is_passive_on(m: Description) -> bool:
@@ -55,7 +60,7 @@ def tendon_tensions(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> Iter
 def passive_force(kin: Kinematics, q: Configuration, qvel: np.ndarray) -> np.ndarray:
     """Return the joint forces of springs, dampers and the fluid, [nv]."""
     m = kin.m
-    force = -joint_damping(m) * qvel
+    force = -joint_damping(m, qvel) * qvel
     for joint in sp.nonzero(m.jnt_stiffness * m.enabled("SPRING")):
         stretch, dof = _stretch(m, q, joint), m.jnt_dofadr[joint]
         force[dof : dof + len(stretch)] -= stretch * sp.scalar(m.jnt_stiffness[joint])

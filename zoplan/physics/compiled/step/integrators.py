@@ -67,7 +67,7 @@ def _implicit_damping(m: Description, scene: Scene, motion: Motion, solved: Forw
     stays explicit, and a body whose mass matrix is diagonal gets only the diagonal.
     """
     kin = solved.kin
-    diagonal = joint_damping(m) * m.timestep
+    diagonal = joint_damping(m, motion.qvel, is_slope=True) * m.timestep
     if m.integrator == mujoco.mjtIntegrator.mjINT_EULER:
         return Inertia(lambda dof: sp.zeros(6, 6), diagonal * m.enabled("EULERDAMP"))
     tensions = tendon_tensions(kin, scene.configuration(motion), motion.qvel)

@@ -1,0 +1,1 @@
+"""System identification: fits a model to the logs of a real robot."""

@@ -1,0 +1,72 @@
+"""How much residuals count. A model's own errors are far larger than the sensors' noise.
+
+So each sensor is weighed by how well it is predicted at present. Its residuals within one piece are
+much alike, and count as only a few readings. A piece that is predicted badly counts less.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoplan.physics.model.sensors import Sensors
+
+_BEND = 10.0  # the mean square, in deviations, beyond which the loss grows only as its root
+_FAILED = 1e6  # the mean square, in deviations, that a rollout gets for diverging
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """Twice a negative log likelihood, for B pieces and S sensors.
+
+    Attributes:
+        members: Which entries of `sensordata` belong to which sensor, [nsensordata, S].
+        counts: The values of each sensor in each piece, but at least one, [B, S].
+        deviations: The typical residual of each sensor, [S].
+        worth: How many independent values those of a sensor in a piece are worth, [B, S].
+    """
+
+    members: np.ndarray
+    counts: np.ndarray
+    deviations: np.ndarray
+    worth: np.ndarray
+
+    @classmethod
+    def of(cls, sensors: Sensors, values: np.ndarray, residuals: np.ndarray) -> "Loss":
+        """Return the loss that suits the present residuals. Both arrays are [B, K, nsensordata]."""
+        members = np.equal.outer(sensors.owner, np.arange(len(sensors.names))).astype(float)
+        counts = np.isfinite(values).sum(axis=1) @ members
+        residuals = np.nan_to_num(residuals)
+        squares = np.square(residuals).sum(axis=1) @ members
+        noise = sensors.noise[[part.start for part in sensors.parts]]
+        typical = [
+            np.median(each[count > 0] / count[count > 0]) if count.any() else 0.0
+            for each, count in zip(squares.T, counts.T, strict=True)
+        ]
+        deviations = np.maximum(np.sqrt(typical), noise)
+        # The correlation of neighbours, with each piece counted as the loss counts it.
+        weights = 1 / (deviations**2 + squares / counts.clip(1))
+        steps = np.nan_to_num(np.diff(residuals + 0 * values, axis=1))
+        roughness = (np.square(steps).sum(axis=1) @ members * weights).sum(axis=0)
+        alike = (1 - roughness / (2 * (squares * weights).sum(axis=0) + 1e-30)).clip(0, 1)
+        least = np.minimum(counts, members.sum(axis=0))
+        worth = np.maximum(counts * (1 - alike) / (1 + alike), least)
+        return cls(members, counts.clip(1), deviations, worth)
+
+    def __call__(self, pieces: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Return the losses [B, L] of residuals [B, L, K, nsensordata]."""
+        robust = 2 * _BEND * (np.sqrt(1 + self._mean_squares(pieces, residuals) / _BEND) - 1)
+        return (robust * self.worth[pieces, None]).sum(axis=2)
+
+    def weights(self, pieces: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Return the factors [B, nsensordata] of a sum of squares that touches the loss there.
+
+        `residuals` is [B, K, nsensordata].
+        """
+        squares = self._mean_squares(pieces, residuals[:, None])[:, 0]
+        slopes = self.worth[pieces] / self.counts[pieces] / np.sqrt(1 + squares / _BEND)
+        return (np.sqrt(slopes) / self.deviations) @ self.members.T
+
+    def _mean_squares(self, pieces: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        sums = np.einsum("blks,blks->bls", residuals, residuals) @ self.members
+        squares = sums / (self.counts[pieces, None] * self.deviations**2)
+        return np.fmin(squares, _FAILED)

@@ -1,0 +1,93 @@
+"""What a fit has found."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from zoplan.files import replacing
+
+
+class Estimate(NamedTuple):
+    """One parameter, in the model's own units.
+
+    Attributes:
+        given: Its value in the given model.
+        value: Its fitted value.
+        deviation: The standard deviation of that.
+        is_determined: Whether the logs have at least halved its uncertainty.
+    """
+
+    given: float
+    value: float
+    deviation: float
+    is_determined: bool
+
+
+class Errors(NamedTuple):
+    """The root mean square error of one sensor's predictions, by the given and the fitted model."""
+
+    before: float
+    after: float
+
+
+class Comparison(NamedTuple):
+    """The readings of B pieces that were left out of the fit, and their predictions.
+
+    Each array is [B, K, width] for one sensor, with NaN where a piece has fewer readings. `seconds`
+    counts from each piece's start.
+    """
+
+    seconds: np.ndarray
+    measured: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model that was fitted to logs.
+
+    Attributes:
+        model: The fitted model, which is a plain `mujoco.MjModel`.
+        spec: The `mujoco.MjSpec` that it was compiled from.
+        parameters: An `Estimate` for each name, such as "mass.arm".
+        errors: For each logged sensor, the `Errors` on pieces of the logs that were left out.
+        warnings: What is doubtful about the fit. They are logged too.
+    """
+
+    model: mujoco.MjModel = field(repr=False)
+    spec: mujoco.MjSpec = field(repr=False)
+    parameters: Mapping[str, Estimate] = field(repr=False)
+    errors: Mapping[str, Errors]
+    warnings: tuple[str, ...]
+    _comparisons: Mapping[str, Comparison] = field(repr=False)
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The parameters that the logs say little about. They have stayed near the given model's."""
+        return [name for name, each in self.parameters.items() if not each.is_determined]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model as an MJCF file. It names the given model's mesh files in place."""
+        path = Path(path).expanduser().absolute()
+        spec = self.spec.copy()
+        folders = dict.fromkeys((*spec.meshes, *spec.hfields, *spec.skins), spec.compiler.meshdir)
+        folders |= dict.fromkeys(spec.textures, spec.compiler.texturedir)
+        for asset, folder in folders.items():
+            source = Path(spec.modelfiledir, folder, asset.file)
+            if asset.file and source.is_file():
+                asset.name = asset.name or source.stem
+                asset.file = str(source.absolute())
+        spec.compile()
+        with replacing(path) as draft:
+            draft.write_text(spec.to_xml(), "utf-8")
+
+
+def comparisons_of(fit: Fit) -> Mapping[str, Comparison]:
+    """Return what is behind a fit's errors, for plots."""
+    return fit._comparisons
