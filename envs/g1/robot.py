@@ -1,6 +1,6 @@
 """A Unitree G1 with all 29 joints, and its URDF's collision shapes and effort limits.
 
-The scene adds a floor, armature, a position servo on each joint, and a site on each sole.
+The scene adds a floor, armature, a position servo on each joint, sensors, and a site on each sole.
 """
 
 import re
@@ -8,6 +8,8 @@ import re
 import mujoco
 
 import zoplan
+
+from ..onboard import add_encoders_and_imu
 
 SOLES = ("left", "right")
 SOLE = (0.035, 0.0, -0.035)  # the middle of a sole, relative to the ankle
@@ -41,6 +43,7 @@ def scene() -> mujoco.MjModel:
     for side in SOLES:
         spec.body(f"{side}_ankle_roll_link").add_site(name=side, pos=SOLE)
     spec.body("pelvis").pos = (0, 0, 0.8)  # so that straight legs stand on the floor too
+    add_encoders_and_imu(spec, "pelvis")
     spec.worldbody.add_light(pos=(0, 0, 3))
     # A camera that follows the robot shows no motion on a plain floor.
     tiles = {"builtin": mujoco.mjtBuiltin.mjBUILTIN_CHECKER, "width": 256, "height": 256}

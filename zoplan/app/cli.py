@@ -15,6 +15,7 @@ from zoplan.physics.notices import sharing_warnings
 from zoplan.tasks.suite import TASK_NAMES, task_name
 
 if TYPE_CHECKING:
+    from zoplan.app.running.rehearsal import Rehearsal
     from zoplan.app.running.setups import Setup
 
 
@@ -56,7 +57,30 @@ class PlannerFlags:
         return (read_setup(self.config) if self.config else Setup()).with_settings(**flags)
 
 
+@dataclass(frozen=True)
+class PlantFlags:
+    """They make the simulated robot more like a real one. The planner is not told."""
+
+    plant: Path | None = None
+    """An MJCF file for the plant, in the place of the task's model."""
+    mismatch: float = 0.0
+    """The share by which the plant's masses, friction and gains are off at random, such as 0.2."""
+    late: float = 0.0
+    """Seconds by which commands act later than the plant's model says."""
+    sensors: bool = False
+    """Plan from the model's noisy sensors alone, through an estimator."""
+
+    def rehearsal(self) -> "Rehearsal":
+        """Return what these flags ask for."""
+        from zoplan.app.running.rehearsal import Rehearsal
+
+        return Rehearsal(
+            self.plant and self.plant.absolute(), self.mismatch, self.late, self.sensors
+        )
+
+
 Flags = Annotated[PlannerFlags, tyro.conf.arg(name="")]
+OfPlant = Annotated[PlantFlags, tyro.conf.arg(name="")]
 
 
 def list_tasks() -> None:
@@ -68,6 +92,7 @@ def run(
     task: str,
     /,
     planner: Flags,
+    robot: OfPlant,
     steps: int = 1000,
     json: bool = False,
     video: Path | None = None,
@@ -92,7 +117,14 @@ def run(
 
         task = task_name(task)
         with progress(task, steps) as advance:
-            summary = run_episode(task, planner.setup(), steps, advance, record=outputs.record)
+            summary = run_episode(
+                task,
+                planner.setup(),
+                steps,
+                advance,
+                record=outputs.record,
+                rehearsal=robot.rehearsal(),
+            )
         (print_json if json else print_episode)(summary)
         if outputs.record is not None:
             outputs.write(outputs.record)
@@ -102,6 +134,7 @@ def view(
     task: str,
     /,
     planner: Flags,
+    robot: OfPlant,
     port: int = 0,
     output: Path = Path("settings.toml"),
     record: Path | None = None,
@@ -125,7 +158,7 @@ def view(
         check_new_file(record, "--record")
     from zoplan.app.viewer.session import run_view
 
-    run_view(task_name(task), planner.setup(), port, output, record)
+    run_view(task_name(task), planner.setup(), port, output, record, robot.rehearsal())
 
 
 def replay(
@@ -174,6 +207,7 @@ def bench(
     /,
     *,
     planner: Flags,
+    robot: OfPlant,
     seeds: int = 5,
     steps: int = 1000,
     workers: int | None = None,
@@ -195,7 +229,9 @@ def bench(
 
     names = tuple(map(task_name, tasks)) or TASK_NAMES
     with progress("bench", len(names) * seeds) as advance:
-        rows = run_bench(names, planner.setup(), seeds, steps, advance, workers, ray)
+        rows = run_bench(
+            names, planner.setup(), seeds, steps, advance, workers, ray, robot.rehearsal()
+        )
     (print_json if json else print_bench)(rows)
 
 
@@ -245,6 +281,36 @@ def tune(
         winner, result = tune(task, planner.setup(), budget, tick_ms, retime, workers, ray, advance)
     output.write_text(as_text(winner), "utf-8")
     (print_json if json else print_tuning)(result | {"output": str(output)})
+
+
+def identify(
+    model: Path,
+    logs: tuple[Path, ...] = (),
+    /,
+    output: Path | None = None,
+    report: Path | None = None,
+    columns: tuple[str, ...] = (),
+    only: tuple[str, ...] = (),
+    fixed: tuple[str, ...] = (),
+    json: bool = False,
+) -> None:
+    """Fit a model to logs of the real robot, and print what they determine.
+
+    Args:
+        model: An MJCF or URDF file.
+        logs: Recordings, or CSV files with columns named time, ctrl.ACTUATOR, and SENSOR or
+            qpos.JOINT.
+        output: Write the fitted model as MJCF.
+        report: Write one HTML page with the values, and plots of measured and predicted readings.
+        columns: Other names of columns, as in tau1=ctrl.shoulder stamp_s=time.
+        only: The parameters to fit, as in mass.arm damping delay. By default, all.
+        fixed: The parameters to leave as they are.
+        json: Print one JSON object instead.
+    """
+    from zoplan.app.display import print_fit
+    from zoplan.app.logs.command import identify_files
+
+    print_fit(identify_files(model, logs, output, report, columns, only, fixed), json)
 
 
 def doctor(
@@ -307,7 +373,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
     tyro gets only that command's function. Given them all at once, it would import typeguard and
     start a third slower.
     """
-    functions: list[Any] = [run, view, replay, bench, tune, doctor]
+    functions: list[Any] = [run, view, replay, bench, tune, identify, doctor]
     commands = {"list": list_tasks} | {f.__name__: f for f in functions}
     if arguments and (name := arguments[0]) in commands:
         config = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)

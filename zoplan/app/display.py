@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -13,6 +13,9 @@ from rich.text import Text
 
 from zoplan.progress import progress_bar
 from zoplan.recording.format import with_nulls
+
+if TYPE_CHECKING:
+    from zoplan.identification.result import Fit
 
 
 @contextmanager
@@ -62,6 +65,21 @@ def print_tuning(result: dict[str, Any]) -> None:
         print("The tuned settings are no better. Keep yours, or try more --candidates or --seeds.")
     if result["plan_ms_p99"] > result["tick_ms"]:
         print("They are also too slow. Try a coarser timestep, or fewer --samples.")
+
+
+def print_fit(fit: "Fit", as_json: bool) -> None:
+    """Print a fit's errors, and the parameters that the logs determine."""
+    if as_json:
+        errors = {name: each._asdict() for name, each in fit.errors.items()}
+        parameters = {name: each._asdict() for name, each in fit.parameters.items()}
+        print_json({"errors": errors, "parameters": parameters, "warnings": list(fit.warnings)})
+        return
+    from zoplan.app.logs.fit_report import error_rows, parameter_rows
+
+    print("Errors on the parts of the logs that were left out:")
+    print_facts(dict(error_rows(fit)))
+    print(f"Parameters, without {len(fit.undetermined)} that the logs do not determine:")
+    print_facts(dict(parameter_rows(fit, is_determined=True)))
 
 
 def print_bench(rows: list[dict[str, Any]]) -> None:

@@ -83,8 +83,8 @@ def _as_run(model: mujoco.MjModel, sensors: Sensors, log: Log) -> Run:
         part = sensors.part(name)
         if readings.shape[1] != part.stop - part.start:
             raise ValueError(
-                f"A log has {readings.shape[1]} values of {name!r} in each row, and the sensor gives"
-                f" {part.stop - part.start}."
+                f"A log has {readings.shape[1]} values of {name!r} in each row, and the sensor"
+                f" gives {part.stop - part.start}."
             )
         is_whole = (np.abs(readings) < mujoco.mjMAXVAL).all(axis=1)
         if sensors.is_range[part.start]:  # a ray that hits nothing gives -1

@@ -69,11 +69,11 @@ class Fit:
 
     @property
     def undetermined(self) -> list[str]:
-        """The parameters that the logs say little about. They have stayed near the given model's."""
+        """The parameters that the logs say little about. They stay near the given model's."""
         return [name for name, each in self.parameters.items() if not each.is_determined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as an MJCF file. It names the given model's mesh files in place."""
+        """Write the fitted model as an MJCF file. Mesh files stay where they are."""
         path = Path(path).expanduser().absolute()
         spec = self.spec.copy()
         folders = dict.fromkeys((*spec.meshes, *spec.hfields, *spec.skins), spec.compiler.meshdir)

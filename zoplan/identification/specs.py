@@ -3,6 +3,7 @@
 import math
 import os
 from pathlib import Path
+from typing import TypeAlias
 
 import mujoco
 import numpy as np
@@ -13,7 +14,7 @@ from zoplan.physics.model.mjcf import read_spec
 from zoplan.physics.model.sensors import Sensors, offset_name
 from zoplan.robots.robot import Robot
 
-ModelSource = mujoco.MjSpec | Robot | str | os.PathLike[str]
+ModelSource: TypeAlias = mujoco.MjSpec | Robot | str | os.PathLike[str]
 _LINEAR = 1  # MuJoCo's number for that interpolation of a history
 
 
@@ -55,7 +56,7 @@ def fitted_spec(given: mujoco.MjSpec, sensors: Sensors, candidates: Candidates) 
     }
 
     def rows(*fields: str) -> set[int]:
-        return {row for field in fields for row in changed.get(field, ())}
+        return {int(row) for field in fields for row in changed.get(field, ())}
 
     for body in spec.bodies:
         if body.id in rows("body_mass", "body_ipos", "body_inertia"):

@@ -96,7 +96,7 @@ def _from_curve(
     row: int,
 ) -> Start:
     """Fit a parabola to the poses of the `rows` that are nearest to `row`."""
-    first = min(max(0, np.searchsorted(rows, row) - _ROWS // 2), len(rows) - _ROWS)
+    first = min(max(0, int(np.searchsorted(rows, row)) - _ROWS // 2), len(rows) - _ROWS)
     near = rows[first : first + _ROWS]
     times = run.times[near] - run.times[row]
     readings = np.where(entries, run.values[near], np.nan)

@@ -266,10 +266,10 @@ def _calibrated(
         own = task.model.opt.timestep
         timestep = chosen.get("timestep") or own
         finest = timestep if is_timestep_given else own
-        rounds = affordable_rounds(make, task.model, task.control_dt, timestep, finest)
-        chosen["iterations"] = rounds.count
-        if rounds.timestep < timestep:
-            chosen["timestep"] = rounds.timestep
+        split = affordable_rounds(make, task.model, task.control_dt, timestep, finest)
+        chosen["iterations"] = split.rounds
+        if split.timestep < timestep:
+            chosen["timestep"] = split.timestep
     step = step_function(task, chosen.get("device", "cpu"))
     most, fits, fewest = calibrate(make, task.model, task.control_dt, step, may_be_one=has_ilqg)
     return chosen | {"samples": most}, Pace(task.control_dt, fewest, most, has_ilqg), fits

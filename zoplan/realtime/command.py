@@ -56,6 +56,7 @@ class Report:
         plan_seconds, cost, terms, feasible: Of the newest plan, as in `Plan`.
         warning: Names gains that are too stiff for the loop's lag or rate limit, or else joints
             that safe="hold" cannot hold, or is empty.
+        rejected_readings: Those that the estimator took for outliers, or that were not finite.
     """
 
     status: Status
@@ -74,3 +75,4 @@ class Report:
     terms: Mapping[str, float]
     feasible: bool
     warning: str = ""
+    rejected_readings: int = 0

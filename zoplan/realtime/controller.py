@@ -1,9 +1,10 @@
-"""The user's side of the controller: states in, commands out."""
+"""The user's side of the controller: states or readings in, commands out."""
 
 import atexit
 import logging
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
@@ -12,9 +13,12 @@ import mujoco
 import numpy as np
 
 from zoplan.estimation.command_history import CommandHistory
+from zoplan.estimation.filter.estimator import Estimator, filter_of
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.model.state import State
 from zoplan.planning.planner import Planner, setup_of
+from zoplan.planning.planning_model import check_same_structure
+from zoplan.realtime.background.estimating_thread import EstimatingThread
 from zoplan.realtime.background.planning_thread import PlanningThread
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Report, Status
@@ -58,6 +62,10 @@ class Controller:
         stop_timeout: The most seconds for which `stop` brakes (3).
         drives_add_gravity: Whether the drives carry the robot's weight unasked, as a real Panda's
             do. The commands then leave it out (False).
+        estimator: A `zoplan.Estimator`, with which `sense` takes readings in the place of states.
+            The controller uses it from a thread of its own, so leave it alone meanwhile (none).
+        lockstep: Whether `command` first waits for the estimate and for any plan that is due. That
+            is for a simulated clock, which stands still meanwhile (False).
     """
 
     def __init__(
@@ -79,12 +87,16 @@ class Controller:
         record: str | os.PathLike[str] | None = None,
         stop_timeout: float | None = None,
         drives_add_gravity: bool | None = None,
+        estimator: Estimator | None = None,
+        lockstep: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "planner")}
         if not isinstance(planner, Planner):
             raise TypeError(f"planner must be a zoplan.Planner, not {planner!r}.")
         self._options = options = choose_options(planner, given)
         setup = setup_of(planner)
+        if options.estimator is not None:
+            check_same_structure(filter_of(options.estimator).model, planner.task.model)
         options = replace(options, delay=options.delay + setup.lead)
         self._shared = shared = SharedState(CommandHistory(KEPT_COMMANDS, options.delay))
         self._planning = PlanningThread(setup, options, shared)
@@ -95,9 +107,21 @@ class Controller:
         self._log = log = BackgroundLog()
         self._gate = StateGate(planner.task.model, options, shared, log)
         self._supervisor = Supervisor(options, planner.task.control_dt, shared, log)
-        self._planning.start(log)
+        self._estimating = None
+        if options.estimator is not None:
+            self._estimating = EstimatingThread(
+                options.estimator,
+                self._options.delay,
+                options.state_timeout,
+                shared,
+                self._gate.observe,
+                log,
+            )
+            if not options.lockstep:
+                self._estimating.start()
         atexit.register(self.close)
         try:
+            self._planning.start(log)
             self._planning.prepared.wait()
         except BaseException:
             self.close()
@@ -116,9 +140,36 @@ class Controller:
         """
         return self._gate.observe(state)
 
+    def sense(self, time: float, readings: Mapping[str, Any]) -> None:
+        """Take a copy of the readings that have arrived at `time`, by their sensors' names.
+
+        It needs an `estimator`, and does not block. While the estimate is lost, commands are safe.
+        """
+        if self._estimating is None:
+            raise ValueError(
+                "Readings need Controller(planner, estimator=zoplan.Estimator(model))."
+            )
+        self._estimating.add_readings(float(time), readings)
+
+    @property
+    def state(self) -> State | None:
+        """The time, qpos and qvel of the newest state that was observed or estimated, if any."""
+        if (observed := self._shared.observed) is None:
+            return None
+        time, qpos, qvel = observed.joints
+        return State(time=time, qpos=qpos.copy(), qvel=qvel.copy())
+
     def command(self, time: float) -> Command:
         """Return what to send to the robot at `time`. The controller assumes that you send it."""
-        return self._supervisor.command(float(time))
+        time = float(time)
+        if self._options.lockstep and self._estimating is not None:
+            self._estimating.catch_up()
+        if self._options.lockstep and not self._supervisor.is_closed:
+            self._planning.catch_up()
+        command = self._supervisor.command(time)
+        if self._estimating is not None and math.isfinite(time):
+            self._estimating.add_command(time, command.ctrl)
+        return command
 
     def report(self) -> Report:
         """Return counts and timings. It does not block."""
@@ -140,6 +191,7 @@ class Controller:
             terms=MappingProxyType(outcome.terms if outcome else {}),
             feasible=outcome.feasible if outcome else False,
             warning=supervisor.warning or supervisor.weakness,
+            rejected_readings=self._estimating.rejected if self._estimating else 0,
         )
 
     def prediction(self) -> tuple[np.ndarray, ...] | None:
@@ -171,6 +223,8 @@ class Controller:
         if not self._planning.stop(_CLOSE_SECONDS):
             message = "The cost hangs, and a thread cannot be killed. process=True would end it."
             self._log.note("close", message, logging.ERROR)
+        if self._estimating is not None:
+            self._estimating.stop()
         if self._shared.recorder is not None:
             self._shared.recorder.close()
         self._log.close()

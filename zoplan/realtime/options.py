@@ -10,6 +10,7 @@ import numpy as np
 
 from zoplan.bounds import as_ends
 from zoplan.errors import check_flag, check_number, layered, settle_choice
+from zoplan.estimation.filter.estimator import Estimator
 from zoplan.planning.planner import Planner
 from zoplan.robots.robot import Robot
 
@@ -35,6 +36,8 @@ class Options:
     record: str | os.PathLike[str] | None = None
     stop_timeout: float = 3.0
     drives_add_gravity: bool = False
+    estimator: Estimator | None = None
+    lockstep: bool = False
 
     def __post_init__(self) -> None:
         check_number("delay", self.delay, 0, MAX_SECONDS, "[]")
@@ -48,6 +51,9 @@ class Options:
         check_flag("drives_add_gravity", self.drives_add_gravity)
         check_flag("predict", self.predict)
         check_flag("process", self.process)
+        check_flag("lockstep", self.lockstep)
+        if not isinstance(self.estimator, Estimator | None):
+            raise ValueError(f"estimator must be a zoplan.Estimator, not {self.estimator!r}.")
         if not isinstance(self.record, str | os.PathLike | None):
             raise ValueError(f"record must be the path of a new file, not {self.record!r}.")
 

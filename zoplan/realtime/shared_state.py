@@ -57,6 +57,8 @@ class SharedState:
     recorder: Recorder | None = None
     # Written by `observe`.
     observed: Observed | None = None
+    # Written by the estimating thread: why its estimate is not to be trusted.
+    lost: str = ""
     # Written by `command`. A latency runs until the first command that could use the plan.
     time: float | None = None
     epoch: int = 0

@@ -20,6 +20,7 @@ STATE_PARTS = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
 # Every message also has its `time`. A number that is not finite is written as null.
 TOPICS: dict[str, dict[str, Any]] = {
     "/state": dict.fromkeys(STATE_PARTS, _VECTOR),
+    "/readings": {"readings": _TABLE},
     "/command": {"ctrl": _VECTOR, "status": _TEXT},
     "/plan": {"seconds": _NUMBER, "cost": _NUMBER, "failed": _NUMBER, "terms": _TABLE},
     "/prediction": {"times": _VECTOR, "qpos": {"type": "array", "items": _VECTOR}},

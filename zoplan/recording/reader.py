@@ -45,6 +45,7 @@ class Recording:
         result: The `summary` and each tick's `rewards`, if a `zoplan run` finished.
         is_complete: Whether the file ends with its footer.
         dropped: How many messages are missing or damaged before the file's last message.
+        readings: What each sensor gave at the `reading_times` [T], with NaN for nothing, [T, k].
     """
 
     header: Mapping[str, Any]
@@ -58,6 +59,8 @@ class Recording:
     is_complete: bool
     dropped: int
     _model: bytes = field(repr=False)
+    reading_times: np.ndarray = field(default_factory=lambda: np.empty(0))
+    readings: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def model(self) -> mujoco.MjModel:
         """Return the recorded model, which only the version of MuJoCo that wrote it can read."""
@@ -132,7 +135,41 @@ def _read(found: Iterator[records.McapRecord]) -> Recording:
         is_complete,
         max(numbers[-_OUT_OF_ORDER:], default=-1) + 1 - len(numbers),
         model,
+        *tables.readings.arrays(),
     )
+
+
+class _Readings:
+    """Packs the readings, of which each message has only some."""
+
+    def __init__(self) -> None:
+        self._times = array.array("d")
+        self._sensors: dict[str, tuple[int, array.array[int], array.array[float]]] = {}
+
+    def add(self, message: dict[str, Any]) -> None:
+        """Add a message, or raise and add nothing."""
+        time = float(message["time"])
+        readings = {name: array.array("d", _floats(v)) for name, v in message["readings"].items()}
+        if any(len(v) != self._sensors.get(name, [len(v)])[0] for name, v in readings.items()):
+            raise ValueError("a reading's width")
+        for name, values in readings.items():
+            if name not in self._sensors:
+                self._sensors[name] = (len(values), array.array("q"), array.array("d"))
+            self._sensors[name][1].append(len(self._times))
+            self._sensors[name][2].extend(values)
+        self._times.append(time)
+
+    def arrays(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return the times [T], and each sensor's readings [T, k]."""
+        if 8 * len(self._times) * sum(each[0] for each in self._sensors.values()) > MAX_BYTES:
+            raise ValueError(
+                "Its readings would take over 2 GiB. `mcap filter` can cut out a part."
+            )
+        tables = {}
+        for name, (width, rows, values) in self._sensors.items():
+            tables[name] = np.full((len(self._times), width), np.nan)
+            tables[name][rows] = np.reshape(values, (len(rows), width))
+        return np.array(self._times), tables
 
 
 class _Tables:
@@ -146,6 +183,7 @@ class _Tables:
         self._widths: dict[str, dict[str, int]] = {}
         self._texts: dict[str, str] = {}
         self.statuses: list[str] = []
+        self.readings = _Readings()
         self.terms: dict[str, array.array[float]] = {}
         self.others = collections.defaultdict[str, list[dict[str, Any]]](list)
 
@@ -158,6 +196,9 @@ class _Tables:
             message = json.loads(data)
             self._check(topic, message, header)
             _empty_named_tables(topic, message)
+            if topic == "/readings":
+                self.readings.add(message)
+                return True
         except (ValueError, KeyError, TypeError, AttributeError):
             return False
         if topic in _COLUMNS:

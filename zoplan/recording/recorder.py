@@ -87,6 +87,10 @@ class Recorder:
         parts = {name: flat[part].tolist() for name, part in self._parts.items()}
         self._add("/state", flat.item(0), parts)
 
+    def readings(self, time: float, readings: Mapping[str, np.ndarray]) -> None:
+        """Record the readings that have arrived, by their sensors' names."""
+        self._add("/readings", time, {"readings": {n: v.tolist() for n, v in readings.items()}})
+
     def command(self, time: float, ctrl: np.ndarray, status: str = "ok") -> None:
         """Record a command that was sent to the robot."""
         self._add("/command", time, {"ctrl": ctrl.tolist(), "status": str(status)})

@@ -1,5 +1,7 @@
 """A model in MuJoCo that stands in for a robot and its driver."""
 
+import copy
+import functools
 import math
 import time
 from collections import deque
@@ -9,7 +11,9 @@ import mujoco
 import numpy as np
 
 from zoplan.errors import check_flag, check_number
-from zoplan.physics.model.state import State
+from zoplan.physics.model.delays import hold_command
+from zoplan.physics.model.state import State, initial_data
+from zoplan.robots.imperfections import SimulatedSensors, add_mismatch, check_mismatch
 
 
 class SimulatedRobot:
@@ -22,6 +26,8 @@ class SimulatedRobot:
         delay: Seconds from a command until it acts.
         adds_gravity: Whether the driven joints carry the robot's weight unasked.
         clock: Returns the present time in seconds.
+        mismatch: The share by which its masses, friction and gains differ from the model's.
+        seed: For those differences, and for the sensors' noise.
 
     Attributes:
         data: The `mujoco.MjData` as of the last `read`.
@@ -33,16 +39,22 @@ class SimulatedRobot:
         delay: float = 0.0,
         adds_gravity: bool = False,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        mismatch: float = 0.0,
+        seed: int = 0,
     ) -> None:
         check_number("delay", delay, 0, ends="[)")
         check_flag("adds_gravity", adds_gravity)
+        check_mismatch(mismatch)
+        if mismatch:
+            model = copy.copy(model)
+            add_mismatch(model, mismatch, seed)
         self._model = model
+        self._seed = seed
         self._delay = delay
         self._clock = clock
-        self.data = mujoco.MjData(model)
+        self.data = initial_data(model)
         self._at_rest = mujoco.MjData(model)
-        if model.nkey:
-            mujoco.mj_resetDataKeyframe(model, self.data, 0)
         self.data.time = clock()
         self._is_braked = True
         self._on_the_way = deque[tuple[float, np.ndarray]]()
@@ -57,6 +69,8 @@ class SimulatedRobot:
         for _ in range(int((self._clock() - data.time) / dt + 0.01)):
             while self._on_the_way and self._on_the_way[0][0] <= data.time + dt / 2:
                 data.ctrl = self._on_the_way.popleft()[1]
+                if self._is_braked:
+                    hold_command(self._model, data.history, data.time, data.ctrl)
                 self._is_braked = False
             if self._is_braked:
                 data.time += dt
@@ -67,6 +81,18 @@ class SimulatedRobot:
         qpos = data.qpos.copy()
         qpos[self._endless] = (qpos[self._endless] + math.pi) % math.tau - math.pi
         return State(time=data.time, qpos=qpos, qvel=data.qvel.copy())
+
+    def read_sensors(self) -> tuple[float, dict[str, np.ndarray]]:
+        """Simulate up to the present. Return the time, and the readings that have newly arrived.
+
+        They have the `noise`, `interval` and `delay` of the model's sensors. A sensor without an
+        interval reports every 4 ms, and none reports more often than this is called.
+        """
+        return self.read().time, self._sensors.read(self.data, self._is_braked)
+
+    @functools.cached_property
+    def _sensors(self) -> SimulatedSensors:
+        return SimulatedSensors(self._model, self._seed)
 
     def write(self, ctrl: np.ndarray) -> None:
         """Send a command, with one value for each of the model's controls."""

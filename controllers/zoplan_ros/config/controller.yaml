@@ -5,6 +5,7 @@
     delay: 0.004  # from a command until it acts: about one cycle of `rate`
     # joints: [shoulder, elbow]  # as in the forward controller's own `joints`
     # world_frame: odom  # the frame at the model's origin
+    # estimate: true  # to find the state from the model's sensors: encoders, an IMU and poses
     # drives_add_gravity: true  # for drives that carry the arm's weight unasked, as a Panda's do
 
 /simulated_robot:

@@ -1,9 +1,10 @@
-"""The controller's node: joint states, odometry and goals in, commands and diagnostics out."""
+"""The controller's node: states or readings and goals in, commands and diagnostics out."""
 
+import functools
 import re
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -14,7 +15,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.qos import qos_profile_sensor_data
-from sensor_msgs.msg import JointState
+from sensor_msgs.msg import Imu, JointState
 from std_msgs.msg import Float64MultiArray, Header
 from trajectory_msgs.msg import JointTrajectory
 
@@ -26,6 +27,7 @@ from zoplan_ros.messages import Layout, StateAssembler, seconds
 from zoplan_ros.nodes import (
     drain,
     fixed_parameter,
+    flag_parameter,
     is_number,
     pair_parameter,
     positive_parameter,
@@ -35,6 +37,7 @@ from zoplan_ros.nodes import (
     world_parameter,
 )
 from zoplan_ros.predicted_path import PredictedPath
+from zoplan_ros.readings import ReadingCollector, SensorMap
 from zoplan_ros.references import References
 from zoplan_ros.stopping import before_shutdown, bring_to_rest, stand_in
 
@@ -65,11 +68,17 @@ class ControllerNode(Node):
         self._is_running = False
         super().__init__("zoplan_controller")
         self._task = task = task_parameter(self)
-        self._layout = layout = Layout(task.model, fixed_parameter(self, "joints"))
+        is_estimated = flag_parameter(self, "estimate", False)
+        self._layout = layout = Layout(task.model, fixed_parameter(self, "joints"), is_estimated)
         self._frames = Frames(layout, world_parameter(self, layout), tf_buffer(self))
         self._assembler = StateAssembler(layout)
+        self._sensors = SensorMap(task.model)
+        self._collector = ReadingCollector(self._sensors, self._frames) if is_estimated else None
         self._state_time: float | None = None
-        self._lack = "No JointState of the model's joints has come yet."
+        expected = (
+            "reading of the model's sensors" if is_estimated else "JointState of the model's joints"
+        )
+        self._lack = f"No {expected} has come yet."
         self._refusals = Refusals()
         timeout = seconds_parameter(self, "cmd_vel_timeout", 0.5)
         self._references = References(task.params, layout, self._frames, timeout)
@@ -79,6 +88,7 @@ class ControllerNode(Node):
         self._declare_weights(planner.plan(zoplan.State()).terms)
         settings = {name: fixed_parameter(self, name) for name in _OF_THE_CONTROLLER}
         settings |= {name: pair_parameter(self, name, task.model.nu) for name in _PAIRS}
+        settings["estimator"] = zoplan.Estimator(task.model) if is_estimated else None
         process = fixed_parameter(self, "process", True)
         self._controller = zoplan.Controller(planner, process=process, **settings)
         adds_gravity = self._controller.settings.drives_add_gravity
@@ -128,16 +138,26 @@ class ControllerNode(Node):
     def _subscribe(self) -> None:
         references = self._references
         params = self._task.params
-        sensors = qos_profile_sensor_data
-        self._states = [self._listen(JointState, "joint_states", self._joints, sensors)]
-        if self._layout.base is not None:
-            self._states.insert(0, self._listen(Odometry, "odom", self._base, sensors))
+        self._states = [self._listen(*each, qos_profile_sensor_data) for each in self._measured()]
         if "goal" in params:
             self._listen(PoseStamped, "goal", references.set_goal)
             self._listen(Path, "path", references.set_path)
         if "velocity" in params:
             self._velocities = self._listen(Twist, "cmd_vel", references.set_velocity)
         self._listen(JointTrajectory, "joint_trajectory", self._joint_trajectory)
+
+    def _measured(self) -> Iterator[tuple[type, str, Callable[[Any, float], None]]]:
+        """Yield the type, the topic and the callback of all that tells of the robot."""
+        if (collector := self._collector) is None:
+            if self._layout.base is not None:
+                yield Odometry, "odom", self._base
+            yield JointState, "joint_states", self._joints
+            return
+        yield JointState, "joint_states", collector.add_joints
+        if self._sensors.gyro or self._sensors.accelerometer:
+            yield Imu, "imu", collector.add_imu
+        for topic, marker in self._sensors.markers.items():
+            yield PoseStamped, topic, functools.partial(collector.add_pose, marker)
 
     def _listen(
         self, kind: type, topic: str, take: Callable[[Any, float], None], qos: Any = 1
@@ -206,7 +226,9 @@ class ControllerNode(Node):
         self._assembler.add_base(self._frames.odometry(message, time), time)
 
     def _joint_trajectory(self, message: JointTrajectory, now: float) -> None:
-        self._references.set_joint_trajectory(message, now, self._assembler.positions)
+        self._references.set_joint_trajectory(
+            message, now, (self._collector or self._assembler).positions
+        )
 
     def _command(self) -> None:
         with self._lock:
@@ -216,10 +238,19 @@ class ControllerNode(Node):
             for subscription in self._states:
                 drain(subscription)
             self._references.expire(now := self._now())
-            if self._state_time is not None:
+            self._sense(now)
+            # The first estimate is made in the background. Until then there is nothing to hold.
+            if self._state_time is not None and self._controller.state is not None:
                 self._commands.publish(self._ask(now)[0])
 
+    def _sense(self, now: float) -> None:
+        if self._collector is not None and (arrived := self._collector.take(now)) is not None:
+            self._controller.sense(*arrived)
+            self._state_time = arrived[0]
+            self._lack = ""
+
     def _ask(self, time: float) -> tuple[Float64MultiArray, bool]:
+        self._sense(time)
         command = self._controller.command(time)
         return Float64MultiArray(data=self._joint_commands(command.ctrl)), command.final
 

@@ -59,7 +59,9 @@ class Layout:
         interfaces: What each entry of a command message is.
     """
 
-    def __init__(self, model: mujoco.MjModel, commanded: Sequence[str] | None) -> None:
+    def __init__(
+        self, model: mujoco.MjModel, commanded: Sequence[str] | None, is_estimated: bool = False
+    ) -> None:
         self.model = model
         self.joints = dict[str, tuple[int, int]]()
         self.base: tuple[int, int] | None = None
@@ -77,10 +79,10 @@ class Layout:
                 self.joints[joint.name] = places
                 if kind == _JOINT.mjJNT_HINGE and not joint.limited[0]:
                     self.endless.add(joint.name)
-            else:
+            elif not is_estimated:
                 raise ValueError(
                     f"No message holds the state of joint {joint.name or joint.id!r}. The model may"
-                    " have named hinges and slides, and one floating base."
+                    " have named hinges and slides, and one floating base, unless estimate is true."
                 )
         self.interfaces = find_interfaces(model, commanded)
 

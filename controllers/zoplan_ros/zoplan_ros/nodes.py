@@ -33,6 +33,14 @@ def positive_parameter(node: Node, name: str, default: float) -> float:
     return float(value)
 
 
+def flag_parameter(node: Node, name: str, default: bool) -> bool:
+    """Return a read-only parameter that must be true or false."""
+    value = fixed_parameter(node, name, default)
+    if not isinstance(value, bool):
+        raise ValueError(f"The parameter {name!r} must be true or false, not {value!r}.")
+    return value
+
+
 def seconds_parameter(node: Node, name: str, default: float) -> float:
     """Return a read-only parameter that must be a number of at least zero."""
     value = fixed_parameter(node, name, default)

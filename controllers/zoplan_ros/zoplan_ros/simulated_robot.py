@@ -2,13 +2,14 @@
 
 import sys
 
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock as ClockMessage
-from sensor_msgs.msg import JointState
+from sensor_msgs.msg import Imu, JointState
 from std_msgs.msg import Float64MultiArray
 
 import zoplan
@@ -16,12 +17,14 @@ from zoplan_ros.direct_drives import DirectDrives
 from zoplan_ros.messages import Layout
 from zoplan_ros.nodes import (
     fixed_parameter,
+    flag_parameter,
     positive_parameter,
     run,
     seconds_parameter,
     task_parameter,
     world_parameter,
 )
+from zoplan_ros.readings import SensorMap
 
 _LONGEST_CATCH_UP = 0.1  # seconds
 
@@ -33,17 +36,17 @@ class SimulatedRobot(Node):
         super().__init__("simulated_robot")
         task = task_parameter(self)
         of_task = task.settings.get("controller", {})
-        self._layout = Layout(task.model, fixed_parameter(self, "joints"))
+        is_estimated = flag_parameter(self, "estimate", False)
+        self._layout = Layout(task.model, fixed_parameter(self, "joints"), is_estimated)
         self._frame = world_parameter(self, self._layout)
         delay = seconds_parameter(self, "delay", float(of_task.get("delay") or 0))
-        name = "drives_add_gravity"
-        if not isinstance(adds := fixed_parameter(self, name, bool(of_task.get(name))), bool):
-            raise ValueError(f"The parameter {name!r} must be true or false, not {adds!r}.")
+        adds = flag_parameter(self, "drives_add_gravity", bool(of_task.get("drives_add_gravity")))
+        mismatch = fixed_parameter(self, "mismatch", 0.0)
         self._drives = DirectDrives(task.model, self._layout.interfaces)
         # The robot's own time stands still while the process is held up, so it may fall behind.
         self._robot_time = 0.0
         self._robot = zoplan.SimulatedRobot(
-            self._drives.model, delay, adds, lambda: self._robot_time
+            self._drives.model, delay, adds, lambda: self._robot_time, mismatch=mismatch
         )
         self._drives.switch_on(self._robot.data)
         self._period = 1 / positive_parameter(self, "rate", 250.0)
@@ -53,7 +56,14 @@ class SimulatedRobot(Node):
             self._clock_topic = self.create_publisher(ClockMessage, "/clock", 1)
         self._wall = Clock(clock_type=ClockType.SYSTEM_TIME)
         self._time = 0.0 if self._clock_topic else self._wall_time()
-        self._joints = self.create_publisher(JointState, "joint_states", qos_profile_sensor_data)
+        self._sensors = SensorMap(task.model) if is_estimated else None
+        kinds = {"joint_states": JointState}
+        if self._sensors is not None:
+            kinds |= {"imu": Imu} | dict.fromkeys(self._sensors.markers, PoseStamped)
+        self._topics = {
+            topic: self.create_publisher(kind, topic, qos_profile_sensor_data)
+            for topic, kind in kinds.items()
+        }
         self._base = self.create_publisher(Odometry, "odom", qos_profile_sensor_data)
         self.create_subscription(Float64MultiArray, "commands", self._take_command, 1)
         wait = self._period / speed if self._clock_topic else self._period
@@ -85,7 +95,12 @@ class SimulatedRobot(Node):
         stamp = Time(nanoseconds=round(1e9 * (self._time - age))).to_msg()
         if self._layout.base is not None:
             self._base.publish(self._layout.odometry(data, stamp, self._frame))
-        self._joints.publish(self._layout.joint_state(data, stamp))
+        if self._sensors is None:
+            self._topics["joint_states"].publish(self._layout.joint_state(data, stamp))
+        else:
+            readings = self._robot.read_sensors()[1]
+            for topic, message in self._sensors.messages(readings, stamp, self._frame):
+                self._topics[topic].publish(message)
         # The clock goes last. It triggers a command, which should see the state of that moment.
         if self._clock_topic:
             self._clock_topic.publish(ClockMessage(clock=stamp))

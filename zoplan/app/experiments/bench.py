@@ -9,6 +9,7 @@ from zoplan.app.experiments.checkpoint import Checkpoint, key_of, resumable
 from zoplan.app.experiments.jobs import Job, Runner, Summary, source_of
 from zoplan.app.experiments.pools import open_pool
 from zoplan.app.running.episode import MAX_STEPS
+from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
 from zoplan.planning.settings import Settings
@@ -25,6 +26,7 @@ def run_bench(
     on_episode: Callable[[], None] = lambda: None,
     workers: int | None = None,
     ray: str | None = None,
+    rehearsal: Rehearsal = NO_REHEARSAL,
 ) -> list[Summary]:
     """Run each task on several seeds, and return a summary for each task.
 
@@ -39,15 +41,16 @@ def run_bench(
     # A mistake in the last name should not wait for all the episodes before it.
     chosen = [make_planner(name, setup).settings for name in names]
     sources = [source_of(name) for name in names]
+    digests = [source.digest for source in sources]
     jobs = []
     with (
-        resumable("bench", [source.digest for source in sources], vars(setup), steps) as checkpoint,
+        resumable("bench", digests, vars(setup), steps, *rehearsal.key) as checkpoint,
         open_pool(workers or max(1, usable_cores() // threads), ray, threads) as pool,
     ):
         for source, own in zip(sources, chosen, strict=True):
             work = _fixed_work(setup, own, source.digest, checkpoint)
             for seed in range(own.seed, own.seed + seeds):
-                jobs.append(Job(source, setup.with_settings(seed=seed, **work), steps))
+                jobs.append(Job(source, setup.with_settings(seed=seed, **work), steps, rehearsal))
         episodes = Runner(pool, checkpoint, on_episode)(jobs)
     return [summarise(episodes[first : first + seeds]) for first in range(0, len(jobs), seeds)]
 

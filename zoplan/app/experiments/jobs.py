@@ -12,6 +12,7 @@ import mujoco
 import zoplan
 from zoplan.app.experiments.checkpoint import Checkpoint, key_of
 from zoplan.app.running.episode import run_episode
+from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal
 from zoplan.app.running.setups import Setup
 from zoplan.tasks.loading import load_with_sources, pickled
 from zoplan.tasks.suite import TASK_NAMES
@@ -53,18 +54,21 @@ class Job:
     source: Source
     setup: Setup
     steps: int
+    rehearsal: Rehearsal = NO_REHEARSAL
 
     @property
     def key(self) -> str:
         """The job's name in a checkpoint. Jobs with equal keys have equal results."""
-        return key_of(self.source.digest, vars(self.setup), self.steps)
+        return key_of(self.source.digest, vars(self.setup), self.steps, *self.rehearsal.key)
 
 
 def run_job(job: Job) -> Summary:
     """Return the episode's summary, or an "error" that a second attempt would meet too."""
     task = None if job.source.content is None else pickle.loads(job.source.content)
     try:
-        summary = run_episode(job.source.name, job.setup, job.steps, task=task)
+        summary = run_episode(
+            job.source.name, job.setup, job.steps, task=task, rehearsal=job.rehearsal
+        )
     except ValueError as error:
         return {"error": str(error)}
     return {"error": summary["unscored"]} if "unscored" in summary else summary

@@ -33,9 +33,12 @@ h1, td {{ overflow-wrap: anywhere; }}
 
 def report_page(recording: Recording) -> str:
     """Return the report's HTML. Its times count in seconds from the first state."""
-    return _PAGE.format(
-        title=html.escape(str(recording.header["task"])), body="\n".join(_sections(recording))
-    )
+    return page(str(recording.header["task"]), _sections(recording))
+
+
+def page(title: str, sections: Iterable[str]) -> str:
+    """Return a whole page. The title is plain text, and the sections are HTML."""
+    return _PAGE.format(title=html.escape(title), body="\n".join(sections))
 
 
 def _sections(recording: Recording) -> Iterator[str]:
@@ -43,17 +46,17 @@ def _sections(recording: Recording) -> Iterator[str]:
     states = recording.states
     commands = recording.commands
     zero = next(iter(states["time"]), 0.0)
-    yield _table((name, text) for name, text in facts(recording).items() if name != "task")
+    yield table((name, text) for name, text in facts(recording).items() if name != "task")
     if recording.result:
         rewards = np.array(recording.result["rewards"], float)
         times = header["control_dt"] * np.arange(1, len(rewards) + 1)
         lines = [("reward per tick", rewards), ("return so far", rewards.cumsum())]
-        yield _section("Return", "The task's own reward.", _lines(times, lines, "reward (1)"))
+        yield section("Return", "The task's own reward.", _lines(times, lines, "reward (1)"))
     terms = _lines(recording.plans["time"] - zero, recording.terms.items(), "cost (1)")
-    yield _section("Cost terms", "Of each plan over its horizon, with the weights applied.", terms)
+    yield section("Cost terms", "Of each plan over its horizon, with the weights applied.", terms)
     sent = zip(header["ctrl"], commands["ctrl"].T, strict=True)
     controls = _lines(commands["time"] - zero, sent, "ctrl (actuator's unit)")
-    yield _section("Controls", "As they were sent.", controls)
+    yield section("Controls", "As they were sent.", controls)
     # Early files have no units.
     units = header.get("qpos_units", ["rad or m"] * len(header["qpos"]))
     compared = [
@@ -65,12 +68,13 @@ def _sections(recording: Recording) -> Iterator[str]:
         for column, name in enumerate(header["qpos"] if len(states["time"]) else ())
     ]
     note = "The robot's positions are blue. Each orange curve is what one plan expected."
-    yield _section("Predicted and actual states", note, compared)
-    yield _section("Tick times", "The red line is the control period.", _ticks(recording, zero))
-    yield "<h2>Settings</h2>" + _table(_changes(recording.settings, zero))
+    yield section("Predicted and actual states", note, compared)
+    yield section("Tick times", "The red line is the control period.", _ticks(recording, zero))
+    yield "<h2>Settings</h2>" + table(_changes(recording.settings, zero))
 
 
-def _section(title: str, note: str, panels: list[Panel]) -> str:
+def section(title: str, note: str, panels: list[Panel]) -> str:
+    """Return the HTML of a chart under a heading and a note, both of which are HTML too."""
     if len(panels) > _MAX_PANELS:
         note += f" These are the first {_MAX_PANELS} of {len(panels):,}."
     if not panels:
@@ -78,7 +82,8 @@ def _section(title: str, note: str, panels: list[Panel]) -> str:
     return f"<h2>{title}</h2><p>{note}</p>{chart(panels[:_MAX_PANELS])}"
 
 
-def _table(rows: Iterable[tuple[str, str]]) -> str:
+def table(rows: Iterable[tuple[str, str]]) -> str:
+    """Return the HTML of a table of names and values, which are plain text."""
     lines = (f"<tr><th>{html.escape(a)}</th><td>{html.escape(b)}</td></tr>" for a, b in rows)
     return f"<table>{''.join(lines)}</table>"
 

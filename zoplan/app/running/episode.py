@@ -7,15 +7,17 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import mujoco
 import numpy as np
 
 from zoplan.app.media.summary import tick_figures
-from zoplan.app.running.plants import Plant, UnscoredError, follow, make_plant
+from zoplan.app.running.plants import Plant, UnscoredError
+from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal, Rig
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
-from zoplan.physics.model.state import StatePacker
+from zoplan.physics.model.state import FULL_STATE
 from zoplan.planning.overruns import expecting_overruns
-from zoplan.planning.plan import Plan, nominal_of
+from zoplan.planning.plan import Plan
 from zoplan.planning.planner import Planner, record_settings
 from zoplan.recording.recorder import Recorder
 from zoplan.tasks.task import Task
@@ -31,6 +33,7 @@ def run_episode(
     on_tick: Callable[[], None] = lambda: None,
     task: Task | None = None,
     record: Path | None = None,
+    rehearsal: Rehearsal = NO_REHEARSAL,
 ) -> dict[str, Any]:
     """Run an episode, whose start the planner's seed also chooses, and summarise it.
 
@@ -38,14 +41,17 @@ def run_episode(
     """
     check_integer("steps", steps, 1, MAX_STEPS)
     planner = make_planner(name, setup, task)
-    plant = make_plant(name, planner.task, planner.settings.seed, steps, planner.settings.device)
+    settings = planner.settings
+    rig = Rig(name, planner.task, settings.seed, steps, rehearsal, settings.device)
+    plant = rig.plant
     started = perf_counter()
-    planner.reset(plant.model)
-    planner.plan(plant.data)  # compiles, as one would before switching a robot on
+    planner.reset(rig.known)
+    planner.plan(rig.observe())  # compiles, as one would before switching a robot on
     planner.reset()
     startup = perf_counter() - started
     with recording(record, name, plant, planner.task) as recorder:
-        summary = _drive(name, planner, plant, steps, on_tick, recorder) | {"startup_s": startup}
+        rig.recorder = recorder
+        summary = _drive(name, planner, rig, steps, on_tick, recorder) | {"startup_s": startup}
         try:
             rewards = plant.rewards().tolist()
             summary["return"] = sum(rewards)
@@ -53,7 +59,7 @@ def run_episode(
             rewards = []
             summary["unscored"] = str(error)
         if recorder is not None:
-            recorder.state(StatePacker(plant.model).flatten(plant.data))
+            recorder.state(_flat_state(plant))
             recorder.result(plant.data.time, summary, rewards)
     return summary
 
@@ -67,20 +73,28 @@ def recording(
     return Recorder(path, name, plant.model, task.control_dt, is_lossless=True)
 
 
-def record_tick(recorder: Recorder, planner: Planner, plan: Plan, action: np.ndarray) -> None:
-    """Record the state that the plan was made from, the plan, its command and its prediction."""
+def record_tick(
+    recorder: Recorder, planner: Planner, plant: Plant, plan: Plan, action: np.ndarray
+) -> None:
+    """Record the plant's true state, the plan, its command and its prediction."""
     record_settings(recorder, plan.time, planner)
-    recorder.state(nominal_of(plan).start)
+    recorder.state(_flat_state(plant))
     recorder.plan(plan.time, plan)
     recorder.command(plan.time, action)
     if recorder.wants_prediction(plan.time):
         recorder.prediction(plan.time, plan.times, plan.qpos)
 
 
+def _flat_state(plant: Plant) -> np.ndarray:
+    flat = np.empty(mujoco.mj_stateSize(plant.model, FULL_STATE))
+    mujoco.mj_getState(plant.model, plant.data, flat, FULL_STATE)
+    return flat
+
+
 def _drive(
     name: str,
     planner: Planner,
-    plant: Plant,
+    rig: Rig,
     steps: int,
     on_tick: Callable[[], None],
     recorder: Recorder | None,
@@ -91,15 +105,16 @@ def _drive(
     in_rollouts = 0.0
     failed = 0
     for tick in range(steps):
+        state = rig.observe()
         started = perf_counter()
-        plan = planner.plan(plant.data)
+        plan = planner.plan(state)
         action = plan.action(plan.time)
         milliseconds[tick] = 1000 * (perf_counter() - started)
         in_rollouts += 1000 * plan.rollout_seconds
         failed += plan.failed
         if recorder is not None:
-            record_tick(recorder, planner, plan, action)
-        follow(plant, plan, action, settings.kp is not None)
+            record_tick(recorder, planner, rig.plant, plan, action)
+        rig.follow(plan, action, settings.kp is not None)
         on_tick()
     return {
         "task": name,

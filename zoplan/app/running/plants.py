@@ -5,6 +5,7 @@ import copy
 import logging
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -18,9 +19,7 @@ from zoplan.estimation.command_history import first_command
 from zoplan.physics.batch.trajectories import Trajectories, every_nth
 from zoplan.physics.model.mocap import step_moving
 from zoplan.physics.model.state import State, StatePacker, initial_data
-from zoplan.physics.quiet import quiet_mujoco
 from zoplan.physics.simulator import Simulator
-from zoplan.planning.plan import Plan
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
@@ -41,8 +40,8 @@ class Plant(Protocol):
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
 
-    def track(self, plan: Plan) -> None:
-        """Apply the plan's PD law at every physics step of one control period."""
+    def drive(self, acting: Callable[[], np.ndarray]) -> None:
+        """Ask for a new control at every physics step of one control period."""
 
     def episode_return(self) -> float:
         """Return the sum of the rewards so far."""
@@ -52,29 +51,26 @@ class Plant(Protocol):
 
 
 def make_plant(
-    name: str, task: Task, seed: int, steps: int | None, device: str | torch.device = "cpu"
+    name: str,
+    task: Task,
+    seed: int,
+    steps: int | None,
+    device: str | torch.device = "cpu",
+    model: mujoco.MjModel | None = None,
 ) -> Plant:
     """Return dm_control's environment for one of its tasks, and plain MuJoCo for any other.
 
     Without a number of `steps` the plant runs for ever, and keeps no history. The task's own reward
-    is computed on the `device`, where its networks and constants may be.
+    is computed on the `device`, where its networks and constants may be. A `model` takes the place
+    of the task's own.
     """
     if task.dynamics is not None:
         raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
-    return (
-        SuitePlant(name, task, seed, steps)
-        if name in TASK_NAMES
-        else MujocoPlant(task, steps, device)
-    )
-
-
-def follow(plant: Plant, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
-    """Step the plant for one control period, with the plan's PD law if `is_tracked`."""
-    with quiet_mujoco():
-        if is_tracked:
-            plant.track(plan)
-        else:
-            plant.step(action)
+    if name not in TASK_NAMES:
+        return MujocoPlant(task, steps, device, model)
+    if model is not None:
+        raise ValueError("A built-in task's plant is dm_control's. Try --mismatch for --plant.")
+    return SuitePlant(name, task, seed, steps)
 
 
 class SuitePlant:
@@ -104,12 +100,12 @@ class SuitePlant:
         """Apply a control for one control period."""
         self._rewards.append(float(self.env.step(action).reward))
 
-    def track(self, plan: Plan) -> None:
-        """Apply the plan's PD law at every physics step, calling dm_control's hooks as it does."""
+    def drive(self, acting: Callable[[], np.ndarray]) -> None:
+        """Ask for a new control at every physics step, calling dm_control's hooks as it does."""
         physics = self.env.physics
         task = self.env.task
         for _ in range(self._substeps):
-            task.before_step(plan.action(plan.time, self.data), physics)
+            task.before_step(acting(), physics)
             physics.step()
         task.after_step(physics)
         self._rewards.append(float(task.get_reward(physics)))
@@ -126,9 +122,19 @@ class SuitePlant:
 class MujocoPlant:
     """The task's model, from its first keyframe if it has one."""
 
-    def __init__(self, task: Task, steps: int | None, device: str | torch.device = "cpu") -> None:
+    def __init__(
+        self,
+        task: Task,
+        steps: int | None,
+        device: str | torch.device = "cpu",
+        model: mujoco.MjModel | None = None,
+    ) -> None:
         self._task = task
-        self.model = copy.copy(task.model)
+        self.model = copy.copy(model or task.model)
+        for size in ("nq", "nv", "nu", "na", "nmocap"):
+            own, known = getattr(self.model, size), getattr(task.model, size)
+            if own != known:
+                raise ValueError(f"The plant has {size} = {own}, and the task's model has {known}.")
         self._device = device
         self.data = initial_data(self.model)
         self._advance(0)
@@ -144,10 +150,10 @@ class MujocoPlant:
         self._advance(self._substeps)
         self._actions += [action] * self._substeps
 
-    def track(self, plan: Plan) -> None:
-        """Apply the plan's PD law at every physics step of one control period."""
+    def drive(self, acting: Callable[[], np.ndarray]) -> None:
+        """Ask for a new control at every physics step of one control period."""
         for _ in range(self._substeps):
-            self.data.ctrl[:] = action = plan.action(plan.time, self.data)
+            self.data.ctrl[:] = action = acting()
             self._actions.append(action)
             self._advance(1)
 

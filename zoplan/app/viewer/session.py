@@ -15,7 +15,7 @@ import numpy as np
 from zoplan.app.running.config import as_text
 from zoplan.app.running.episode import record_tick, recording
 from zoplan.app.running.params import set_param
-from zoplan.app.running.plants import follow, make_plant
+from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal, Rig
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.app.viewer import goals
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
@@ -35,12 +35,14 @@ _KEPT_TICKS = 1000
 _PAUSED_SECONDS = 0.05
 
 
-def run_view(name: str, setup: Setup, port: int, output: Path, record: Path | None) -> None:
+def run_view(
+    name: str, setup: Setup, port: int, output: Path, record: Path | None, rehearsal: Rehearsal
+) -> None:
     """Run the viewer until Ctrl-C.
 
     If the ticks are too long, the plant waits for them and runs slower than the clock.
     """
-    session = Session(name, setup, output)
+    session = Session(name, setup, output, rehearsal)
     task = session.planner.task
     plant = session.plant
     scene = Scene(name, task.control_dt, plant.model, tuple(SAMPLERS))
@@ -63,15 +65,18 @@ class Session:
     Every public method but `tick` is an action that the window may request.
     """
 
-    def __init__(self, name: str, setup: Setup, output: Path) -> None:
+    def __init__(
+        self, name: str, setup: Setup, output: Path, rehearsal: Rehearsal = NO_REHEARSAL
+    ) -> None:
         self._setup = setup
         self._output = output
         planner = make_planner(name, setup)
-        plant = make_plant(name, planner.task, planner.settings.seed, None)
+        self._rig = Rig(name, planner.task, planner.settings.seed, None, rehearsal)
+        plant = self._rig.plant
         self.planner = planner
         self.plant = plant
-        planner.reset(plant.model)
-        self._plan = planner.plan(plant.data)
+        planner.reset(self._rig.known)
+        self._plan = planner.plan(self._rig.observe())
         self._packer = StatePacker(plant.model)
         self._goals = goals.model_goals(plant.model)
         self._start = self._packer.pack(plant.data)
@@ -86,14 +91,15 @@ class Session:
         """Plan and step. After an error it pauses, until something is changed."""
         planner = self.planner
         plant = self.plant
+        self._rig.recorder = recorder
         try:
-            plan = planner.plan(plant.data)
+            plan = planner.plan(self._rig.observe())
             self._plan = plan
             action = plan.action(plan.time)
             if recorder is not None:
-                record_tick(recorder, planner, plan, action)
+                record_tick(recorder, planner, plant, plan, action)
             self._apply_push()
-            follow(plant, plan, action, planner.settings.kp is not None)
+            self._rig.follow(plan, action, planner.settings.kp is not None)
         except Exception as error:  # a slider can give a cost any value
             self._notice = f"{type(error).__name__}: {error}"
             self._has_failed = True
@@ -153,7 +159,7 @@ class Session:
             self.planner.task.mocap.pop(name, None)  # dragging replaces its own motion
             self.plant.data.mocap_pos[mocap] = position
         else:
-            for edited in (model, self.planner.task.model):
+            for edited in {model, self._rig.known, self.planner.task.model}:
                 goals.move_element(edited, kind, name, position)
 
     def push(self, push: Push | None) -> None:
@@ -187,6 +193,7 @@ class Session:
         data.mocap_pos = mocap
         step_moving(self.planner.task.mocap, mujoco.mj_step, model, data, 0)
         mujoco.mj_forward(model, data)
+        self._rig.reset()
         self.planner.reset()
         self._retry()
 
@@ -209,8 +216,9 @@ class Session:
         setup = self._setup.with_settings(**settings)
         try:
             planner = Planner(self.planner.task, **merge(setup.settings))
-            planner.reset(self.plant.model, start=skill_of(self._plan, self.plant.model))
-            self._plan = planner.plan(self.plant.data)
+            known = self._rig.known
+            planner.reset(known, start=skill_of(self._plan, known))
+            self._plan = planner.plan(self._rig.observe())
         except Exception as error:
             self._notice = f"{type(error).__name__}: {error}"
             return

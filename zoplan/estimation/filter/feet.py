@@ -79,7 +79,7 @@ class FootFinder:
 
 
 def _feeling_the_ground(model: mujoco.MjModel, bodies: np.ndarray, reach: float) -> mujoco.MjModel:
-    """Return a copy in which only those bodies [nbody] and the ground collide, from `reach` away."""
+    """Return a copy in which only those bodies [nbody] and the ground collide, within `reach`."""
     model = copy_model(model)
     is_own = bodies[model.geom_bodyid]
     is_still = model.body_treeid[model.geom_bodyid] < 0

@@ -1,6 +1,6 @@
 """What the ground tells of a robot on legs or wheels.
 
-Contacts are too stiff to be filtered through: a millimetre decides whether a foot carries the robot.
+Contacts are too stiff for a filter: a millimetre decides whether a foot carries the robot.
 So the filter's model lacks the robot's contacts, and their forces are part of the unknown force.
 That force is then shared out among the feet or wheels. Each one that bears a load is taken to be at
 rest on the ground, the more firmly the larger its load is. This is leg or wheel odometry.

@@ -67,7 +67,7 @@ class MotionSpace:
 def dof_names(model: mujoco.MjModel) -> list[str]:
     """Return a name for each degree of freedom. A joint without a name has that of its body."""
     suffixes = {6: ("x", "y", "z", "roll", "pitch", "yaw"), 3: ("roll", "pitch", "yaw")}
-    names = []
+    names: list[str] = []
     for joint, count in enumerate(np.bincount(model.dof_jntid, minlength=model.njnt).tolist()):
         body = model.body(model.jnt_bodyid[joint])
         of_body = body.name if body.jntnum[0] == 1 else ""

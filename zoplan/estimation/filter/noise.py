@@ -1,7 +1,7 @@
 """What the filter takes for unknown: the start, the forces that the model lacks, and the biases.
 
 The unknown force on each degree of freedom is a slow part, the disturbance, plus a quick part that
-forgets its past within some hundredths of a second. How strong they are is learnt from the readings.
+forgets its past within some hundredths of a second. The readings show how strong they are.
 """
 
 import math
@@ -16,21 +16,21 @@ from zoplan.physics.model.anatomy import robot_dofs
 from zoplan.physics.model.sensors import Sensors
 
 # Positions are in `MotionSpace.lengths`, and velocities and accelerations follow from those.
-START_POSITION = 0.02
-START_VELOCITY = 0.2
-ACCELERATION = 3.0  # that the quick force causes, before anything is learnt
-QUICK_SECONDS = 0.01
-SLOW_SECONDS = 0.7  # the disturbance follows the whole force with about this lag
-FADING_SECONDS = 20.0  # over which a disturbance that no reading confirms is forgotten
-POSITION_WALK = 1e-4  # per root second. It keeps a body that sticks from seeming certain
-BIAS_WALK = 0.02  # per root second, as a share of a bias's deviation at the start
-LEVELS = (0.03, 300.0)  # the least and the most by which learning scales the force's deviation
+_START_POSITION = 0.02
+_START_VELOCITY = 0.2
+_ACCELERATION = 3.0  # that the quick force causes, before anything is learnt
+_QUICK_SECONDS = 0.01
+_SLOW_SECONDS = 0.7  # the disturbance follows the whole force with about this lag
+_FADING_SECONDS = 20.0  # over which a disturbance that no reading confirms is forgotten
+_POSITION_WALK = 1e-4  # per root second. It keeps a body that sticks from seeming certain
+_BIAS_WALK = 0.02  # per root second, as a share of a bias's deviation at the start
+_LEVELS = (0.03, 300.0)  # the least and the most by which learning scales the force's deviation
 # The same for a robot on the ground. That is uneven, and an accelerometer misses parts of impacts.
-GROUNDED_LEVELS = (0.1, 10.0)
-GROUNDED_POSITION_WALK = 0.01
-GROUNDED_VELOCITY_WALK = 0.2
-LEARNING_SECONDS = 0.1
-MOST_LEARNING = 0.1  # the rate of one update, however long it is
+_GROUNDED_LEVELS = (0.1, 10.0)
+_GROUNDED_POSITION_WALK = 0.01
+_GROUNDED_VELOCITY_WALK = 0.2
+_LEARNING_SECONDS = 0.1
+_MOST_LEARNING = 0.1  # the rate of one update, however long it is
 
 
 class Blocks(NamedTuple):
@@ -72,28 +72,28 @@ class ProcessNoise:
     ) -> None:
         self._blocks = blocks
         lengths = space.lengths
-        self.usual_force = ACCELERATION * lengths * model.dof_M0
-        levels = np.tile(LEVELS, (model.nv, 1))
-        position_walk = POSITION_WALK * lengths
+        self.usual_force = _ACCELERATION * lengths * model.dof_M0
+        levels = np.tile(_LEVELS, (model.nv, 1))
+        position_walk = _POSITION_WALK * lengths
         velocity_walk = np.zeros(model.nv)
         if ground is not None:
             self.usual_force = np.maximum(self.usual_force, ground.usual_force)
-            levels[ground.dofs] = GROUNDED_LEVELS
-            position_walk[ground.rising] = GROUNDED_POSITION_WALK * lengths[ground.rising]
-            velocity_walk[ground.rising] = GROUNDED_VELOCITY_WALK * lengths[ground.rising]
+            levels[ground.dofs] = _GROUNDED_LEVELS
+            position_walk[ground.rising] = _GROUNDED_POSITION_WALK * lengths[ground.rising]
+            velocity_walk[ground.rising] = _GROUNDED_VELOCITY_WALK * lengths[ground.rising]
         self._log_bounds = 2 * np.log(levels.T)
         # What pushes a loose object is over soon, and the planner must not expect it to go on.
         self._has_disturbance = robot_dofs(model).is_own
         bias = np.maximum(sensors.noise, sensors.usual_noise)[sensors.is_inertial]
-        activation = np.full(model.na, START_POSITION)
+        activation = np.full(model.na, _START_POSITION)
         disturbance = self.usual_force * np.where(self._has_disturbance, 0.5, 1e-3)
-        motion = [START_POSITION * lengths, START_VELOCITY * lengths, activation]
+        motion = [_START_POSITION * lengths, _START_VELOCITY * lengths, activation]
         self.start = np.concatenate([*motion, self.usual_force, disturbance, bias])
         self._walks = np.zeros(len(self.start))
         self._walks[: model.nv] = position_walk
         self._walks[blocks.velocity] = velocity_walk
-        self._walks[blocks.velocity.stop : blocks.force.start] = POSITION_WALK
-        self._walks[blocks.bias] = BIAS_WALK * bias
+        self._walks[blocks.velocity.stop : blocks.force.start] = _POSITION_WALK
+        self._walks[blocks.bias] = _BIAS_WALK * bias
         self._walks **= 2
         self._diagonal = np.arange(len(self.start))
         self._forces = self._diagonal[blocks.force]
@@ -108,13 +108,13 @@ class ProcessNoise:
     def spread(self, mean: np.ndarray, covariance: np.ndarray, seconds: float) -> None:
         """Let the forces and biases drift, in place. `mean` is laid out as the errors are."""
         force, disturbance = self._blocks.force, self._blocks.disturbance
-        kept = math.exp(-seconds / QUICK_SECONDS)
-        kept_slow = math.exp(-seconds / FADING_SECONDS)
+        kept = math.exp(-seconds / _QUICK_SECONDS)
+        kept_slow = math.exp(-seconds / _FADING_SECONDS)
         for rows in (mean, covariance, covariance.T):
             rows[force] = kept * rows[force] + (kept_slow - kept) * rows[disturbance]
             rows[disturbance] *= kept_slow
         quick = self.usual_force**2 * np.exp(self._log_levels)
-        slow = quick * self._has_disturbance * (2 * QUICK_SECONDS * seconds / SLOW_SECONDS**2)
+        slow = quick * self._has_disturbance * (2 * _QUICK_SECONDS * seconds / _SLOW_SECONDS**2)
         added = self._walks * seconds
         added[force] = quick * (1 - kept**2) + slow
         added[disturbance] = slow
@@ -127,7 +127,7 @@ class ProcessNoise:
 
         Lower it where they correct it by less.
         """
-        rate = min(seconds / LEARNING_SECONDS, MOST_LEARNING)
+        rate = min(seconds / _LEARNING_SECONDS, _MOST_LEARNING)
         self._usual_correction += 0.2 * rate * (expected - self._usual_correction)
         surprise = (corrections**2 - expected) / (self._usual_correction + rate * expected + 1e-30)
         self._log_levels += np.minimum(rate * surprise, 1.0)

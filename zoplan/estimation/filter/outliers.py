@@ -10,7 +10,7 @@ import numpy as np
 
 from zoplan.physics.model.sensors import Sensors
 
-GATE = 6.0  # standard deviations of a residual
+_GATE = 6.0  # standard deviations of a residual
 # Impacts make residuals far larger than a Gaussian's. So the gate stays above the recent ones.
 _ABOVE_PEAK = 2.0
 _PEAK_KEPT = 0.99  # from one reading to the next
@@ -51,7 +51,7 @@ class OutlierGate:
     def judge(self, arrived: np.ndarray, residuals: np.ndarray, variances: np.ndarray) -> Verdict:
         """Judge the sensors that have `arrived`, by residuals and their variances [nsensordata]."""
         surprises = np.sqrt(self._each_largest(residuals**2 / variances))
-        gates = np.maximum(GATE, _ABOVE_PEAK * self._peaks)
+        gates = np.maximum(_GATE, _ABOVE_PEAK * self._peaks)
         is_near = surprises < gates
         fits = arrived & is_near
         np.maximum(_PEAK_KEPT * self._peaks, surprises, out=self._peaks, where=fits)

@@ -16,10 +16,10 @@ from zoplan.estimation.filter.sent_commands import SentCommands
 
 # The widest differences, in `MotionSpace.lengths` and usual forces. Wider ones would feel contacts
 # that the robot is nowhere near, when its place or heading is uncertain.
-POSITION_WIDTH = 0.003
-VELOCITY_WIDTH = 0.1
-FORCE_WIDTH = 3.0
-NARROWEST = 0.03  # of those widths. Narrower differences would be lost in float32's rounding
+_POSITION_WIDTH = 0.003
+_VELOCITY_WIDTH = 0.1
+_FORCE_WIDTH = 3.0
+_NARROWEST = 0.03  # of those widths. Narrower differences would be lost in float32's rounding
 _ON_A_STEP = 1e-3  # of a step
 
 
@@ -67,8 +67,8 @@ class Propagator:
         self._state = state
         self._motion = slice(1, 1 + space.size)
         self._force = rollouts.engine.packer.slices["qfrc_applied"]
-        widths = [POSITION_WIDTH * space.lengths, VELOCITY_WIDTH * space.lengths]
-        widths += [np.full(model.na, VELOCITY_WIDTH), FORCE_WIDTH * usual_force]
+        widths = [_POSITION_WIDTH * space.lengths, _VELOCITY_WIDTH * space.lengths]
+        widths += [np.full(model.na, _VELOCITY_WIDTH), _FORCE_WIDTH * usual_force]
         self._per_width = 1 / np.concatenate(widths)[:, None]
         self.columns = len(self._per_width)
 
@@ -91,7 +91,7 @@ class Propagator:
         is_on_step = whole > 0 and span - whole < _ON_A_STEP
         steps = whole if is_on_step else max(2, whole + 1)
         sizes = np.abs(factor * self._per_width).max(axis=0)
-        scales = sizes.clip(NARROWEST, 1.0) / sizes
+        scales = sizes.clip(_NARROWEST, 1.0) / sizes
         state, starts = self._starts(motion, force, factor * scales)
         ctrl = torch.from_numpy(commands.acting_at(begin + self._timestep * np.arange(steps)))
         outputs, failed = self.rollouts.run(state, starts, ctrl.expand(len(starts), -1, -1))

@@ -70,7 +70,7 @@ class SensingRollouts:
         ctrl: torch.Tensor,
         parameters: Parameters | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the outputs [outputs, T, N] for controls [N, T, nu], and which lanes failed [N]."""
+        """Return the outputs [outputs, T, N] for controls [N, T, nu], and the failed lanes [N]."""
         request = Request(
             state, Controls(ctrl), 1, self._channels, starts=starts, parameters=parameters
         )

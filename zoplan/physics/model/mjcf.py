@@ -38,6 +38,13 @@ def read_spec(path: str | os.PathLike[str]) -> mujoco.MjSpec:
     return _read(path, mujoco.MjSpec.from_file)
 
 
+def included_files(path: Path) -> list[Path]:
+    """Return an MJCF file and all that it includes."""
+    files = _Files()
+    files.add(path.absolute(), path.absolute().parent)
+    return list(files.texts)
+
+
 def _read(model: str | os.PathLike[str], load: Callable[..., Any]) -> Any:
     if not os.path.isfile(model):
         raise FileNotFoundError(

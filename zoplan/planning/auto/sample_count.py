@@ -47,7 +47,7 @@ class _Plans(Protocol):
 class RoundSplit(NamedTuple):
     """How many rounds a tick's samples are split into, and the timestep of their rollouts."""
 
-    count: int
+    rounds: int
     timestep: float
 
 

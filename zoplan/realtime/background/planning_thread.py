@@ -10,6 +10,7 @@ import queue
 import threading
 import time
 import traceback
+from collections.abc import Callable
 
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.planning.planner import record_settings
@@ -53,45 +54,62 @@ class PlanningThread:
         self._stopping = threading.Event()
         self._slot = -math.inf  # when the newest plan takes over
         self._epoch = 0
+        self._is_prepared = False
         self._used: Observed | None = None
         self._ticked = -math.inf  # when the last tick began, on the wall clock
         self._thread = threading.Thread(target=self._run, name="zoplan-planner", daemon=True)
 
     def start(self, log: BackgroundLog) -> None:
-        """Start the thread."""
+        """Start the thread. In lock step there is none, and this compiles."""
         self._log = log
-        self._thread.start()
+        if self._options.lockstep:
+            self.catch_up()
+        else:
+            self._thread.start()
 
     def stop(self, patience: float) -> bool:
         """End the thread, and return whether that took less than `patience` seconds."""
         self._stopping.set()
         self._shared.wakeup.put(None)
         self._worker.close()
-        self._thread.join(patience)
+        if self._thread.is_alive():
+            self._thread.join(patience)
         return not self._thread.is_alive()
+
+    def catch_up(self) -> None:
+        """Make any plan that is due, in the calling thread."""
+        while not self._shared.wakeup.empty():
+            self._shared.wakeup.get()
+        self._attempt(self._tick_if_due, Exception)
 
     def _run(self) -> None:
         give_way()
         dismiss_idle_threads()  # so that the rollouts' threads start from this one
-        is_prepared = False
         while not self._stopping.is_set():
-            try:
-                if not is_prepared:
-                    self._worker.prepare()
-                    is_prepared = True
-                    self.prepared.set()
-                self._wait_and_tick()
-            except PlannerDied as error:
-                self._fail(Status.PLANNER_DEAD, str(error))
-                is_prepared = False
-                self._stopping.wait(_RESTART_SECONDS)
-            except PlannerFailed as error:
-                self._fail(Status.PLANNER_ERROR, *error.args)
-            except BaseException as error:  # not even sys.exit() in a cost may end this thread
-                line = f"{type(error).__name__}: {error}"
-                self._fail(Status.PLANNER_ERROR, line, traceback.format_exc())
-                self._stopping.wait(self._period)
+            # Not even sys.exit() in a cost may end this thread.
+            if pause := self._attempt(self._wait_and_tick, BaseException):
+                self._stopping.wait(pause)
         self._worker.close()  # the last tick may have begun a compilation after `stop`
+
+    def _attempt(self, work: Callable[[], object], caught: type[BaseException]) -> float:
+        """Do some work and note any failure. Return the seconds to wait before the next try."""
+        try:
+            if not self._is_prepared:
+                self._worker.prepare()
+                self._is_prepared = True
+                self.prepared.set()
+            work()
+        except PlannerDied as error:
+            self._fail(Status.PLANNER_DEAD, str(error))
+            self._is_prepared = False
+            return _RESTART_SECONDS
+        except PlannerFailed as error:
+            self._fail(Status.PLANNER_ERROR, *error.args)
+        except caught as error:
+            line = f"{type(error).__name__}: {error}"
+            self._fail(Status.PLANNER_ERROR, line, traceback.format_exc())
+            return self._period
+        return 0.0
 
     def _fail(self, status: Status, reason: str, details: str = "") -> None:
         shared = self._shared
@@ -103,10 +121,17 @@ class PlanningThread:
         self.prepared.set()
 
     def _wait_and_tick(self) -> None:
+        if not self._tick_if_due():
+            with contextlib.suppress(queue.Empty):
+                self._shared.wakeup.get(timeout=_POLL_SECONDS)
+
+    def _tick_if_due(self) -> bool:
+        """Return whether there was anything to do."""
         shared = self._shared
         options = self._options
         samples = sorted(shared.latencies) or [0.0]
         latency = min(samples[int(_LATENCY_QUANTILE * len(samples))], options.plan_timeout)
+        latency = 0.0 if options.lockstep else latency
         due = self._slot + (1 - _LEEWAY) * self._period - latency
         shared.latency = latency
         shared.wake_at = due
@@ -119,17 +144,17 @@ class PlanningThread:
                 now = max(now, seen)
                 if epoch != self._epoch or self._slot > now + 2 * options.plan_timeout:
                     self._begin_epoch(epoch)
-                    return
+                    return True
                 # A clock that stands still or crawls gets a new plan for the same moment.
-                if now >= due or time.monotonic() > self._ticked + _POLL_SECONDS + self._period:
+                is_idle = time.monotonic() > self._ticked + _POLL_SECONDS + self._period
+                if now >= due or (is_idle and not options.lockstep):
                     shared.wake_at = math.inf
                     try:
                         self._tick(observed, now, self._next_slot(now + latency, now >= due))
                     finally:
                         self._robot.publish_laws()
-                    return
-        with contextlib.suppress(queue.Empty):
-            shared.wakeup.get(timeout=_POLL_SECONDS)
+                    return True
+        return False
 
     def _begin_epoch(self, epoch: int) -> None:
         """Drop what was planned and estimated before the clock jumped back."""
@@ -172,7 +197,8 @@ class PlanningThread:
             record_settings(recorder, effect, self._setup, vars(options))
         wants_nominal = robot.law.feedback is not None or is_recorded or shared.wants_prediction
         weight = robot.law.weight(approach[-1].qpos)
-        given = TickInput(state, robot.completer.force, weight, _BUDGET * self._period, not kept)
+        budget = math.inf if options.lockstep else _BUDGET * self._period
+        given = TickInput(state, robot.completer.force, weight, budget, not kept)
         outcome = self._worker.plan(Job(given, options.plan_timeout, wants_nominal))
         self._report(outcome, effect, is_recorded)
 

@@ -56,6 +56,7 @@ class Supervisor:
         state = observed.joints if observed else None
         elapsed = self._advance(time)
         is_fresh = state is not None and abs(time - state.time) <= options.state_timeout
+        is_fresh = is_fresh and not shared.lost
         has_new_lag = is_fresh and state and elapsed and self._meter.add(time - state.time, elapsed)
         if has_new_lag or fallback is not self._checked:
             self._check_gains(fallback)
@@ -163,6 +164,8 @@ class Supervisor:
             return Status.STOPPED, "The controller was told to stop."
         if state is None:
             return Status.WAITING, "No state has been observed yet."
+        if lost := self._shared.lost:
+            return Status.STALE_STATE, f"The estimate is lost. {lost}"
         if not is_fresh:
             return Status.STALE_STATE, f"The time is {time:.3f}, the state's {state.time:.3f}."
         if failure := self._shared.failure:

@@ -25,12 +25,12 @@ class _Tension(NamedTuple):
 
 
 def joint_damping(m: Description, qvel: np.ndarray, is_slope: bool = False) -> np.ndarray:
-    """Return each degree of freedom's damping force over its velocity, or else that force's slope."""
+    """Return each damper's force over its velocity, or else that force's slope, [nv]."""
     damping = sp.vector(m.dof_damping * m.enabled("DAMPER"))
-    for power, coefficients in enumerate(m.dof_dampingpoly.T * m.enabled("DAMPER"), start=1):
+    for degree, coefficients in enumerate(m.dof_dampingpoly.T * m.enabled("DAMPER"), start=1):
         for dof in sp.nonzero(coefficients):
-            term = math.prod([abs(qvel[dof])] * power) * sp.scalar(coefficients[dof])
-            damping[dof] = damping[dof] + term * (1.0 + power * is_slope)
+            term = math.prod([abs(qvel[dof])] * degree) * sp.scalar(coefficients[dof])
+            damping[dof] = damping[dof] + term * (1.0 + degree * is_slope)
     return damping
 
 

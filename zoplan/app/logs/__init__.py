@@ -1,0 +1,1 @@
+"""`zoplan identify`: the files of logs, and the report of a fit."""

@@ -1,0 +1,149 @@
+"""A plant that is like the real robot: it differs from the model, is late, and has only sensors."""
+
+import collections
+import copy
+import functools
+import hashlib
+import pickle
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.app.running.plants import Plant, make_plant
+from zoplan.errors import check_number
+from zoplan.estimation.command_history import first_command
+from zoplan.estimation.filter.estimator import Estimator
+from zoplan.physics.model.mjcf import as_model
+from zoplan.physics.model.state import State, StatePacker
+from zoplan.physics.quiet import quiet_mujoco
+from zoplan.planning.plan import Plan
+from zoplan.recording.recorder import Recorder
+from zoplan.robots.imperfections import SimulatedSensors, add_mismatch, check_mismatch
+from zoplan.tasks.task import Task
+
+_LONGEST_DELAY = 10.0  # seconds
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """How a plant differs from the model that the planner has. By default it does not.
+
+    Attributes:
+        plant: An MJCF file with the plant's own model.
+        mismatch: The share by which its masses, friction and gains are off at random.
+        late: The seconds by which its commands act later than its model says.
+        sensors: Whether the planner gets an estimate from the sensors in the place of the state.
+    """
+
+    plant: Path | None = None
+    mismatch: float = 0.0
+    late: float = 0.0
+    sensors: bool = False
+
+    def __post_init__(self) -> None:
+        check_mismatch(self.mismatch)
+        check_number("late", self.late, 0, _LONGEST_DELAY, "[]")
+
+    def __bool__(self) -> bool:
+        return bool(self.plant or self.mismatch or self.late or self.sensors)
+
+    @functools.cached_property
+    def key(self) -> tuple[object, ...]:
+        """What tells its results from others in a checkpoint. It is empty for a perfect plant."""
+        if not self:
+            return ()
+        model = None if self.plant is None else pickle.dumps(as_model(self.plant))
+        return (model and hashlib.sha256(model).hexdigest(), self.mismatch, self.late, self.sensors)
+
+
+NO_REHEARSAL = Rehearsal()
+
+
+class Rig:
+    """A plant, with all that lies between it and a planner.
+
+    Attributes:
+        known: The model that the planner may adopt.
+        recorder: Gets the readings, once it is set.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        task: Task,
+        seed: int,
+        steps: int | None,
+        rehearsal: Rehearsal,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        own_model = None if rehearsal.plant is None else as_model(rehearsal.plant)
+        self.plant: Plant = make_plant(name, task, seed, steps, device, own_model)
+        self.recorder: Recorder | None = None
+        self._rehearsal = rehearsal
+        model = self.plant.model
+        self.known = model
+        if own_model is not None or rehearsal.mismatch:
+            self.known = copy.copy(model if own_model is None else task.model)
+        if rehearsal.mismatch:
+            add_mismatch(model, rehearsal.mismatch, seed)
+        self._sensors = SimulatedSensors(model, seed) if rehearsal.sensors else None
+        self._estimator = Estimator(self.known) if rehearsal.sensors else None
+        self.reset()
+
+    def reset(self) -> None:
+        """Begin an episode in the plant's present state."""
+        model, data = self.plant.model, self.plant.data
+        self._sent = first_command(model, StatePacker(model).pack(data), data)
+        late_steps = round(self._rehearsal.late / model.opt.timestep)
+        self._on_the_way = collections.deque([self._sent] * late_steps)
+        self._estimate: State | None = None
+        if self._estimator is not None and self._sensors is not None:
+            self._sensors.reset()
+            self._estimator.reset(self._measured())
+
+    def observe(self) -> State | mujoco.MjData:
+        """Return what the planner gets to know of the present state."""
+        if not self._rehearsal:
+            return self.plant.data
+        if self._estimator is None:
+            return self._measured()
+        self._sense(is_needed=True)
+        assert self._estimate is not None
+        data = self.plant.data
+        return replace(self._estimate, mocap_pos=data.mocap_pos, mocap_quat=data.mocap_quat)
+
+    def follow(self, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
+        """Step the plant for one control period, with the plan's PD law if `is_tracked`."""
+
+        def acting() -> np.ndarray:
+            self._sense(is_needed=False)
+            self._sent = plan.action(plan.time, self.observe()) if is_tracked else action
+            self._on_the_way.append(self._sent)
+            return self._on_the_way.popleft()
+
+        with quiet_mujoco():
+            if is_tracked or self._rehearsal:
+                self.plant.drive(acting)
+            else:
+                self.plant.step(action)
+
+    def _measured(self) -> State:
+        """Return the true state, without the commands that only the plant knows to be late."""
+        state = State.from_data(self.plant.data)
+        return replace(state, history=None, ctrl=self._sent)
+
+    def _sense(self, is_needed: bool) -> None:
+        """Take the present readings. Estimate the state if there are any, or if it is needed."""
+        data = self.plant.data
+        if self._estimator is None or self._sensors is None:
+            return
+        if self._estimate is not None and self._estimate.time == data.time:
+            return
+        readings = self._sensors.read(data)
+        if readings and self.recorder is not None:
+            self.recorder.readings(data.time, readings)
+        if readings or is_needed:
+            self._estimate = self._estimator.update(data.time, readings, self._sent)
