@@ -30,13 +30,14 @@ class StateCompleter:
         planning_model: mujoco.MjModel | None = None,
     ) -> None:
         self._plant = plant
+        self._force = np.zeros(plant.nv)
         self._disturbance = DisturbanceObserver(plant, period, estimates_force)
         self._activations = ActivationTracker(planning_model or plant, planning_model is not None)
 
     @property
     def force(self) -> np.ndarray:
-        """The disturbance [nv] that is among the applied forces of the last completed state."""
-        return self._disturbance.force
+        """The joint forces [nv] that the last completed state applies, with the disturbance."""
+        return self._force
 
     def adopt(self, plant: mujoco.MjModel, planning_model: mujoco.MjModel | None = None) -> None:
         """Go on with edited models, and keep the estimates."""
@@ -47,6 +48,7 @@ class StateCompleter:
     def reset(self) -> None:
         """Forget all earlier readings."""
         self._disturbance.reset()
+        self._force = np.zeros_like(self._force)
         self._activations.last_state = None
 
     def complete(self, reading: Reading, history: CommandHistory) -> np.ndarray:
@@ -58,4 +60,7 @@ class StateCompleter:
             state[reading.parts["ctrl"]] = ctrl
         self._disturbance.add_to(state)
         self._activations.last_state = state
+        applied = state[reading.parts.get("qfrc_applied", slice(0))]
+        if applied.tobytes() != self._force.tobytes():
+            self._force = applied.copy()
         return state

@@ -39,6 +39,7 @@ class Predictor:
     Attributes:
         readings: Those of each piece.
         factors: The square roots of the covariances of the pieces' starts, [B, nx, nx].
+        is_filtered: Whether any start is from the Kalman filter.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Predictor:
         self.readings = gather_readings(model, sensors, runs, spans)
         self.motions = np.array([start.motion for start in starts])
         self.factors = np.array([start.factor for start in starts])
+        self.is_filtered = any(start.is_filtered for start in starts)
         self._prompt = without_delays(model)
         self.space = MotionSpace(self._prompt)
         has_values = np.isfinite(self.readings.values).any(axis=(0, 1))

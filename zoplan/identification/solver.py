@@ -176,7 +176,8 @@ class Solver:
         residuals = np.empty_like(predictor.readings.values[self._pieces])
         for batch in predictor.batches(self._pieces, self.changes[None], self._shifts[:, None]):
             residuals[self._rows(batch.pieces)] = batch.residuals[:, 0]
-        self._loss = Loss.of(predictor.sensors, predictor.readings.values[self._pieces], residuals)
+        values = predictor.readings.values[self._pieces]
+        self._loss = Loss.of(predictor.sensors, values, residuals, predictor.is_filtered)
 
     def _rows(self, pieces: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._pieces, pieces)

@@ -39,6 +39,7 @@ class Start(NamedTuple):
 
     motion: np.ndarray
     factor: np.ndarray
+    is_filtered: bool = False
 
 
 def estimate_starts(
@@ -142,6 +143,5 @@ def _from_filter(
         kalman.commands.add(time, run.ctrl[now])
     count = kalman.space.dimension
     variances, directions = np.linalg.eigh(kalman.covariance[:count, :count])
-    return Start(
-        kalman.present_motion(), _FILTER_DOUBT * directions * np.sqrt(variances.clip(1e-18))
-    )
+    factor = _FILTER_DOUBT * directions * np.sqrt(variances.clip(1e-18))
+    return Start(kalman.present_motion(), factor, is_filtered=True)

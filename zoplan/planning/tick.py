@@ -75,7 +75,7 @@ class TickInput:
 
     Attributes:
         state: The full flat state to plan from, which nobody may change afterwards.
-        force: The estimated disturbance [nv] that is among the state's applied forces.
+        force: The state's applied joint forces [nv]. The search follows their changes at once.
         weight: What a controller adds to the commands in that state, [nu].
         budget: No iteration but the first is begun if it would end after so many seconds.
         restart: Whether the last plan was not followed, and so is no use as a start.
@@ -320,7 +320,9 @@ class Tick:
             if self.search.decoder.servo is not model.servo:  # the references still mean the same
                 self.search.decoder = replace(self.search.decoder, servo=model.servo)
             change = None
-            if force is not self._force and (added := force - self._force).any():
+            # iLQG's next plan replaces the sampler's, and has gains of its own.
+            is_new = force is not self._force and not self._settings.ilqg
+            if is_new and (added := force - self._force).any():
                 scale = model.space.scale
                 change = disturbance_feedforward(model.engine.model, given.state, added, scale)
             self.search.advance(now - self.time, change)

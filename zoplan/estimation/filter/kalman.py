@@ -21,6 +21,8 @@ from zoplan.physics.model.state import FULL_STATE, initial_data, state_slices
 
 _LONGEST_STRIDE = 0.021  # seconds for which one batch may take the unknown force as constant
 _LONGEST_GAP = 2.0  # seconds. After more, the belief starts afresh from the last pose
+_IMPACT_DEVIATIONS = 2.0
+_HARDEST_IMPACT = 100.0  # times the usual force
 _JITTER = 1e-9  # of each variance, which keeps the covariance positive definite
 
 
@@ -56,6 +58,7 @@ class KalmanFilter:
         self._source = model
         self._firsts = np.array([part.start for part in sensors.parts])
         self._biased = np.flatnonzero(sensors.is_inertial)
+        self._is_prompt = model.sensor_delay == 0
         self._variances = sensors.noise**2
         wanted = np.array([compiles(self.model, sensor) for sensor in range(model.nsensor)])
         self._rollouts = SensingRollouts(self._rolled_out, wanted, threads=1)
@@ -186,6 +189,11 @@ class KalmanFilter:
         covariance = joint @ joint.T
         covariance[size:known, size:known] = self.covariance[size:, size:]
         self.covariance = covariance
+        self._force_effects = joint[:, self.blocks.force].copy()
+        self._force_effects[self.blocks.force.stop : known] = 0
+        self._force_effects[known + self._biased] = result.sensed_factor[
+            self._biased, self.blocks.force
+        ]
         sensed = result.sensed + self.sensors.offsets
         sensed[self._biased] += self.means[bias]
         self.means = np.concatenate([self.means, sensed])
@@ -203,6 +211,12 @@ class KalmanFilter:
         if sensors.is_range.any():  # a ray that hits nothing gives -1
             arrived = arrived & ~(sensors.is_range & (np.fmin(values, predicted) < 0))[self._firsts]
         verdict = self.gate.judge(arrived, residuals, with_each_other.diagonal() + self._variances)
+        if verdict.struck is not None:
+            self._allow_for_impact(
+                places, residuals, (verdict.struck & self._is_prompt)[sensors.owner]
+            )
+            with_all = _between(self.covariance, places)
+            with_each_other = _between(with_all.T, places)
         used = np.flatnonzero(verdict.accepted[sensors.owner])
         if used.size:
             innovation = with_each_other[used][:, used] + np.diag(self._variances[used])
@@ -211,6 +225,26 @@ class KalmanFilter:
             self.noise.learn(change[velocity], explained[velocity], seconds)
             self.heard_at = time
         return verdict.elsewhere
+
+    def _allow_for_impact(self, places: Places, residuals: np.ndarray, entries: np.ndarray) -> None:
+        """Widen the belief as if the last force had been large enough to cause these residuals.
+
+        Otherwise an impact would be put down to a bias or a tilt, which take long to mend.
+        """
+        effects = self._force_effects
+        squares = np.square(_between(effects, places)[entries])
+        strengths = squares.sum(axis=1, keepdims=True) + 1e-30
+        needed = ((residuals[entries, None] / _IMPACT_DEVIATIONS) ** 2 / strengths).clip(
+            max=_HARDEST_IMPACT**2
+        )
+        # Each force grows by its share in those readings.
+        factors = (needed * squares / strengths).max(axis=0, initial=0.0)
+        self.noise.note_impact(factors)
+        added = (effects * factors) @ effects.T
+        self.covariance += added
+        # A reading tells an impact's force at one instant, and little of its whole impulse.
+        velocity = self.blocks.velocity
+        self.covariance[velocity, velocity] += added[velocity, velocity]
 
     def _stand(self, ground: Ground, seconds: float) -> None:
         """Use what the loaded feet or wheels say."""

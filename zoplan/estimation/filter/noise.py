@@ -24,12 +24,15 @@ _SLOW_SECONDS = 0.7  # the disturbance follows the whole force with about this l
 _FADING_SECONDS = 20.0  # over which a disturbance that no reading confirms is forgotten
 _POSITION_WALK = 1e-4  # per root second. It keeps a body that sticks from seeming certain
 _BIAS_WALK = 0.02  # per root second, as a share of a bias's deviation at the start
-_LEVELS = (0.03, 300.0)  # the least and the most by which learning scales the force's deviation
+_LEVELS = (0.1, 100.0)  # the least and the most by which learning scales the force's deviation
 # The same for a robot on the ground. That is uneven, and an accelerometer misses parts of impacts.
-_GROUNDED_LEVELS = (0.1, 10.0)
+_GROUNDED_LEVELS = (0.3, 10.0)
 _GROUNDED_POSITION_WALK = 0.01
 _GROUNDED_VELOCITY_WALK = 0.2
-_LEARNING_SECONDS = 0.1
+_LEARNING_SECONDS = 0.2
+_SUMMING_SECONDS = 0.05
+_IMPACT_RATE = 0.3
+_MOST_SURPRISE = 10.0
 _MOST_LEARNING = 0.1  # the rate of one update, however long it is
 
 
@@ -103,7 +106,8 @@ class ProcessNoise:
     def restart(self) -> None:
         """Forget what was learnt."""
         self._log_levels = np.zeros(len(self.usual_force))
-        self._usual_correction = np.zeros(len(self.usual_force))
+        self._summed = np.zeros(len(self.usual_force))
+        self._summed_variance = np.zeros(len(self.usual_force))
 
     def spread(self, mean: np.ndarray, covariance: np.ndarray, seconds: float) -> None:
         """Let the forces and biases drift, in place. `mean` is laid out as the errors are."""
@@ -122,13 +126,20 @@ class ProcessNoise:
         covariance[self._forces, self._disturbances] += slow
         covariance[self._disturbances, self._forces] += slow
 
+    def note_impact(self, factors: np.ndarray) -> None:
+        """Expect more of the forces whose variances [nv] an impact has exceeded by these factors."""
+        self._log_levels += _IMPACT_RATE * np.log1p(factors)
+
     def learn(self, corrections: np.ndarray, expected: np.ndarray, seconds: float) -> None:
         """Raise the force where readings correct a velocity [nv] by more than its variance says.
 
-        Lower it where they correct it by less.
+        Lower it where they correct it by less. The recent corrections are summed, so that small
+        ones count too if they all go the same way.
         """
         rate = min(seconds / _LEARNING_SECONDS, _MOST_LEARNING)
-        self._usual_correction += 0.2 * rate * (expected - self._usual_correction)
-        surprise = (corrections**2 - expected) / (self._usual_correction + rate * expected + 1e-30)
-        self._log_levels += np.minimum(rate * surprise, 1.0)
+        kept = math.exp(-seconds / _SUMMING_SECONDS)
+        self._summed = kept * self._summed + corrections
+        self._summed_variance = kept**2 * self._summed_variance + expected
+        surprise = self._summed**2 / (self._summed_variance + 1e-30) - 1
+        self._log_levels += rate * np.minimum(surprise, _MOST_SURPRISE)
         self._log_levels.clip(*self._log_bounds, out=self._log_levels)
