@@ -49,33 +49,29 @@ class FootFinder:
         if not data.ncon:
             return None
         contact = data.contact
-        sides = self._body_of_geom[contact.geom]
-        gaps = contact.dist.tolist()
-        by_body: dict[int, list[int]] = {}
-        for number, (first, second) in enumerate(sides.tolist()):
-            if bool(first) != bool(second):
-                by_body.setdefault(first or second, []).append(number)
-        if not by_body:
+        first, second = self._body_of_geom[contact.geom].T
+        bodies = np.where(
+            first * second, 0, first + second
+        )  # 0 if it is no contact with the ground
+        if not (feet := sorted(set(bodies.tolist()) - {0})):
             return None
-        lowest = [min(numbers, key=gaps.__getitem__) for numbers in by_body.values()]
+        gaps_by_foot = np.where(np.equal.outer(feet, bodies), contact.dist, np.inf)
+        lowest = gaps_by_foot.argmin(axis=1)
+        gaps = contact.dist[lowest]
+        soles = gaps_by_foot < gaps[:, None] + _SOLE * self._size
+        shares = soles / soles.sum(axis=1, keepdims=True)
+        centres = shares @ contact.pos
+        squares = (shares @ np.square(contact.pos) - centres**2).sum(axis=1)
         frames = contact.frame[lowest].reshape(-1, 3, 3)
-        frames[sides[lowest, 0] > 0, 0] *= -1  # so that each normal points at the robot
-        places = contact.pos
-        moving, turning = np.empty((2, len(lowest), 3, model.nv))
-        radii = np.zeros(len(lowest))
-        for foot, (body, numbers) in enumerate(by_body.items()):
-            gap = gaps[lowest[foot]]
-            sole = [number for number in numbers if gaps[number] < gap + _SOLE * self._size]
-            point = places[sole[0]]
-            if len(sole) > 1:
-                point = places[sole].mean(axis=0)
-                radii[foot] = np.abs(places[sole] - point).max()
-            mujoco.mj_jac(
-                model, data, moving[foot], turning[foot], point + gap / 2 * frames[foot, 0], body
-            )
-        tipping = frames[:, 1:] @ turning * radii[:, None, None]
+        normals = frames[:, 0]
+        normals *= np.where(first[lowest], -1.0, 1.0)[:, None]  # so that each points at the robot
+        points = centres + gaps[:, None] / 2 * normals
+        moving, turning = np.empty((2, len(feet), 3, model.nv))
+        for number, body in enumerate(feet):
+            mujoco.mj_jac(model, data, moving[number], turning[number], points[number], body)
+        tipping = frames[:, 1:] @ turning * np.sqrt(np.abs(squares))[:, None, None]
         jacobians = np.concatenate([frames @ moving, tipping], axis=1)
-        return Feet(contact.dist[lowest], jacobians, contact.dim[lowest] > 1)
+        return Feet(gaps, jacobians, contact.dim[lowest] > 1)
 
 
 def _feeling_the_ground(model: mujoco.MjModel, bodies: np.ndarray, reach: float) -> mujoco.MjModel:

@@ -21,6 +21,7 @@ from zoplan.physics.model.state import FULL_STATE, initial_data, state_slices
 
 _LONGEST_STRIDE = 0.021  # seconds for which one batch may take the unknown force as constant
 _LONGEST_GAP = 2.0  # seconds. After more, the belief starts afresh from the last pose
+_GROUND_INTERVAL = 0.0065  # the least seconds between two looks at the feet
 _IMPACT_DEVIATIONS = 2.0
 _HARDEST_IMPACT = 100.0  # times the usual force
 _JITTER = 1e-9  # of each variance, which keeps the covariance positive definite
@@ -58,6 +59,7 @@ class KalmanFilter:
         self._source = model
         self._firsts = np.array([part.start for part in sensors.parts])
         self._biased = np.flatnonzero(sensors.is_inertial)
+        self._has_ranges = bool(sensors.is_range.any())
         self._is_prompt = model.sensor_delay == 0
         self._variances = sensors.noise**2
         wanted = np.array([compiles(self.model, sensor) for sensor in range(model.nsensor)])
@@ -67,7 +69,9 @@ class KalmanFilter:
     def restart(self, start: np.ndarray) -> None:
         """Forget everything, and begin at a flat state."""
         self.start = start
-        self._propagator = Propagator(self._rollouts, self.space, self.noise.usual_force, start)
+        is_smooth = self._ground is not None and bool(self._ground.dofs.all())
+        force = self.noise.usual_force
+        self._propagator = Propagator(self._rollouts, self.space, force, start, is_smooth)
         data = mujoco.MjData(self.model)
         mujoco.mj_setState(self.model, data, start, FULL_STATE)
         self._poses = PoseSolver(self.model, self.sensors, self.space.lengths, data)
@@ -76,7 +80,7 @@ class KalmanFilter:
         self.gate = OutlierGate(self.sensors)
         self.noise.restart()
         self.time: float | None = None
-        self._stepped_to = 0.0
+        self._stepped_to = self._stood_at = 0.0
         self.heard_at = -math.inf
         self.has_reported = np.zeros(len(self._firsts), bool)
         self.restarts = 0
@@ -119,7 +123,7 @@ class KalmanFilter:
         if self.time is None or time - self.time > _LONGEST_GAP:
             if self.time is not None:
                 self._start_afresh(np.ones(self.model.nv, bool))
-            self.time = self._stepped_to = self.heard_at = time
+            self.time = self._stepped_to = self._stood_at = self.heard_at = time
         strides = math.ceil((time - self.time) / max(_LONGEST_STRIDE, self.model.opt.timestep))
         begin = self.time
         for stride in range(1, strides):
@@ -147,8 +151,9 @@ class KalmanFilter:
             self.covariance = self.covariance[kept][:, kept]
         if elsewhere is not None:
             self._relocate(np.where(elsewhere[self.sensors.owner], values, np.nan))
-        elif self._ground is not None and seconds:
-            self._stand(self._ground, seconds)
+        elif self._ground is not None and time - self._stood_at >= _GROUND_INTERVAL:
+            self._stand(self._ground, min(time - self._stood_at, _LONGEST_STRIDE))
+            self._stood_at = time
 
     def _predict(self, time: float) -> bool:
         """Move the belief on, and append the present sensors to it. Return whether that worked."""
@@ -208,7 +213,7 @@ class KalmanFilter:
         with_all = _between(self.covariance, places)
         with_each_other = _between(with_all.T, places)
         residuals = sensors.residuals(values, predicted)
-        if sensors.is_range.any():  # a ray that hits nothing gives -1
+        if self._has_ranges:  # a ray that hits nothing gives -1
             arrived = arrived & ~(sensors.is_range & (np.fmin(values, predicted) < 0))[self._firsts]
         verdict = self.gate.judge(arrived, residuals, with_each_other.diagonal() + self._variances)
         if verdict.struck is not None:
@@ -219,7 +224,7 @@ class KalmanFilter:
             with_each_other = _between(with_all.T, places)
         used = np.flatnonzero(verdict.accepted[sensors.owner])
         if used.size:
-            innovation = with_each_other[used][:, used] + np.diag(self._variances[used])
+            innovation = with_each_other[used[:, None], used] + np.diag(self._variances[used])
             change, explained = self._condition(with_all[used], innovation, residuals[used])
             velocity = self.blocks.velocity
             self.noise.learn(change[velocity], explained[velocity], seconds)

@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.model.anatomy import robot_size, translating_dofs
-from zoplan.physics.model.state import initial_data, left_products, quaternion_addresses
+from zoplan.physics.model.state import initial_data, quaternion_addresses
 
 
 class MotionSpace:
@@ -78,4 +78,5 @@ def dof_names(model: mujoco.MjModel) -> list[str]:
 
 def _turning(quat: np.ndarray) -> np.ndarray:
     """Return the matrix [4, 3] that multiplies a pure quaternion by `quat` from the left."""
-    return left_products(quat[None])[0, :, 1:]
+    w, x, y, z = quat.tolist()
+    return np.array([[-x, -y, -z], [w, -z, y], [z, w, -x], [-y, x, w]])

@@ -48,6 +48,7 @@ class Propagator:
 
     Args:
         state: A flat state, which gives all that is not estimated, such as the mocap bodies' poses.
+        is_smooth: Whether lanes on one side of the mean will do, which halves them.
 
     Attributes:
         columns: How many of the errors affect a rollout: those of the motion and of the force.
@@ -59,12 +60,14 @@ class Propagator:
         space: MotionSpace,
         usual_force: np.ndarray,
         state: np.ndarray,
+        is_smooth: bool,
     ) -> None:
         self.rollouts = rollouts
         model = rollouts.engine.model
         self._timestep = model.opt.timestep
         self._space = space
         self._state = state
+        self._sides = 1 if is_smooth else 2
         self._motion = slice(1, 1 + space.size)
         self._force = rollouts.engine.packer.slices["qfrc_applied"]
         widths = [_POSITION_WIDTH * space.lengths, _VELOCITY_WIDTH * space.lengths]
@@ -113,20 +116,23 @@ class Propagator:
     def _starts(
         self, motion: np.ndarray, force: np.ndarray, changes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean's flat state, and those of the lanes: plus, minus, and last the mean."""
+        """Return the mean's flat state, and those of the lanes: plus, any minus, and the mean."""
         space = self._space
         state = self._state.copy()
         state[self._motion] = motion
         state[self._force] += force
-        offsets = np.zeros((len(state), 2 * self.columns + 1))
+        offsets = np.zeros((self._force.stop, self._sides * self.columns + 1))
         plus = offsets[:, : self.columns]
         plus[self._motion] = space.offsets(motion, changes[: space.dimension])
         plus[self._force] = changes[space.dimension :]
-        np.negative(plus, out=offsets[:, self.columns : -1])
-        offsets += state[:, None]
+        if self._sides == 2:
+            np.negative(plus, out=offsets[:, self.columns : -1])
+        offsets += state[: len(offsets), None]
         return state, offsets.T
 
 
 def _differences(lanes: np.ndarray, scales: np.ndarray) -> np.ndarray:
     count = len(scales)
+    if lanes.shape[1] == count + 1:
+        return (lanes[:, :count] - lanes[:, count:]) / scales
     return (lanes[:, :count] - lanes[:, count:-1]) / (2 * scales)

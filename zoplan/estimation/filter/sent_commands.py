@@ -38,8 +38,8 @@ class SentCommands:
 
     def sent_at(self, times: np.ndarray) -> np.ndarray:
         """Return the commands [T, nu] of the physics steps that begin at these times."""
-        rows = np.searchsorted(self._times, times + self._timestep / 2) - 1
-        return np.array(self._values)[rows]
+        middles = (times + self._timestep / 2).tolist()
+        return np.array([self._values[bisect.bisect(self._times, each) - 1] for each in middles])
 
     def acting_at(self, times: np.ndarray) -> np.ndarray:
         """Return the controls [T, nu] that have got through the actuators' delays by then."""

@@ -22,7 +22,7 @@ class Request:
         servo: Set where the controls are a servo's setpoints. From those, and from the qpos and
             qvel before each, it computes the `ctrl` that trajectories show.
         starts: Flat states [D, size]. Sample n starts from row n % D. The rows may end after the
-            activations, which is quicker. The rest is then that of `state`.
+            activations or any later part, which is quicker. The rest is then that of `state`.
         are_starts_drawn: Whether `starts` are random variations of `state`. Costs then see `state`
             as the initial one.
         parameters: The samples' own values of the model's parameters.

@@ -61,13 +61,11 @@ class ModelInputs:
         """Return the spec of the kernel that a request needs."""
         own_state: tuple[str, ...] = ()
         if request.starts is not None:
+            starts, state = request.starts, request.state
             slices = self.description.state_slices
-            parts = [slices[name] for name in FORCES if name in slices]
-            is_whole = request.starts.shape[1] == len(request.state)
-            has_forces = is_whole and any(
-                (request.starts[:, part] != request.state[part]).any() for part in parts
-            )
-            own_state = (*MOTION, *FORCES) if has_forces else MOTION
+            given = [n for n in FORCES if n in slices and slices[n].stop <= starts.shape[1]]
+            differing = (n for n in given if (starts[:, slices[n]] != state[slices[n]]).any())
+            own_state = (*MOTION, *differing)
         own_fields: LaneFields = ()
         is_stiff = self._is_stiff
         if request.parameters is not None:
@@ -102,7 +100,11 @@ class ModelInputs:
             np.subtract(starts.T[layout.own_state], shared, out=changes[:, : len(starts)])
             for at in self._quaternions.tolist():  # qpos follows the time in the flat state
                 quats = np.vstack([request.state[at : at + 4], starts[:, at : at + 4]])
-                quats = unit_quaternions(quats, np.zeros(1, int))
+                lengths = np.sqrt(np.einsum("nk,nk->n", quats, quats))
+                if lengths.min() > 0.5:
+                    quats /= lengths[:, None]
+                else:
+                    quats = unit_quaternions(quats, np.zeros(1, int))
                 changes[at - 1 : at + 3, : len(starts)] = (quats[1:] - quats[0]).T
             changes[:, len(starts) :] = changes[:, columns[len(starts) :] % len(starts)]
 

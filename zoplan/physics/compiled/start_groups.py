@@ -19,7 +19,8 @@ def start_groups(m: Description, request: Request) -> list[np.ndarray] | None:
         return None
     slices = m.state_slices
     qpos = slices["qpos"]
-    if request.starts.shape[1] < len(request.state):  # they then share the mocap poses
+    first_unshared = slices.get("history" if m.has_delays else "mocap_pos")
+    if first_unshared is None or request.starts.shape[1] <= first_unshared.start:
         reach = np.abs(request.starts[:, qpos] - request.state[qpos]).max(initial=0.0)
         if reach < _CELL / 2:
             return None

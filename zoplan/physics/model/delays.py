@@ -10,6 +10,8 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
+from zoplan.physics.model.copies import cached_per_model
+
 _ROUNDING = 1e-6  # of a time step
 
 
@@ -45,16 +47,39 @@ def write_commands(
 
     `sent_at` gets the times [n] of those steps, oldest first, and returns their commands [n, nu].
     """
-    longest = int(model.actuator_history[:, 0].max(initial=0))
-    if not longest:
+    if not model.nhistory or not (places := _places(model)).longest:
         return
-    times = time - model.opt.timestep * np.arange(longest, 0, -1)
-    commands = sent_at(times)
+    times = time - model.opt.timestep * np.arange(places.longest, 0, -1)
+    history[places.cursors] = places.newest
+    history[places.times] = times[places.time_sources]
+    history[places.values] = sent_at(times).ravel()[places.value_sources]
+
+
+class _Places(NamedTuple):
+    """Entries of `history`, and which of the last steps' times and flat commands go there."""
+
+    longest: int
+    cursors: np.ndarray
+    newest: np.ndarray
+    times: np.ndarray
+    time_sources: np.ndarray
+    values: np.ndarray
+    value_sources: np.ndarray
+
+
+@cached_per_model
+def _places(model: mujoco.MjModel) -> _Places:
+    longest = int(model.actuator_history[:, 0].max(initial=0))
+    commands = np.arange(longest * model.nu).reshape(longest, model.nu)
+    columns = [[np.zeros(0, int)] for _ in _Places._fields[1:]]
     for buffer in command_buffers(model):
-        count = buffer.times.stop - buffer.times.start
-        history[buffer.cursor] = count - 1
-        history[buffer.times] = times[-count:]
-        history[buffer.values] = commands[-count:, buffer.controls].ravel()
+        steps = np.arange(longest - (buffer.times.stop - buffer.times.start), longest)
+        cursor = ([buffer.cursor], [len(steps) - 1])
+        times = (np.r_[buffer.times], steps)
+        values = (np.r_[buffer.values], commands[steps, buffer.controls].ravel())
+        for column, part in zip(columns, (*cursor, *times, *values), strict=True):
+            column.append(np.array(part))
+    return _Places(longest, *map(np.concatenate, columns))
 
 
 def hold_command(model: mujoco.MjModel, history: np.ndarray, time: float, ctrl: np.ndarray) -> None:

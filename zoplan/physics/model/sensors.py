@@ -92,6 +92,7 @@ class Sensors:
         is_given = np.zeros(self.size, bool)
         for name, reading in readings.items():
             part = self.part(name)
+            is_given[part] = True
             try:
                 numbers = np.asarray(reading, float)
             except (TypeError, ValueError):
@@ -102,7 +103,6 @@ class Sensors:
                     f" {list(numbers.shape)}."
                 )
             values[part] = numbers
-            is_given[part] = True
         return values, is_given
 
     def residuals(self, measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
