@@ -1,5 +1,6 @@
 """Predicts the readings of many pieces under many versions of a model, as one batch of lanes."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -40,6 +41,7 @@ class Predictor:
         readings: Those of each piece.
         factors: The square roots of the covariances of the pieces' starts, [B, nx, nx].
         is_filtered: Whether any start is from the Kalman filter.
+        command_signs: The factors of the logs' commands, [nu].
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Predictor:
         self.motions = np.array([start.motion for start in starts])
         self.factors = np.array([start.factor for start in starts])
         self.is_filtered = any(start.is_filtered for start in starts)
+        self.command_signs = np.ones(model.nu)
         self._prompt = without_delays(model)
         self.space = MotionSpace(self._prompt)
         has_values = np.isfinite(self.readings.values).any(axis=(0, 1))
@@ -67,6 +70,16 @@ class Predictor:
         self._state = StatePacker(self._prompt).pack(initial_data(self._prompt))
         self._setter = ConstantSetter()
         self._is_encoder = (model.sensor_type == SENSOR.mjSENS_JOINTPOS.value)[sensors.owner]
+
+    def shortened(self, pieces: np.ndarray, share: float) -> "Predictor":
+        """Return a predictor for the first share of some of the pieces."""
+        other = copy.copy(self)
+        spans = (self.spans[piece] for piece in pieces)
+        other.spans = [span._replace(steps=max(2, round(share * span.steps))) for span in spans]
+        other.readings = gather_readings(self.model, self.sensors, self._runs, other.spans)
+        other.motions = self.motions[pieces]
+        other.factors = self.factors[pieces]
+        return other
 
     def candidates(self, changes: np.ndarray) -> Candidates:
         """Return the versions of the model for changes [L, P]."""
@@ -77,14 +90,12 @@ class Predictor:
         pieces: np.ndarray,
         changes: np.ndarray,
         shifts: np.ndarray | None = None,
-        signs: np.ndarray | None = None,
     ) -> Iterator[Batch]:
         """Predict some pieces [B] in L lanes.
 
         Args:
             changes: Each lane's changes of the unknowns, [L, P].
             shifts: What each lane adds to each piece's start, in its deviations, [B, L, nx].
-            signs: Each lane's factors for the commands, [L, nu].
         """
         lanes = len(changes)
         candidates = self.candidates(changes)
@@ -100,8 +111,6 @@ class Predictor:
             own = pieces[rows]
             starts = self._starts(own, candidates, None if shifts is None else shifts[rows])
             ctrl = self._controls(own, candidates.delays, int(steps[rows].max()))
-            if signs is not None:
-                ctrl *= signs.T[:, None].astype(np.float32)
             predicted = self._predict(own, starts, ctrl, parameters)
             predicted += self._offsets(candidates)[:, None]
             measured = np.broadcast_to(self.readings.values[own, None], predicted.shape)
@@ -134,7 +143,7 @@ class Predictor:
             span = self.spans[piece]
             run = self._runs[span.run]
             begin = run.times[span.row] - earlier * timestep
-            sent[row] = mean_commands(run, begin, timestep, sent.shape[1])
+            sent[row] = mean_commands(run, begin, timestep, sent.shape[1]) * self.command_signs
         distinct, lanes = np.unique(delays, axis=0, return_inverse=True)
         places = earlier + np.arange(steps)[:, None] - distinct[:, None] / timestep
         before = places.astype(int)

@@ -127,7 +127,7 @@ class ProcessNoise:
         covariance[self._disturbances, self._forces] += slow
 
     def note_impact(self, factors: np.ndarray) -> None:
-        """Expect more of the forces whose variances [nv] an impact has exceeded by these factors."""
+        """Expect more of the forces whose variances an impact has exceeded by these factors."""
         self._log_levels += _IMPACT_RATE * np.log1p(factors)
 
     def learn(self, corrections: np.ndarray, expected: np.ndarray, seconds: float) -> None:
