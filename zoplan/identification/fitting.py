@@ -73,6 +73,8 @@ def identify(
     estimates = _estimates(predictor, solver)
     errors = {name: _errors(each) for name, each in comparisons.items()}
     warnings = _warnings(predictor, solver.changes, comparisons)
+    if not any(each.is_determined for each in estimates.values()):
+        warnings += ("The logs determine no parameter. Record more motion, as `excitation` makes.",)
     for warning in warnings:
         _LOG.warning("%s", warning)
     return Fit(fitted.compile(), fitted, estimates, errors, warnings, comparisons)

@@ -156,7 +156,7 @@ class Solver:
         is_uninformed = matrix.diagonal() < 1 + _UNINFORMED
         self._is_free[columns[is_uninformed & ~np.isin(self._kinds[columns], _DEPENDENT)]] = False
         self._reweigh()
-        return float(1 - objectives[best] / before)
+        return float(1 - objectives[best] / before) if before else 0.0
 
     def drop_needless(self) -> None:
         """Leave out the parameters that the model lacks and the logs do not clearly show."""

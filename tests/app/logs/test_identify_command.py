@@ -35,9 +35,12 @@ def read(tmp_path, content, *renamed):
         "Prüfstand, run 3\n\n".encode("cp1252") + CLEAN.replace("\n", "\n,,,,\n\n").encode(),
         "# Time (s), ctrl.first, CTRL[1], A [rad], b\n" + CLEAN.partition("\n")[2],
         CLEAN.replace("time", "t (ms)").replace("0.01,", "10,").replace("0.02,", "20,"),
+        CLEAN.replace("b\n", "b\n[ms],Nm,Nm,rad,\n")
+        .replace("0.01,", "10,")
+        .replace("0.02,", "20,"),
         CLEAN.replace(",,", ",N/A,").replace("-", "\N{MINUS SIGN}").replace("1.5,1,", "1.5,,"),
     ],
-    ids=["clean", "windows", "utf-16", "german", "title", "header", "unit", "gaps"],
+    ids=["clean", "windows", "utf-16", "german", "title", "header", "unit", "row of units", "gaps"],
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, content):
     (log,) = read(tmp_path, content)
@@ -62,6 +65,7 @@ def test_columns_can_be_renamed_or_name_joints_and_a_falling_time_begins_a_run(t
         (CLEAN.replace("-2", "low"), "Line 3 has 'low' for 'b'"),
         (CLEAN.replace(".", ","), "Line 2 has 7 cells.*decimal commas"),
         (CLEAN.replace("0.01,", ","), "Line 3 has no time"),
+        (CLEAN.replace("0.01,", "#VALUE!,"), "Line 3 has '#VALUE!' for 'time'"),
         (CLEAN.replace(",b", ",a"), "'a' repeats"),
         (CLEAN.replace("a,b", "c,d"), "No column has the name of a sensor"),
         (b"\x00\x01\xff" * 999, "No line is a header"),

@@ -18,6 +18,7 @@ MAX_BYTES = 2 * 2**30
 _SEPARATORS = ",;\t| "
 _MOST_TITLE_LINES = 100
 _NOTHING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # a spreadsheet's errors begin with # too
 _WITH_UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^\d)\]][^)\]]*)[)\]]")
 _GROUPED = re.compile(
     r"[-+]?\d{1,3}(?P<mark>[.,' ])\d{3}(?P<more>(?P=mark)\d{3})*(?P<rest>[.,]\d+)?"
@@ -68,6 +69,10 @@ def read_table(
         try:
             for cells in reader:
                 line = skipped + reader.line_num
+                if reader.line_num == 1 and _are_units(cells):
+                    units = (Heading.of(cell.strip(" ()[]")).name for cell in cells)
+                    headings[: len(cells)] = map(Heading, (each.name for each in headings), units)
+                    continue
                 if (row := _row(cells, header, columns, line)) is not None:
                     values.extend(row)
                     lines.append(line)
@@ -100,10 +105,16 @@ def _find_header(
     )
 
 
+def _are_units(cells: list[str]) -> bool:
+    """Return whether the row below the header gives the units, as some loggers write it."""
+    starts = [cell.strip(" ([")[:1] for cell in cells]
+    return any(map(str.isalpha, starts)) and not any(re.search(r"^\W*\d", cell) for cell in cells)
+
+
 def _row(cells: list[str], header: list[str], columns: list[int], line: int) -> list[float] | None:
     """Return a row's wanted values, or None for a row that holds no data."""
     if any(cell.strip() for cell in cells[len(header) :]):
-        if cells[0].startswith("#"):
+        if _COMMENT.match(cells[0]):
             return None
         raise ValueError(
             f"Line {line} has {len(cells)} cells, and the header has {len(header)}. Numbers with"
@@ -114,7 +125,7 @@ def _row(cells: list[str], header: list[str], columns: list[int], line: int) -> 
     except (ValueError, IndexError):
         pass
     is_empty = not "".join(cells).strip("\x1a").strip()
-    if is_empty or cells == header or cells[0].startswith("#"):
+    if is_empty or cells == header or _COMMENT.match(cells[0]):
         return None
     cells = cells + [""] * (len(header) - len(cells))
     return [_number(cells[column], header[column], line) for column in columns]

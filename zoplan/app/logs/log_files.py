@@ -98,6 +98,8 @@ def _of_csv(spec: mujoco.MjSpec, path: Path, meanings: Mapping[str, _Meaning]) -
         if not all(key in columns for key in keys):
             raise ValueError(f"The sensor {name!r} needs {len(keys)} columns, such as {name}.0.")
         readings[name] = np.column_stack([columns[key] for key in keys])
+        if np.isnan(readings[name]).any(axis=1).all():
+            _LOG.warning("%s: No row has a reading of %r.", path, name)
     controls = control_names(model)
     if missing := [repr(n) for i, n in enumerate(controls) if ("ctrl", "", i) not in columns]:
         raise ValueError(f"No column has the command of {some(missing)}.{hint}")

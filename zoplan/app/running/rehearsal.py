@@ -32,13 +32,13 @@ class Rehearsal:
     """How a plant differs from the model that the planner has. By default it does not.
 
     Attributes:
-        plant: An MJCF file with the plant's own model.
+        plant: The plant's own model, or its MJCF file.
         mismatch: The share by which its masses, friction and gains are off at random.
         late: The seconds by which its commands act later than its model says.
         sensors: Whether the planner gets an estimate from the sensors in the place of the state.
     """
 
-    plant: Path | None = None
+    plant: Path | mujoco.MjModel | None = None
     mismatch: float = 0.0
     late: float = 0.0
     sensors: bool = False

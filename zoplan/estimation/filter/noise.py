@@ -27,8 +27,8 @@ _BIAS_WALK = 0.02  # per root second, as a share of a bias's deviation at the st
 _LEVELS = (0.1, 100.0)  # the least and the most by which learning scales the force's deviation
 # The same for a robot on the ground. That is uneven, and an accelerometer misses parts of impacts.
 _GROUNDED_LEVELS = (0.3, 10.0)
-_GROUNDED_POSITION_WALK = 0.01
-_GROUNDED_VELOCITY_WALK = 0.2
+_GROUNDED_POSITION_WALK = 0.03
+_GROUNDED_VELOCITY_WALK = 0.08
 _LEARNING_SECONDS = 0.2
 _SUMMING_SECONDS = 0.05
 _IMPACT_RATE = 0.3
