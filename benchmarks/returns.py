@@ -29,10 +29,13 @@ REFERENCE_TASKS = tuple(f"{domain}-{name}" for domain, names in TD_MPC2.items() 
 _STEPS = 1000
 
 
-def _rows(tasks: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
+def _rows(tasks: tuple[str, ...], seeds: int, first_seed: int) -> Iterator[list[str]]:
     compared = []
     for name in tasks:
-        ours, (domain, variant) = run_bench([name], Setup(), seeds, _STEPS)[0], name.split("-")
+        ours, (domain, variant) = (
+            run_bench([name], Setup({"seed": first_seed}), seeds, _STEPS)[0],
+            name.split("-"),
+        )
         if trained := TD_MPC2.get(domain, {}).get(variant):
             compared.append([ours["return_mean"], trained])
         iterations = zoplan.load_task(name).settings.get("iterations", 1)
@@ -50,10 +53,10 @@ def _rows(tasks: tuple[str, ...], seeds: int) -> Iterator[list[str]]:
         yield [f"mean of the {len(compared)} that TD-MPC2 has", *means, "", "", "", ""]
 
 
-def main(tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: int = 5) -> None:
+def main(tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: int = 5, first_seed: int = 2000) -> None:
     """Print one row per task. The p99 is that of its worst episode."""
     headings = ("task", "zoplan", "TD-MPC2", "iterations x samples", "median ms", "p99 ms")
-    print_table((*headings, "period ms"), _rows(tasks, seeds))
+    print_table((*headings, "period ms"), _rows(tasks, seeds, first_seed))
 
 
 if __name__ == "__main__":

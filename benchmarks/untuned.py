@@ -53,7 +53,7 @@ def _rows(tasks: tuple[str, ...], seeds: tuple[int, ...]) -> Iterator[list[str]]
 
 
 def main(
-    tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: tuple[int, ...] = (1000, 1001, 1002)
+    tasks: tuple[str, ...] = REFERENCE_TASKS, seeds: tuple[int, ...] = (3000, 3001, 3002)
 ) -> None:
     """Run each task in lock step on each seed, and print its returns.
 

@@ -5,7 +5,7 @@ import codecs
 import pytest
 
 from tests.robots.urdfs import TETRAHEDRON
-from zoplan.physics.model.mjcf import as_model
+from zoplan.physics.model.mjcf import as_model, read_spec, save_spec
 
 
 def write(path, body, encoding="utf-8"):
@@ -61,3 +61,20 @@ def test_names_in_utf8_survive_legacy_leftovers(start, comment, tmp_path):
     body = '<worldbody><body name="Anhänger"/></worldbody></mujoco>'.encode()
     (tmp_path / "cart.xml").write_bytes(start + b"<mujoco><!-- " + comment + b" -->" + body)
     assert as_model(tmp_path / "cart.xml").body(1).name == "Anhänger"
+
+
+def test_a_saved_spec_finds_its_meshes_from_another_folder(tmp_path):
+    tetrahedron = b"v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nf 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n"
+    for folder in ("robot/meshes", "fits"):
+        (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "robot/meshes/a.obj").write_bytes(tetrahedron)
+    (tmp_path / "robot/a.xml").write_text("""<mujoco><compiler meshdir="meshes"/>
+      <asset><mesh file="a.obj"/></asset>
+      <worldbody><geom type="mesh" mesh="a"/></worldbody></mujoco>""")
+    spec = read_spec(tmp_path / "robot/a.xml")
+    spec.assets = {"b.obj": tetrahedron}
+    spec.add_mesh(name="b", file="b.obj")
+    spec.compile()
+    save_spec(spec, tmp_path / "fits/c.xml")
+    assert as_model(tmp_path / "fits/c.xml").nmeshvert == 8
+    assert str(tmp_path) not in (tmp_path / "fits/c.xml").read_text()

@@ -78,8 +78,11 @@ def print_fit(fit: "Fit", as_json: bool) -> None:
 
     print("Errors on the parts of the logs that were left out:")
     print_facts(dict(error_rows(fit)))
-    print(f"Parameters, without {len(fit.undetermined)} that the logs do not determine:")
-    print_facts(dict(parameter_rows(fit, is_determined=True)))
+    print(f"Changed parameters, without {len(fit.undetermined)} that the logs do not determine:")
+    rows = dict(parameter_rows(fit, is_determined=True))
+    print_facts(
+        {n: text for n, text in rows.items() if fit.parameters[n].value != fit.parameters[n].given}
+    )
 
 
 def print_bench(rows: list[dict[str, Any]]) -> None:

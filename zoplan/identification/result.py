@@ -9,7 +9,7 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
-from zoplan.files import replacing
+from zoplan.physics.model.mjcf import save_spec
 
 
 class Estimate(NamedTuple):
@@ -73,19 +73,11 @@ class Fit:
         return [name for name, each in self.parameters.items() if not each.is_determined]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model as an MJCF file. Mesh files stay where they are."""
-        path = Path(path).expanduser().absolute()
-        spec = self.spec.copy()
-        folders = dict.fromkeys((*spec.meshes, *spec.hfields, *spec.skins), spec.compiler.meshdir)
-        folders |= dict.fromkeys(spec.textures, spec.compiler.texturedir)
-        for asset, folder in folders.items():
-            source = Path(spec.modelfiledir, folder, asset.file)
-            if asset.file and source.is_file():
-                asset.name = asset.name or source.stem
-                asset.file = str(source.absolute())
-        spec.compile()
-        with replacing(path) as draft:
-            draft.write_text(spec.to_xml(), "utf-8")
+        """Write the fitted model as an MJCF file. Mesh files stay where they are.
+
+        Meshes that have no file, such as those converted from a URDF, go into a folder beside it.
+        """
+        save_spec(self.spec, Path(path).expanduser().absolute())
 
 
 def comparisons_of(fit: Fit) -> Mapping[str, Comparison]:

@@ -1,7 +1,7 @@
 """Estimates the state in which each piece of a log begins, and how uncertain that is.
 
-Where every row tells the whole pose, a curve through a few rows gives the start. It needs no model,
-and works at a log's very beginning. Otherwise the Kalman filter runs up to the piece.
+Where quick sensors tell the whole pose, a curve through a few rows gives the start. It needs no
+model, and works at a log's very beginning. Otherwise the Kalman filter runs up to the piece.
 """
 
 import itertools
@@ -24,7 +24,7 @@ from zoplan.physics.model.state import StatePacker, initial_data
 
 _ROWS = 7  # through which the curve goes
 _LONGEST_CURVE = 0.1  # seconds
-_LEAST_SHARE = 0.8  # of the rows, that must tell the whole pose
+_LEAST_SHARE = 0.8  # of the quickest sensor's readings, that a sensor of the curve must have
 _DETERMINED = 0.05  # the deviation of a position that counts as known, in large moves
 # The factors for a start's deviations. A fit must not explain the model's errors by bending the
 # starts, and a filter on a rough model is too sure of itself.
@@ -59,7 +59,8 @@ def estimate_starts(
     starts = []
     for number, own in itertools.groupby(spans, lambda span: span.run):
         run = runs[number]
-        entries = is_prompt & (np.isfinite(run.values[:10_000]).mean(axis=0) > _LEAST_SHARE)
+        counts = is_prompt * np.isfinite(run.values[:10_000]).sum(axis=0)
+        entries = counts > _LEAST_SHARE * counts.max()
         rows = np.flatnonzero(np.isfinite(run.values[:, entries]).all(axis=1))
         is_direct = not model.na and _tells_the_pose(run, rows, entries, poses, guess, space)
         for first, span in zip(itertools.chain([True], itertools.repeat(False)), own, strict=False):
@@ -80,7 +81,9 @@ def _tells_the_pose(
     guess: np.ndarray,
     space: MotionSpace,
 ) -> bool:
-    if len(rows) < _ROWS or np.median(np.diff(run.times[rows])) * _ROWS > _LONGEST_CURVE:
+    if len(rows) < _ROWS or not entries.any():
+        return False
+    if np.median(np.diff(run.times[rows])) * _ROWS > _LONGEST_CURVE:
         return False
     information = poses.solve(guess, np.where(entries, run.values[rows[0]], np.nan))[1]
     scaled = information * space.lengths * space.lengths[:, None]

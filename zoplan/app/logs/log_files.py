@@ -23,6 +23,19 @@ _FACTORS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "mm": 1e-3, "cm": 1
 _FACTORS |= dict.fromkeys(("deg", "°", "degrees", "deg/s", "°/s"), _DEGREE) | {"rpm": math.tau / 60}
 _AXES = {3: "xyz", 4: "wxyz"}
 _OF_JOINTS = {"qpos": SENSOR.mjSENS_JOINTPOS, "qvel": SENSOR.mjSENS_JOINTVEL}
+# The sensors that stand for a joint's part of a state: the field, a suffix, the kind and the width.
+_OF_PLAIN_JOINTS = [(field, "", kind, 1) for field, kind in _OF_JOINTS.items()]
+_RECORDED = {
+    mujoco.mjtJoint.mjJNT_BALL: [
+        ("qpos", "", SENSOR.mjSENS_BALLQUAT, 4),
+        ("qvel", "", SENSOR.mjSENS_BALLANGVEL, 3),
+    ],
+    mujoco.mjtJoint.mjJNT_FREE: [
+        ("qpos", ".pos", SENSOR.mjSENS_FRAMEPOS, 3),
+        ("qpos", ".quat", SENSOR.mjSENS_FRAMEQUAT, 4),
+        ("qvel", ".linvel", SENSOR.mjSENS_FRAMELINVEL, 3),
+    ],
+}
 _LOG = logging.getLogger("zoplan")
 # What a column holds: "time", "ctrl" or "sensor", the sensor's name, and the entry.
 _Meaning = tuple[str, str, int]
@@ -135,10 +148,10 @@ def _runs(times: np.ndarray, ctrl: np.ndarray, readings: Mapping[str, np.ndarray
 
 
 def _of_run(spec: mujoco.MjSpec, recording: Recording) -> list[Log]:
-    """Use the recorded readings, or else take the recorded positions for readings."""
+    """Use the recorded readings, or else take the recorded states for readings."""
     times, readings = recording.reading_times, recording.readings
     if not readings:
-        times, readings = recording.states["time"], _positions(spec, recording.states["qpos"])
+        times, readings = recording.states["time"], _as_readings(spec, recording.states)
     sent_at, ctrl = recording.commands["time"], recording.commands["ctrl"]
     if len(times) < 2 or not len(sent_at):
         raise ValueError("The recording has no commands, or nothing that was measured.")
@@ -156,31 +169,25 @@ def _of_run(spec: mujoco.MjSpec, recording: Recording) -> list[Log]:
     return [Log(merged[order], ctrl[in_force], columns)]
 
 
-def _positions(spec: mujoco.MjSpec, qpos: np.ndarray) -> dict[str, np.ndarray]:
-    """Give the spec a sensor for every part of qpos [T, nq], and return those parts by name."""
+def _as_readings(spec: mujoco.MjSpec, states: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Give the spec sensors for recorded positions and velocities, and return those by name."""
     model = spec.compile()
-    if qpos.shape[1] != model.nq:
-        raise ValueError(f"It has {qpos.shape[1]} positions, and the model has {model.nq}.")
+    if states["qpos"].shape[1] != model.nq:
+        raise ValueError(f"It has {states['qpos'].shape[1]} positions, and the model {model.nq}.")
     readings: dict[str, np.ndarray] = {}
-    kinds = mujoco.mjtJoint
     for joint in spec.joints:
         joint.name = joint.name or f"joint {joint.id}"
-        values = qpos[:, model.jnt_qposadr[joint.id] :]
-        name = f"qpos.{joint.name}"
-        if joint.type == kinds.mjJNT_FREE:
+        target = {"objtype": mujoco.mjtObj.mjOBJ_JOINT, "objname": joint.name}
+        if joint.type == mujoco.mjtJoint.mjJNT_FREE:
             body = joint.parent
             body.name = body.name or f"body {body.id}"
             target = {"objtype": mujoco.mjtObj.mjOBJ_XBODY, "objname": body.name}
-            _add_sensor(spec, f"{name}.pos", type=SENSOR.mjSENS_FRAMEPOS, **target)
-            _add_sensor(spec, f"{name}.quat", type=SENSOR.mjSENS_FRAMEQUAT, **target)
-            readings |= {f"{name}.pos": values[:, :3], f"{name}.quat": values[:, 3:7]}
-        else:
-            is_ball = joint.type == kinds.mjJNT_BALL
-            kind = SENSOR.mjSENS_BALLQUAT if is_ball else SENSOR.mjSENS_JOINTPOS
-            _add_sensor(
-                spec, name, type=kind, objtype=mujoco.mjtObj.mjOBJ_JOINT, objname=joint.name
-            )
-            readings[name] = values[:, : 4 if is_ball else 1]
+        firsts = {"qpos": model.jnt_qposadr[joint.id], "qvel": model.jnt_dofadr[joint.id]}
+        for field, suffix, kind, width in _RECORDED.get(joint.type, _OF_PLAIN_JOINTS):
+            name = f"{field}.{joint.name}{suffix}"
+            _add_sensor(spec, name, type=kind, **target)
+            readings[name] = states[field][:, firsts[field] : firsts[field] + width]
+            firsts[field] += width
     return readings
 
 

@@ -1,4 +1,4 @@
-"""Models from MJCF files, in any encoding that the file marks or declares."""
+"""Reads MJCF files in any encoding that they mark or declare, and writes them."""
 
 import codecs
 import html
@@ -7,9 +7,11 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import mujoco
 
+from zoplan.files import replacing
 from zoplan.text import decode_xml
 
 # A comment, which is skipped, or an element that names another MJCF file.
@@ -36,6 +38,27 @@ def as_model(model: mujoco.MjModel | str | os.PathLike[str]) -> mujoco.MjModel:
 def read_spec(path: str | os.PathLike[str]) -> mujoco.MjSpec:
     """Return the spec of an MJCF file."""
     return _read(path, mujoco.MjSpec.from_file)
+
+
+def save_spec(spec: mujoco.MjSpec, path: Path) -> None:
+    """Write an MJCF file that finds the spec's assets from its own folder."""
+    root = ElementTree.fromstring(spec.to_xml())
+    for compiler in root.iterfind("compiler"):
+        for name in ("meshdir", "texturedir", "assetdir", "strippath"):
+            compiler.attrib.pop(name, None)
+    in_memory = dict(spec.assets)
+    for asset in root.iterfind("asset/*"):
+        folder = spec.compiler.texturedir if asset.tag == "texture" else spec.compiler.meshdir
+        for key in [key for key in asset.attrib if key.startswith("file")]:
+            file = Path(spec.modelfiledir, folder, asset.attrib[key])
+            content = in_memory.get(asset.attrib[key]) or in_memory.get(file.name)
+            if content is not None:
+                file = path.with_name(f"{path.stem}_assets") / file.name
+                file.parent.mkdir(exist_ok=True)
+                file.write_bytes(content)
+            asset.set(key, Path(os.path.relpath(file.resolve(), path.parent.resolve())).as_posix())
+    with replacing(path) as draft:
+        draft.write_text(ElementTree.tostring(root, "unicode") + "\n", "utf-8")
 
 
 def included_files(path: Path) -> list[Path]:

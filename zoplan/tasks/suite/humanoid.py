@@ -60,17 +60,63 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     }
 
 
+def _running_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
+    """The horizon is about one stride. The last state must be one from which it can run on."""
+    terms = _cost(traj, params)
+    finals = {f"final {name}": terms[name][:, -1] for name in ("balance", "upright", "spin")}
+    return terms | finals | {"posture": total(traj.qpos[..., 7:].square())}
+
+
+def _running_task() -> Task:
+    elites = {**_ELITES, "elite_fraction": 0.056}
+    return Task(
+        load_model("humanoid"),
+        _running_cost,
+        params={"height": 1.38, "lead": 0.0, "speed": 5.4},
+        weights={
+            "height": 0.18,
+            "final height": 6.0,
+            "balance": 0.019,
+            "final balance": 0.026,
+            "upright": 0.052,
+            "final upright": 0.07,
+            "spin": 0.0,
+            "final spin": 0.0006,
+            "speed": 0.147,
+            "backwards": 0.022,
+            "posture": 0.0005,
+            "effort": 0.0035,
+        },
+        control_dt=0.025,
+        reward=functools.partial(_reward, _SPEEDS["run"]),
+        settings={
+            "sampler": "icem",
+            "samples": 192,
+            "iterations": 2,
+            "horizon": 0.4,
+            "timestep": 0.0125,
+            "curve": "zero",
+            "knots": 7,
+            "noise": [0.76] * 15 + [0.36] * 6,  # the last six move the arms
+            "exploration": 0.96,
+            "overdrive": 1.3,
+            "options": {"cem": elites, "icem": {**elites, "colour": 2.2}},
+        },
+    )
+
+
 def make_task(variant: str) -> Task:
     """Return the task "stand", "walk" or "run"."""
+    if variant == "run":
+        return _running_task()
     stands = variant == "stand"
-    runs = variant == "run"
     return Task(
         load_model("humanoid"),
         _cost,
         params={
-            "height": 1.34 if runs else 1.42,
+            "height": 1.42,
             "lead": 0.2 if stands else -0.01,
-            "speed": {"stand": 0.0, "walk": 1.3, "run": 3.1}[variant],
+            "speed": 0.0 if stands else 1.3,
         },
         weights={
             "height": 1.0,
@@ -78,21 +124,21 @@ def make_task(variant: str) -> Task:
             "balance": 0.4 if stands else 0.2,
             "upright": 0.065,
             "speed": 0.05 if stands else 0.145,
-            "backwards": 0.05 if runs else 0.0,
+            "backwards": 0.0,
             "spin": 0.0003,
-            "effort": 0.0017 if runs else 0.005,
+            "effort": 0.005,
         },
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
             "sampler": "icem",
-            "samples": 160 if variant == "walk" else 144,
+            "samples": 144 if stands else 160,
             "iterations": 2,
             "horizon": 0.4,
             "timestep": 0.0125,
-            "curve": "zero" if runs else "linear",
-            "knots": 8 if runs else 6,
-            "noise": [0.73 if runs else 0.5] * 15 + [0.2] * 6,  # the last six move the arms
+            "curve": "linear",
+            "knots": 6,
+            "noise": [0.5] * 15 + [0.2] * 6,  # the last six move the arms
             "exploration": 0.7,
             "overdrive": 1.2,
             "options": {"cem": _ELITES, "icem": {**_ELITES, "colour": 0.65}},
