@@ -45,14 +45,26 @@ def test_readings_survive_their_messages_and_a_pose_waits_for_its_delay():
     assert not messages["joint_states"].velocity
 
     def taken(now):
-        time, found = collector.take(now)
-        return time, {name: np.ravel(values).tolist() for name, values in found.items()}
+        groups = collector.take(now)
+        return [
+            (time, {n: np.ravel(v).tolist() for n, v in found.items()}) for time, found in groups
+        ]
 
+    collector.add_pose(sensors.markers["pose/_2d_tag"], messages["pose/_2d_tag"], 6.96)
+    assert taken(6.99) == []
     collector.add_imu(messages["imu"], 7.002)
     collector.add_joints(messages["joint_states"], 7.002)
-    assert taken(7.003) == (7.0, quick)
-    collector.add_pose(sensors.markers["pose/_2d_tag"], messages["pose/_2d_tag"], 6.96)
-    assert collector.take(6.99) is None and taken(7.001) == (7.001, seen)
+    assert taken(7.003) == [(7.0, quick | seen)]
+    # The IMU's next two messages overtake that of the joints.
+    for stamp, topic, add, expected in (
+        (4, "imu", collector.add_imu, []),
+        (8, "imu", collector.add_imu, []),
+        (4, "joint_states", collector.add_joints, [(7.004, quick)]),
+    ):
+        messages[topic].header.stamp = Time(sec=7, nanosec=stamp * 10**6)
+        add(messages[topic], 7.009)
+        assert taken(7.009) == expected
+    assert taken(7.03) == [(7.008, {"gyro": [1, 2, 3]})]
 
 
 def test_the_nodes_close_the_loop_on_encoders_an_imu_and_poses(tmp_path):

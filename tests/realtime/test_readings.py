@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 import zoplan
 from tests.models import from_xml
@@ -21,6 +22,11 @@ def planner_for(text, **settings):
 
     task = zoplan.Task(from_xml(text), cost, control_dt=0.02)
     return zoplan.Planner(task, samples=64, threads=1, **settings)
+
+
+def blas_threads():
+    libraries = threadpoolctl.threadpool_info()
+    return sorted(each["num_threads"] for each in libraries if each["user_api"] == "blas")
 
 
 class Loop:
@@ -77,7 +83,7 @@ def test_a_run_in_lock_step_repeats_exactly():
 def test_readings_do_not_wait_for_the_estimator(monkeypatch):
     planner = planner_for(PENDULUM)
     estimator, may_go_on = zoplan.Estimator(planner.task.model), threading.Event()
-    update = estimator._filter.update
+    update, before = estimator._filter.update, blas_threads()
     monkeypatch.setattr(estimator._filter, "update", lambda *a: may_go_on.wait(60) and update(*a))
     with zoplan.Controller(planner, estimator=estimator) as controller:
         for step in range(50):
@@ -85,12 +91,14 @@ def test_readings_do_not_wait_for_the_estimator(monkeypatch):
         with pytest.raises(ValueError, match="Unknown sensor 'c'"):
             controller.sense(0.2, {"c": 0.3})
         assert controller.state is None and controller.command(0.196).status == "waiting"
+        assert set(blas_threads()) <= {1}
         may_go_on.set()
         deadline = time.monotonic() + 60
         while controller.state is None or controller.state.time < 0.196:
             assert time.monotonic() < deadline
             time.sleep(0.005)
         assert controller.state.qpos == pytest.approx([0.3, 0.1], abs=0.01)
+    assert blas_threads() == before
     assert "zoplan-estimator" not in [thread.name for thread in threading.enumerate()]
 
 

@@ -244,9 +244,9 @@ class ControllerNode(Node):
                 self._commands.publish(self._ask(now)[0])
 
     def _sense(self, now: float) -> None:
-        if self._collector is not None and (arrived := self._collector.take(now)) is not None:
-            self._controller.sense(*arrived)
-            self._state_time = arrived[0]
+        for time, readings in [] if self._collector is None else self._collector.take(now):
+            self._controller.sense(time, readings)
+            self._state_time = time
             self._lack = ""
 
     def _ask(self, time: float) -> tuple[Float64MultiArray, bool]:

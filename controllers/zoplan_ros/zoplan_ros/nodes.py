@@ -16,6 +16,7 @@ from rclpy.signals import SignalHandlerOptions
 import zoplan
 from zoplan_ros.messages import Layout
 
+_SWITCH_SECONDS = 0.0005  # for which one of the node's threads may keep the others waiting
 _MOST_MESSAGES = 10  # the most taken from a topic at once, so a flood cannot delay the commands
 
 
@@ -115,6 +116,7 @@ def run(make: Callable[[], Node]) -> int:
             executor = SingleThreadedExecutor()
             executor.add_node(node)
             gc.freeze()  # or a full garbage collection could stall it for a tenth of a second
+            sys.setswitchinterval(_SWITCH_SECONDS)
             while not is_asked and rclpy.ok():
                 executor.spin_once(timeout_sec=0.1)  # signals are only seen between waits
         finally:

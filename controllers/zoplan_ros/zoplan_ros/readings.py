@@ -16,6 +16,9 @@ from zoplan_ros.frames import Frames
 from zoplan_ros.messages import fill_pose, quaternion, seconds, vector
 
 _SENSOR = mujoco.mjtSensor
+_SAME_MOMENT = 0.0005  # seconds
+_PATIENCE = 0.02  # seconds for which a reading waits for older ones on other topics
+_CLOCK_JUMP = 1.0  # seconds by which a stamp lies before the newest, if the clock has gone back
 _NOT_MEASURED = -1  # as the first entry of one of an Imu's covariances
 
 
@@ -98,7 +101,7 @@ class SensorMap:
 
 
 class ReadingCollector:
-    """Gathers the readings of all messages that come between two commands.
+    """Puts the readings of several topics in the order of their stamps.
 
     A message that cannot be used raises a ValueError that names the cause.
 
@@ -109,9 +112,8 @@ class ReadingCollector:
     def __init__(self, sensors: SensorMap, frames: Frames) -> None:
         self._sensors = sensors
         self._frames = frames
-        self._readings = dict[str, Any]()
-        self._time = -math.inf
-        self._poses = list[tuple[float, dict[str, np.ndarray]]]()  # with when each is due
+        self._waiting = list[tuple[float, dict[str, Any]]]()
+        self._newest = dict[str, float]()  # the last stamp of each encoder and inertial sensor
         self.positions = dict[str, float]()
 
     def add_joints(self, message: JointState, now: float) -> None:
@@ -149,20 +151,29 @@ class ReadingCollector:
             quat = frame.quat  # a marker that is not turned does have w = 1
         given = {marker.position: position, marker.orientation: quat}
         readings = {name: value for name, value in given.items() if name and value is not None}
-        self._poses.append((min(taken, now) + marker.delay, readings))
+        self._waiting.append((min(taken, now) + marker.delay, readings))
 
-    def take(self, now: float) -> tuple[float, dict[str, Any]] | None:
-        """Return the time and the readings that are new, if there are any."""
-        time = self._time if self._readings else now
-        readings = self._readings
-        for due, poses in self._poses:
-            if due <= time:
-                readings |= poses
-        self._poses = [(due, poses) for due, poses in self._poses if due > time]
-        self._readings = {}
-        return (time, readings) if readings else None
+    def take(self, now: float) -> list[tuple[float, dict[str, Any]]]:
+        """Return the times and readings that no message on its way can precede, oldest first."""
+        newest = max(self._newest.values(), default=now)
+        complete = min((t for t in self._newest.values() if t >= newest - _PATIENCE), default=now)
+        if now - newest > _PATIENCE:  # nothing quick is coming
+            complete = now
+        ready = [each for each in self._waiting if each[0] <= complete + _SAME_MOMENT]
+        self._waiting = [each for each in self._waiting if each[0] > complete + _SAME_MOMENT]
+        groups: list[tuple[float, dict[str, Any]]] = []
+        for time, readings in sorted(ready, key=lambda each: each[0]):
+            if groups and time - groups[-1][0] <= _SAME_MOMENT:
+                groups[-1][1].update(readings)
+            else:
+                groups.append((time, readings))
+        return groups
 
     def _add(self, readings: dict[str, Any], time: float) -> None:
-        if readings:
-            self._time = max(self._time, time) if self._readings else time
-            self._readings |= readings
+        if not readings:
+            return
+        if time < max(self._newest.values(), default=time) - _CLOCK_JUMP:
+            self._newest.clear()
+            self._waiting.clear()
+        self._newest |= dict.fromkeys(readings, time)
+        self._waiting.append((time, readings))

@@ -2,6 +2,8 @@
 
 The filter's matrices are just large enough for OpenBLAS to share them out. Beside a planner, each
 product would then wait milliseconds for a core.
+
+Of a program's threads, threadpoolctl only obeys the first that has ever set the limit.
 """
 
 import functools

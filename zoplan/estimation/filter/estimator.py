@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from zoplan.errors import check_number
 from zoplan.estimation.command_history import first_command
+from zoplan.estimation.filter.blas_threads import one_blas_thread
 from zoplan.estimation.filter.kalman import KalmanFilter
 from zoplan.estimation.filter.motion_space import dof_names
 from zoplan.estimation.filter.observability import unobservable_dofs
@@ -187,7 +188,8 @@ def update_parsed(
     if is_broken.any():
         kalman.gate.rejected += np.logical_or.reduceat(is_broken, estimator._firsts)
         values = np.where(is_broken, np.nan, values)
-    kalman.update(time, values)
+    with one_blas_thread():
+        kalman.update(time, values)
     return estimator._state(time)
 
 

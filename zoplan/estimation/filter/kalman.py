@@ -6,7 +6,6 @@ import mujoco
 import numpy as np
 from scipy.linalg import lapack
 
-from zoplan.estimation.filter.blas_threads import one_blas_thread
 from zoplan.estimation.filter.ground import Ground, grounded_dofs, lifted
 from zoplan.estimation.filter.late_sensors import LateSensors, Places
 from zoplan.estimation.filter.motion_space import MotionSpace
@@ -110,7 +109,6 @@ class KalmanFilter:
         self.space.normalise(motion)
         return motion
 
-    @one_blas_thread()
     def update(self, time: float, values: np.ndarray) -> None:
         """Move on to `time`, and use the readings [nsensordata]. NaN stands for none."""
         arrived = np.logical_and.reduceat(np.isfinite(values), self._firsts)

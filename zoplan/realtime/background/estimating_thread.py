@@ -1,6 +1,7 @@
 """The thread that turns a controller's readings into states, so that its loop never waits."""
 
 import collections
+import contextlib
 import queue
 import threading
 from collections.abc import Callable, Mapping
@@ -9,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zoplan.errors import check_number
+from zoplan.estimation.filter.blas_threads import one_blas_thread
 from zoplan.estimation.filter.estimator import Estimator, filter_of, update_parsed
 from zoplan.physics.model.state import State
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.shared_state import KEPT_COMMANDS, SharedState
 
 _MOST_WAITING = 1024  # readings. The oldest are dropped
-_MOST_BEHIND = 2  # readings that are worked through one by one. Of more, only the newest count
+_MOST_BEHIND = 4  # readings that are worked through one by one. Of more, only the newest count
 
 
 class _Arrival(NamedTuple):
@@ -51,6 +53,7 @@ class EstimatingThread:
         self._arrivals = collections.deque[_Arrival](maxlen=_MOST_WAITING)
         self._commands = collections.deque[tuple[float, np.ndarray]](maxlen=KEPT_COMMANDS)
         self._wakeup = queue.SimpleQueue[bool]()  # False ends the thread
+        self._limits = contextlib.ExitStack()
         self._state: State | None = None
         self._thread = threading.Thread(target=self._run, name="zoplan-estimator", daemon=True)
 
@@ -61,6 +64,7 @@ class EstimatingThread:
 
     def start(self) -> None:
         """Start the thread. Without it, somebody must call `catch_up`."""
+        self._limits.enter_context(one_blas_thread())  # the new thread might not be obeyed
         self._thread.start()
 
     def stop(self) -> None:
@@ -68,6 +72,7 @@ class EstimatingThread:
         if self._thread.is_alive():
             self._wakeup.put(False)
             self._thread.join()
+        self._limits.close()
 
     def add_readings(self, time: float, readings: Mapping[str, Any]) -> None:
         """Check and copy readings. It does not block."""
