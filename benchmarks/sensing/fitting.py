@@ -9,6 +9,7 @@ import io
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import mujoco
 import numpy as np
@@ -17,6 +18,7 @@ from mujoco import sysid
 
 import zoplan
 from benchmarks.common import print_table
+from zoplan.identification import fitting
 from zoplan.planning.overruns import expecting_overruns
 
 _URDF = "package://example-robot-data/robots/panda_description/urdf/panda.urdf"
@@ -121,12 +123,12 @@ def _by_the_peer(
 
 
 def main(
-    seconds: float = 30.0, seed: int = 0, peer_iterations: tuple[int, ...] = (2, 3, 4, 6)
+    seconds: float = 30.0, seed: int = 0, peer_iterations: tuple[int, ...] = (2, 3, 5)
 ) -> None:
     """Print the seconds that each fit takes, and its error on another log.
 
-    zoplan is timed at its second fit, once it has compiled. The peer is run again for each limit
-    of its iterations, so that it can be read off when it reaches the same error.
+    zoplan's first fit also compiles. Both are run again with fewer iterations too, so that it
+    can be read off when they reach the same error.
     """
     given = {f"{kind}.{joint}": value for kind, value in _GIVEN.items() for joint in _JOINTS}
     given |= {f"mass.{link}": _spec().body(link).mass for link in _LINKS}
@@ -144,7 +146,12 @@ def main(
     def ours() -> mujoco.MjModel:
         return zoplan.identify(_spec(), log, only=list(given), progress=False).model
 
+    def ours_cut_short() -> mujoco.MjModel:
+        with mock.patch.multiple(fitting, _ITERATIONS=0, _LAST_ITERATIONS=0):
+            return ours()
+
     fits = {"the given model": _spec().compile, "zoplan, first fit": ours, "zoplan": ours}
+    fits["zoplan, stopped after its first stage"] = ours_cut_short
     for count in peer_iterations:
         peer = _by_the_peer(given, states, ctrl, angles, max_iters=count)
         fits[f"mujoco.sysid, {count} iterations"] = peer

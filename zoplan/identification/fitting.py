@@ -24,8 +24,10 @@ from zoplan.progress import progress_bar
 
 _WORK = 2e7  # for one Jacobian: its lanes, times their steps, times the degrees of freedom
 _MOST_STEPS = 100_000
+_FIRST_ITERATIONS = 6
 _ITERATIONS = 20
 _LAST_ITERATIONS = 6
+_FEW_PIECES = 20
 _NUDGE = 1e-4
 _POOR = 0.7  # the share of the motion that a fit may leave unexplained without a warning
 _NOISY = 50.0  # times a sensor's noise, below which no error is worth one
@@ -88,18 +90,23 @@ def _fit(
     `advance` hears of each share of the work that is done.
     """
     is_left_out = np.array([span.is_left_out for span in predictor.spans])
-    solver = Solver(predictor, np.flatnonzero(~is_left_out | is_left_out.all()))
+    used = np.flatnonzero(~is_left_out | is_left_out.all())
+    solver = Solver(predictor, used)
     solver.search_delay()
     solver.search_contacts()
     searched = solver.changes
     advance(0.2)
+    if (stride := len(used) // _FEW_PIECES) > 2:  # while it is far off, a few show the way
+        solver.use(used[::stride])
+        solver.converge(_FIRST_ITERATIONS, lambda: None)
+        solver.use(used)
     solver.converge(_ITERATIONS, lambda: advance(0.6 / _ITERATIONS))
     # Through many impacts, fitted starts can explain a log with any parameters.
     is_misled = solver.take_if_better(searched)
     comparisons = _comparisons(predictor, np.flatnonzero(is_left_out), solver.changes)
     if not is_misled:
         solver.drop_needless()
-        solver.use_all_pieces()
+        solver.use(np.arange(len(is_left_out)))
         solver.converge(_LAST_ITERATIONS, lambda: advance(0.2 / _LAST_ITERATIONS))
     return solver, comparisons
 

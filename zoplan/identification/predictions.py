@@ -17,7 +17,7 @@ from zoplan.identification.pieces import Span, gather_readings, mean_commands
 from zoplan.identification.starts import Start
 from zoplan.identification.unknowns import Unknown
 from zoplan.physics.model.parameters import ConstantSetter, Parameters
-from zoplan.physics.model.sensors import SENSOR, Sensors
+from zoplan.physics.model.sensors import Sensors
 from zoplan.physics.model.state import StatePacker, initial_data
 
 _VALUES_IN_A_BATCH = 2**23
@@ -68,8 +68,8 @@ class Predictor:
         has_values = np.isfinite(self.readings.values).any(axis=(0, 1))
         self._rollouts = SensingRollouts(self._prompt, has_values[model.sensor_adr], threads=None)
         self._state = StatePacker(self._prompt).pack(initial_data(self._prompt))
+        self._commands: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by run and row
         self._setter = ConstantSetter()
-        self._is_encoder = (model.sensor_type == SENSOR.mjSENS_JOINTPOS.value)[sensors.owner]
 
     def shortened(self, pieces: np.ndarray, share: float) -> "Predictor":
         """Return a predictor for the first share of some of the pieces."""
@@ -138,12 +138,8 @@ class Predictor:
         timestep = self.model.opt.timestep
         nu = self.model.nu
         earlier = math.ceil(delays.max(initial=0.0) / timestep) + 1
-        sent = np.empty((len(pieces), earlier + steps + 1, nu), np.float32)
-        for row, piece in enumerate(pieces.tolist()):
-            span = self.spans[piece]
-            run = self._runs[span.run]
-            begin = run.times[span.row] - earlier * timestep
-            sent[row] = mean_commands(run, begin, timestep, sent.shape[1]) * self.command_signs
+        sent = np.array([self._sent(piece, earlier, steps + 1) for piece in pieces.tolist()])
+        sent *= self.command_signs.astype(np.float32)
         distinct, lanes = np.unique(delays, axis=0, return_inverse=True)
         places = earlier + np.arange(steps)[:, None] - distinct[:, None] / timestep
         before = places.astype(int)
@@ -151,6 +147,19 @@ class Predictor:
         controls = np.arange(nu)
         acting = sent[:, before, controls] * (1 - shares) + sent[:, before + 1, controls] * shares
         return np.take(acting.transpose(2, 3, 0, 1), lanes.ravel(), axis=3)
+
+    def _sent(self, piece: int, earlier: int, steps: int) -> np.ndarray:
+        """Return the commands [earlier + steps, nu] of the steps before a piece, and in it."""
+        span = self.spans[piece]
+        before, commands = self._commands.get(span[:2], (0, np.empty((0, 0))))
+        if before < earlier or len(commands) < before + steps:
+            run = self._runs[span.run]
+            timestep = self.model.opt.timestep
+            before = 2 * earlier
+            begin = run.times[span.row] - before * timestep
+            commands = mean_commands(run, begin, timestep, before + steps).astype(np.float32)
+            self._commands[span[:2]] = before, commands
+        return commands[before - earlier : before + steps]
 
     def _predict(
         self,
@@ -178,5 +187,6 @@ class Predictor:
         """Return what each lane adds to the sensors' true values, [L, nsensordata]."""
         offsets = candidates.offsets.copy()
         # An encoder's value is read from qpos, which comes first among the outputs.
-        offsets[:, self._is_encoder] += candidates.zeros[:, self._rollouts.rows[self._is_encoder]]
+        encoders = self.sensors.is_encoder
+        offsets[:, encoders] += candidates.zeros[:, self._rollouts.rows[encoders]]
         return offsets

@@ -114,21 +114,21 @@ class Solver:
     def converge(self, iterations: int, on_step: Callable[[], None]) -> None:
         """Take steps of Gauss-Newton until they gain next to nothing, but at most so many."""
         for _ in range(iterations):
-            share = self._improve()
+            before, after = self._improve()
             on_step()
-            if share < _SETTLED:
+            if before - after < max(_SETTLED * before, _SIGNIFICANT**2 / 2):
                 break
 
-    def use_all_pieces(self) -> None:
-        """Go on with all of the predictor's pieces."""
+    def use(self, pieces: np.ndarray) -> None:
+        """Go on with other pieces."""
         shifts = np.zeros((len(self._predictor.spans), self._shifts.shape[1]))
         shifts[self._pieces] = self._shifts
-        self._shifts = shifts
-        self._pieces = np.arange(len(shifts))
+        self._shifts = shifts[pieces]
+        self._pieces = pieces
         self._reweigh()
 
-    def _improve(self) -> float:
-        """Take one step. Return the share by which the objective has fallen."""
+    def _improve(self) -> tuple[float, float]:
+        """Take one step. Return the objective before and after it."""
         columns = np.flatnonzero(self._is_free)
         equations = self._equations(columns)
         matrix = equations.matrix
@@ -156,7 +156,7 @@ class Solver:
         is_uninformed = matrix.diagonal() < 1 + _UNINFORMED
         self._is_free[columns[is_uninformed & ~np.isin(self._kinds[columns], _DEPENDENT)]] = False
         self._reweigh()
-        return float(1 - objectives[best] / before) if before else 0.0
+        return float(before), float(objectives[best])
 
     def drop_needless(self) -> None:
         """Leave out the parameters that the model lacks and the logs do not clearly show."""

@@ -37,9 +37,15 @@ class PoseSolver:
         sensors = self._sensors
         used = np.isfinite(values) & sensors.is_of_pose[sensors.owner]
         qpos = guess.copy()
-        # An encoder also tells the number of turns, which the residuals leave out.
-        angles = used & sensors.is_angle
-        qpos[model.jnt_qposadr[model.sensor_objid[sensors.owner[angles]]]] = values[angles]
+        # An encoder tells its joint's position outright, with the number of turns.
+        encoders = used & sensors.is_encoder
+        joints = model.sensor_objid[sensors.owner[encoders]]
+        qpos[model.jnt_qposadr[joints]] = (values - sensors.offsets)[encoders]
+        if (encoders == used).all():
+            precisions = np.bincount(
+                model.jnt_dofadr[joints], sensors.noise[used] ** -2.0, model.nv
+            )
+            return qpos, np.diag(precisions)
         damping = np.diag(1 / self._lengths**2)
         is_turn = self._lengths == 1.0
         with quiet_mujoco():

@@ -50,7 +50,8 @@ class Sensors:
         is_of_pose: Which sensors depend on qpos alone.
         is_quaternion: Which sensors give a quaternion.
         is_inertial: Which entries are those of gyros and accelerometers, [size].
-        is_angle: Which entries are the angles of hinges, [size].
+        is_encoder, is_angle, is_range: Which entries are the positions of joints, the angles of
+            hinges, and the distances of rangefinders, [size].
     """
 
     def __init__(self, model: mujoco.MjModel) -> None:
@@ -72,6 +73,7 @@ class Sensors:
         self.is_inertial = np.isin(kinds, INERTIAL)[self.owner]
         is_encoder = kinds == SENSOR.mjSENS_JOINTPOS.value
         hinges = np.flatnonzero(model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE.value)
+        self.is_encoder = is_encoder[self.owner]
         self.is_angle = (is_encoder & np.isin(model.sensor_objid, hinges))[self.owner]
         self.is_range = (kinds == SENSOR.mjSENS_RANGEFINDER.value)[self.owner]
         self._quaternions = [self.parts[i] for i in np.flatnonzero(self.is_quaternion)]
