@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from zoplan.app.experiments.checkpoint import Checkpoint, key_of, resumable
-from zoplan.app.experiments.jobs import Job, Runner, Summary, source_of
+from zoplan.app.experiments.jobs import Job, Runner, Source, Summary, source_of
 from zoplan.app.experiments.pools import open_pool
 from zoplan.app.running.episode import MAX_STEPS
 from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal
@@ -48,21 +48,26 @@ def run_bench(
         open_pool(workers or max(1, usable_cores() // threads), ray, threads) as pool,
     ):
         for source, own in zip(sources, chosen, strict=True):
-            work = _fixed_work(setup, own, source.digest, checkpoint)
+            work = _fixed_work(setup, own, source, checkpoint)
             for seed in range(own.seed, own.seed + seeds):
                 jobs.append(Job(source, setup.with_settings(seed=seed, **work), steps, rehearsal))
         episodes = Runner(pool, checkpoint, on_episode)(jobs)
     return [summarise(episodes[first : first + seeds]) for first in range(0, len(jobs), seeds)]
 
 
-def _fixed_work(setup: Setup, own: Settings, digest: str, checkpoint: Checkpoint) -> dict[str, int]:
-    """Return the samples and rounds for all seeds. A resumed run keeps those that it calibrated."""
+def _fixed_work(
+    setup: Setup, own: Settings, source: Source, checkpoint: Checkpoint
+) -> dict[str, Any]:
+    """Return what `samples="auto"` chose, for all seeds. A resumed run keeps what it calibrated."""
     if setup.settings.get("samples") != "auto":
         return {"samples": own.samples}
-    keys = {name: key_of(name, digest) for name in ("iterations", "samples")}
+    keys = {name: key_of(name, source.digest) for name in ("iterations", "timestep", "samples")}
     if keys["samples"] not in checkpoint.results:
         if own.iterations > 1:
             checkpoint.add(keys["iterations"], own.iterations)
+        usual = make_planner(source.name, setup.with_settings(samples=own.samples)).settings
+        if own.timestep != usual.timestep:
+            checkpoint.add(keys["timestep"], own.timestep)
         checkpoint.add(keys["samples"], own.samples)
     saved = checkpoint.results
     return {name: saved[key] for name, key in keys.items() if key in saved}
