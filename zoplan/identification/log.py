@@ -71,7 +71,7 @@ def as_runs(model: mujoco.MjModel, sensors: Sensors, logs: Any) -> list[Run]:
     rows = sum(len(log.times) for log in logs)
     if rows > MAX_ROWS:
         raise ValueError(f"The logs have {rows:,} rows, and the limit is {MAX_ROWS:,}.")
-    check_memory(8 * rows * sensors.size, f"Logs of {rows:,} rows", "Use a part of them.")
+    check_memory(20 * rows * sensors.size, f"Logs of {rows:,} rows", "Use a part of them.")
     return [_as_run(model, sensors, log) for log in logs]
 
 
@@ -86,10 +86,10 @@ def _as_run(model: mujoco.MjModel, sensors: Sensors, log: Log) -> Run:
                 f"A log has {readings.shape[1]} values of {name!r} in each row, and the sensor"
                 f" gives {part.stop - part.start}."
             )
-        is_whole = (np.abs(readings) < mujoco.mjMAXVAL).all(axis=1)
-        if sensors.is_range[part.start]:  # a ray that hits nothing gives -1
-            is_whole &= readings[:, 0] >= 0
-        np.copyto(values[:, part], readings, where=is_whole[:, None])
+        values[:, part] = readings
+    # A ray that hits nothing gives -1.
+    is_sound = sensors.are_sound(values) & ~(sensors.is_range & (values < 0))
+    values[~np.logical_and.reduceat(is_sound, sensors.firsts, axis=1)[:, sensors.owner]] = np.nan
     return Run(log.times - log.times[0], log.ctrl, values)
 
 

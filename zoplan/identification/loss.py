@@ -44,7 +44,7 @@ class Loss:
         counts = np.isfinite(values).sum(axis=1) @ members
         residuals = np.nan_to_num(residuals)
         squares = np.square(residuals).sum(axis=1) @ members
-        noise = sensors.noise[[part.start for part in sensors.parts]]
+        noise = sensors.noise[sensors.firsts]
         quantile = 0.25 if has_outliers else 0.5
         typical = [
             np.quantile(each[count > 0] / count[count > 0], quantile) if count.any() else 0.0

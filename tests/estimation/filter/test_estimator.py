@@ -103,6 +103,9 @@ def test_it_says_what_it_cannot_observe_and_when_it_is_lost():
     assert estimator.unobservable() == [] and not estimator.lost
     estimator.update(0.9, {})
     assert "No reading was usable for 0.30 s" in estimator.lost
+    estimator.update(60.0, {"turn": np.zeros(4)})
+    assert "No reading was usable" in estimator.lost and estimator.rejected["turn"] == 1
+    assert estimator.update(60.1, {"place": [5, 0, 1]}).qpos[0] == pytest.approx(5, abs=0.01)
     estimator.reset()
     rows = [r._replace(readings={"gyro": r.readings["gyro"]}) for r in rows if "gyro" in r.readings]
     estimate(model, rows, estimator)

@@ -24,7 +24,7 @@ def one_blas_thread() -> Iterator[None]:
     libraries = _libraries()
     with _LOCK:
         _users.append(_users[0] if _users else [each.get_num_threads() for each in libraries])
-        for library in libraries:
+        for library in libraries if len(_users) == 1 else ():
             library.set_num_threads(1)
     try:
         yield

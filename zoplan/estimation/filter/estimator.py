@@ -48,7 +48,6 @@ class Estimator:
         self._packer = StatePacker(model)
         self._start = self._flat(initial_data(model) if start is None else start)
         self._filter = KalmanFilter(model, self._start)
-        self._firsts = model.sensor_adr.copy()
         self._silence = max(_SILENCE, _SILENT_INTERVALS * model.sensor_interval[:, 0].min())
         self._is_observable = ~self._unobservable_dofs(np.ones(model.nsensor, bool))
         self._filter.update(0.0, np.full(model.nsensordata, np.nan))  # this compiles
@@ -184,9 +183,9 @@ def update_parsed(
 ) -> State:
     """Do the rest of `Estimator.update`, with what `Sensors.parse` has made of the readings."""
     kalman = estimator._filter
-    is_broken = is_given & ~(np.abs(values) < mujoco.mjMAXVAL)
+    is_broken = is_given & ~kalman.sensors.are_sound(values)
     if is_broken.any():
-        kalman.gate.rejected += np.logical_or.reduceat(is_broken, estimator._firsts)
+        kalman.gate.rejected += np.logical_or.reduceat(is_broken, kalman.sensors.firsts)
         values = np.where(is_broken, np.nan, values)
     with one_blas_thread():
         kalman.update(time, values)

@@ -22,7 +22,7 @@ from zoplan.physics.quiet import quiet_mujoco
 _FREE = mujoco.mjtJoint.mjJNT_FREE.value
 # Lengths are shares of the robot's size, and forces are shares of its weight.
 _BASE_ERROR = 0.1  # of the model's force on the base
-_TORQUE_ERROR = 0.02  # of the model's torques, in weights times sizes
+_JOINT_ERROR = 0.02  # of the model's other forces, and of its torques in weights times sizes
 _LEAST_LOAD = 0.05
 _PRESSED = 0.003  # how far a foot is pushed into the ground, to measure how soft that is
 _CREEP = 0.02  # per second, at which even a firm foot may move
@@ -95,7 +95,8 @@ class Ground:
         free = np.flatnonzero((model.jnt_type == _FREE) & bodies[model.jnt_bodyid])
         self._free_bodies = np.c_[model.jnt_bodyid[free], model.jnt_dofadr[free]].tolist()
         self.rising = dofs & _base_translations(model)
-        errors = np.where(translating_dofs(model), _BASE_ERROR, _TORQUE_ERROR * self._size)
+        errors = _JOINT_ERROR * np.where(translating_dofs(model), 1.0, self._size)
+        errors[self.rising] = _BASE_ERROR
         self._precision = dofs / (self._weight * errors)
         self.usual_force = self._weight * np.where(self.rising, 0.5, 0.05 * self._size) * dofs
 

@@ -39,7 +39,6 @@ class KalmanFilter:
         covariance: That of the state's errors as `blocks` has them, and then of the late sensors.
         heard_at: When a reading was last accepted.
         has_reported: A mask of the sensors that have given a reading.
-        restarts: How often the belief was given up, for readings that it could not explain.
     """
 
     def __init__(self, model: mujoco.MjModel, start: np.ndarray) -> None:
@@ -56,7 +55,6 @@ class KalmanFilter:
         self._size = self.blocks.bias.stop
         self._late = LateSensors(model, sensors, self._size)
         self._source = model
-        self._firsts = np.array([part.start for part in sensors.parts])
         self._biased = np.flatnonzero(sensors.is_inertial)
         self._has_ranges = bool(sensors.is_range.any())
         self._is_prompt = model.sensor_delay == 0
@@ -81,8 +79,7 @@ class KalmanFilter:
         self.time: float | None = None
         self._stepped_to = self._stood_at = 0.0
         self.heard_at = -math.inf
-        self.has_reported = np.zeros(len(self._firsts), bool)
-        self.restarts = 0
+        self.has_reported = np.zeros(self.model.nsensor, bool)
         self.motion = start[1 : 1 + self.space.size].copy()
         self.space.normalise(self.motion)
         self._rest = np.zeros(self.space.size)
@@ -111,21 +108,23 @@ class KalmanFilter:
 
     def update(self, time: float, values: np.ndarray) -> None:
         """Move on to `time`, and use the readings [nsensordata]. NaN stands for none."""
-        arrived = np.logical_and.reduceat(np.isfinite(values), self._firsts)
+        arrived = np.logical_and.reduceat(np.isfinite(values), self.sensors.firsts)
         self.has_reported |= arrived
         if (arrived > self._rollouts.wanted).any():
-            self._rollouts = SensingRollouts(
-                self._rolled_out, arrived | self._rollouts.wanted, threads=1
-            )
+            wanted = arrived | self._rollouts.wanted
+            self._rollouts = SensingRollouts(self._rolled_out, wanted, threads=1)
             self._propagator.rollouts = self._rollouts
         if self.time is None or time - self.time > _LONGEST_GAP:
-            if self.time is not None:
+            if self.time is None:
+                self.heard_at = time
+            else:
                 self._start_afresh(np.ones(self.model.nv, bool))
-            self.time = self._stepped_to = self._stood_at = self.heard_at = time
+                self.gate.doubt_the_estimate()
+            self.time = self._stepped_to = self._stood_at = time
         strides = math.ceil((time - self.time) / max(_LONGEST_STRIDE, self.model.opt.timestep))
         begin = self.time
         for stride in range(1, strides):
-            self._advance(begin + (time - begin) * stride / strides, values, arrived & False)
+            self._advance(begin + (time - begin) * stride / strides, values, np.zeros_like(arrived))
         self._advance(time, values, arrived)
         self.commands.forget_before(self._stepped_to)
 
@@ -135,7 +134,6 @@ class KalmanFilter:
         self.time = time
         self.noise.spread(self.means, self.covariance, seconds)
         if not self._predict(time):
-            self.restarts += 1
             self._start_afresh(np.ones(self.model.nv, bool))
             self._stepped_to = time
             return
@@ -186,17 +184,16 @@ class KalmanFilter:
         joint[known:, :columns] = result.sensed_factor
         joint[known + self._biased] += factor[bias]
         if known > size:
-            joint[size:known] = lapack.dtrtrs(factor, self.covariance[:size, size:], lower=True)[
-                0
-            ].T
+            with_past = self.covariance[:size, size:]
+            joint[size:known] = lapack.dtrtrs(factor, with_past, lower=True)[0].T
         covariance = joint @ joint.T
         covariance[size:known, size:known] = self.covariance[size:, size:]
         self.covariance = covariance
-        self._force_effects = joint[:, self.blocks.force].copy()
-        self._force_effects[self.blocks.force.stop : known] = 0
-        self._force_effects[known + self._biased] = result.sensed_factor[
-            self._biased, self.blocks.force
-        ]
+        # What a change of the last force alone does to the state and to the present sensors.
+        force = self.blocks.force
+        self._force_effects = joint[:, force].copy()
+        self._force_effects[force.stop : known] = 0
+        self._force_effects[known:] = result.sensed_factor[:, force]
         sensed = result.sensed + self.sensors.offsets
         sensed[self._biased] += self.means[bias]
         self.means = np.concatenate([self.means, sensed])
@@ -212,12 +209,12 @@ class KalmanFilter:
         with_each_other = _between(with_all.T, places)
         residuals = sensors.residuals(values, predicted)
         if self._has_ranges:  # a ray that hits nothing gives -1
-            arrived = arrived & ~(sensors.is_range & (np.fmin(values, predicted) < 0))[self._firsts]
+            has_missed = sensors.is_range & (np.fmin(values, predicted) < 0)
+            arrived = arrived & ~has_missed[sensors.firsts]
         verdict = self.gate.judge(arrived, residuals, with_each_other.diagonal() + self._variances)
         if verdict.struck is not None:
-            self._allow_for_impact(
-                places, residuals, (verdict.struck & self._is_prompt)[sensors.owner]
-            )
+            struck = (verdict.struck & self._is_prompt)[sensors.owner]
+            self._allow_for_impact(places, residuals, struck)
             with_all = _between(self.covariance, places)
             with_each_other = _between(with_all.T, places)
         used = np.flatnonzero(verdict.accepted[sensors.owner])
@@ -237,9 +234,8 @@ class KalmanFilter:
         effects = self._force_effects
         squares = np.square(_between(effects, places)[entries])
         strengths = squares.sum(axis=1, keepdims=True) + 1e-30
-        needed = ((residuals[entries, None] / _IMPACT_DEVIATIONS) ** 2 / strengths).clip(
-            max=_HARDEST_IMPACT**2
-        )
+        variances = (residuals[entries, None] / _IMPACT_DEVIATIONS) ** 2
+        needed = np.minimum(variances / strengths, _HARDEST_IMPACT**2)
         # Each force grows by its share in those readings.
         factors = (needed * squares / strengths).max(axis=0, initial=0.0)
         self.noise.note_impact(factors)
@@ -285,7 +281,6 @@ class KalmanFilter:
         moved = np.empty(model.nv)
         mujoco.mj_differentiatePos(model, moved, 1.0, before, self.motion[: model.nq])
         has_moved = np.abs(moved) > self.noise.start[: model.nv] / 10
-        self.restarts += 1
         self._start_afresh(np.isin(model.dof_treeid, model.dof_treeid[has_moved]))
 
     def _start_afresh(self, dofs: np.ndarray) -> None:

@@ -4,6 +4,7 @@ The unknown force on each degree of freedom is a slow part, the disturbance, plu
 forgets its past within some hundredths of a second. The readings show how strong they are.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -113,10 +114,11 @@ class ProcessNoise:
         """Let the forces and biases drift, in place. `mean` is laid out as the errors are."""
         force, disturbance = self._blocks.force, self._blocks.disturbance
         kept = math.exp(-seconds / _QUICK_SECONDS)
-        kept_slow = math.exp(-seconds / _FADING_SECONDS)
-        for rows in (mean, covariance, covariance.T):
-            rows[force] = kept * rows[force] + (kept_slow - kept) * rows[disturbance]
-            rows[disturbance] *= kept_slow
+        both = slice(force.start, disturbance.stop)
+        drift = _drift(len(self.usual_force), round(seconds, 6))
+        mean[both] = drift @ mean[both]
+        covariance[both] = drift @ covariance[both]
+        covariance[:, both] = covariance[:, both] @ drift.T
         quick = self.usual_force**2 * np.exp(self._log_levels)
         slow = quick * self._has_disturbance * (2 * _QUICK_SECONDS * seconds / _SLOW_SECONDS**2)
         added = self._walks * seconds
@@ -143,3 +145,16 @@ class ProcessNoise:
         surprise = self._summed**2 / (self._summed_variance + 1e-30) - 1
         self._log_levels += rate * np.minimum(surprise, _MOST_SURPRISE)
         self._log_levels.clip(*self._log_bounds, out=self._log_levels)
+
+
+@functools.lru_cache(maxsize=16)
+def _drift(dofs: int, seconds: float) -> np.ndarray:
+    """Return the matrix that lets the forces fade to the disturbances, and those to zero."""
+    kept = math.exp(-seconds / _QUICK_SECONDS)
+    kept_slow = math.exp(-seconds / _FADING_SECONDS)
+    identity = np.eye(dofs)
+    drift = np.zeros((2 * dofs, 2 * dofs))
+    drift[:dofs, :dofs] = kept * identity
+    drift[:dofs, dofs:] = (kept_slow - kept) * identity
+    drift[dofs:, dofs:] = kept_slow * identity
+    return drift

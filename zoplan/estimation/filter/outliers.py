@@ -42,7 +42,6 @@ class OutlierGate:
 
     def __init__(self, sensors: Sensors) -> None:
         self._sensors = sensors
-        self._firsts = np.array([part.start for part in sensors.parts])
         count = len(sensors.names)
         self.rejected = np.zeros(count, int)
         self._strikes = np.zeros(count, int)  # outliers in a row
@@ -51,6 +50,10 @@ class OutlierGate:
         self._has_agreed = np.zeros(count, bool)  # ever
         self._last_residuals = np.zeros(sensors.size)
         self._peaks = np.zeros(count)  # the largest surprises that were accepted lately
+
+    def doubt_the_estimate(self) -> None:
+        """Believe the next readings of a pose at once, as at the start."""
+        self._has_agreed[:] = False
 
     def judge(self, arrived: np.ndarray, residuals: np.ndarray, variances: np.ndarray) -> Verdict:
         """Judge the sensors that have `arrived`, by residuals and their variances [nsensordata]."""
@@ -92,4 +95,4 @@ class OutlierGate:
         return Verdict(accepted, struck, elsewhere if elsewhere.any() else None)
 
     def _each_largest(self, values: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(values, self._firsts)
+        return np.maximum.reduceat(values, self._sensors.firsts)

@@ -43,6 +43,8 @@ class SentCommands:
 
     def acting_at(self, times: np.ndarray) -> np.ndarray:
         """Return the controls [T, nu] that have got through the actuators' delays by then."""
+        if len(self._groups) == 1:
+            return self.sent_at(times - self._groups[0][0]).astype(np.float32)
         ctrl = np.empty((len(times), len(self.last)), np.float32)
         for delay, is_in_group in self._groups:
             np.copyto(ctrl, self.sent_at(times - delay), where=is_in_group)

@@ -42,6 +42,7 @@ class Sensors:
     Attributes:
         names: One for each sensor. A sensor without a name is called "sensor 3" and so on.
         parts: Where each sensor's entries lie.
+        firsts: The first entry of each.
         owner: The sensor of each entry, [size].
         noise: The model's standard deviations, or else those of a plain instrument, [size].
         usual_noise: Those of a plain instrument, [size].
@@ -60,6 +61,7 @@ class Sensors:
         self.names = [model.sensor(i).name or f"sensor {i}" for i in range(count)]
         ends = zip(model.sensor_adr.tolist(), model.sensor_dim.tolist(), strict=True)
         self.parts = [slice(first, first + width) for first, width in ends]
+        self.firsts = model.sensor_adr.astype(int)
         self._part_by_name = dict(zip(self.names, self.parts, strict=True))
         self.owner = np.repeat(np.arange(count), model.sensor_dim)
         kinds = model.sensor_type
@@ -106,6 +108,13 @@ class Sensors:
                 )
             values[part] = numbers
         return values, is_given
+
+    def are_sound(self, values: np.ndarray) -> np.ndarray:
+        """Return which values [..., size] are finite, and no part of a quaternion left at zero."""
+        is_sound = np.abs(values) < mujoco.mjMAXVAL
+        for part in self._quaternions:
+            is_sound[..., part] &= np.abs(values[..., part]).max(axis=-1, keepdims=True) > 0.25
+        return is_sound
 
     def residuals(self, measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """Return measured minus predicted values, [..., size].

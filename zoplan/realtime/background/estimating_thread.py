@@ -5,6 +5,7 @@ import contextlib
 import queue
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ class EstimatingThread:
         state = update_parsed(self._estimator, time, arrival.values, arrival.is_given)
         self._shared.lost = self._estimator.lost
         if not self._shared.lost:
-            self._state = state
+            self._state = replace(state, qfrc_applied=None)  # a new start must learn that anew
             self._observe(state)
 
 
