@@ -88,6 +88,17 @@ def _error(model: mujoco.MjModel, states: np.ndarray, ctrl: np.ndarray) -> float
     return 1000 * float(np.sqrt(np.mean(np.square(misses))))
 
 
+def _differences(
+    _: sysid.ParameterDict,
+    predicted: sysid.TimeSeries,
+    measured: sysid.TimeSeries,
+    *__: Any,
+    **___: Any,
+) -> tuple[np.ndarray, sysid.TimeSeries, sysid.TimeSeries]:
+    """Weigh all encoders alike. The peer's default would magnify the noise of those near zero."""
+    return predicted.data - measured.data, predicted, measured
+
+
 def _by_the_peer(
     given: dict[str, float],
     states: np.ndarray,
@@ -114,7 +125,7 @@ def _by_the_peer(
         for name, value in given.items():
             modifier = lambda spec, each, name=name: _set(spec, name, each.value[0])  # noqa: E731
             parameters.add(sysid.Parameter(name, value, value / 3, 3 * value, modifier=modifier))
-        residuals = sysid.build_residual_fn(models_sequences=[pieces])
+        residuals = sysid.build_residual_fn(models_sequences=[pieces], modify_residual=_differences)
         with contextlib.redirect_stdout(io.StringIO()):
             found = sysid.optimize(parameters, residuals, verbose=False, **options)[0]
         return sysid.apply_param_modifiers(found, spec.copy())
@@ -123,7 +134,7 @@ def _by_the_peer(
 
 
 def main(
-    seconds: float = 30.0, seed: int = 0, peer_iterations: tuple[int, ...] = (2, 3, 5)
+    seconds: float = 30.0, seed: int = 0, peer_iterations: tuple[int, ...] = (2, 3, 4)
 ) -> None:
     """Print the seconds that each fit takes, and its error on another log.
 
