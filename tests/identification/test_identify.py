@@ -83,6 +83,14 @@ def test_an_encoders_offset_becomes_its_joints_zero_also_for_a_servo():
     assert fit.model.actuator_biasprm == pytest.approx(plant.actuator_biasprm)
 
 
+def test_a_small_torque_that_the_model_lacks_moves_no_zero():
+    plant = from_xml(PENDULUM)
+    data = mujoco.MjData(plant)
+    data.qfrc_applied[1] = 0.005
+    fit = zoplan.identify(spec(), as_log(simulate(plant, waves, 4.0, data=data)), fixed="com")
+    assert not fit.model.qpos0.any()
+
+
 def test_a_thrown_box_tells_its_friction_from_uneven_poses_alone():
     text = """<mujoco><option timestep=".004"/><default><geom friction="{}"/></default>
       <worldbody><geom type="plane" size="1 1 .1"/><body pos="0 0 .06"><freejoint/>

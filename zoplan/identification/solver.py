@@ -30,6 +30,8 @@ _START_SHARES = np.array([0.0, 0.4, 1.0])
 _UNINFORMED = 1e-3  # of the prior's precision
 _DEPENDENT = (*CONTACT_KINDS, "creep")  # these may only come to matter as others change
 _SIGNIFICANT = 3.0  # deviations
+# A joint's wrong zero misplaces every goal, while the centres of mass make up for a missing one.
+_SIGNIFICANT_ZERO = 10.0
 _SETTLED = 1e-3  # of the objective
 
 
@@ -161,7 +163,8 @@ class Solver:
     def drop_needless(self) -> None:
         """Leave out the parameters that the model lacks and the logs do not clearly show."""
         is_optional = np.array([each.is_optional for each in self._predictor.unknowns])
-        is_slight = np.abs(self.changes) < _SIGNIFICANT * np.sqrt(self.covariance.diagonal())
+        needed = np.where(self._kinds == "zero", _SIGNIFICANT_ZERO, _SIGNIFICANT)
+        is_slight = np.abs(self.changes) < needed * np.sqrt(self.covariance.diagonal())
         is_dropped = is_optional & is_slight
         # The others make up for them, as far as they have the same effect.
         among = self.covariance[np.ix_(is_dropped, is_dropped)]
