@@ -108,6 +108,8 @@ def _fit(
         solver.drop_needless()
         solver.use(np.arange(len(is_left_out)))
         solver.converge(_LAST_ITERATIONS, lambda: advance(0.2 / _LAST_ITERATIONS))
+        if solver.drop_doubtful_zeros():
+            solver.converge(_LAST_ITERATIONS, lambda: None)
     return solver, comparisons
 
 

@@ -163,9 +163,18 @@ class Solver:
     def drop_needless(self) -> None:
         """Leave out the parameters that the model lacks and the logs do not clearly show."""
         is_optional = np.array([each.is_optional for each in self._predictor.unknowns])
-        needed = np.where(self._kinds == "zero", _SIGNIFICANT_ZERO, _SIGNIFICANT)
-        is_slight = np.abs(self.changes) < needed * np.sqrt(self.covariance.diagonal())
-        is_dropped = is_optional & is_slight
+        self._drop(is_optional & self._is_within(_SIGNIFICANT))
+
+    def drop_doubtful_zeros(self) -> bool:
+        """Leave out the joints' zeros that are not beyond doubt, and return whether any were."""
+        is_doubtful = self._is_free & (self._kinds == "zero") & self._is_within(_SIGNIFICANT_ZERO)
+        self._drop(is_doubtful)
+        return bool(is_doubtful.any())
+
+    def _is_within(self, deviations: float) -> np.ndarray:
+        return np.abs(self.changes) < deviations * np.sqrt(self.covariance.diagonal())
+
+    def _drop(self, is_dropped: np.ndarray) -> None:
         # The others make up for them, as far as they have the same effect.
         among = self.covariance[np.ix_(is_dropped, is_dropped)]
         self.changes -= self.covariance[:, is_dropped] @ np.linalg.solve(
