@@ -4,6 +4,8 @@ Both fit the same parameters of a Panda to the same log, on all cores. The peer 
 interface asks for besides: the log cut into pieces, and the true state at the start of each.
 """
 
+from __future__ import annotations  # without its extras, `sysid` imports but is empty
+
 import contextlib
 import io
 import time
