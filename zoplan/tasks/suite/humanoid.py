@@ -17,6 +17,7 @@ from zoplan.tasks.tolerance import tolerance
 
 _HEIGHT = 1.4
 _SPEEDS = {"stand": 0.0, "walk": 1.0, "run": 10.0}
+_SEARCH = {"sampler": "icem", "iterations": 2, "horizon": 0.4, "timestep": 0.0125}
 _ELITES = {"elite_fraction": 0.033, "momentum": 0.38}
 
 
@@ -90,11 +91,8 @@ def _running_task() -> Task:
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS["run"]),
         settings={
-            "sampler": "icem",
+            **_SEARCH,
             "samples": 192,
-            "iterations": 2,
-            "horizon": 0.4,
-            "timestep": 0.0125,
             "curve": "zero",
             "knots": 7,
             "noise": [0.76] * 15 + [0.36] * 6,  # the last six move the arms
@@ -131,11 +129,8 @@ def make_task(variant: str) -> Task:
         control_dt=0.025,
         reward=functools.partial(_reward, _SPEEDS[variant]),
         settings={
-            "sampler": "icem",
+            **_SEARCH,
             "samples": 144 if stands else 160,
-            "iterations": 2,
-            "horizon": 0.4,
-            "timestep": 0.0125,
             "curve": "linear",
             "knots": 6,
             "noise": [0.5] * 15 + [0.2] * 6,  # the last six move the arms
