@@ -12,7 +12,7 @@ from zoplan.physics.model.sensors import Sensors
 from zoplan.resources import check_memory
 
 MAX_ROWS = 10_000_000
-"""Of all logs together, which is nearly three hours at 1 kHz."""
+"""All logs of a fit together may have this many rows, which is nearly three hours at 1 kHz."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,7 +89,7 @@ class Estimator:
 
     @property
     def covariance(self) -> np.ndarray:
-        """That of the errors of qpos, qvel and act, [2 nv + na, 2 nv + na].
+        """The covariance of the errors of qpos, qvel and act, [2 nv + na, 2 nv + na].
 
         The errors of qpos are those that `mj_differentiatePos` gives.
         """

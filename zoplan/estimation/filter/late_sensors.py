@@ -19,7 +19,10 @@ _SPAN = 1.25  # of the longest delay
 
 
 class Places(NamedTuple):
-    """For each entry of `sensordata`: two entries of the belief, and the weight of the second."""
+    """Where the belief holds each entry of `sensordata`.
+
+    A late reading is interpolated between two entries of the belief. The weight is the later one's.
+    """
 
     earlier: np.ndarray
     later: np.ndarray
