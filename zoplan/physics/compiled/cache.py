@@ -4,6 +4,7 @@ An entry is the SHA-256 of its key and content, then the content. A damaged entr
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import sys
@@ -22,6 +23,13 @@ def cache_folder() -> Path:
         return Path(chosen).expanduser()
     default = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     return Path(os.environ.get("XDG_CACHE_HOME") or default).expanduser() / "zoplan"
+
+
+@functools.cache
+def compiler_version() -> str:
+    """Return a hash of the compiler's source, so that no upgrade can meet a stale kernel."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 def _checksum(key: str, content: bytes) -> bytes:

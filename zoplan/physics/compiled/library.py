@@ -1,12 +1,10 @@
 """Finds a kernel in memory or on disk, or else has it compiled and checked."""
 
 import collections
-import functools
 import hashlib
 import threading
 import time
 import weakref
-from pathlib import Path
 
 import mujoco
 
@@ -27,7 +25,7 @@ _LOCK = threading.Lock()  # for those two tables. Nothing slow happens under it
 
 def kernel_key(m: Description, spec: KernelSpec, target: Target) -> str:
     """Return a hash of everything that the machine code depends on."""
-    parts = (m.digest(), spec.text(), target, mujoco.__version__, _compiler_version())
+    parts = (m.digest(), spec.text(), target, mujoco.__version__, cache.compiler_version())
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -85,10 +83,3 @@ def _kept(key: str, kernel: Kernel) -> Kernel:
         dropped = _LOADED.popitem(last=False) if len(_LOADED) > _KEPT_IN_MEMORY else None
     del dropped  # freeing machine code waits for LLVM's lock, so it happens outside of ours
     return kernel
-
-
-@functools.cache
-def _compiler_version() -> str:
-    """Return a hash of the compiler's source, so that no upgrade can meet a stale kernel."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

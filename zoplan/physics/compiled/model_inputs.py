@@ -9,6 +9,7 @@ import numpy as np
 
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
+from zoplan.physics.compiled.collision.narrowphase import needs_convex_collider
 from zoplan.physics.compiled.layout import Layout
 from zoplan.physics.compiled.model.description import GEOMETRY_FIELDS, Description
 from zoplan.physics.compiled.model.geometry import Geometry
@@ -34,6 +35,7 @@ class ModelInputs:
         self._per_thread = threading.local()
         self._without_midphase: mujoco.MjModel | None = None
         self._calls_mujoco = description.calls_colliders or description.sight.has_surfaces
+        self._has_convex_pairs = needs_convex_collider(description)
         # A planner asks with the same parameters at every tick, so what follows from them is kept.
         self._parameters: Parameters | None = None
         self._own_fields: LaneFields = ()
@@ -130,7 +132,7 @@ class ModelInputs:
         while len(contexts) < len(scratches):
             model = self._colliding_model()
             model = model if resized is None else copy.copy(model)
-            contexts.append(Context(model, self.description.has_height_fields))
+            contexts.append(Context(model, self._has_convex_pairs, self.description.has_height_fields))
         for scratch, context in zip(scratches, contexts, strict=False):
             ctypes.c_int64.from_address(scratch).value = context.address
             if resized is not None:

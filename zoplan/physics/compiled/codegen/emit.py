@@ -1,5 +1,6 @@
 """Write a traced program as LLVM IR."""
 
+import itertools
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ attributes #1 = { nounwind "stackrealign" }
 !0 = !{i32 1, !"override-stack-alignment", i32 32}"""
 
 _FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTEGER_OPS = {"add": "add", "mul": "mul", "quotient": "sdiv"}
+_INTEGER_OPS = {"add": "add", "mul": "mul", "quotient": "sdiv", "and": "and", "or": "or", "shift": "shl"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "rint": "rint"}
 
 
@@ -51,6 +52,10 @@ def _single(number: float) -> str:
     return _hexadecimal(float(np.float32(np.clip(number, -3e38, 3e38))))
 
 
+def _rounded_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
 def _shuffle(width: int, first: str, second: str, picks: Iterable[int]) -> str:
     vector, order = f"<{width} x float>", [f"i32 {pick}" for pick in picks]
     mask = f"<{len(order)} x i32> <{', '.join(order)}>"
@@ -65,7 +70,7 @@ class _Emitter:
         self.lanes = lanes
         # The lanes compute with this type. In memory outside the kernel they are always float32.
         self.real = "double" if program.is_double else "float"
-        self.singles = f"<{lanes} x float>"
+        self.singles, self.doubles = f"<{lanes} x float>", f"<{lanes} x double>"
         self.vector_bytes = lanes * (8 if program.is_double else 4)
         self.types = {
             Kind.LANES: f"<{lanes} x {self.real}>",
@@ -80,17 +85,17 @@ class _Emitter:
         self.globals: dict[str, str] = {}
         self.registers: dict[Array, str] = {}
         self.offsets: dict[object, int] = {}
-        self.tables: dict[object, dict[Array, int]] = {}
+        self.tables: dict[object, dict[Array, None]] = {}
+        self.layouts: dict[object, tuple[dict[Array, int], int]] = {}
         self.scratch_bytes = 64  # after the thread's context
         self.loops: list[int] = []
         # A value that some table refers to is also kept in scratch memory.
         for node in walk(program.root):
             if node.op == "pick":
                 for option in node.args[1:]:
-                    self.reserve(option, 1)
+                    self.reserve(option, self.vector_bytes)
             elif node.op in ("load", "store"):
-                slots = self.tables.setdefault(node.detail.table, {})
-                slots.setdefault(node.detail, len(slots))
+                self.tables.setdefault(node.detail.table, {})[node.detail] = None
 
     def source(self, for_windows: bool) -> Source:
         self.block(self.program.root)
@@ -107,7 +112,8 @@ class _Emitter:
             f"define void @{ENTRY_POINT}({_PARAMETERS}) #1 {{",
             f"notail call void @body({_PARAMETERS})\nret void }}",
             f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}"'
-            f' "prefer-vector-width"="{bits}"{probe} "frame-pointer"="all" }}',
+            f' "prefer-vector-width"="{bits}"{probe} "frame-pointer"="all"'
+            ' "no-builtins" }',  # or LLVM would turn some loops into calls to the C library
             _SHORT_SPILLS if bits == 256 else "attributes #1 = { nounwind }",
         ]
         return Source("\n".join(text), self.scratch_bytes)
@@ -120,10 +126,10 @@ class _Emitter:
                 home = self.element("i8", "%scratch", self.offsets[node])
                 self.lines.append(f"store {self.typed(node)}, ptr {home}")
 
-    def reserve(self, owner: object, vectors: int) -> int:
+    def reserve(self, owner: object, size: int) -> int:
         if owner not in self.offsets:
             self.offsets[owner] = self.scratch_bytes
-            self.scratch_bytes += self.vector_bytes * vectors
+            self.scratch_bytes += _rounded_up(size, self.vector_bytes)
         return self.offsets[owner]
 
     def temporary(self, instruction: str) -> str:
@@ -166,13 +172,23 @@ class _Emitter:
     def element(self, element_type: str, base: str, index: Value) -> str:
         return self.temporary(f"getelementptr {element_type}, ptr {base}, {self.typed(index)}")
 
-    def address(self, array: Array, index: Value) -> str:
+    def address(self, array: Array, index: Value, lane: Value = None) -> str:
         if isinstance(array, Register):
             return self.registers.setdefault(array, f"%r{len(self.registers)}")
-        slots, vector = self.tables[array.table], self.vector_bytes
-        start = self.element("i8", "%scratch", self.reserve(array.table, array.size * len(slots)))
-        row = self.element(f"[{vector * len(slots)} x i8]", start, index)
-        return self.element("i8", row, vector * slots[array])
+        offsets, row_bytes = self.row_layout(array.table)
+        start = self.element("i8", "%scratch", self.reserve(array.table, array.size * row_bytes))
+        row = self.element(f"[{row_bytes} x i8]", start, index)
+        entry = self.element("i8", row, offsets[array])
+        return entry if lane is None else self.element("double", entry, lane)
+
+    def row_layout(self, table: object) -> tuple[dict[Array, int], int]:
+        """Return where each array lies in a row of a table, and the row's size, in bytes."""
+        if table not in self.layouts:
+            arrays = sorted(self.tables[table], key=lambda array: array.kind is not Kind.LANES)
+            sizes = [self.vector_bytes if array.kind is Kind.LANES else 8 for array in arrays]
+            *offsets, end = itertools.accumulate(sizes, initial=0)
+            self.layouts[table] = dict(zip(arrays, offsets, strict=True)), _rounded_up(end, sizes[0])
+        return self.layouts[table]
 
     def look_up(self, element_type: str, entries: list[str], index: Value) -> str:
         listed = ", ".join(f"{element_type} {entry}" for entry in entries)
@@ -249,12 +265,12 @@ class _Emitter:
         return f"load {self.types[Kind.LANES]}, ptr {home}"
 
     def _load(self, node: Node) -> str:
-        return f"load {self.types[node.kind]}, ptr {self.address(node.detail, node.args[0])}"
+        return f"load {self.types[node.kind]}, ptr {self.address(node.detail, *node.args)}"
 
     def _store(self, node: Node) -> str:
-        index, value = node.args
-        address = self.address(node.detail, index)
-        return f"store {self.typed(value, node.detail.kind)}, ptr {address}"
+        index, value, *lane = node.args
+        stored = self.typed(value, Kind.UNIFORM if lane else node.detail.kind)
+        return f"store {stored}, ptr {self.address(node.detail, index, *lane)}"
 
     def _size(self, node: Node) -> str:
         return f"load i64, ptr {self.element('i64', '%sizes', node.args[0])}"
@@ -263,12 +279,9 @@ class _Emitter:
         return f"load double, ptr {self.element('double', '%inputs', node.args[0])}"
 
     def _inputs(self, node: Node) -> str:
-        vector, address = (
-            f"<{self.lanes} x double>",
-            self.element("double", "%inputs", node.args[0]),
-        )
-        load = f"load {vector}, ptr {address}, align 8"
-        return self.converted(load, vector, self.types[Kind.LANES])
+        address = self.element("double", "%inputs", node.args[0])
+        load = f"load {self.doubles}, ptr {address}, align 8"
+        return self.converted(load, self.doubles, self.types[Kind.LANES])
 
     def _claim(self, node: Node) -> str:
         return f"atomicrmw add ptr %sizes, i64 {self.lanes} monotonic"
@@ -319,22 +332,39 @@ class _Emitter:
         if node.kind is Kind.LANES:
             scalar = self.temporary(self.converted(load, "float", self.real))
             return self.broadcast(self.real, scalar)
+        if node.detail == "float":
+            return self.converted(load, "float", "double")
         return f"sext i32 {self.temporary(load)} to i64" if node.detail == "i32" else load
 
     _peek = _fetch
 
     def _poke(self, node: Node) -> str:
-        return f"store {self.typed(node.args[1])}, ptr {self.pointer(node.args[0])}"
+        return f"store {self.typed(node.args[1], Kind.UNIFORM)}, ptr {self.pointer(node.args[0])}"
+
+    def _poke_lanes(self, node: Node) -> str:
+        given = f"freeze {self.typed(node.args[1], Kind.LANES)}"
+        value = self.temporary(self.converted(given, self.types[Kind.LANES], self.doubles))
+        return f"store {self.doubles} {value}, ptr {self.pointer(node.args[0])}, align 8"
+
+    def _peek_lanes(self, node: Node) -> str:
+        load = f"load {self.doubles}, ptr {self.pointer(node.args[0])}, align 8"
+        return self.converted(load, self.doubles, self.types[Kind.LANES])
 
     def _call(self, node: Node) -> str:
         function, *arguments = node.args
         kinds = (Kind.UNIFORM if isinstance(a, float) else Kind.INDEX for a in arguments)
         return f"call i64 {self.pointer(function)}({', '.join(map(self.typed, arguments, kinds))})"
 
-    def _first(self, node: Node) -> str:
+    def _mask_bits(self, node: Node) -> str:
         bits = self.temporary(f"bitcast {self.typed(node.args[0])} to i{self.lanes}")
-        wide = self.temporary(f"zext i{self.lanes} {bits} to i64")
-        return f"call i64 @llvm.cttz(i64 {wide}, i1 true)"
+        return f"zext i{self.lanes} {bits} to i64"
+
+    def _lowest_bit(self, node: Node) -> str:
+        return f"call i64 @llvm.cttz({self.typed(node.args[0])}, i1 true)"
+
+    def _ramp(self, node: Node) -> str:
+        numbers = ", ".join(f"{self.real} {lane}.0" for lane in range(self.lanes))
+        return f"freeze {self.types[Kind.LANES]} <{numbers}>"
 
     def _width(self, node: Node) -> str:
         return f"add i64 {self.lanes}, 0"
@@ -346,9 +376,14 @@ class _Emitter:
         reduce = f"call nnan nsz {self.real} @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
         return self.broadcast(self.real, self.temporary(reduce))
 
-    def _index(self, node: Node) -> str:
-        single = self.temporary(f"extractelement {self.typed(node.args[0])}, i32 0")
-        return f"fptosi {self.real} {single} to i64"
+    def _truncate(self, node: Node) -> str:
+        return f"fptosi {self.typed(node.args[0])} to i64"
+
+    def _real(self, node: Node) -> str:
+        return f"sitofp {self.typed(node.args[0])} to double"
+
+    def _equal(self, node: Node) -> str:
+        return f"icmp eq {self.operands(*node.args)[1]}"
 
     def _lane(self, node: Node) -> str:
         entry = f"extractelement {', '.join(map(self.typed, node.args))}"

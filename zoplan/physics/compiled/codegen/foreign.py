@@ -24,9 +24,21 @@ def record(
 
     Memory that `changes` while the kernel runs is read at this very point of the program.
     """
-    start, fields = address + index * dtype.itemsize, {}
+    return _fields(address + index * dtype.itemsize, dtype, changes, Kind.LANES)
+
+
+def scalar_record(
+    address: Value, dtype: np.dtype, index: Value = 0, changes: bool = False
+) -> SimpleNamespace:
+    """The same fields for code that serves one sample, in which a float32 becomes a scalar."""
+    return _fields(address + index * dtype.itemsize, dtype, changes, Kind.UNIFORM)
+
+
+def _fields(start: Value, dtype: np.dtype, changes: bool, singles: Kind) -> SimpleNamespace:
+    fields = {}
     for name, (field, offset, *_) in (dtype.fields or {}).items():
         kind, scalar = _TYPES[field.base.name]
+        kind = singles if kind is Kind.LANES else kind
         places = [
             (start + (offset + k * field.base.itemsize),) for k in range(math.prod(field.shape))
         ]
@@ -38,9 +50,19 @@ def record(
     return SimpleNamespace(**fields)
 
 
-def poke(address: Value, value: Symbol) -> None:
-    """Write a shared value as a float64."""
+def poke(address: Value, value: Value) -> None:
+    """Write a shared value as a float64, or an integer as an int64."""
     Node("poke", Kind.NOTHING, (address, value))
+
+
+def poke_lanes(address: Value, value: Value) -> None:
+    """Write the lanes as consecutive float64 values."""
+    Node("poke_lanes", Kind.NOTHING, (address, widen(value)))
+
+
+def peek_lanes(address: Value) -> Symbol:
+    """Read consecutive float64 values, one for each lane, at this very point of the program."""
+    return Symbol("peek_lanes", Kind.LANES, (address,))
 
 
 def gather(address: Value, row: Value, last: Value) -> np.ndarray:

@@ -1,26 +1,27 @@
 """Operations across the lanes of a block, for work that is done one sample at a time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
 from zoplan.physics.compiled.codegen.memory import Matrix, Variable
 from zoplan.physics.compiled.codegen.program import Kind
+from zoplan.physics.compiled.codegen.scalars import equal
 from zoplan.physics.compiled.codegen.symbols import (
     Symbol,
     Value,
     any_lane,
     invert,
+    is_symbol,
     leave_if,
     loop,
-    maximum,
-    minimum,
     select,
     shared,
 )
 
 _SANE = 1e8
+_ENDLESS = 2**62
 
 
 def lane_count() -> Symbol:
@@ -30,7 +31,21 @@ def lane_count() -> Symbol:
 
 def first_lane(mask: Symbol) -> Symbol:
     """The first lane in which the mask holds. There must be one."""
-    return shared("first", Kind.INDEX, (mask,))
+    return _lowest_bit(mask_bits(mask))
+
+
+def mask_bits(mask: Symbol) -> Symbol:
+    """An integer whose bit k is set if the mask holds in lane k."""
+    return shared("mask_bits", Kind.INDEX, (mask,))
+
+
+def _lowest_bit(bits: Symbol) -> Symbol:
+    return shared("lowest_bit", Kind.INDEX, (bits,))
+
+
+def lane_numbers() -> Symbol:
+    """Each lane's own number."""
+    return shared("ramp", Kind.LANES, ())
 
 
 def highest(value: Symbol) -> Symbol:
@@ -38,9 +53,25 @@ def highest(value: Symbol) -> Symbol:
     return shared("highest", Kind.LANES, (value,))
 
 
-def as_index(value: Symbol, last: int) -> Symbol:
-    """The first lane's whole number, from 0 to `last` whatever the lane holds."""
-    return shared("index", Kind.INDEX, (minimum(maximum(value, 0.0), float(last)),))
+def in_lane(value: Value, lane: Value) -> Value:
+    """One lane's value, as a shared one."""
+    return shared("lane", Kind.UNIFORM, (value, lane)) if is_symbol(value) else value
+
+
+@contextmanager
+def each_bit(bits: Symbol) -> Iterator[Symbol]:
+    """Run the body with the place of each bit that is set in an integer."""
+    waiting = Variable(bits)
+    with loop(_ENDLESS):
+        left = waiting.get()
+        leave_if(equal(left, 0))
+        waiting.set(left & (left - 1))
+        yield _lowest_bit(left)
+
+
+def each_lane(mask: Symbol) -> AbstractContextManager[Symbol]:
+    """Run the body with the number of each lane in which the mask holds."""
+    return each_bit(mask_bits(mask))
 
 
 @contextmanager
@@ -56,7 +87,7 @@ def each_distinct(values: np.ndarray, lanes: Value) -> Iterator[tuple[np.ndarray
         is_waiting = waiting.get() > 0.0
         leave_if(invert(any_lane(is_waiting)))
         lane, stored = first_lane(is_waiting), table[0]
-        own = np.array([shared("lane", Kind.UNIFORM, (v, lane)) for v in stored], object)
+        own = np.array([in_lane(v, lane) for v in stored], object)
         squares = (stored - own) * (stored - own)
         alike = is_waiting & (sum(sum(squares[k::4]) for k in range(4)) <= 0.0)
         waiting.set(select(alike, 0.0, waiting.get()))

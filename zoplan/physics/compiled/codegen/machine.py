@@ -63,10 +63,19 @@ def _target_machine(target: Target) -> llvm.TargetMachine:
     )
 
 
-def assemble(text: str, target: Target) -> bytes:
-    """Return the object file for a module of LLVM IR."""
+def assemble(text: str, target: Target, has_branches: bool = False) -> bytes:
+    """Return the object file for a module of LLVM IR.
+
+    Scalar code that `has_branches` at every turn gains from all of LLVM's usual passes.
+    """
     machine = _target_machine(target)
-    return bytes(machine.emit_object(_optimised(text, machine)))
+    module = _optimised(text, machine)
+    if has_branches:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(module, builder)
+    return bytes(machine.emit_object(module))
 
 
 def assembly_text(text: str, target: Target) -> str:

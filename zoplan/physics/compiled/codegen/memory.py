@@ -85,6 +85,16 @@ class Matrix:
         for k, value in zip(range(self._width), values, strict=True):
             self.entries[row * self._width + k] = value
 
+    def of_lane(self, row: Value, lane: Value) -> np.ndarray:
+        """One lane's row, as shared values. The lanes must be float64."""
+        places = ((row * self._width + k, lane) for k in range(self._width))
+        return np.array([Symbol("load", Kind.UNIFORM, at, self.entries) for at in places], object)
+
+    def set_lane(self, row: Value, lane: Value, values: Iterable[Value]) -> None:
+        """Overwrite one lane's row with shared values. The lanes must be float64."""
+        for k, value in zip(range(self._width), values, strict=True):
+            Node("store", Kind.NOTHING, (row * self._width + k, value, lane), self.entries)
+
 
 class Register(Array):
     """A single value that the code generator may keep out of memory."""
@@ -96,9 +106,9 @@ class Register(Array):
 class Variable(Generic[T]):
     """A mutable value or tree of values. Python ints make integers, and floats make lanes."""
 
-    def __init__(self, initial: T) -> None:
+    def __init__(self, initial: T, reals: Kind = Kind.LANES) -> None:
         self._registers: Any = map_leaves(
-            lambda value: Register(Kind.INDEX if _is_index(value) else Kind.LANES), initial
+            lambda value: Register(Kind.INDEX if _is_index(value) else reals), initial
         )
         self.set(initial)
 
@@ -134,8 +144,8 @@ class Column(Generic[T]):
     A leaf that every write traced so far sets to the same constant reads as that constant.
     """
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, reals: Kind = Kind.LANES) -> None:
+        self._size, self._reals = size, reals
         self._arrays: Any = None
         self._writes: list[T] = []
 
@@ -159,7 +169,8 @@ class Column(Generic[T]):
     def _allocate(self, leaf: Any) -> Array | None:
         if _is_index(leaf):
             return Array(self._size, self, Kind.INDEX)
-        return Array(self._size, self) if is_symbol(leaf) or isinstance(leaf, float) else None
+        is_real = is_symbol(leaf) or isinstance(leaf, float)
+        return Array(self._size, self, self._reals) if is_real else None
 
 
 class List(Generic[T]):

@@ -19,7 +19,11 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import List, Variable, pick
 from zoplan.physics.compiled.codegen.symbols import Value, is_zero, loop, when
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING, check_near_pairs
-from zoplan.physics.compiled.collision.convex import convex_convex, plane_convex, rounded_convex
+from zoplan.physics.compiled.collision.convex.pairs import (
+    convex_convex,
+    plane_convex,
+    rounded_convex,
+)
 from zoplan.physics.compiled.collision.mujoco_colliders import Query
 from zoplan.physics.compiled.collision.narrowphase import (
     bounding_radius,
@@ -207,7 +211,7 @@ class Detection:
             return terrain_contacts(types[1], field, geom, query, margins)
 
         def on_plane(i: Value, margins: SimpleNamespace) -> Iterator[ContactPoints]:
-            query, _, geom = self._placed(pairs, i)
+            query, ground, geom = self._placed(pairs, i)
             plane, solid = pick(planes, i), query.shapes[1]
             height = plane.axis @ (solid.pos - plane.pos)
             is_low = height < geom.own.radius + margins.margin + GAP_PADDING
@@ -216,7 +220,7 @@ class Detection:
                     yield from collider(plane, solid, margins.margin)
                 else:
                     query = replace(query, shapes=(plane, solid), lanes=is_low)
-                    yield from plane_convex(query, geom.own, margins)
+                    yield from plane_convex(query, (ground.own, geom.own), margins)
 
         if types[0] == _HFIELD:
             return on_field

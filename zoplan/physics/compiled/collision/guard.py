@@ -13,6 +13,7 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled.codegen.machine import Module, assemble, host_target
+from zoplan.physics.compiled.collision.convex.machine_code import ConvexCollider
 
 CONTEXT = np.dtype(
     [
@@ -20,6 +21,7 @@ CONTEXT = np.dtype(
         for name in ["collide", "detect", "colliders", "model", "data", "xpos", "xmat", "results"]
     ]
     + [(name, "i8") for name in ("cast", "ray_mesh", "ray_field", "sizes")]
+    + [(name, "i8") for name in ("convex", "job", "convex_scratch")]
     + [(name, "i8") for name in ("copy", "geom_count", "parked_xpos", "parked_xmat")]
     + [(name, "i8") for name in ("contacts", "end_mark")]
 )
@@ -157,8 +159,9 @@ def _parked_poses(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
 class Context:
     """One thread's `mjData` for a model. `address` is that of a `CONTEXT`."""
 
-    def __init__(self, model: mujoco.MjModel, detects: bool = False) -> None:
+    def __init__(self, model: mujoco.MjModel, has_convex_pairs: bool, detects: bool) -> None:
         """A context that `detects` can also run `mj_collision`, if the model has no midphase."""
+        self._convex = ConvexCollider(model.opt) if has_convex_pairs else None
         self.model = model
         self._data = mujoco.MjData(model)
         self._results = np.zeros(2 * mujoco.mjMAXCONPAIR, PRE_CONTACT)
@@ -172,6 +175,7 @@ class Context:
             _module().address("cast"),
             *(_address(_library(), name) for name in ("mj_rayMesh", "mj_rayHfield")),
             model.geom_size.ctypes.data,
+            *(self._convex.addresses if self._convex else (0, 0, 0)),
         )
         values = [*fields, *(self._prepare_detection() if detects else ())]
         self._fields = np.zeros(CONTEXT.itemsize // 8, np.int64)

@@ -137,6 +137,16 @@ def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
     return COLLIDERS.get(types)
 
 
+def needs_convex_collider(m: Description) -> bool:
+    """Return whether some pair has no vector code. A height field has its own, but not for meshes."""
+    kinds = {(int(m.geom_type[pair.geom1]), int(m.geom_type[pair.geom2])) for pair in m.pairs}
+    return any(
+        second == _GEOM.mjGEOM_MESH
+        or not (first == _GEOM.mjGEOM_HFIELD or collider_of(m, (first, second)))
+        for first, second in kinds
+    )
+
+
 def most_contacts(m: Description, types: tuple[int, int]) -> int:
     """Return how many contacts of one pair the lanes of a block can have between them."""
     if types not in COLLIDERS or is_approximated(m, *types):

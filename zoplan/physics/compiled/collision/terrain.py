@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import reduce
 from types import SimpleNamespace
 
+import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.lanes import each_distinct
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
@@ -25,10 +25,9 @@ from zoplan.physics.compiled.codegen.symbols import (
     nearest_integer,
     select,
     when,
-    widen,
 )
 from zoplan.physics.compiled.collision.broad_phase import GAP_PADDING
-from zoplan.physics.compiled.collision.gjk import support
+from zoplan.physics.compiled.collision.convex.pairs import hull_extent
 from zoplan.physics.compiled.collision.mujoco_colliders import Query, mujoco_contacts
 from zoplan.physics.compiled.collision.points import (
     FAR,
@@ -54,6 +53,7 @@ from zoplan.physics.compiled.model.margins import HAIR
 # The geoms that have vector code, and the axes along which each has straight sides.
 _STRAIGHT = {SPHERE: (0, 0, 0), CAPSULE: (0, 0, 1), BOX: (1, 1, 1)}
 _PLANES = 3
+_MESH = mujoco.mjtGeom.mjGEOM_MESH.value
 
 
 def terrain_contacts(
@@ -87,7 +87,7 @@ def terrain_contacts(
                 is_covered = is_covered & (margin < 2 * HAIR)
             collide(kind, grid, solid, packed(grid, near, is_covered, points), margin, points)
         else:
-            _doubt_what_dips(own, solid, near, points)
+            _doubt_what_dips((field.own, own), kind == _MESH, solid, near, points)
         with when(in_doubt := points.in_doubt()):
             _ask_mujoco(grid, solid, centre, replace(query, lanes=in_doubt), margin, points)
         origin = query.shapes[1].pos + geom.mat @ centre
@@ -98,11 +98,18 @@ def terrain_contacts(
             yield ContactPoints(True, [touch])
 
 
-def _doubt_what_dips(own: SimpleNamespace, solid: Solid, near: Near, points: Points) -> None:
+def _doubt_what_dips(
+    records: tuple[SimpleNamespace, SimpleNamespace],
+    is_mesh: bool,
+    solid: Solid,
+    near: Near,
+    points: Points,
+) -> None:
     """Leave to MuJoCo the lanes in which no trial plane separates the geom from a prism.
 
     The trial planes turn from the triangle's own plane to a horizontal one.
     """
+    own = records[1]
     for triangle, lanes in near:
         is_open, normal = Variable(select(lanes, 1.0, 0.0)), Variable(triangle.normal)
         step = (sp.vector([0, 0, 1]) - triangle.normal) / (_PLANES - 1)
@@ -114,10 +121,10 @@ def _doubt_what_dips(own: SimpleNamespace, solid: Solid, near: Near, points: Poi
             down = -up @ solid.mat
             height = down @ own.centre - ground
             is_open.set(select(height < primitive_extent(own, down), is_open.get(), 0.0))
-            with when(own.hull > 0), each_distinct(down, is_open.get() > 0.0) as (shared, alike):
-                direction = sp.vector(map(widen, shared))
-                is_clear = alike & (height >= direction @ support(own, direction))
-                is_open.set(select(is_clear, 0.0, is_open.get()))
+            if is_mesh:
+                with when(is_unsure := is_open.get() > 0.0):
+                    is_clear = height >= hull_extent(records, down, is_unsure)
+                    is_open.set(select(is_clear, 0.0, is_open.get()))
         points.doubt(is_open.get() > 0.0)
 
 

@@ -115,6 +115,7 @@ class Poses:
     def geom(self, number: Value) -> Placed:
         """Return a geom of the model."""
         own = record(self._geoms, GEOM, number)
+        own.address = self._geoms + number * GEOM.itemsize
         if self._own_sizes is not None:
             own.size = self._own_sizes[number]
         frame = self.attached(own, own.pos)

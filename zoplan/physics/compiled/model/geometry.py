@@ -9,8 +9,8 @@ from collections import defaultdict
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.model.meshes import hull_size, hull_table
 from zoplan.physics.compiled.model.pairs import Pair, is_terrain
+from zoplan.physics.compiled.model.polytopes import mesh_polytope, primitive_polytope
 from zoplan.physics.compiled.model.terrain import Terrain
 
 _GEOM = mujoco.mjtGeom
@@ -19,8 +19,7 @@ _MOST_IN_A_CLUSTER = 8
 GEOM = np.dtype(
     [
         ("anchor", "f8", 3),  # of its cluster
-        ("hull", "i8"),  # the address of its hull's table, or zero
-        ("hull_stride", "i8"),
+        ("polytope", "i8"),  # the address of its `POLYTOPE`
         ("terrain", "i8"),  # the address of a height field's `TERRAIN`
         ("frame", "i4"),
         ("type", "i4"),
@@ -84,15 +83,10 @@ class Geometry:
         self.frames: list[int] = np.union1d([0], bodies[used]).tolist()
         geoms = _shapes(model, model.geom_size if sizes is None else sizes)
         geoms["frame"] = np.searchsorted(self.frames, bodies)
-        meshes = [g for g in used if model.geom_type[g] == _GEOM.mjGEOM_MESH]
-        self._hulls = {
-            mesh: hull_table(model, mesh)
-            for mesh in set(model.geom_dataid[meshes])
-            if hull_size(model, mesh)
-        }
-        for geom in meshes:
-            if (hull := self._hulls.get(model.geom_dataid[geom])) is not None:
-                geoms["hull"][geom], geoms["hull_stride"][geom] = hull.ctypes.data, hull[0].nbytes
+        meshes = used[model.geom_type[used] == _GEOM.mjGEOM_MESH]
+        self._hulls = {mesh: mesh_polytope(model, mesh) for mesh in set(model.geom_dataid[meshes])}
+        geoms["polytope"] = [primitive_polytope(kind).address for kind in model.geom_type.tolist()]
+        geoms["polytope"][meshes] = [self._hulls[m].address for m in model.geom_dataid[meshes]]
         pos, mat = _poses(model, bodies)
         fields = used[model.geom_type[used] == _GEOM.mjGEOM_HFIELD]
         self._terrains = [Terrain(model, geom, mat[geom]) for geom in fields]

@@ -1,47 +1,86 @@
-"""Convex hulls as tables, on which a kernel climbs from vertex to vertex."""
+"""A mesh's convex hull as a table that gives its furthest vertex along any direction.
 
-import functools
-import itertools
+Directions are scaled to lie on the octahedron |x| + |y| + |z| = 1. Each half of that is a square in
+the coordinates x + y and x - y, and is cut into cells. A cell lists every vertex that can be the
+furthest along one of its directions, and most cells have so few that one vector holds them all.
+"""
+
+import math
 
 import mujoco
 import numpy as np
 
-SEED_STEPS = 4
-"""Directions are rounded to whole numbers from -4 to 4, with the largest entry at an end."""
-SEEDS = (2 * SEED_STEPS + 1) ** 3
-_WIDEST_VECTOR = 16
+CHUNK_WIDTH = 8
+CHUNK = np.dtype([*((name, "f4", CHUNK_WIDTH) for name in "xyz"), ("vertex", "i4", CHUNK_WIDTH)])
+# Cell n's first chunk is chunk n. Any others are a stretch after those of all cells.
+CELL = np.dtype([("start", "i4"), ("count", "i4")])
+_CORNERS_AND_MIDDLE = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]])
+_VERTICES_IN_A_CELL = 2
 
 
 def hull_size(model: mujoco.MjModel, mesh: int) -> int:
-    """The number of vertices on a mesh's convex hull, or zero if MuJoCo has made none."""
+    """Return the number of vertices on a mesh's convex hull, or zero if MuJoCo has made none."""
     start = model.mesh_graphadr[mesh]
     return int(model.mesh_graph[start]) if start >= 0 else 0
 
 
-def hull_table(model: mujoco.MjModel, mesh: int) -> np.ndarray:
-    """Columns of a vertex's x, y and z, and as int32 where its neighbours begin and end, [5, n].
+def support_table(vertices: np.ndarray, labels: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """Return the cells along one side of a square, the `CELL` table and the `CHUNK` table.
 
-    The first `SEEDS` columns hold the vertex that is furthest along each rounded direction. Every
-    column is a vertex of the hull, so reading past the end of a list does no harm.
+    Beside each of the `vertices` [V, 3], a chunk holds its integer from `labels` [V].
     """
-    graph = model.mesh_graph[model.mesh_graphadr[mesh] :]
-    count, faces = graph[:2]
-    numbers = graph[2 + count : 2 + 2 * count]
-    edges = graph[2 + 2 * count : 2 + 3 * (count + faces)]
-    return _table(model.mesh_vert[model.mesh_vertadr[mesh] + numbers].tobytes(), edges.tobytes())
+    wanted = math.sqrt(len(vertices) / (2 * _VERTICES_IN_A_CELL))
+    side, cells = 1, np.repeat([0, 1], len(vertices))
+    listed = np.tile(np.arange(len(vertices)), 2)
+    # From two cells a side on, the octahedron's edges cross a cell only from corner to corner.
+    while side < max(2, wanted):
+        cells, listed = _quartered(side, cells, listed)
+        side *= 2
+        is_kept = _can_be_furthest(side, cells, vertices[listed])
+        cells, listed = cells[is_kept], listed[is_kept]
+    table, chunks = _chunks(vertices, cells, listed)
+    chunks["vertex"] = labels[chunks["vertex"]]
+    return side, table, chunks
 
 
-@functools.lru_cache(maxsize=256)  # any edit of a model asks for its hulls again
-def _table(vertex_bytes: bytes, edge_bytes: bytes) -> np.ndarray:
-    vertices = np.frombuffer(vertex_bytes, np.float32).reshape(-1, 3)
-    edges = np.frombuffer(edge_bytes, np.int32)  # each vertex's neighbours, and then -1
-    ends = np.flatnonzero(edges < 0)[: len(vertices)] - np.arange(len(vertices))
-    bounds = (SEEDS + np.array([[0, *ends[:-1]], ends])).astype(np.int32)
-    steps = range(-SEED_STEPS, SEED_STEPS + 1)
-    directions = np.array(list(itertools.product(steps, repeat=3)), np.float32)
-    is_used, seeds = np.abs(directions).max(axis=1) == SEED_STEPS, np.zeros(SEEDS, int)
-    parts = np.array_split(directions[is_used], 1 + len(vertices) // 10_000)
-    seeds[is_used] = np.concatenate([(part @ vertices.T).argmax(axis=1) for part in parts])
-    listed = np.concatenate([seeds, edges[edges >= 0], np.zeros(_WIDEST_VECTOR, int)])
-    table = np.vstack([vertices.T.view(np.int32), bounds])
-    return np.ascontiguousarray(table[:, listed])
+def _quartered(side: int, cells: np.ndarray, listed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the entries of a grid that is twice as fine, in the order of their cells."""
+    row, column = np.divmod(cells, side)
+    finer = (4 * side * row + 2 * column)[:, None] + [0, 1, 2 * side, 2 * side + 1]
+    order = finer.ravel().argsort(kind="stable")
+    return finer.ravel()[order], listed[order // 4]
+
+
+def _directions(side: int) -> np.ndarray:
+    """Return the directions at the corners and the middle of each cell, [cells, 5, 3]."""
+    is_lower, *place = np.unravel_index(np.arange(2 * side * side), (2, side, side))
+    p, q = ((np.transpose(place)[:, None] + _CORNERS_AND_MIDDLE) * (2 / side) - 1).T
+    z = (1 - np.maximum(abs(p), abs(q))) * (1 - 2 * is_lower)
+    return np.array([(p + q) / 2, (p - q) / 2, z]).T
+
+
+def _can_be_furthest(side: int, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return which entries to keep. One can go if another is further at all corners of the cell."""
+    heights = np.einsum("nki,ni->kn", _directions(side)[cells], points)
+    starts = np.flatnonzero(np.diff(cells, prepend=-1))
+    is_kept = np.ones(len(cells), bool)
+    for along in heights:
+        is_top = along == np.maximum.reduceat(along, starts)[cells]
+        rivals = np.maximum.reduceat(np.arange(len(cells)) * is_top, starts)
+        is_kept &= (heights[:4] >= heights[:4, rivals][:, cells]).any(axis=0)
+    return is_kept
+
+
+def _chunks(
+    vertices: np.ndarray, cells: np.ndarray, listed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return both tables. A chunk that is not full ends with other vertices, which do no harm."""
+    sizes = np.bincount(cells)
+    table = np.zeros(len(sizes), CELL)
+    table["count"] = (sizes - 1) // CHUNK_WIDTH
+    table["start"] = len(sizes) + table["count"].cumsum() - table["count"]
+    rank, place = np.divmod(np.arange(len(cells)) - (sizes.cumsum() - sizes)[cells], CHUNK_WIDTH)
+    chunks = np.zeros(len(sizes) + table["count"].sum(), CHUNK)
+    chunks["vertex"][np.where(rank, table["start"][cells] + rank - 1, cells), place] = listed
+    chunks["x"], chunks["y"], chunks["z"] = vertices.T[:, chunks["vertex"]]
+    return table, chunks

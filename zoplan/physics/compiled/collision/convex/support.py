@@ -1,0 +1,142 @@
+"""Support points: a convex geom's furthest point along a direction, for a vector of samples."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import mujoco
+import numpy as np
+
+from zoplan.physics.compiled import spatial as sp
+from zoplan.physics.compiled.codegen.foreign import scalar_record, side_by_side
+from zoplan.physics.compiled.codegen.lanes import each_lane, first_lane, highest, in_lane
+from zoplan.physics.compiled.codegen.memory import Matrix, Variable
+from zoplan.physics.compiled.codegen.scalars import as_real, choose, equal, scalar, truncated
+from zoplan.physics.compiled.codegen.symbols import (
+    Value,
+    invert,
+    loop,
+    maximum,
+    minimum,
+    nearest_integer,
+    select,
+    when,
+)
+from zoplan.physics.compiled.collision.points import FAR
+from zoplan.physics.compiled.model.meshes import CELL, CHUNK, CHUNK_WIDTH
+from zoplan.physics.compiled.model.polytopes import CORNER, POLYGON, POLYTOPE
+
+# One vertex of a `CHUNK`, from the address of its x.
+_ENTRY = np.dtype(
+    {
+        "names": ["x", "y", "z", "vertex"],
+        "formats": ["f4", "f4", "f4", "i4"],
+        "offsets": [4 * CHUNK_WIDTH * row for row in range(4)],
+    }
+)
+
+
+@dataclass(frozen=True)
+class Solid:
+    """A geom in its own frame. It is a core, and all that is within `rounding` of the core.
+
+    Attributes:
+        address: That of its `POLYTOPE`.
+        size: MuJoCo's size [3], of one sample or of a vector of them.
+    """
+
+    type: Value
+    address: Value
+    size: np.ndarray
+
+    def is_a(self, *names: str) -> Value:
+        """Return whether it has one of these types."""
+        matches = [equal(self.type, int(getattr(mujoco.mjtGeom, f"mjGEOM_{n}"))) for n in names]
+        return np.bitwise_or.reduce(matches)
+
+    @property
+    def tables(self) -> SimpleNamespace:
+        """The fields of its `POLYTOPE`."""
+        return scalar_record(self.address, POLYTOPE)
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The factors [3] from its tables to its size."""
+        own = sp.where(self.is_a("CAPSULE", "CYLINDER"), self.size[[0, 0, 1]], self.size)
+        return sp.where(self.is_a("MESH"), sp.vector([1, 1, 1]), own)
+
+    @property
+    def rounding(self) -> Value:
+        """The radius of a sphere or a capsule, whose core is a point or a line."""
+        return select(self.is_a("SPHERE", "CAPSULE"), self.size[0], 0.0)
+
+    def support(self, direction: np.ndarray, lanes: Value) -> np.ndarray:
+        """Return the core's furthest point along a direction, followed by that vertex's number."""
+        found, scale = Variable(sp.zeros(4)), self.scale
+        signs = sp.vector(select(entry > 0.0, 1.0, -1.0) for entry in direction)
+        corner, bits = scale * signs, (signs + 1.0) * [0.5, 1.0, 2.0]
+        with when(self.is_a("MESH")):
+            found.set(_hull_support(self.tables, direction, lanes))
+        with when(self.is_a("BOX")):
+            found.set(sp.vector([*corner, sum(bits)]))
+        with when(self.is_a("CYLINDER")):
+            found.set(sp.vector([*(sp.normalised(direction[:2]) * scale[0]), corner[2], bits[2]]))
+        with when(self.is_a("CAPSULE")):
+            found.set(sp.vector([0, 0, corner[2], bits[2]]))
+        with when(self.is_a("ELLIPSOID")):
+            found.set(sp.vector([*(sp.normalised(direction * scale) * scale), 0]))
+        return found.get()
+
+
+def _hull_support(tables: SimpleNamespace, direction: np.ndarray, lanes: Value) -> np.ndarray:
+    """Find each lane's cell in the hull's table, and then the furthest vertex in that cell."""
+    (x, y, z), side = direction, as_real(tables.side)
+    scale, middle = 0.5 * side / sum(abs(direction)), 0.5 * side - 0.5
+    # The clamps also keep a NaN within the table.
+    row, column = (
+        nearest_integer(minimum(maximum(middle + along * scale, 0.0), side - 1.0))
+        for along in (x + y, x - y)
+    )
+    rows = Matrix(2, 4)  # what is asked, and what is found
+    rows[0] = [*direction, (select(z < 0.0, side, 0.0) + row) * side + column]
+    rows[1] = sp.zeros(4)
+    with each_lane(lanes) as lane:
+        own, (cell,) = np.split(rows.of_lane(0, lane), [3])
+        point, vertex = _furthest_in_cell(tables, truncated(cell), own)
+        rows.set_lane(1, lane, [*point, as_real(vertex)])
+    return rows[1]
+
+
+def _furthest_in_cell(
+    tables: SimpleNamespace, cell: Value, direction: np.ndarray
+) -> tuple[np.ndarray, Value]:
+    """This serves one sample, and uses the lanes for the vertices of a chunk."""
+
+    def heights(chunk: Value) -> Value:
+        start = tables.chunks + chunk * CHUNK.itemsize
+        return direction @ sp.vector(side_by_side(start + 4 * CHUNK_WIDTH * k) for k in range(3))
+
+    others, best = scalar_record(tables.cells, CELL, cell), Variable((heights(cell), as_real(cell)))
+    with loop(others.count) as k:
+        (height, chunk), new = best.get(), heights(others.start + k)
+        best.set((maximum(new, height), select(new > height, as_real(others.start + k), chunk)))
+    height, chunk = best.get()
+    place = first_lane(invert(height < highest(height)))
+    start = tables.chunks + truncated(in_lane(chunk, place)) * CHUNK.itemsize
+    entry = scalar_record(start + place * 4, _ENTRY)
+    found = scalar((sp.vector([entry.x, entry.y, entry.z]), entry.vertex))
+    with when(entry.vertex < 0):
+        found.set(_furthest_corner(tables, -1 - entry.vertex, direction))
+    return found.get()
+
+
+def _furthest_corner(
+    tables: SimpleNamespace, number: Value, direction: np.ndarray
+) -> tuple[np.ndarray, Value]:
+    """Return a polygon's furthest corner, which MuJoCo takes in the place of a vertex inside it."""
+    polygon, best = scalar_record(tables.polygons, POLYGON, number), scalar((0, -FAR))
+    with loop(polygon.count) as k:
+        height = scalar_record(tables.corners, CORNER, polygon.start + k).pos @ direction
+        place, most = best.get()
+        best.set((choose(height > most, k, place), maximum(height, most)))
+    corner = scalar_record(tables.corners, CORNER, polygon.start + best.get()[0])
+    return corner.pos, corner.vertex
