@@ -221,6 +221,26 @@ class _Emitter:
 
     _max = _min
 
+    def bits(self, node: Node) -> tuple[str, str]:
+        """Return the integer type as wide as a node, and the number of its fraction's bits."""
+        is_single = node.kind is Kind.LANES and self.real == "float"
+        integer, fraction = ("i32", 23) if is_single else ("i64", 52)
+        if node.kind is Kind.UNIFORM:
+            return integer, str(fraction)
+        return f"<{self.lanes} x {integer}>", f"splat ({integer} {fraction})"
+
+    def _to_exponent(self, node: Node) -> str:
+        integer, fraction = self.bits(node)
+        bits = self.temporary(f"bitcast {self.typed(node.args[0])} to {integer}")
+        shifted = self.temporary(f"shl {integer} {bits}, {fraction}")
+        return f"bitcast {integer} {shifted} to {self.types[node.kind]}"
+
+    def _from_exponent(self, node: Node) -> str:
+        integer, fraction = self.bits(node)
+        bits = self.temporary(f"bitcast {self.typed(node.args[0])} to {integer}")
+        shifted = self.temporary(f"lshr {integer} {bits}, {fraction}")
+        return f"sitofp {integer} {shifted} to {self.types[node.kind]}"
+
     def _select(self, node: Node) -> str:
         return "select " + ", ".join(self.typed(arg, node.kind) for arg in node.args)
 

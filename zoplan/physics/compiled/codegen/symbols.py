@@ -152,6 +152,7 @@ def _elementary(op: str, plain: Callable[..., Any]) -> Callable[..., Value]:
 
 sqrt = _elementary("sqrt", math.sqrt)
 nearest_integer = _elementary("rint", lambda x: float(round(x)))
+divide = _elementary("div", operator.truediv)  # rounded once, unlike `/`
 invert = _elementary("not", operator.not_)
 # Both give their second argument if either is NaN.
 minimum = _elementary("min", lambda a, b: a if a < b else b)
