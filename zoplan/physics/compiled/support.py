@@ -9,6 +9,7 @@ from zoplan.errors import UnsupportedModelError, some
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.compiled.collision.guard import can_call_colliders
 from zoplan.physics.compiled.known_fields import ABSENT, unknown_features
+from zoplan.physics.compiled.model.actuators import lacking_actuators, reflected
 from zoplan.physics.compiled.model.batches import oversize_channels
 from zoplan.physics.compiled.model.meshes import hull_size
 from zoplan.physics.compiled.model.pairs import (
@@ -19,10 +20,11 @@ from zoplan.physics.compiled.model.pairs import (
     pair_count,
 )
 from zoplan.physics.compiled.model.stale import stale_subtrees
-from zoplan.physics.compiled.model.wraps import chained_tendons
+from zoplan.physics.compiled.model.wraps import WRAPS_GEOM, chained_tendons
 from zoplan.physics.compiled.step.sensor_limits import lacking_uses
 from zoplan.physics.compiled.step.sensors import FRAME_KINDS, SENSORS
 from zoplan.physics.model.names import name_of
+from zoplan.physics.model.parameters import KINDS
 
 MAX_DOFS = 128
 MAX_GEOMS = 2000
@@ -32,14 +34,18 @@ MAX_HULL_VERTICES = 500_000
 
 # Fields whose values must be among these names of their enumeration.
 _ALLOWED = {
-    "actuator_trntype": (mujoco.mjtTrn, "transmission", "JOINT JOINTINPARENT TENDON SITE"),
+    "actuator_trntype": (
+        mujoco.mjtTrn,
+        "transmission",
+        "JOINT JOINTINPARENT SLIDERCRANK TENDON SITE BODY SO3",
+    ),
     "actuator_dyntype": (
         mujoco.mjtDyn,
         "activation dynamics",
-        "NONE INTEGRATOR FILTER FILTEREXACT",
+        "NONE INTEGRATOR FILTER FILTEREXACT MUSCLE DCMOTOR PID",
     ),
-    "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE"),
-    "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE"),
+    "actuator_gaintype": (mujoco.mjtGain, "gain", "FIXED AFFINE MUSCLE DCMOTOR PID SO3"),
+    "actuator_biastype": (mujoco.mjtBias, "bias", "NONE AFFINE MUSCLE DCMOTOR SO3"),
     "jnt_type": (mujoco.mjtJoint, "joints", "FREE BALL SLIDE HINGE"),
     "geom_type": (
         mujoco.mjtGeom,
@@ -51,7 +57,7 @@ _ALLOWED = {
     "wrap_type": (mujoco.mjtWrap, "wrapping of tendons", "JOINT SITE PULLEY SPHERE CYLINDER SPOOL"),
 }
 _ALLOWED_OPTIONS = {
-    "integrator": (mujoco.mjtIntegrator, "EULER RK4 IMPLICITFAST"),
+    "integrator": (mujoco.mjtIntegrator, "EULER RK4 IMPLICIT IMPLICITFAST"),
     "cone": (mujoco.mjtCone, "PYRAMIDAL ELLIPTIC"),
     "fricmix": (mujoco.mjtFricMix, "MAX MIN GEOMETRIC"),
     "solmix": (mujoco.mjtSolMix, "AVERAGE"),
@@ -71,7 +77,7 @@ _CALLBACKS = {n: getattr(mujoco, f"get_mjcb_{n}") for n in ("control", "passive"
 
 def checked_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
     """Return `candidate_pairs`, or raise an `UnsupportedModelError` that names every obstacle."""
-    problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model)]
+    problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model, {})]
     if oversize := list(_oversize(model)):
         _refuse([*oversize, *problems])
     pairs = candidate_pairs(model, any_size)
@@ -105,8 +111,8 @@ def check_parameters(model: mujoco.MjModel, values: Mapping[str, np.ndarray]) ->
     if "pair_friction" in values:
         differs = (values["pair_friction"][..., 0] != values["pair_friction"][..., 1]).any(axis=0)
         _refuse(_where(model, "anisotropic friction", "pair", differs & (model.pair_dim > 1)))
-    if "actuator_biasprm" in values and _has_quaternion(model).any():
-        _refuse(_turning_servos(model, np.abs(values["actuator_biasprm"][..., 1]).max(axis=0) > 0))
+    if values.keys() & KINDS["gain"]:
+        _refuse(_actuators(model, values))
 
 
 def check_subtree_masses(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
@@ -171,8 +177,6 @@ def _options(model: mujoco.MjModel) -> Iterator[str]:
     for bit in (1 << i for i in range(mujoco.mjtDisableBit.mjNDISABLE)):
         if option.disableflags & bit and _word(mujoco.mjtDisableBit, bit) not in _KNOWN_SWITCHES:
             yield f"disabling {_word(mujoco.mjtDisableBit, bit).lower()}"
-    if option.density or option.viscosity:
-        yield from _where(model, "the ellipsoid fluid model", "geom", model.geom_fluid[:, 0] > 0)
     yield from _callbacks()
     yield from unknown_features(model)
 
@@ -192,6 +196,12 @@ def _joints(model: mujoco.MjModel) -> Iterator[str]:
     overlap = model.tendon_limited & (np.diff(model.tendon_range).ravel() < 2 * model.tendon_margin)
     yield from _where(model, "a limit margin above half the range", "tendon", overlap)
     yield from _where(model, "chains of wrapped cylinders", "tendon", chained_tendons(model))
+    has_armature = model.tendon_armature + reflected(model, "tendon")[:, 0] != 0
+    owners = np.repeat(np.arange(model.ntendon), model.tendon_num)
+    wraps = np.isin(np.arange(model.ntendon), owners[np.isin(model.wrap_type, WRAPS_GEOM)])
+    yield from _where(model, "armature on a tendon that wraps", "tendon", has_armature & wraps)
+    couples = has_armature & (model.ten_J_rownnz > 1) & (model.opt.noslip_iterations > 0)
+    yield from _where(model, "noslip with armature across several joints", "tendon", couples)
 
 
 def _kinds(model: mujoco.MjModel) -> Iterator[str]:
@@ -206,17 +216,10 @@ def _kinds(model: mujoco.MjModel) -> Iterator[str]:
                     yield feature
 
 
-def _actuators(model: mujoco.MjModel) -> Iterator[str]:
-    on_site = model.actuator_trntype == mujoco.mjtTrn.mjTRN_SITE
-    yield from _where(model, "a refsite", "actuator", on_site & (model.actuator_trnid[:, 1] >= 0))
-    yield from _turning_servos(model, model.actuator_biasprm[:, 1] != 0)
-
-
-def _turning_servos(model: mujoco.MjModel, has_stiffness: np.ndarray) -> Iterator[str]:
-    on_joint = model.actuator_trntype <= mujoco.mjtTrn.mjTRN_JOINTINPARENT.value
-    turning = np.isin(model.actuator_trnid[:, 0], np.flatnonzero(_has_quaternion(model)))
-    is_servo = on_joint & turning & has_stiffness
-    yield from _where(model, "position servos on ball and free joints", "actuator", is_servo)
+def _actuators(model: mujoco.MjModel, values: Mapping[str, np.ndarray]) -> Iterator[str]:
+    gains, biases = (values.get(name, getattr(model, name)[None]) for name in KINDS["gain"])
+    for feature, found in lacking_actuators(model, gains, biases):
+        yield from _where(model, feature, "actuator", found)
 
 
 def _contacts(model: mujoco.MjModel, pairs: list[Pair]) -> Iterator[str]:

@@ -237,5 +237,6 @@ def _check_actuators(comparison: Comparison) -> None:
         if not always_wrong.any():
             return
     control = always_wrong.argmax()
-    place = f"under the control of actuator {name_of(model, 'actuator', control)}"
+    actuator = np.repeat(np.arange(model.nactuator), model.actuator_ctrlnum)[control]
+    place = f"under the control of actuator {name_of(model, 'actuator', actuator)}"
     raise disagreement(model, Mismatch(float(errors[control]), _QVEL), place)

@@ -90,18 +90,17 @@ def hold_command(model: mujoco.MjModel, history: np.ndarray, time: float, ctrl: 
 def commands_by_step(model: mujoco.MjModel, history: np.ndarray, time: float) -> np.ndarray:
     """Return a history whose values are those of the steps before `time`, oldest first.
 
-    The given one may have been written at other times, such as those of a finer time step. Each
-    actuator must have one control.
+    The given one may have been written at other times, such as those of a finer time step.
     """
     result = history.copy()
     timestep = model.opt.timestep
     for buffer in command_buffers(model):
         oldest = int(history[buffer.cursor]) + 1
         times = np.roll(history[buffer.times], -oldest)
-        values = np.roll(history[buffer.values], -oldest)
+        values = np.roll(history[buffer.values].reshape(len(times), -1), -oldest, axis=0)
         wanted = time - timestep * np.arange(len(times), 0, -1)
         held = np.searchsorted(times, wanted + _ROUNDING * timestep) - 1
-        result[buffer.values] = values[held.clip(0)]
+        result[buffer.values] = values[held.clip(0)].ravel()
     return result
 
 

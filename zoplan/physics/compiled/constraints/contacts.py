@@ -121,7 +121,7 @@ def _group(
         else:
             jacobian = _spatial_jacobian(kin, links, dofs, of, wrenches, pos, of(origins))
         soft = replace(soft, mobility=soft.mobility * bodies.of(mobilities, contact.pair))
-        distance = contact.touch.distance - pick([pair.margin for pair in pairs], contact.pair)
+        distance = contact.touch.distance - pick([p.margin - p.idle for p in pairs], contact.pair)
         law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
         constraints.append(constraint := one_sided(jacobian, distance, soft, velocity, law))
         if has_rows:  # the samples touch themselves in different places

@@ -31,11 +31,12 @@ def delay_taps(model: mujoco.MjModel) -> np.ndarray:
         count = counts[actuator]
         interpolation = model.actuator_history[actuator, 1]
         nearest = max(0, count - math.ceil(model.actuator_delay[actuator] / timestep))
-        values = data.history[buffer.values]
+        values = data.history[buffer.values].reshape(model.actuator_history[actuator, 0], -1)
+        read = np.zeros(values.shape[1])
         for sample in range(max(0, nearest - _REACH), min(count, nearest + _REACH + 1)):
-            values[:] = np.arange(len(values)) == sample
+            values[:] = np.arange(len(values))[:, None] == sample
             for stage, share in enumerate(STAGE_TIMES):
                 time = (share + _NUDGE) * timestep
-                read = mujoco.mj_readCtrl(model, data, actuator, time, np.zeros(1), interpolation)
-                taps[buffer.controls, stage, sample] = read[0]
+                found = mujoco.mj_readCtrl(model, data, actuator, time, read, interpolation)
+                taps[buffer.controls, stage, sample] = np.ravel(found)
     return taps.round(7) + 0.0

@@ -7,6 +7,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.model.actuators import has_muscles, reflected
 from zoplan.physics.compiled.model.delay_taps import delay_taps
 from zoplan.physics.compiled.model.geometry import Geometry, carriers
 from zoplan.physics.compiled.model.margins import Margins
@@ -32,23 +33,24 @@ from zoplan.physics.model.state import FULL_STATE, state_slices, unit_quaternion
 from zoplan.physics.model.watch import option_values
 
 _NAMES = {
-    "": "nq nv nu na nbody njnt neq qpos0 qpos_spring",
+    "": "nq nv nu na nactuator nout nbody njnt neq qpos0 qpos_spring",
     "body_": "parentid mocapid jntadr jntnum pos quat ipos iquat mass inertia invweight0 gravcomp",
     "jnt_": "type qposadr dofadr pos axis stiffness limited range margin solref solimp"
-    " actfrclimited actfrcrange actgravcomp",
+    " actfrclimited actfrcrange actgravcomp stiffnesspoly",
     "dof_": "parentid jntid armature damping dampingpoly invweight0 frictionloss solref solimp",
     "geom_": "type bodyid pos quat size dataid priority friction solref solimp",
     "pair_": "friction solref solimp",
     "site_": "type bodyid pos quat size",
     "tendon_": "type adr num length0 invweight0 stiffness damping lengthspring limited range margin"
-    " solref_lim solimp_lim frictionloss solref_fri solimp_fri",
+    " solref_lim solimp_lim frictionloss solref_fri solimp_fri stiffnesspoly dampingpoly"
+    " actfrclimited actfrcrange",
     "ten_J_": "rownnz rowadr colind",
     "M_": "rownnz",
     "wrap_": "type objid prm",
     "eq_": "type objtype obj1id obj2id data solref solimp",
     "actuator_": "trntype trnid gear gainprm biasprm gaintype biastype ctrllimited ctrlrange"
     " forcelimited forcerange group dyntype dynprm actadr actearly actlimited actrange"
-    " history historyadr",
+    " history historyadr ctrladr ctrlnum ctrlspec outadr outnum actnum cranklength",
     "sensor_": "type datatype objtype objid reftype refid cutoff dim intprm",
 }
 FIELDS = tuple(prefix + name for prefix, names in _NAMES.items() for name in names.split())
@@ -78,6 +80,9 @@ class Description:
         shared_inputs: The values of those inputs, which all lanes share.
         has_delays: Whether any actuator is delayed.
         body_dof: The last degree of freedom that moves each body, or -1.
+        dof_reflected, tendon_reflected: The armature and the three terms of damping that
+            actuators add to each.
+        tendon_inertia: Each tendon's whole armature.
         margins, geometry: Tables that the kernel reads. A model with few pairs, all in closed form,
             has no `geometry`.
     """
@@ -116,11 +121,16 @@ class Description:
         self._fields["delay_taps"] = delay_taps(model)
         self._fields["geom_visible"] = self.sight.visible
         self._fields["geom_bounds"] = self.sight.bounds
-        self._read(model, FIELDS)
+        self._fields["geom_has_fluid_shape"] = _has_fluid_shape(model)
+        self._fields["dof_reflected"] = reflected(model, "dof")
+        self._fields["tendon_reflected"] = on_tendons = reflected(model, "tendon")
+        self._fields["tendon_inertia"] = model.tendon_armature + on_tendons[:, 0]
+        self._read(model, [*FIELDS, *_occasional_fields(model)])
         still = np.array(self.body_dof) < 0
         self._masks = placement_masks(model, still, self._collides)
         for name, mask in edit_masks(model, edited_kinds, still).items():
-            self._masks[name] = self._masks.get(name, False) | mask
+            if self.reads(name):
+                self._masks[name] = self._masks.get(name, False) | mask
         self.shared_inputs = self._gather_inputs()
 
     def __getattr__(self, name: str) -> Any:
@@ -149,7 +159,9 @@ class Description:
         """Return a hash of everything in the model that a kernel depends on."""
         if self._digest is None:
             # The other traits of a pair follow from the fields.
-            pairs = [(p.geom1, p.geom2, p.condim, p.margin, p.gap, p.listed) for p in self.pairs]
+            pairs = [
+                (p.geom1, p.geom2, p.condim, p.margin, p.gap, p.idle, p.listed) for p in self.pairs
+            ]
             structure = (self.body_dof, self.state_slices, sorted(self.edited_kinds))
             digest = hashlib.sha256(repr(structure).encode() + np.array(pairs).tobytes())
             for name in self._fields:
@@ -250,6 +262,7 @@ class Description:
         """Return a mask of the geoms whose size matters. To contacts, a plane is endless."""
         has_size = self._collides & ~is_terrain(model.geom_type)
         has_size |= self.sight.visible & is_primitive(model.geom_type)
+        has_size |= _has_fluid_shape(model)
         has_size[model.wrap_objid[np.isin(model.wrap_type, WRAPS_GEOM)]] = True
         return has_size
 
@@ -265,6 +278,17 @@ class Description:
 
     def _has_same_constants(self, other: "Description", name: str) -> bool:
         return self._constants(name).tobytes() == other._constants(name).tobytes()
+
+
+def _has_fluid_shape(model: mujoco.MjModel) -> np.ndarray:
+    """Return a mask of the geoms that a fluid meets as ellipsoids."""
+    return (model.geom_fluid[:, 0] > 0) & bool(model.opt.density or model.opt.viscosity)
+
+
+def _occasional_fields(model: mujoco.MjModel) -> list[str]:
+    """Return the fields that only some models need. Masses and sizes change them in any model."""
+    names = ["actuator_acc0", "actuator_lengthrange"] if has_muscles(model) else []
+    return [*names, "geom_fluid"] if _has_fluid_shape(model).any() else names
 
 
 def _last_dofs(model: mujoco.MjModel) -> list[int]:

@@ -38,6 +38,7 @@ class Pair:
     solref: tuple[float, ...]
     solimp: tuple[float, ...]
     listed: int = -1  # its place among the model's explicit pairs
+    idle: float = 0.0  # the outer part of the margin, in which contacts are listed but do not push
 
 
 def is_terrain(geom_type: Any) -> Any:
@@ -87,6 +88,7 @@ def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]
     listed, types = {(pair.geom1, pair.geom2) for pair in pairs}, model.geom_type.tolist()
     ordered = ((a, b) if types[a] <= types[b] else (b, a) for a, b in filtered_geoms(model))
     pairs += _mixed_pairs(model, [geoms for geoms in ordered if geoms not in listed])
+    pairs = _with_adhesive_gaps(model, pairs)
     moves = (model.body_dofnum[model.body_weldid[model.geom_bodyid]] > 0).tolist()
     reach = Reach(model, any_size)
 
@@ -99,6 +101,18 @@ def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]
         return is_kept or not reach.stay_apart(a, b, pair.margin)
 
     return list(filter(can_touch, pairs))
+
+
+def _with_adhesive_gaps(model: mujoco.MjModel, pairs: list[Pair]) -> list[Pair]:
+    """Add the gap to the margin of each pair across which an adhesion actuator pulls."""
+    bodies = model.actuator_trnid[model.actuator_trntype == mujoco.mjtTrn.mjTRN_BODY.value, 0]
+    adheres = np.isin(model.geom_bodyid, bodies).tolist()
+    return [
+        replace(pair, margin=pair.margin + pair.gap, gap=0.0, idle=pair.gap)
+        if pair.gap > 0 and (adheres[pair.geom1] or adheres[pair.geom2])
+        else pair
+        for pair in pairs
+    ]
 
 
 def pair_count(model: mujoco.MjModel, most_geoms: int) -> int:

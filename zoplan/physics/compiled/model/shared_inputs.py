@@ -6,6 +6,7 @@ import numpy as np
 from zoplan.physics.model.parameters import DERIVED, KINDS, is_primitive
 
 _SAME_FRAME = mujoco.mjtSameFrame
+_READ_CONSTANTS = ("invweight0", "length0", "acc0", "fluid")
 _IDENTITY = np.array([1.0, 0, 0, 0])
 
 
@@ -15,9 +16,7 @@ def _fields_of(kinds: frozenset[str]) -> frozenset[str]:
     if "gain" in kinds:  # a planner's PD servo has its motor's gain in its force range
         fields.add("actuator_forcerange")
     derived = {name for field in fields for name in DERIVED.get(field, ())}
-    return frozenset(
-        fields | {name for name in derived if name.endswith(("invweight0", "length0"))}
-    )
+    return frozenset(fields | {name for name in derived if name.endswith(_READ_CONSTANTS)})
 
 
 def placement_masks(

@@ -3,6 +3,8 @@
 import mujoco
 import numpy as np
 
+from zoplan.physics.compiled.model.actuators import reflected
+
 _JOINT = mujoco.mjtJoint
 _ROUNDING = 1e-9
 _HARMLESS = 1e-5  # a share of a mass that makes no difference in float32
@@ -14,7 +16,7 @@ def stale_inertia(model: mujoco.MjModel) -> np.ndarray:
     It takes the inertia of a simple body, such as a loose box, from `dof_M0`, and only its weight
     from `body_mass`.
     """
-    excess = np.zeros(model.nv)
+    excess, armature = np.zeros(model.nv), model.dof_armature + reflected(model, "dof")[:, 0]
     for dof in np.flatnonzero(model.dof_simplenum):
         joint, body = model.dof_jntid[dof], model.dof_bodyid[dof]
         mass, moments = model.body_mass[body], model.body_inertia[body]
@@ -24,7 +26,7 @@ def stale_inertia(model: mujoco.MjModel) -> np.ndarray:
             _JOINT.mjJNT_SLIDE.value: [mass],
             _JOINT.mjJNT_HINGE.value: [moments @ model.jnt_axis[joint] ** 2],
         }[model.jnt_type[joint]][dof - model.jnt_dofadr[joint]]
-        excess[dof] = model.dof_M0[dof] - model.dof_armature[dof] - own
+        excess[dof] = model.dof_M0[dof] - armature[dof] - own
     return np.where(np.abs(excess) > _ROUNDING * model.dof_M0, excess, 0.0)
 
 

@@ -56,7 +56,7 @@ def mass_matrix(m: Description, kin: Kinematics) -> Inertia:
         angular = sp.symmetric(body.tensor - moment @ sp.skew(body.centre))
         inertia = np.block([[angular, moment], [moment.T, body.mass * np.eye(3)]])
         spatial_inertias[body.dof] = spatial_inertias[body.dof] + inertia
-    return Inertia(spatial_inertias.__getitem__, sp.vector(m.dof_armature))
+    return Inertia(spatial_inertias.__getitem__, sp.vector(m.dof_armature + m.dof_reflected[:, 0]))
 
 
 def velocity_product(m: Description, kin: Kinematics, qvel: np.ndarray) -> list[np.ndarray]:

@@ -20,12 +20,15 @@ class DelayLines:
     def __init__(self, m: Description) -> None:
         self._m = m
         self._rings: dict[int, Array] = {}
+        owners = np.repeat(np.arange(m.nactuator), m.actuator_ctrlnum)
         for control in np.flatnonzero(m.delay_taps.any(axis=(1, 2))).tolist():
-            count = int(m.actuator_history[control, 0])
-            buffer = m.state_slices["history"].start + int(m.actuator_historyadr[control])
+            actuator = owners[control]
+            count, width = int(m.actuator_history[actuator, 0]), int(m.actuator_ctrlnum[actuator])
+            buffer = m.state_slices["history"].start + int(m.actuator_historyadr[actuator])
+            first = buffer + 2 + count + control - int(m.actuator_ctrladr[actuator])
             ring = self._rings[control] = Array(count, object())
             with loop(count) as place:
-                ring[place] = interface.uniform_input(buffer + 2 + count + place)
+                ring[place] = interface.uniform_input(first + place * width)
 
     def acting(self, step: Value, sent: np.ndarray, stage: int = 0) -> np.ndarray:
         """Return the controls [nu] that act at one of a step's `STAGE_TIMES`."""

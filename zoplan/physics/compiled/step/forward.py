@@ -10,7 +10,8 @@ from zoplan.physics.compiled.codegen.symbols import when
 from zoplan.physics.compiled.collision.workspace import Workspace
 from zoplan.physics.compiled.constraints.contacts import ContactGroup, contact_constraints
 from zoplan.physics.compiled.constraints.equalities import equalities
-from zoplan.physics.compiled.constraints.jacobians import Rates
+from zoplan.physics.compiled.constraints.jacobians import Rates, RowsJacobian
+from zoplan.physics.compiled.constraints.laws import Spring
 from zoplan.physics.compiled.constraints.limits import (
     Constraint,
     dry_friction,
@@ -22,10 +23,13 @@ from zoplan.physics.compiled.constraints.noslip import noslip
 from zoplan.physics.compiled.constraints.solver import constrained_acceleration
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import Actuation, actuation
+from zoplan.physics.compiled.smooth.actuators.transmissions import Grips
 from zoplan.physics.compiled.smooth.articulated import Inertia
 from zoplan.physics.compiled.smooth.forces import applied_force, gravity_compensation, passive_force
 from zoplan.physics.compiled.smooth.kinematics import Configuration, Kinematics, kinematics
 from zoplan.physics.compiled.smooth.rigid_body import bias_force, mass_matrix
+from zoplan.physics.compiled.smooth.tendon_armature import tendon_bias, with_tendon_armature
+from zoplan.physics.compiled.step.adhesion import grips
 
 
 @dataclass(frozen=True)
@@ -94,22 +98,31 @@ def forward(
         *ties,
     ]
     constraints = [*others, *(group.to_solve for group in contacts)]
-    driven = drive(kin, q, motion, ctrl)
+    driven = drive(kin, q, motion, ctrl, grips(kin, contacts))
     carried = gravity_compensation(kin) * sp.vector(~m.jnt_actgravcomp[m.dof_jntid])
     own = passive_force(kin, q, qvel) + carried + driven.joint_forces - bias_force(m, kin, qvel)
+    own = own - tendon_bias(kin, q, qvel)
     smooth = Variable(own)
     pushes = np.concatenate([scene.qfrc_applied, scene.xfrc_applied])
     with when(pushes @ pushes > 0.0):
         smooth.set(own + scene.qfrc_applied + applied_force(kin, scene.xfrc_applied))
-    mass = mass_matrix(m, kin)
-    soft = constrained_acceleration(kin, mass, smooth.get(), constraints, motion.qacc, links)
+    mass = with_tendon_armature(kin, q, mass_matrix(m, kin))
+    # To the solver, a tendon's inertia is a constraint that resists any acceleration of its length.
+    constraints += [
+        Constraint(RowsJacobian(row[None]), sp.zeros(1), Spring(sp.vector([weight])))
+        for row, weight in mass.rows
+    ]
+    tree = replace(mass, rows=())
+    soft = constrained_acceleration(kin, tree, smooth.get(), constraints, motion.qacc, links)
     qacc, frictions = (
         noslip(kin, mass, soft, others, contacts) if m.noslip_iterations > 0 else (soft, {})
     )
     return Forward(kin, driven, mass, qacc, contacts, ties, soft, frictions)
 
 
-def drive(kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray) -> Actuation:
+def drive(
+    kin: Kinematics, q: Configuration, motion: Motion, ctrl: np.ndarray, held: Grips
+) -> Actuation:
     """Return what the actuators do, with the gravity compensation that counts as theirs."""
     carried = gravity_compensation(kin) * sp.vector(kin.m.jnt_actgravcomp[kin.m.dof_jntid])
-    return actuation(kin, q, motion.qvel, motion.act, ctrl, carried)
+    return actuation(kin, q, motion.qvel, motion.act, ctrl, carried, held)

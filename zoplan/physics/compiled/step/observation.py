@@ -21,8 +21,10 @@ from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.compiled.model.sensed import subtree
 from zoplan.physics.compiled.smooth.actuation import Actuation
+from zoplan.physics.compiled.smooth.actuators.transmissions import Grips
 from zoplan.physics.compiled.smooth.kinematics import kinematics
 from zoplan.physics.compiled.smooth.rigid_body import velocity_product
+from zoplan.physics.compiled.step.adhesion import adhesive_bodies, grips
 from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, drive, forward
 
 
@@ -104,10 +106,15 @@ class Observation:
                     sign = pick(sides, contact.pair)
                     yield SeenContact(number, group, contact, lanes, sign, pushes)
 
-    @property
+    @functools.cached_property
+    def grips(self) -> Grips:
+        """Where the adhesion actuators pull at this state."""
+        return grips(self.kin, self.touching[0]) if adhesive_bodies(self.m) else {}
+
+    @functools.cached_property
     def driven(self) -> Actuation:
         """The actuators' forces at this state."""
-        return drive(self.kin, self.q, self.motion, self.ctrl)
+        return drive(self.kin, self.q, self.motion, self.ctrl, self.grips)
 
     def angvel(self, kind: str, index: int) -> np.ndarray:
         """Return the angular velocity of a frame, in world axes."""

@@ -50,7 +50,8 @@ def _contact(model: mujoco.MjModel, sensor: int) -> Iterator[str]:
     """MuJoCo also reports contacts that cannot push, and the kernel never looks for those."""
     side = contact_matcher(model, sensor)
     has_gaps = model.geom_gap.any() or model.pair_gap.any()
-    if has_gaps and any(p.gap > 0 and side(p.geom1, p.geom2) for p in candidate_pairs(model)):
+    pairs = candidate_pairs(model) if has_gaps else []
+    if any(p.gap + p.idle > 0 and side(p.geom1, p.geom2) for p in pairs):
         yield "on pairs with a gap"
     welds = model.body_weldid[model.geom_bodyid]
     movers = np.where(model.body_dofnum[welds] > 0, welds, 0)

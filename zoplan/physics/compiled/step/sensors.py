@@ -9,7 +9,8 @@ from zoplan.physics.batch.channels import Channel, state_part
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value
-from zoplan.physics.compiled.smooth.actuation import transmission
+from zoplan.physics.compiled.smooth.actuation import own_part
+from zoplan.physics.compiled.smooth.actuators.transmissions import transmission
 from zoplan.physics.compiled.smooth.tendons import Length, tendon_length
 from zoplan.physics.compiled.step.contact_sensor import contact_sensor
 from zoplan.physics.compiled.step.force_sensors import accelerometer, joint_wrench
@@ -63,12 +64,33 @@ def _joint_sensor(field: str) -> _Sensor:
     return _of_object(lambda seen, joint: channel_value(seen, Channel("joint", joint, field)))
 
 
-def _length_sensor(measure: Callable[..., Length], is_rate: bool) -> _Sensor:
-    def read(seen: Observation, index: int) -> Value:
-        length = measure(seen.kin, seen.q, index)
-        return length.jacobian @ seen.qvel if is_rate else length.value
+def _length_sensor(measure: Callable[[Observation, int], list[Length]], is_rate: bool) -> _Sensor:
+    def read(seen: Observation, index: int) -> np.ndarray:
+        lengths = measure(seen, index)
+        return sp.vector(each.jacobian @ seen.qvel if is_rate else each.value for each in lengths)
 
     return _of_object(read)
+
+
+def _of_tendon(seen: Observation, tendon: int) -> list[Length]:
+    return [tendon_length(seen.kin, seen.q, tendon)]
+
+
+def _of_actuator(seen: Observation, actuator: int) -> list[Length]:
+    adheres = seen.m.actuator_trntype[actuator] == mujoco.mjtTrn.mjTRN_BODY
+    return transmission(seen.kin, seen.q, actuator, seen.grips if adheres else {})
+
+
+def _actuator_velocity(seen: Observation, sensor: int) -> np.ndarray:
+    """MuJoCo leaves the velocities at zero while actuation is disabled."""
+    return _length_sensor(_of_actuator, is_rate=True)(seen, sensor) * seen.m.enabled("ACTUATION")
+
+
+def _tendon_actuator_force(seen: Observation, tendon: int) -> Value:
+    m = seen.m
+    is_on_tendon = m.actuator_trntype == mujoco.mjtTrn.mjTRN_TENDON.value
+    outputs = m.actuator_outadr[is_on_tendon & (m.actuator_trnid[:, 0] == tendon)]
+    return sum(seen.driven.forces[outputs], 0.0)
 
 
 def _site_sensor(attribute: str) -> _Sensor:
@@ -112,11 +134,12 @@ SENSORS: dict[int, _Sensor] = {
         "JOINTVEL": _joint_sensor("qvel"),
         "BALLQUAT": _joint_sensor("qpos"),
         "BALLANGVEL": _joint_sensor("qvel"),
-        "TENDONPOS": _length_sensor(tendon_length, is_rate=False),
-        "TENDONVEL": _length_sensor(tendon_length, is_rate=True),
-        "ACTUATORPOS": _length_sensor(transmission, is_rate=False),
-        "ACTUATORVEL": _length_sensor(transmission, is_rate=True),
-        "ACTUATORFRC": _of_object(lambda seen, i: seen.driven.forces[i]),
+        "TENDONPOS": _length_sensor(_of_tendon, is_rate=False),
+        "TENDONVEL": _length_sensor(_of_tendon, is_rate=True),
+        "ACTUATORPOS": _length_sensor(_of_actuator, is_rate=False),
+        "ACTUATORVEL": _actuator_velocity,
+        "ACTUATORFRC": _of_object(lambda seen, i: seen.driven.forces[own_part(seen.m, "out", i)]),
+        "TENDONACTFRC": _of_object(_tendon_actuator_force),
         "JOINTACTFRC": _of_object(lambda seen, i: seen.driven.joint_forces[seen.m.jnt_dofadr[i]]),
         "VELOCIMETER": _site_sensor("linvel"),
         "GYRO": _site_sensor("angvel"),

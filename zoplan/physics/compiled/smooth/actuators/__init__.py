@@ -1,0 +1,1 @@
+"""Transmissions, and the law of each kind of actuator."""
