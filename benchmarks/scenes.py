@@ -31,6 +31,10 @@ _STATES, _SAMPLES, _STEPS = 200, 64, 25
 _ENVS = Path(__file__).parents[1] / "envs"
 
 
+class _NotInstalledError(Exception):
+    """A scene's package is missing. The message is the command that installs it."""
+
+
 def _gymnasium(path: str) -> mujoco.MjModel:
     """Only the package's data is read."""
     package = importlib.util.find_spec("gymnasium_robotics")
@@ -54,6 +58,14 @@ def _on_a_floor(path: str, height: float | None = None) -> mujoco.MjModel:
 
 def _env(name: str) -> mujoco.MjModel:
     return zoplan.load_task(_ENVS / name).model
+
+
+def _myosuite(name: str) -> mujoco.MjModel:
+    """MyoSuite keeps its bodies in the package myo-sim, whose code puts them together."""
+    if importlib.util.find_spec("myo_sim") is None:
+        raise _NotInstalledError("pip install --no-deps myosuite==3.0.0 myo-sim==0.2.3")
+    model: mujoco.MjModel = importlib.import_module("myo_sim").load_model(name)
+    return model
 
 
 def _at_the_limits() -> mujoco.MjModel:
@@ -98,6 +110,7 @@ SCENES: dict[str, Callable[[], mujoco.MjModel]] = {
     "Talos": functools.partial(_on_a_floor, "talos_data/robots/talos_reduced.urdf", 1.09),
     "Panda, box": functools.partial(_env, "panda_lift"),
     "Go2, hills": functools.partial(_env, "go2_rough"),
+    "MyoSuite, hand": functools.partial(_myosuite, "myohand"),
     "At the limits": _at_the_limits,
 }
 
@@ -133,7 +146,10 @@ def _seconds_to_start(model: mujoco.MjModel) -> float:
 
 
 def _row(name: str) -> list[object]:
-    model = SCENES[name]()
+    try:
+        model = SCENES[name]()
+    except _NotInstalledError as command:
+        return [name, "", "", f"Skipped. It needs `{command}`"]
     exact, states = converged(model), []
     data = initial_data(exact)
     for ctrl in waves(model, data.ctrl, 1, _STATES)[0]:

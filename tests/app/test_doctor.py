@@ -5,7 +5,7 @@ import torch
 
 from tests.app.test_cli import run_json
 from tests.models import ARM
-from tests.planning.test_warnings import FLUID
+from tests.planning.test_warnings import UNCOMPILED
 from zoplan.app import installation
 from zoplan.app.cli import main
 from zoplan.app.display import print_findings
@@ -29,10 +29,10 @@ def test_a_model_that_compiles(tmp_path, capsys):
 
 
 def test_a_model_that_does_not(tmp_path, capsys):
-    path = saved(tmp_path, FLUID)
+    path = saved(tmp_path, UNCOMPILED)
     assert main(["doctor", str(path), "--period", "1e-6", "--horizon", "0.02"]) == 0
     text = capsys.readouterr().out
-    assert "back end: mujoco" in text and "ellipsoid fluid model (geom 'lower')" in text
+    assert "back end: mujoco" in text and "half the range (joint 'elbow')" in text
     assert "no batch of futures" in text and str(path) in text
 
 

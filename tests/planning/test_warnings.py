@@ -12,9 +12,7 @@ from tests.models import ARM, from_xml, slider_task
 from tests.planning.test_contacts import bar_before_a_wall
 from zoplan.app.cli import main
 
-FLUID = ARM.replace('timestep="0.01"', 'timestep="0.01" density="9"').replace(
-    'name="lower" type', 'fluidshape="ellipsoid" name="lower" type'
-)
+UNCOMPILED = ARM.replace('name="elbow" axis', 'name="elbow" margin="3" axis')
 TASK = """
 import mujoco, zoplan
 model = mujoco.MjModel.from_xml_string({xml!r})
@@ -22,7 +20,7 @@ task = zoplan.Task(model, lambda traj, params: {{"cost": {cost}.square().sum(dim
 """
 QUICK = {"horizon": 0.1, "threads": 1}
 CASES = {
-    "ellipsoid fluid": (lambda: from_xml(FLUID), "exact"),
+    "limit margin": (lambda: from_xml(UNCOMPILED), "exact"),
     "'drop' ignores": (bar_before_a_wall, "drop"),
     "'capsules' replaces": (bar_before_a_wall, "capsules"),
 }
@@ -60,7 +58,7 @@ def test_once_for_an_objective(message, caplog):
 @pytest.mark.parametrize(
     ("message", "xml", "cost"),
     [
-        ("ellipsoid fluid", FLUID, "traj.qpos"),
+        ("limit margin", UNCOMPILED, "traj.qpos"),
         (
             "e_kinetic",
             ARM.replace("<sensor>", '<sensor><e_kinetic name="energy"/>'),
@@ -77,7 +75,8 @@ def test_once_for_a_command(command, message, xml, cost, tmp_path, caplog, capsy
 
 
 def test_a_geom_without_a_name_goes_by_its_body_and_mesh():
-    spec = mujoco.MjSpec.from_string(FLUID)
+    spec = mujoco.MjSpec.from_string(ARM)
     spec.geom("lower").name = ""
+    (model := spec.compile()).geom_condim[3] = 5
     with pytest.raises(zoplan.UnsupportedModelError, match="geom #3 of body 'lower'"):
-        zoplan.Simulator(spec.compile(), "compiled")
+        zoplan.Simulator(model, "compiled")

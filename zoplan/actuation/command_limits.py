@@ -8,6 +8,7 @@ import numpy as np
 from zoplan.actuation.command_window import Window
 from zoplan.actuation.control_space import ControlSpace, control_space
 from zoplan.actuation.gravity_compensation import Compensation
+from zoplan.actuation.joint_drives import find_drives
 from zoplan.actuation.pd_servo import Servo
 from zoplan.physics.model.copies import copy_model
 
@@ -93,8 +94,10 @@ def _with_bounded_sum(source: mujoco.MjModel, ends: np.ndarray) -> mujoco.MjMode
     A joint's force range limits their sum, so the bound holds in any pose.
     """
     model = copy_model(source)
-    joints = source.actuator_trnid[:, 0]
-    forces = np.sort(ends * model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0], axis=0)
+    drives = find_drives(model)
+    is_driven = drives.ctrl_per_force != 0
+    joints = model.dof_jntid[drives.qvel_index[is_driven]]
+    forces = np.sort(ends[:, is_driven] / drives.ctrl_per_force[is_driven], axis=0)
     for joint in np.unique(joints):
         total = forces[:, joints == joint].sum(axis=1)
         if np.isfinite(total).any():

@@ -188,7 +188,8 @@ def servo_shifts(model: mujoco.MjModel, joint: int) -> dict[int, float]:
     """Return the gear of each position servo on a joint, by the servo's number."""
     is_on_joint = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
     is_on_joint &= (model.actuator_trnid[:, 0] == joint) & (model.actuator_biasprm[:, 1] != 0)
-    return {servo: model.actuator_gear[servo, 0] for servo in np.flatnonzero(is_on_joint).tolist()}
+    gears = model.actuator_gear[model.actuator_outadr, 0]
+    return {servo: gears[servo] for servo in np.flatnonzero(is_on_joint).tolist()}
 
 
 def _shift_servos(fields: _Fields, joint: int, zero: np.ndarray) -> None:

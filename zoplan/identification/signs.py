@@ -13,7 +13,7 @@ import numpy as np
 
 from zoplan.identification.predictions import Predictor
 from zoplan.identification.solver import Solver
-from zoplan.physics.model.names import name_of
+from zoplan.physics.model.names import has_one_control_each, name_of
 from zoplan.physics.model.sensors import SENSOR
 
 _PIECES = 24
@@ -33,7 +33,7 @@ def check_signs(whole: Predictor) -> None:
     predictor = whole.shortened(pieces, _SHARE)
     is_logged = np.isfinite(predictor.readings.values).any(axis=(0, 1))[model.sensor_adr]
     encoders = np.flatnonzero(is_logged & (model.sensor_type == SENSOR.mjSENS_JOINTPOS.value))
-    if not encoders.size or model.nu != model.nactuator:
+    if not encoders.size or not has_one_control_each(model):
         return
     entries = model.sensor_adr[encoders]
     joints = model.sensor_objid[encoders].tolist()

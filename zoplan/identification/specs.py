@@ -68,7 +68,8 @@ def fitted_spec(given: mujoco.MjSpec, sensors: Sensors, candidates: Candidates) 
         actuator.gainprm = model.actuator_gainprm[actuator.id]
         actuator.biasprm = model.actuator_biasprm[actuator.id]
         control = model.actuator_ctrladr[actuator.id]
-        if candidates.delays[0, control] != old_delays[control]:
+        has_control = model.actuator_ctrlnum[actuator.id] > 0
+        if has_control and candidates.delays[0, control] != old_delays[control]:
             _write_delay(actuator, candidates.delays[0, control], model.opt.timestep)
     for owner, elements in (("geom", spec.geoms), ("pair", spec.pairs)):
         for element in elements:

@@ -15,6 +15,7 @@ from zoplan.errors import unknown
 from zoplan.physics.compiled.model.pairs import pair_count
 from zoplan.physics.model.anatomy import robot_dofs
 from zoplan.physics.model.delays import control_delays
+from zoplan.physics.model.names import has_one_control_each
 from zoplan.physics.model.parameters import is_primitive
 from zoplan.physics.model.sensors import SENSOR, Sensors
 
@@ -144,7 +145,7 @@ def _strengths(model: mujoco.MjModel, lengths: np.ndarray) -> np.ndarray:
     """Return a large force on each degree of freedom [nv]: that of its motor, if it has a limit."""
     strengths = _USUAL_ACCELERATION * model.dof_M0 * lengths
     on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
-    for actuator in np.flatnonzero(on_joints).tolist() if model.nu == model.nactuator else []:
+    for actuator in np.flatnonzero(on_joints).tolist() if has_one_control_each(model) else []:
         joint = model.actuator_trnid[actuator, 0]
         gear = abs(model.actuator_gear[actuator, 0])
         by_control = np.abs(

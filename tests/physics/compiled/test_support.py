@@ -18,11 +18,23 @@ LACKING = {
         '<geom name="a" size="1"/><body><freejoint/><geom name="b" size="1"/></body></worldbody>'
         '<contact><pair geom1="a" geom2="b" friction="1 .5"/></contact>',
     ),
-    "implicit integrator": (OPTION, '<option integrator="implicit"/>'),
+    "discrete integrator": (OPTION, '<option integrator="discrete"/>'),
     "override flag": (OPTION, '<option><flag override="enable"/></option>'),
-    "muscle": (END, f'<actuator><muscle joint="elbow" lengthrange="-1 1"/></actuator>{END}'),
-    "refsite": (END, f'<actuator><motor site="tip" refsite="goal"/></actuator>{END}'),
-    "polynomial stiffness": ('damping=".1"', 'stiffness=".1 .2"'),
+    "user gain": (END, f'<actuator><general joint="elbow" gaintype="user"/></actuator>{END}'),
+    "parts of a DC motor": (
+        END,
+        f'<actuator><general joint="elbow" biastype="dcmotor" dynprm="0"/></actuator>{END}',
+    ),
+    "adhesion's own damping": (
+        END,
+        '<option integrator="implicit"/>'
+        f'<actuator><general body="lower" biastype="affine" biasprm="0 0 -1"/></actuator>{END}',
+    ),
+    "noslip with armature": (
+        END,
+        '<option noslip_iterations="1"/><tendon><spatial armature="1">'
+        f'<site site="tip"/><site site="goal"/></spatial></tendon>{END}',
+    ),
 }
 
 
@@ -33,14 +45,14 @@ def test_refusals_name_the_feature(message):
 
 
 def test_auto_says_so_once_and_uses_mujoco(caplog):
-    model = from_xml(ARM.replace(*LACKING["refsite"]))
+    model = from_xml(ARM.replace(*LACKING["user gain"]))
     with caplog.at_level(logging.WARNING, "zoplan"):
         simulator = zoplan.Simulator(model)
         model.opt.gravity[2] = -5
         traj = simulator.rollout(zoplan.State(), np.zeros((1, 1, 4)))
     mujoco.mj_step(model, data := mujoco.MjData(model))
     assert simulator.backend == "mujoco"
-    assert ["refsite" in record.message for record in caplog.records] == [True]
+    assert ["user gain" in record.message for record in caplog.records] == [True]
     np.testing.assert_allclose(traj.qvel[0, 0], data.qvel)
 
 
@@ -63,11 +75,11 @@ def test_every_reason_is_in_one_message(monkeypatch):
     monkeypatch.setattr(support, "MAX_HULL_VERTICES", 3)
     bodies = '<body><freejoint/><geom type="mesh" mesh="m"/>' + '<geom size="1"/>' * 10 + "</body>"
     model = from_xml(
-        '<mujoco><option integrator="implicit"/>'
+        '<mujoco><option integrator="discrete"/>'
         '<asset><mesh name="m" vertex="0 0 0 1 0 0 0 1 0 0 0 1"/></asset>'
         f"<worldbody>{bodies * 22}</worldbody></mujoco>"
     )
-    reasons = "132 degrees.*27951 pairs.*4 vertices.*implicit integrator"
+    reasons = "132 degrees.*27951 pairs.*4 vertices.*discrete integrator"
     with pytest.raises(zoplan.UnsupportedModelError, match=reasons):
         zoplan.Simulator(model, "compiled")
 
@@ -88,8 +100,13 @@ def test_a_kernel_that_disagrees_with_mujoco_is_never_used(monkeypatch):
             '<body name="a"><freejoint/><geom size=".1"/></body>',
             "<equality>" + '<weld body1="a"/>' * 22 + "</equality>",
         ),
+        (
+            "257 tendons",
+            '<body><joint name="a"/><geom size=".1"/></body>',
+            "<tendon>" + '<fixed><joint joint="a" coef="1"/></fixed>' * 257 + "</tendon>",
+        ),
     ],
-    ids=["pairs", "equalities"],
+    ids=["pairs", "equalities", "tendons"],
 )
 def test_other_limits_of_size(message, bodies, rest):
     model = from_xml(f"<mujoco><worldbody>{bodies}</worldbody>{rest}</mujoco>")

@@ -30,6 +30,7 @@ MAX_DOFS = 128
 MAX_GEOMS = 2000
 MAX_PAIRS = 20_000
 MAX_ROWS = 128
+MAX_TENDONS = 256
 MAX_HULL_VERTICES = 500_000
 
 # Fields whose values must be among these names of their enumeration.
@@ -111,6 +112,8 @@ def check_parameters(model: mujoco.MjModel, values: Mapping[str, np.ndarray]) ->
     if "pair_friction" in values:
         differs = (values["pair_friction"][..., 0] != values["pair_friction"][..., 1]).any(axis=0)
         _refuse(_where(model, "anisotropic friction", "pair", differs & (model.pair_dim > 1)))
+    if "tendon_frictionloss" in values and model.ntendon > MAX_ROWS:
+        _refuse([f"changes to the friction of {model.ntendon} tendons (the limit is {MAX_ROWS})"])
     if values.keys() & KINDS["gain"]:
         _refuse(_actuators(model, values))
 
@@ -151,9 +154,13 @@ def _oversize(model: mujoco.MjModel) -> Iterator[str]:
     if not 0 < model.nv <= MAX_DOFS:
         yield f"{model.nv} degrees of freedom (the range is 1 to {MAX_DOFS})"
     is_tie = model.eq_type <= mujoco.mjtEq.mjEQ_WELD.value
-    rows = int(np.where(is_tie, 3 + 3 * model.eq_type, 1).sum() + model.ntendon)
+    is_row = model.tendon_limited | (model.tendon_frictionloss != 0) | _has_armature(model)
+    rows = int(np.where(is_tie, 3 + 3 * model.eq_type, 1).sum() + is_row.sum())
     if rows > MAX_ROWS:
-        yield f"{rows} tendons and rows of equalities (the limit is {MAX_ROWS})"
+        what = "rows of equalities and tendons with limits, friction or armature"
+        yield f"{rows} {what} (the limit is {MAX_ROWS})"
+    if model.ntendon > MAX_TENDONS:
+        yield f"{model.ntendon} tendons (the limit is {MAX_TENDONS})"
     if colliding > MAX_GEOMS:
         yield f"{colliding} colliding geoms (the limit is {MAX_GEOMS})"
     if (pairs := pair_count(model, MAX_GEOMS)) > MAX_PAIRS:
@@ -189,6 +196,11 @@ def _has_quaternion(model: mujoco.MjModel) -> np.ndarray:
     return model.jnt_type <= mujoco.mjtJoint.mjJNT_BALL.value
 
 
+def _has_armature(model: mujoco.MjModel) -> np.ndarray:
+    """Return a mask of the tendons that have armature, their own or their actuators'."""
+    return np.asarray(model.tendon_armature + reflected(model, "tendon")[:, 0] != 0)
+
+
 def _joints(model: mujoco.MjModel) -> Iterator[str]:
     turning, limited = _has_quaternion(model), model.jnt_limited.astype(bool)
     overlap = limited & ~turning & (np.diff(model.jnt_range).ravel() < 2 * model.jnt_margin)
@@ -196,7 +208,7 @@ def _joints(model: mujoco.MjModel) -> Iterator[str]:
     overlap = model.tendon_limited & (np.diff(model.tendon_range).ravel() < 2 * model.tendon_margin)
     yield from _where(model, "a limit margin above half the range", "tendon", overlap)
     yield from _where(model, "chains of wrapped cylinders", "tendon", chained_tendons(model))
-    has_armature = model.tendon_armature + reflected(model, "tendon")[:, 0] != 0
+    has_armature = _has_armature(model)
     owners = np.repeat(np.arange(model.ntendon), model.tendon_num)
     wraps = np.isin(np.arange(model.ntendon), owners[np.isin(model.wrap_type, WRAPS_GEOM)])
     yield from _where(model, "armature on a tendon that wraps", "tendon", has_armature & wraps)

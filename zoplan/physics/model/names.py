@@ -32,9 +32,14 @@ def name_of(model: mujoco.MjModel, kind: str, index: int | np.integer) -> str:
     return f"{place} (mesh {name_of(model, 'mesh', model.geom_dataid[index])})"
 
 
+def has_one_control_each(model: mujoco.MjModel) -> bool:
+    """Return whether every actuator has one control, so that both have the same number."""
+    return bool((model.actuator_ctrlnum == 1).all())
+
+
 def control_names(model: mujoco.MjModel) -> list[str]:
     """Return a name for each entry of ctrl."""
-    is_named = model.nu == model.nactuator
+    is_named = has_one_control_each(model)
     return [(is_named and model.actuator(i).name) or f"control {i}" for i in range(model.nu)]
 
 

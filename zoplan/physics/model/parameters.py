@@ -46,7 +46,7 @@ _FROM_INERTIA = (*_INVERSE_WEIGHTS, "body_subtreemass", "dof_M0", "actuator_acc0
 _FROM_FRAMES = (*_FROM_INERTIA, "body_sameframe", "geom_sameframe", "site_sameframe")
 _FROM_SIZES = (
     *("geom_rbound", "geom_aabb", "bvh_aabb", "geom_fluid"),
-    *("tendon_length0", "tendon_invweight0"),
+    *("tendon_length0", "tendon_invweight0", "actuator_acc0"),
 )
 DERIVED = {
     "body_mass": _FROM_INERTIA,

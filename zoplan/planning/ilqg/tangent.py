@@ -82,6 +82,7 @@ class Tangent:
 
 def _activation_widths(model: mujoco.MjModel, control_widths: np.ndarray) -> np.ndarray:
     """Return the widths [na]. An activation follows its control, or else sums it over time."""
-    widths = np.where(control_widths > 0, control_widths, _CONTROL)[model.actuator_ctrladr]
+    first = np.append(control_widths, 0.0)[model.actuator_ctrladr] * (model.actuator_ctrlnum > 0)
+    widths = np.where(first > 0, first, _CONTROL)
     integrates = model.actuator_dyntype == mujoco.mjtDyn.mjDYN_INTEGRATOR.value
     return np.repeat(np.where(integrates, widths / _RATE, widths), model.actuator_actnum)

@@ -15,6 +15,7 @@ MOTOR_INPUTS = [
     " ".join(itertools.compress(("pos", "vel", "ff", "voltage"), chosen)) or "none"
     for chosen in itertools.product((0, 1), repeat=4)
 ]
+PID_INPUTS = [inputs for inputs in MOTOR_INPUTS[1:] if "voltage" not in inputs]
 
 
 class Chance:
@@ -112,12 +113,13 @@ def _transmission(chance):
     gear = f'gear="{chance.between(0.5, 1.5)}"'
     own = chance.maybe(f'damping="{chance.between([0, 0, 0], [0.1, 0.02, 0.005])}"')
     own += chance.maybe(' armature=".01"')
+    turning = chance.one_of(["ball", "globe", "loose"])
     first, second = chance.random.permutation([*HINGES, "loose", "still"])[:2]
     return chance.one_of(
         [
             f'joint="{chance.one_of(HINGES)}" {gear} {own}',
             f'joint="{chance.one_of(HINGES)}" {gear}',
-            f'joint="{chance.one_of(["ball", "globe", "loose"])}" gear="{chance.normal(6, 0.4)}" {own}',
+            f'joint="{turning}" gear="{chance.normal(6, 0.4)}" {own}',
             f'tendon="{chance.one_of(["chain", "along"])}" {gear} {own}',
             f'tendon="{chance.one_of(["across", "forked"])}" {gear} {own}',
             f'site="{first}" refsite="{second}" gear="{chance.normal(6, 0.4)}"',
@@ -127,14 +129,14 @@ def _transmission(chance):
     )
 
 
-def muscle(chance):
+def muscle(chance, on=None):
     prm = chance.between(
         [0.5, 1.05, 1, 20, 0.3, 1.3, 1, 0.1, 1.1], [0.8, 1.3, 3, 60, 0.6, 1.8, 3, 0.4, 1.6]
     ).split()
     prm[2] = chance.maybe(prm[2], "-1")
     prm, lags = " ".join(prm), f".02 .05 {chance.maybe('0.4', '0')}"
     first, second = chance.random.permutation(HINGES)[:2]
-    on = chance.one_of(
+    on = on or chance.one_of(
         [f'joint="{first}"', f'joint="{second}"', 'tendon="chain"', 'tendon="along"']
     )
     return (
@@ -144,8 +146,8 @@ def muscle(chance):
     )
 
 
-def dc_motor(chance):
-    inputs = chance.one_of(MOTOR_INPUTS)
+def dc_motor(chance, inputs=None):
+    inputs = inputs or chance.one_of(MOTOR_INPUTS)
     gains = np.zeros(6)
     if inputs not in ("none", "voltage"):
         gains = np.array([2, 3 * ("pos" in inputs), 0.2, 20, 0.02, 1.5])
@@ -163,8 +165,8 @@ def dc_motor(chance):
     )
 
 
-def pid(chance):
-    inputs = chance.one_of(["pos", "pos vel", "pos ff", "pos vel ff", "vel", "ff", "vel ff"])
+def pid(chance, inputs=None):
+    inputs = inputs or chance.one_of(PID_INPUTS)
     options = ['ki="4"', 'imax=".02"', 'slewmax="30"', 'posrange="-2 2"'] * ("pos" in inputs)
     on = chance.maybe(_turning(chance), _transmission(chance), 0.3)
     return f'pid {on} kp="1" kv=".1" input="{inputs}" {" ".join(map(chance.maybe, options))}'
@@ -206,7 +208,7 @@ KINDS = (muscle, dc_motor, dc_motor, pid, turning_servo, orientation, servo, adh
 
 def _actuator(chance, kind):
     text = kind(chance)
-    if kind not in (dc_motor, orientation):
+    if "dcmotor" not in text and "so3" not in text:
         text += chance.maybe(' forcerange="-.9 .7"', share=0.3)
     if 'input="none"' not in text:
         delay = f' delay=".007" nsample="4" interp="{chance.one_of(["zoh", "linear"])}"'

@@ -61,7 +61,11 @@ def lacking_actuators(
     is_off |= is_pid & (count > 0) & ((spare > 1) | (spare < (gains[..., 0] > 0)).any(axis=0))
     yield "parameters that need other activations than the model was compiled with", is_off
 
-    is_damped = is_motor | (gain == _GAIN.mjGAIN_MUSCLE.value)
+    is_muscle = gain == _GAIN.mjGAIN_MUSCLE.value
+    has_no_peak = ((gains[..., 4] >= 1) | (gains[..., 5] <= 1)).any(axis=0)
+    yield "muscles without lmin < 1 < lmax", is_muscle & has_no_peak
+
+    is_damped = is_motor | is_muscle
     is_damped |= (gain == _GAIN.mjGAIN_AFFINE.value) & gains[..., 2].any(axis=0)
     is_damped |= (bias == _BIAS.mjBIAS_AFFINE.value) & biases[..., 2].any(axis=0)
     adheres = model.actuator_trntype == _TRANSMISSION.mjTRN_BODY.value

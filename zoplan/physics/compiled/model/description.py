@@ -177,6 +177,8 @@ class Description:
         """
         if edited & {"geom_size", "geom_rbound"} and "size" not in self.edited_kinds:
             return None
+        if "geom_fluid" in edited and (_has_fluid_shape(model) != self.geom_has_fluid_shape).any():
+            return None
         names = {name for name in edited if name in self._fields}
         if edited & {"dof_M0", "body_mass", "body_inertia"}:
             names.add("dof_armature")

@@ -7,6 +7,8 @@ from zoplan.physics.model.parameters import DERIVED, KINDS, is_primitive
 
 _SAME_FRAME = mujoco.mjtSameFrame
 _READ_CONSTANTS = ("invweight0", "length0", "acc0", "fluid")
+_OF_TENDONS = ("tendon_damping", "tendon_frictionloss", "tendon_stiffness")
+_FEW_TENDONS = 16
 _IDENTITY = np.array([1.0, 0, 0, 0])
 
 
@@ -50,6 +52,9 @@ def edit_masks(
 ) -> dict[str, np.ndarray]:
     """Return masks of the entries that an edit of these kinds of parameter can change, by field."""
     masks = {name: np.ones(getattr(model, name).shape, bool) for name in sorted(_fields_of(kinds))}
+    # An edit to a joint's damping or friction must not give each of a body's muscles some.
+    for name in masks.keys() & _OF_TENDONS if model.ntendon > _FEW_TENDONS else ():
+        masks[name] = getattr(model, name) != 0
     if "size" in kinds:
         masks["geom_size"] = _whole_rows(model, "geom_size", is_primitive(model.geom_type))
     # Until `mj_setConst` is called, a geom or site at the inertial frame moves along with it.

@@ -1,5 +1,6 @@
 """One time step, by semi-implicit Euler, implicitfast, implicit or fourth-order Runge-Kutta."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -23,7 +24,8 @@ from zoplan.physics.compiled.step.forward import Forward, Motion, Scene, forward
 # It returns the controls that act at the start, the middle or the end of a step, for 0, 1 or 2.
 _Acting = Callable[[int], np.ndarray]
 _INTEGRATOR = mujoco.mjtIntegrator
-_MANY_ROWS = 12  # of damping, as of muscles. More are quicker as entries between joints
+# With more rows of damping across one joint, as muscles have, their sum is quicker to solve with.
+_MANY_ROWS = 12
 # For each stage: its weight in the step, and how far along the step the next stage is taken.
 _RK4_STAGES = [(1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)]
 # (1 - (a/2) cot(a/2)) / a^2 in powers of a^2, exact in float32 up to two radians per step.
@@ -59,7 +61,8 @@ def _euler(m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> Mo
         change = unsymmetric.implicit_change(kin, solved.mass, damping, motion.qvel, acceleration)
         acceleration = acceleration - change
     elif sp.nonzero(held_back := damping.times(kin, acceleration)):
-        if len(damping.rows) > _MANY_ROWS:
+        crowding = Counter(dof for row, _ in damping.rows for dof in sp.nonzero(row))
+        if max(crowding.values(), default=0) > _MANY_ROWS:
             acceleration = acceleration - unsymmetric.solve(kin, solved.mass, damping, held_back)
         else:
             acceleration = acceleration - solve(kin, solved.mass + damping, held_back)
