@@ -78,5 +78,5 @@ def test_a_geom_without_a_name_goes_by_its_body_and_mesh():
     spec = mujoco.MjSpec.from_string(ARM)
     spec.geom("lower").name = ""
     (model := spec.compile()).geom_condim[3] = 5
-    with pytest.raises(zoplan.UnsupportedModelError, match="geom #3 of body 'lower'"):
+    with pytest.raises(zoplan.UnsupportedModelError, match="with #3 of body 'lower'"):
         zoplan.Simulator(model, "compiled")

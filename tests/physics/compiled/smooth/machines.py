@@ -243,6 +243,8 @@ def machine(seed, integrator, kinds=KINDS * 2):
 def driven_states(model, seed, count=60):
     """States along runs whose controls go round the circle, each from a new pose."""
     random, data, states = np.random.default_rng(seed), mujoco.MjData(model), []
+    is_motor = model.actuator_gaintype == mujoco.mjtGain.mjGAIN_DCMOTOR.value
+    of_motors = np.repeat(is_motor, model.actuator_actnum)
     for number in range(count):
         if number % 6 == 0:
             mujoco.mj_resetData(model, data)
@@ -251,7 +253,8 @@ def driven_states(model, seed, count=60):
             spread = np.where(is_turn, 0.7, 0.01)
             mujoco.mj_integratePos(model, data.qpos, random.normal(0, spread), 1)
             data.qvel = random.normal(0, np.where(is_turn, 2, 0.3))
-            data.act = random.normal(0, random.choice([0.02, 0.5, 2]), model.na)
+            # Bristles that were bent as far as a setpoint goes would fling the machine apart.
+            data.act = random.normal(0, np.where(of_motors, 0.02, random.choice([0.02, 0.5, 2])))
         for _ in range(4):
             ctrl = random.normal(0, random.choice([0.5, 3]), model.nu).astype(np.float32)
             low, high = np.where(

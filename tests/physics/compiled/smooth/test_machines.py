@@ -122,7 +122,7 @@ def test_a_geom_that_is_given_a_fluid_shape_later():
     model.opt.density = 1000
     simulator, states = compiled(model), [zoplan.State(qvel=[30, 20, 10], ctrl=[])]
     for shape in (0, 1):
-        model.geom_fluid[0] = shape
+        model.geom_fluid[0, :6] = shape
         assert_steps_agree(simulator, model, states)
 
 
@@ -145,15 +145,17 @@ def test_cogging_after_many_turns():
     assert_agrees(model, [zoplan.State(qpos=[angle]) for angle in np.linspace(1000, 1001, 20)])
 
 
-def test_a_saturated_orientation_servo_gives_one_of_mujoco_s_answers():
-    """Whether MuJoCo integrates its damping implicitly depends on how the limited torque rounds."""
-    servo = '<orientation joint="j" kp="3" kv=".2" forcerange="0 1"/>'
+def test_a_damped_orientation_servo_with_a_limit_is_refused_where_mujoco_s_answer_jumps():
+    servo = '<orientation joint="j" kp="3" kv=".0002" forcerange="0 1"/>'
     model, random = from_xml(WHEEL.format(joint="ball", actuator=servo)), np.random.default_rng(0)
-    state, ctrl = zoplan.State(qvel=[1, -2, 0.5]), np.array([[1.0, 0.5, -0.25]])
-    nearby = (replace(state, qvel=random.normal(state.qvel, 1e-9)) for _ in range(40))
-    answers = np.array([stepped(model, each, ctrl)[1].qvel for each in nearby])
-    errors = np.abs(answers - compiled(model).rollout(state, ctrl[None]).qvel[0, 0].numpy())
-    assert errors.max(axis=1).min() < 2e-5 < 1e-2 < errors.max()
+    states = [zoplan.State(qvel=random.normal([1, -2, 0.5], 1e-9)) for _ in range(40)]
+    states = [replace(state, ctrl=[1.0, 0.5, -0.25]) for state in states]
+    answers = [stepped(model, state, [state.ctrl])[1].qvel for state in states]
+    assert np.ptp(answers, axis=0).max() > 1e-3
+    with pytest.raises(zoplan.UnsupportedModelError, match="orientation servo"):
+        compiled(model)
+    model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
+    assert_agrees(model, states)
 
 
 @pytest.mark.parametrize(

@@ -71,3 +71,8 @@ def lacking_actuators(
     adheres = model.actuator_trntype == _TRANSMISSION.mjTRN_BODY.value
     is_implicit = model.opt.integrator in _IMPLICIT
     yield "implicit integration of adhesion's own damping", adheres & is_damped & is_implicit
+
+    # At the limit, MuJoCo keeps or drops this damping as the size of the torque happens to round.
+    may_jump = (gain == _GAIN.mjGAIN_SO3.value) & model.actuator_forcelimited
+    may_jump &= biases[..., 2].any(axis=0) & is_implicit
+    yield "implicit integration of an orientation servo with both kv and forcerange", may_jump
