@@ -150,14 +150,14 @@ def dc_motor(chance, inputs=None):
     inputs = inputs or chance.one_of(MOTOR_INPUTS)
     gains = np.zeros(6)
     if inputs not in ("none", "voltage"):
-        gains = np.array([2, 3 * ("pos" in inputs), 0.2, 20, 0.02, 1.5])
+        gains = np.array([2, 3 * ("pos" in inputs), 0.6, 20, 0.02, 1.5])
         gains *= chance.random.random(6) < 0.7
     options = [
         f'inductance="0 {chance.between(0.001, 0.02)}"',
         'thermal="2 .05 0 .02 25 20"',
         f'saturation="{chance.maybe(".6", "0")} 0 {chance.maybe("60", "0")}"',
         'cogging=".2 6 .3"',
-        f'lugre="{chance.one_of([30, 300])} {chance.maybe(".1", "0")} .1 .2 .5"',
+        f'lugre="{chance.one_of([3, 15])} {chance.maybe(".1", "0")} .1 .2 .5"',
     ]
     return (
         f'dcmotor {_transmission(chance)} resistance="1.2" motorconst=".5" input="{inputs}"'
@@ -262,6 +262,7 @@ def driven_states(model, seed, count=60):
             )
             data.ctrl = ctrl.clip(low, high)
             mujoco.mj_step(model, data)
+        assert not data.warning.number.any(), "MuJoCo itself diverges on this machine."
         states.append(zoplan.State.from_data(data))
     return states
 

@@ -87,7 +87,7 @@ def test_parameters_of_each_sample():
 
 
 def test_only_the_first_edit_compiles(monkeypatch):
-    model = machine(13, "implicitfast", machines.KINDS)
+    model = machine(15, "implicitfast", machines.KINDS)
     simulator = compiled(model)
     simulator.rollout(zoplan.State(), np.zeros((1, 1, model.nu)))
     for seed in range(2):
