@@ -56,6 +56,11 @@ def _rounded_up(size: int, unit: int) -> int:
     return -(-size // unit) * unit
 
 
+def _store_of(value: Value) -> str:
+    """LLVM would turn the store of a select into a masked one, which takes an AMD 40 cycles."""
+    return "store volatile" if isinstance(value, Node) and value.op == "select" else "store"
+
+
 def _shuffle(width: int, first: str, second: str, picks: Iterable[int]) -> str:
     vector, order = f"<{width} x float>", [f"i32 {pick}" for pick in picks]
     mask = f"<{len(order)} x i32> <{', '.join(order)}>"
@@ -290,7 +295,8 @@ class _Emitter:
     def _store(self, node: Node) -> str:
         index, value, *lane = node.args
         stored = self.typed(value, Kind.UNIFORM if lane else node.detail.kind)
-        return f"store {stored}, ptr {self.address(node.detail, index, *lane)}"
+        store = "store" if isinstance(node.detail, Register) else _store_of(value)
+        return f"{store} {stored}, ptr {self.address(node.detail, index, *lane)}"
 
     def _size(self, node: Node) -> str:
         return f"load i64, ptr {self.element('i64', '%sizes', node.args[0])}"
@@ -329,7 +335,10 @@ class _Emitter:
         return self.from_singles(f"load {self.singles}, ptr {address}, align 4")
 
     def _prefetch(self, node: Node) -> str:
-        address = self.element("float", f"%{node.detail}", node.args[0])
+        if node.detail is None:
+            address = self.pointer(node.args[0])
+        else:
+            address = self.element("float", f"%{node.detail}", node.args[0])
         is_write = int(node.detail == "output")
         return f"call void @llvm.prefetch(ptr {address}, i32 {is_write}, i32 2, i32 1)"
 
@@ -364,7 +373,8 @@ class _Emitter:
     def _poke_lanes(self, node: Node) -> str:
         given = f"freeze {self.typed(node.args[1], Kind.LANES)}"
         value = self.temporary(self.converted(given, self.types[Kind.LANES], self.doubles))
-        return f"store {self.doubles} {value}, ptr {self.pointer(node.args[0])}, align 8"
+        address = self.pointer(node.args[0])
+        return f"{_store_of(node.args[1])} {self.doubles} {value}, ptr {address}, align 8"
 
     def _peek_lanes(self, node: Node) -> str:
         load = f"load {self.doubles}, ptr {self.pointer(node.args[0])}, align 8"
@@ -386,15 +396,26 @@ class _Emitter:
         numbers = ", ".join(f"{self.real} {lane}.0" for lane in range(self.lanes))
         return f"freeze {self.types[Kind.LANES]} <{numbers}>"
 
+    def _tagged(self, node: Node) -> str:
+        integers, (values, first) = f"<{self.lanes} x i64>", node.args
+        bits = self.temporary(f"bitcast {self.typed(values)} to {integers}")
+        kept = self.temporary(f"and {integers} {bits}, splat (i64 {-(1 << node.detail)})")
+        start = self.temporary(self.broadcast("i64", self.name(first, Kind.INDEX)))
+        ramp = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
+        tags = self.temporary(f"add {integers} {start}, <{ramp}>")
+        tagged = self.temporary(f"or {integers} {kept}, {tags}")
+        return f"bitcast {integers} {tagged} to {self.doubles}"
+
+    def _highest_tag(self, node: Node) -> str:
+        reduce = f"call nnan nsz double @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
+        bits = self.temporary(f"bitcast double {self.temporary(reduce)} to i64")
+        return f"and i64 {bits}, {(1 << node.detail) - 1}"
+
     def _width(self, node: Node) -> str:
         return f"add i64 {self.lanes}, 0"
 
     def _vector(self, node: Node) -> str:
         return self.from_singles(f"load {self.singles}, ptr {self.pointer(node.args[0])}, align 4")
-
-    def _highest(self, node: Node) -> str:
-        reduce = f"call nnan nsz {self.real} @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
-        return self.broadcast(self.real, self.temporary(reduce))
 
     def _truncate(self, node: Node) -> str:
         return f"fptosi {self.typed(node.args[0])} to i64"

@@ -65,6 +65,11 @@ def peek_lanes(address: Value) -> Symbol:
     return Symbol("peek_lanes", Kind.LANES, (address,))
 
 
+def prefetch(address: Value) -> None:
+    """Start loading a line of memory into the cache."""
+    Node("prefetch", Kind.NOTHING, (address,))
+
+
 def gather(address: Value, row: Value, last: Value) -> np.ndarray:
     """Each lane's own row of a float32 table [last + 1, 4]. Any other row, or NaN, reads an end."""
     rows = shared("rows", Kind.QUADS, (address, widen(minimum(maximum(row, 0.0), last))))

@@ -21,6 +21,7 @@ from zoplan.physics.compiled.codegen.symbols import (
 )
 
 _SANE = 1e8
+_TAG_BITS = 22
 _ENDLESS = 2**62
 
 
@@ -48,9 +49,17 @@ def lane_numbers() -> Symbol:
     return shared("ramp", Kind.LANES, ())
 
 
-def highest(value: Symbol) -> Symbol:
-    """The greatest of the lanes, in each of them. None may be NaN."""
-    return shared("highest", Kind.LANES, (value,))
+def tagged(values: Symbol, first: Value) -> Symbol:
+    """Return float64 values whose last bits are replaced by the integers from `first` on.
+
+    A tag goes along with its value through `maximum`. It changes the value by a billionth.
+    """
+    return shared("tagged", Kind.LANES, (values, first), _TAG_BITS)
+
+
+def highest_tag(values: Symbol) -> Symbol:
+    """Return the tag of the greatest of the lanes. None may be NaN."""
+    return shared("highest_tag", Kind.INDEX, (values,), _TAG_BITS)
 
 
 def in_lane(value: Value, lane: Value) -> Value:

@@ -54,7 +54,8 @@ def _check_clusters(
         space.remembered[number] = sp.vector([0, 0, *pose])
         with loop(both.count) as k:
             pair = record(space.tables.members, MEMBER, both.start + k).pair
-            space.clearances[pair], space.axes[pair] = sp.zeros(1), sp.vector([0, 0, 1])
+            space.clearances[pair] = sp.zeros(1)
+            space.partings[pair] = sp.vector([0, 0, 1, 0, 0, 0, FAR])
     (travelled, due), before = np.split(space.remembered[number], [2])
     shift, turn = np.split(pose - before, [3])
     # No unit vector moves further in a turn than the root sum of squares of two axes does.

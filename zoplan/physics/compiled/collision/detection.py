@@ -241,9 +241,9 @@ class Detection:
 
         def points(types: tuple[int, int] | None) -> Iterator[ContactPoints]:
             if types is None or (collider := collider_of(m, types)) is None:
-                axis = Variable(space.axes[number])
-                yield from convex_convex(query, records, margins, axis, gap)
-                space.axes[number] = axis.get()
+                parting = Variable(space.partings[number])
+                yield from convex_convex(query, records, margins, parting, gap)
+                space.partings[number] = parting.get()
             elif types[0] > _CAPSULE:
                 yield from collider(*query.shapes, margins.margin)
             else:

@@ -59,7 +59,7 @@ class Workspace:
         self.is_known = Array(len(m.pairs), object(), Kind.INDEX)
         self.remembered = Matrix(len(m.pairs), 11)
         self.clearances = Matrix(len(m.pairs), 1)
-        self.axes = Matrix(len(m.pairs), 3)
+        self.partings = Matrix(len(m.pairs), 7)
         if m.geometry:
             with loop(self.tables.cluster_pair_count) as i:
                 self.is_known[i] = 0

@@ -24,7 +24,7 @@ from zoplan.physics.compiled.constraints.jacobians import (
     Rates,
 )
 from zoplan.physics.compiled.constraints.laws import Cone, Pyramid
-from zoplan.physics.compiled.constraints.limits import Constraint, one_sided
+from zoplan.physics.compiled.constraints.limits import Constraint, one_sided, with_last_step
 from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.constraints.softness import Softness, exponent_key, softness
 from zoplan.physics.compiled.constraints.surfaces import (
@@ -123,7 +123,10 @@ def _group(
         soft = replace(soft, mobility=soft.mobility * bodies.of(mobilities, contact.pair))
         distance = contact.touch.distance - pick([p.margin - p.idle for p in pairs], contact.pair)
         law = functools.partial(Cone, slope=slope) if _is_elliptic(m, pairs[0]) else Pyramid
-        constraints.append(constraint := one_sided(jacobian, distance, soft, velocity, law))
+        constraint = one_sided(jacobian, distance, soft, velocity, law)
+        if isinstance(jacobian, LinkJacobian):
+            constraint = with_last_step(constraint, distance, soft, velocity, m.timestep)
+        constraints.append(constraint)
         if has_rows:  # the samples touch themselves in different places
             packed.pack(constraint, distance < 0.0, replace(constraint, law=law(0.0)))
     return ContactGroup(pairs, contacts, constraints, packed if has_rows else constraints)
@@ -208,8 +211,7 @@ def _spatial_jacobian(
     uppers, lowers = [max(ends) for ends in dofs], [min(ends) for ends in dofs]
     sign = of([1.0 if second > first else -1.0 for first, second in dofs])
     pivot, upper = of([kin.pivots[dof] for dof in uppers]), of(uppers)
-    about_pivot = np.array([sp.wrench_before(wrench, pos - pivot) for wrench in sign * wrenches])
-    jacobian = BodyJacobian(Choices(frozenset(uppers)), upper, about_pivot)
+    jacobian = BodyJacobian(Choices(frozenset(uppers)), upper, sign * wrenches, pos - pivot)
     if links is None:
         return jacobian
     if lowers[0] < 0:

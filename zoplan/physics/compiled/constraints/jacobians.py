@@ -121,11 +121,6 @@ def _unpacked(lower_triangle: Any) -> np.ndarray:
     return sp.symmetric(matrix)
 
 
-def _spatial_cost(wrenches: np.ndarray, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
-    """Return the cost of rows that are unit wrenches: a wrench and an inertia's lower triangle."""
-    return np.concatenate([force @ wrenches, (wrenches.T @ (stiffness @ wrenches))[_LOWER]])
-
-
 class Jacobian(Protocol):
     """A matrix [rows, nv]."""
 
@@ -191,19 +186,34 @@ class RowsJacobian:
 
 @dataclass(frozen=True)
 class BodyJacobian:
-    """Rows that are unit wrenches, [rows, 6], on the body below `dof`."""
+    """Rows that are unit wrenches on the body below `dof`.
+
+    The `wrenches` [rows, 6] are about the contact, where half of each is zero. `arm` leads there
+    from the body's pivot.
+    """
 
     choices: Choices
     dof: Value
     wrenches: np.ndarray
+    arm: np.ndarray
+
+    def along(self, motion: np.ndarray) -> np.ndarray:
+        """Return the rows times a spatial motion about the pivot."""
+        return self.wrenches @ sp.motion_at(motion, self.arm)
 
     def times(self, rates: Rates) -> np.ndarray:
         """Return `J rates`, [rows]."""
-        return self.wrenches @ self.choices.of(rates.bodies, self.dof)
+        return self.along(self.choices.of(rates.bodies, self.dof))
+
+    def cost(self, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
+        """Return the rows' cost about the pivot: a wrench and an inertia's lower triangle, [27]."""
+        inertia = sp.symmetric(self.wrenches.T @ (stiffness @ self.wrenches))
+        wrench = sp.wrench_before(force @ self.wrenches, self.arm)
+        return np.concatenate([wrench, sp.inertia_before(inertia, self.arm)[_LOWER]])
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """Add the rows' force and stiffness to the body's wrench and inertia."""
-        cost = _spatial_cost(self.wrenches, stiffness, offset + stiffness @ aref)
+        cost = self.cost(stiffness, offset + stiffness @ aref)
         system.bodies.add(self.dof, list(cost), self.choices.dofs)
 
 
@@ -225,18 +235,19 @@ class LinkJacobian:
         """Return `J rates`, [rows]."""
         upper = self.upper.choices.of(rates.bodies, self.upper.dof)
         lower = sp.motion_at(self.choices.of(rates.bodies, self.lower), self.step)
-        return self.upper.wrenches @ (upper - lower)
+        return self.upper.along(upper - lower)
 
     def add(self, system: System, stiffness: np.ndarray, offset: np.ndarray, aref: Value) -> None:
         """Add the rows as rank-one updates or, in joint space, to the cost of their link."""
         system.linked_dofs |= self.upper.choices.dofs | self.choices.dofs
         if system.along_tree is not False:
             with when(system.along_tree):
-                for row in independent_rows(self.upper.wrenches, stiffness, aref):
-                    with when(row[1] > 0.0):
-                        system.link_rows.append((*row, self.link))
+                for row, weight, target in independent_rows(self.upper.wrenches, stiffness, aref):
+                    with when(weight > 0.0):
+                        wrench = sp.wrench_before(row, self.upper.arm)
+                        system.link_rows.append((wrench, weight, target, self.link))
         with when(invert(system.along_tree)):
-            cost = _spatial_cost(self.upper.wrenches, stiffness, stiffness @ aref)
+            cost = self.upper.cost(stiffness, stiffness @ aref)
             system.links[self.link] = system.links[self.link] + cost
 
 

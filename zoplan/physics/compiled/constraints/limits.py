@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,12 +33,38 @@ _ROUNDING = 1e-6  # what float32 loses of a distance that is summed over some te
 
 
 @dataclass(frozen=True)
+class LastStep:
+    """Tells what a contact's residual was one step ago.
+
+    Attributes:
+        depth: How deep the contact was then.
+        damping: The damper's constant times the time step.
+        spring_change: By how much the spring's part of `aref` has fallen since.
+    """
+
+    depth: Value
+    damping: Value
+    spring_change: Value
+
+
+@dataclass(frozen=True)
 class Constraint:
     """A few rows whose force follows `law` of the residual `jacobian qacc - aref`."""
 
     jacobian: Jacobian
     aref: np.ndarray
     law: Law
+    last_step: LastStep | None = None
+
+    def guess(self, rates: Rates) -> np.ndarray:
+        """Return the residual at which to linearise first, from the last step's acceleration."""
+        acceleration = self.jacobian.times(rates)
+        guess = self.law.guess(acceleration - self.aref, -self.aref)
+        if self.last_step is None:
+            return guess
+        before = acceleration * (1.0 - self.last_step.damping) - self.aref
+        before[0] -= self.last_step.spring_change
+        return sp.where(self.last_step.depth > 0.0, before, guess)
 
 
 def one_sided(
@@ -54,6 +80,20 @@ def one_sided(
     aref = -soft.damper * jacobian.times(velocity)
     aref[0] -= soft.spring * impedance * select(is_on, distance, 0.0)
     return Constraint(jacobian, aref, law(select(is_on, weight, 0.0)))
+
+
+def with_last_step(
+    constraint: Constraint, distance: Value, soft: Softness, velocity: Rates, timestep: float
+) -> Constraint:
+    """Return a contact whose first guess, if it lasts, is its residual in the last step.
+
+    Contacts between moving bodies mostly go on sliding or sticking as they did, and then save a pass
+    of Newton's method. Those with the ground change too often to gain.
+    """
+    change = constraint.jacobian.times(velocity)[0] * timestep
+    spring_change = soft.spring * soft.impedance(distance)[0] * change
+    last_step = LastStep(change - distance, soft.damper * timestep, spring_change)
+    return replace(constraint, last_step=last_step)
 
 
 def _limited(m: Description, flags: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ class Links:
     """
 
     def __init__(self, nv: int, capacity: int) -> None:
-        self.capacity, self._nv, self.few_rows = capacity, nv, min(max(3, nv // 4), 12)
+        self.capacity, self._nv, self.few_rows = capacity, nv, min(max(3, nv // 4), 6)
         self.count, self.rows = Variable[Value](0), Variable[Value](0)
         self.ends, self.steps = Matrix(capacity, 2, Kind.INDEX), Matrix(capacity, 3)
         self._slots = Array(nv * (nv + 1), object(), Kind.INDEX)

@@ -101,8 +101,7 @@ def constrained_acceleration(
     rates = Rates(kin, guess)
     for rows in groups:
         with rows.each() as (i, constraint):
-            warm = constraint.jacobian.times(rates) - constraint.aref
-            rows.assumed[i] = rows.reached[i] = constraint.law.guess(warm, -constraint.aref)
+            rows.assumed[i] = rows.reached[i] = constraint.guess(rates)
     acceleration: Variable[np.ndarray] = Variable(guess)
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
     with loop(_effort().passes) as number:

@@ -41,8 +41,9 @@ class Difference:
         The two cores are inflated by the `radii` [2].
         """
         solids = self._solids
-        own, (vertex,) = np.split(solids.first.support(direction @ solids.mat, lanes), [3])
-        other, (other_vertex,) = np.split(solids.second.support(-direction, lanes), [3])
+        first = solids.first.prepare_support(direction @ solids.mat, lanes)
+        second = solids.second.prepare_support(-direction, lanes)
+        (own, (vertex,)), (other, (other_vertex,)) = np.split(first(), [3]), np.split(second(), [3])
         other = other - direction * radii[1]
         point = (solids.pos + direction * radii[0] - other) + solids.mat @ own
         self.points[number], self._on_second[number] = point, other

@@ -70,25 +70,33 @@ def convex_convex(
     query: Query,
     records: tuple[SimpleNamespace, SimpleNamespace],
     margins: SimpleNamespace,
-    axis: Variable[np.ndarray],
+    parting: Variable[np.ndarray],
     gap: Variable[Value],
 ) -> Iterator[ContactPoints]:
     """Yield the contacts, unless an axis parts the geoms.
 
     Args:
-        axis: The one that did so last, in the second geom's frame. It is zero while they overlap.
+        parting: The axis that did so last in the second geom's frame, the same axis in the first
+            geom's frame as it was then, and how far both geoms reached along it, [7]. While they
+            overlap, the axis is shorter than a unit vector.
         gap: A lower bound on their distance, which this may raise.
     """
-    (pos, mat), guess = _relative_pose(query), axis.get()
-    has_axis = query.lanes & (guess @ guess > 0.5)
-    reach = primitive_extent(records[0], guess @ mat) + primitive_extent(records[1], -guess)
-    gap.set(select(has_axis, maximum(-(guess @ pos) - reach, gap.get()), gap.get()))
+    (pos, mat), (axis, then, (reached,)) = _relative_pose(query), np.split(parting.get(), [3, 6])
+    has_axis, turned = query.lanes & (axis @ axis > 0.5), axis @ mat - then
+    # Only the first geom has turned against the axis, and its box bounds what that can add.
+    reach = minimum(
+        reached + turned @ records[0].centre + abs(turned) @ records[0].halves,
+        primitive_extent(records[0], axis @ mat) + primitive_extent(records[1], -axis),
+    )
+    gap.set(select(has_axis, maximum(-(axis @ pos) - reach, gap.get()), gap.get()))
     is_unsure = query.lanes & (gap.get() < margins.margin + GAP_PADDING)
     with when(is_unsure):
         query = replace(query, lanes=is_unsure)
-        job = _ask(records, _pose_and_sizes(query), guess, margins, is_unsure)
-        axis.set(sp.where(is_unsure, read_rows(job, "axis"), guess))
-        gap.set(select(is_unsure, maximum(read_rows(job, "gap")[0], gap.get()), gap.get()))
+        job = _ask(records, _pose_and_sizes(query), axis, margins, is_unsure)
+        found, (width,) = read_rows(job, "axis"), read_rows(job, "gap")
+        latest = sp.vector([*found, *(found @ mat), -(found @ pos) - width])
+        parting.set(sp.where(is_unsure, latest, parting.get()))
+        gap.set(select(is_unsure, maximum(width, gap.get()), gap.get()))
         yield from _contacts(query, job)
         is_unusual = is_unsure & (read_rows(job, "count")[0] < 0.0)
         with when(is_unusual):

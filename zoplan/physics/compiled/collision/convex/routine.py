@@ -92,7 +92,7 @@ def _solids(job: SimpleNamespace, pose: np.ndarray) -> Solids:
 
 def _on_plane(columns: Value, job: SimpleNamespace, solids: Solids, lanes: Value) -> None:
     normal, lowest = solids.mat[:, 2], Matrix(1, 4)
-    lowest[0] = solids.second.support(-normal, lanes)
+    lowest[0] = solids.second.prepare_support(-normal, lanes)()
     height = (lowest[0][:3] - solids.pos) @ normal
     write_rows(columns, "gap", [height])
     with each_lane(lanes & (height <= job.margin)) as lane:
@@ -123,7 +123,7 @@ def _between_solids(columns: Value, job: SimpleNamespace, solids: Solids, lanes:
         leave_if(invert(any_lane(lanes := is_open.get() > 0.0)))
         is_deep = can_answer & ((has_axis & (turn > 0)) | (invert(has_axis) & (turn < 1)))
         radii = sp.where(is_deep, roundings + 0.5 * job.detection, sp.zeros(2))
-        start = sp.where(has_axis & invert(is_deep), guess, sp.normalised(sp.TINY - solids.pos))
+        start = sp.normalised(sp.where(is_deep & is_smooth, -solids.pos, guess) + sp.TINY)
         # These two turn a gap between the inflated cores into one between the solids.
         shrunk = sum(radii) - sum(roundings)
         enough = select(is_deep, 0.0, job.margin - shrunk) - _FLUSH
@@ -133,7 +133,7 @@ def _between_solids(columns: Value, job: SimpleNamespace, solids: Solids, lanes:
         is_open.set(select(gap.ended(gjk.APART), 0.0, is_open.get()))
         with when(can_answer & (is_open.get() > 0.0)):
             is_near = gap.ended(gjk.NEAR) & invert(is_deep)
-            is_enclosed = gap.ended(gjk.ENCLOSED) & is_deep
+            is_enclosed = gap.ended(gjk.ENCLOSED) & (is_deep | invert(is_smooth))
             # An overlap that is less than the inflation may leave the cores apart.
             least = select(turn < 1, sum(radii), 0.0)
             is_done = _touch(
@@ -169,7 +169,7 @@ def _touch(
         is_flush = counts & (overlap.depth < _FLUSH)
         deepest = sp.vector([*overlap.normal, -overlap.depth, overlap.face])
         found[0] = sp.where(counts, deepest, found[0])
-        write_rows(columns, "axis", sp.where(is_flush, overlap.normal, sp.zeros(3)), counts)
+        write_rows(columns, "axis", overlap.normal * select(is_flush, 1.0, 0.5), counts)
         is_deep.set(select(counts, 1.0, 0.0))
     simplex, is_done = Matrix(2, 3), is_near | (is_deep.get() > 0.0)
     simplex[0], simplex[1] = gap.simplex.corners, gap.simplex.weights

@@ -1,5 +1,7 @@
 """Support points: a convex geom's furthest point along a direction, for a vector of samples."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -7,13 +9,12 @@ import mujoco
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.foreign import scalar_record, side_by_side
-from zoplan.physics.compiled.codegen.lanes import each_lane, first_lane, highest, in_lane
+from zoplan.physics.compiled.codegen.foreign import prefetch, scalar_record, side_by_side
+from zoplan.physics.compiled.codegen.lanes import each_lane, highest_tag, tagged
 from zoplan.physics.compiled.codegen.memory import Matrix, Variable
 from zoplan.physics.compiled.codegen.scalars import as_real, choose, equal, scalar, truncated
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
-    invert,
     loop,
     maximum,
     minimum,
@@ -25,6 +26,7 @@ from zoplan.physics.compiled.collision.points import FAR
 from zoplan.physics.compiled.model.meshes import CELL, CHUNK, CHUNK_WIDTH
 from zoplan.physics.compiled.model.polytopes import CORNER, POLYGON, POLYTOPE
 
+_CACHE_LINE = 64  # bytes
 # One vertex of a `CHUNK`, from the address of its x.
 _ENTRY = np.dtype(
     {
@@ -69,13 +71,28 @@ class Solid:
         """The radius of a sphere or a capsule, whose core is a point or a line."""
         return select(self.is_a("SPHERE", "CAPSULE"), self.size[0], 0.0)
 
-    def support(self, direction: np.ndarray, lanes: Value) -> np.ndarray:
-        """Return the core's furthest point along a direction, followed by that vertex's number."""
+    def prepare_support(self, direction: np.ndarray, lanes: Value) -> Callable[[], np.ndarray]:
+        """Return a function that gives the core's furthest point along a direction [3].
+
+        Its result ends with the number of that vertex, [4]. A hull's table is seldom in the cache,
+        and loads while the caller does other work.
+        """
+        asked = Matrix(1, 4)
+        with when(self.is_a("MESH")):
+            asked[0] = _direction_and_cell(self.tables, direction)
+            with each_lane(lanes) as lane:
+                cell = truncated(asked.of_lane(0, lane)[3])
+                for line in range(0, CHUNK.itemsize, _CACHE_LINE):
+                    prefetch(self.tables.chunks + cell * CHUNK.itemsize + line)
+                prefetch(self.tables.cells + cell * CELL.itemsize)
+        return functools.partial(self._support, direction, lanes, asked)
+
+    def _support(self, direction: np.ndarray, lanes: Value, asked: Matrix) -> np.ndarray:
         found, scale = Variable(sp.zeros(4)), self.scale
         signs = sp.vector(select(entry > 0.0, 1.0, -1.0) for entry in direction)
         corner, bits = scale * signs, (signs + 1.0) * [0.5, 1.0, 2.0]
         with when(self.is_a("MESH")):
-            found.set(_hull_support(self.tables, direction, lanes))
+            found.set(_hull_support(self.tables, asked, lanes))
         with when(self.is_a("BOX")):
             found.set(sp.vector([*corner, sum(bits)]))
         with when(self.is_a("CYLINDER")):
@@ -87,23 +104,31 @@ class Solid:
         return found.get()
 
 
-def _hull_support(tables: SimpleNamespace, direction: np.ndarray, lanes: Value) -> np.ndarray:
-    """Find each lane's cell in the hull's table, and then the furthest vertex in that cell."""
-    (x, y, z), side = direction, as_real(tables.side)
-    scale, middle = 0.5 * side / sum(abs(direction)), 0.5 * side - 0.5
-    # The clamps also keep a NaN within the table.
+def _direction_and_cell(tables: SimpleNamespace, direction: np.ndarray) -> np.ndarray:
+    """Return the direction, followed by the number of its cell in a hull's table.
+
+    Any direction will do in the place of one that is not finite.
+    """
+    length, side = sum(abs(direction)), as_real(tables.side)
+    is_sane = (length > 0.0) & (length < FAR)
+    x, y, z = direction = sp.where(is_sane, direction, sp.vector([0, 0, 1]))
+    scale, middle = 0.5 * side / length, 0.5 * side - 0.5
     row, column = (
         nearest_integer(minimum(maximum(middle + along * scale, 0.0), side - 1.0))
         for along in (x + y, x - y)
     )
-    rows = Matrix(2, 4)  # what is asked, and what is found
-    rows[0] = [*direction, (select(z < 0.0, side, 0.0) + row) * side + column]
-    rows[1] = sp.zeros(4)
+    return sp.vector([*direction, (select(z < 0.0, side, 0.0) + row) * side + column])
+
+
+def _hull_support(tables: SimpleNamespace, asked: Matrix, lanes: Value) -> np.ndarray:
+    """Return the furthest vertex in each lane's cell, and its number."""
+    found = Matrix(1, 4)
+    found[0] = sp.zeros(4)
     with each_lane(lanes) as lane:
-        own, (cell,) = np.split(rows.of_lane(0, lane), [3])
-        point, vertex = _furthest_in_cell(tables, truncated(cell), own)
-        rows.set_lane(1, lane, [*point, as_real(vertex)])
-    return rows[1]
+        direction, (cell,) = np.split(asked.of_lane(0, lane), [3])
+        point, vertex = _furthest_in_cell(tables, truncated(cell), direction)
+        found.set_lane(0, lane, [*point, as_real(vertex)])
+    return found[0]
 
 
 def _furthest_in_cell(
@@ -113,16 +138,16 @@ def _furthest_in_cell(
 
     def heights(chunk: Value) -> Value:
         start = tables.chunks + chunk * CHUNK.itemsize
-        return direction @ sp.vector(side_by_side(start + 4 * CHUNK_WIDTH * k) for k in range(3))
+        points = sp.vector(side_by_side(start + 4 * CHUNK_WIDTH * k) for k in range(3))
+        # The tiny start keeps a tagged zero from being a denormal number.
+        return tagged(sum(direction * points, sp.TINY), chunk * CHUNK_WIDTH)
 
-    others, best = scalar_record(tables.cells, CELL, cell), Variable((heights(cell), as_real(cell)))
+    others, best = scalar_record(tables.cells, CELL, cell), Variable(heights(cell))
     with loop(others.count) as k:
-        (height, chunk), new = best.get(), heights(others.start + k)
-        best.set((maximum(new, height), select(new > height, as_real(others.start + k), chunk)))
-    height, chunk = best.get()
-    place = first_lane(invert(height < highest(height)))
-    start = tables.chunks + truncated(in_lane(chunk, place)) * CHUNK.itemsize
-    entry = scalar_record(start + place * 4, _ENTRY)
+        best.set(maximum(heights(others.start + k), best.get()))
+    place = highest_tag(best.get())
+    skipped = place // CHUNK_WIDTH * (CHUNK.itemsize - 4 * CHUNK_WIDTH)
+    entry = scalar_record(tables.chunks + skipped + place * 4, _ENTRY)
     found = scalar((sp.vector([entry.x, entry.y, entry.z]), entry.vertex))
     with when(entry.vertex < 0):
         found.set(_furthest_corner(tables, -1 - entry.vertex, direction))
