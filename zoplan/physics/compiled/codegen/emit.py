@@ -2,7 +2,7 @@
 
 import itertools
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,7 +87,7 @@ class _Emitter:
             Kind.INDEX: "i64",
         }
         self.lines: list[str] = []
-        self.globals: dict[str, str] = {}
+        self.constants: dict[tuple[str, str], int] = {}
         self.registers: dict[Array, str] = {}
         self.offsets: dict[object, int] = {}
         self.tables: dict[object, dict[Array, None]] = {}
@@ -109,13 +109,15 @@ class _Emitter:
         # system's __chkstk for that, and would take "inline-asm" for another function's name.
         probe = "" if for_windows else ' "probe-stack"="inline-asm"'
         text = [
-            *(f"{name} = private constant {data}" for data, name in self.globals.items()),
-            f"define internal void @body({_PARAMETERS}) #0 {{",
+            f"%Tables = type {{ {', '.join(kind for kind, _ in self.constants)} }}",
+            f"@tables = private constant %Tables {{ {', '.join(map(' '.join, self.constants))} }}",
+            # As an argument, their address stays in a register. Else each use would compute it.
+            f"define internal void @body({_PARAMETERS}, ptr noalias %tables) #0 {{",
             *(f"{name} = alloca {self.types[r.kind]}" for r, name in self.registers.items()),
             *self.lines,
             "ret void }",
             f"define void @{ENTRY_POINT}({_PARAMETERS}) #1 {{",
-            f"notail call void @body({_PARAMETERS})\nret void }}",
+            f"notail call void @body({_PARAMETERS}, ptr @tables)\nret void }}",
             f'attributes #0 = {{ nounwind noinline "min-legal-vector-width"="{bits}"'
             f' "prefer-vector-width"="{bits}"{probe} "frame-pointer"="all"'
             ' "no-builtins" }',  # or LLVM would turn some loops into calls to the C library
@@ -196,10 +198,18 @@ class _Emitter:
         return self.layouts[table]
 
     def look_up(self, element_type: str, entries: list[str], index: Value) -> str:
+        """Return a load from a table of constants. All tables are parts of one structure."""
         listed = ", ".join(f"{element_type} {entry}" for entry in entries)
-        data = f"[{len(entries)} x {element_type}] [{listed}]"
-        table = self.globals.setdefault(data, f"@table{len(self.globals)}")
-        return f"load {element_type}, ptr {self.element(element_type, table, index)}"
+        table = (f"[{len(entries)} x {element_type}]", f"[{listed}]")
+        number = self.constants.setdefault(table, len(self.constants))
+        place = f"getelementptr %Tables, ptr %tables, i32 0, i32 {number}, {self.typed(index)}"
+        return f"load {element_type}, ptr {self.temporary(place)}"
+
+    def look_up_integer(self, entries: Sequence[int], index: Value) -> str:
+        if max(map(abs, entries)) >= 2**31:
+            return self.look_up("i64", list(map(str, entries)), index)
+        load = self.look_up("i32", list(map(str, entries)), index)
+        return f"sext i32 {self.temporary(load)} to i64"
 
     def broadcast(self, scalar_type: str, scalar: str) -> str:
         vector = f"<{self.lanes} x {scalar_type}>"
@@ -279,14 +289,17 @@ class _Emitter:
 
     def _table(self, node: Node) -> str:
         if node.kind is Kind.INDEX:
-            return self.look_up("i64", [str(entry) for entry in node.detail], node.args[0])
+            return self.look_up_integer(node.detail, node.args[0])
         load = self.look_up(self.real, list(map(self.constant, node.detail)), node.args[0])
         return self.broadcast(self.real, self.temporary(load))
 
     def _pick(self, node: Node) -> str:
         index, *options = node.args
-        offset = self.temporary(self.look_up("i64", [str(self.offsets[o]) for o in options], index))
-        home = self.temporary(f"getelementptr i8, ptr %scratch, i64 {offset}")
+        offsets = [self.offsets[option] for option in options]
+        # Counted from their first, the offsets of a vector's entries mostly make the same table.
+        relative = self.temporary(self.look_up_integer([at - offsets[0] for at in offsets], index))
+        start = self.temporary(f"getelementptr i8, ptr %scratch, i64 {relative}")
+        home = self.element("i8", start, offsets[0])
         return f"load {self.types[Kind.LANES]}, ptr {home}"
 
     def _load(self, node: Node) -> str:

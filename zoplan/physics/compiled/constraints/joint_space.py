@@ -12,6 +12,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Array, Matrix, Variable, pick
 from zoplan.physics.compiled.codegen.program import Kind
+from zoplan.physics.compiled.codegen.scalars import choose, one_if
 from zoplan.physics.compiled.codegen.symbols import Value, invert, leave_if, loop, when
 from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.constraints.sparse_blocks import (
@@ -22,10 +23,11 @@ from zoplan.physics.compiled.constraints.sparse_blocks import (
 )
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.articulated import Inertia, Row
-from zoplan.physics.compiled.smooth.kinematics import Kinematics
+from zoplan.physics.compiled.smooth.kinematics import JOINT, Kinematics
 
 LinkCost = Callable[[Value], tuple[np.ndarray, np.ndarray]]
 """Maps a link's number to its wrench [6] and stiffness [6, 6] about the upper body's pivot."""
+_SLIDES = sp.snap(np.eye(6)[3:])  # the motions of a free joint's first three degrees of freedom
 
 
 def _positions(m: Description) -> list[int]:
@@ -63,8 +65,8 @@ class JointSpace:
         self._mass = Blocks(self._pattern)
         longest = 2 * max(len({self._at[d] // 3 for d in m.chain(dof)}) for dof in range(m.nv))
         # Each link has a run of blocks here in falling order, with the motions [3, 6] of their
-        # rows.
-        self._stretches = Matrix(links.capacity, 2, Kind.INDEX)
+        # rows. A stretch is the start of that run, its length, and `_loose_block`.
+        self._stretches = Matrix(links.capacity, 3, Kind.INDEX)
         self._blocks = Array(links.capacity * longest, object(), Kind.INDEX)
         self._motions = Matrix(3 * links.capacity * longest, 6)
         self._joints = Matrix(3 * size, 9)  # an axis and a pivot
@@ -113,7 +115,19 @@ class JointSpace:
                 axis, pivot = np.split(self._joints[position], [6])
                 row = (count.get() - 1 - block) * 3 + position
                 self._motions[row] = sp.motion_at(axis, point - pivot) * sign
-            self._stretches[link] = (start, count.get() - start)
+            loose = self._loose_block(upper, lower)
+            self._stretches[link] = (start, count.get() - start - 2 * one_if(loose >= 0), loose)
+
+    def _loose_block(self, upper: Value, lower: Value) -> Value:
+        """Return the first block of the upper body's free joint, if its two end the run. Else -1.
+
+        Such a body is mostly an object that is held. Its motions are mostly zeros, which saves half
+        of the link's work.
+        """
+        m, blocks = self._kin.m, [-1] * len(self._parents)
+        for dof in m.jnt_dofadr[m.jnt_type == JOINT.mjJNT_FREE.value]:
+            blocks[self._at[dof + 5]] = self._at[dof] // 3
+        return choose((lower < 0) | (lower > upper), pick(blocks, upper), -1)
 
     def _fill_mass(self, mass: Inertia) -> None:
         """Compute the mass matrix by the composite rigid body algorithm."""
@@ -177,12 +191,32 @@ class JointSpace:
         def motions(entry: Value) -> np.ndarray:
             return np.array([self._motions[entry * 3 + k] for k in range(3)])
 
-        start, count = self._stretches[link]
-        with when(stiffness[3, 3] + stiffness[4, 4] + stiffness[5, 5] > 0.0), loop(count) as k:
-            row, own = self._blocks[start + k], motions(start + k)
-            vector[row] = plus_product(vector[row][None], wrench[None], own)[0]
+        def add_row(block: Value, own: np.ndarray) -> np.ndarray:
+            """Add a block's force and its diagonal part. Return the wrenches of its motions."""
+            vector[block] = plus_product(vector[block][None], wrench[None], own)[0]
             forces = own @ stiffness
-            with loop(count - k) as later:
-                entry = start + k + later
-                column = self._blocks[entry]
-                matrix[row, column] = plus_product(matrix[row, column], forces, motions(entry))
+            matrix.set_lower(block, plus_product(matrix[block, block], forces, own))
+            return forces
+
+        def add(row: Value, column: Value, forces: np.ndarray, other: np.ndarray) -> None:
+            matrix[row, column] = plus_product(matrix[row, column], forces, other)
+
+        start, count, loose = self._stretches[link]
+        with when(stiffness[3, 3] + stiffness[4, 4] + stiffness[5, 5] > 0.0):
+            with loop(count) as k:
+                row = self._blocks[start + k]
+                forces = add_row(row, motions(start + k))
+                with loop(count - k - 1) as later:
+                    entry = start + k + 1 + later
+                    add(row, self._blocks[entry], forces, motions(entry))
+                with when(loose >= 0):
+                    add(row, loose, forces, _SLIDES)
+                    add(row, loose + 1, forces, self._turns(loose))
+            with when(loose >= 0):
+                add_row(loose, _SLIDES)
+                add(loose + 1, loose, add_row(loose + 1, self._turns(loose)), _SLIDES)
+
+    def _turns(self, block: Value) -> np.ndarray:
+        """Return the motions [3, 6] of the turns of a free joint that begins at a block."""
+        axes = (self._joints[block * 3 + 3 + k][:3] for k in range(3))
+        return np.array([sp.spatial(axis, sp.zeros(3)) for axis in axes])

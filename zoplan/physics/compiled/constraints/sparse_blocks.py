@@ -65,6 +65,11 @@ class Blocks:
     def __setitem__(self, at: tuple[Value, Value], block: np.ndarray) -> None:
         self._values[at[0] * self._size + at[1]] = block.ravel()
 
+    def set_lower(self, diagonal: Value, block: np.ndarray) -> None:
+        """Write the lower triangle of a block on the diagonal. Nothing reads its upper one."""
+        for i, j in zip(*np.tril_indices(3), strict=True):
+            self.entries[diagonal * (9 * self._size + 9) + int(3 * i + j)] = block[i, j]
+
     def place(self, row: int, column: int) -> int:
         """Return the index in `entries` of the number at a scalar row and column."""
         return (row // 3 * self._size + column // 3) * 9 + row % 3 * 3 + column % 3
@@ -88,7 +93,8 @@ def solve_in_place(pattern: Pattern, matrix: Blocks, vector: Matrix) -> None:
             matrix[row, column] = block = _forward(factors, matrix[row, column])
             scaled = -block.T * factors[3:]
             vector[column] = plus_product(vector[column][None], reduced[None], scaled)[0]
-            with loop(k + 1) as earlier:
+            matrix.set_lower(column, plus_product(matrix[column, column], scaled, block.T))
+            with loop(k) as earlier:
                 other = pattern.column(row, earlier)
                 matrix[column, other] = plus_product(
                     matrix[column, other], scaled, matrix[row, other].T
