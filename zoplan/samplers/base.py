@@ -11,6 +11,7 @@ from torch import Tensor
 
 from zoplan.errors import check_number
 from zoplan.samplers import saving
+from zoplan.samplers.compiled.calls import is_single
 from zoplan.samplers.noise import NoiseTable
 from zoplan.samplers.search import Search, checked_search
 
@@ -32,6 +33,7 @@ class Sampler(abc.ABC):
     """
 
     exploration: float = 0.5
+    _has_compiled_draw = _has_compiled_update = False  # for pickles of earlier releases
 
     def __post_init__(self) -> None:
         check_number("exploration", self.exploration, 0, 1, "(]")
@@ -68,6 +70,8 @@ class Sampler(abc.ABC):
         self.generator = torch.Generator(self.mean.device).manual_seed(self.search.seed)
         self.candidates: Tensor | None = None
         self.draws = 0
+        self._shape = (len(self.mean), self.search.population)
+        self._has_compiled_draw = self._has_compiled_update = False  # `_start` may set them
         self._start()
 
     @property
@@ -84,16 +88,31 @@ class Sampler(abc.ABC):
     def ask(self) -> Tensor:
         """Return new candidates within the bounds, [population, d]. Do not change them in place."""
         limits = self.search.limits
-        self.candidates = self._sample().clamp_(*limits)
+        if self._ask_compiled(self.mean) is None:
+            self.candidates = self._sample().clamp_(*limits)
+        assert self.candidates is not None
         return self.candidates
 
     def _ask_after(self, first: Tensor) -> Tensor:
         """Return the point `first` [d] and then new candidates, as columns [d, 1 + population]."""
+        if type(self).ask is Sampler.ask and (columns := self._ask_compiled(first)) is not None:
+            return columns
         candidates = self.ask()
         if candidates is not vars(self).get("_drawn"):
             return torch.cat([first[:, None], candidates.T], dim=1)
         self._padded[:, 0] = first
         return self._padded
+
+    def _ask_compiled(self, first: Tensor) -> Tensor | None:
+        """Do as `_ask_after` in machine code. Return None if that is left to torch."""
+        if not (self._has_compiled_draw and is_single(first) and first.shape == self._shape[:1]):
+            return None
+        size, count = self._shape
+        columns = first.new_empty(size, 1 + count)
+        if not self._draw_compiled(columns.data_ptr(), first.data_ptr(), *first.stride()):
+            return None
+        self.candidates = columns.as_strided((count, size), (1, 1 + count), 1)
+        return columns
 
     def tell(self, costs: Any) -> None:
         """Learn from the cost of each candidate, [population]. NaN and infinities rank last."""
@@ -110,6 +129,11 @@ class Sampler(abc.ABC):
                 f" not {list(costs.shape)}."
             )
         self.candidates = None
+        if self._has_compiled_update and is_single(costs) and is_single(candidates):
+            costs = costs.contiguous()
+            given = (candidates.data_ptr(), *candidates.stride(), costs.data_ptr())
+            if candidates.shape[::-1] == self._shape and self._update_compiled(*given):
+                return
         self._update(candidates, costs.nan_to_num(math.inf, math.inf, math.inf))
 
     def _without_offset(self, costs: Tensor) -> Tensor:
@@ -203,6 +227,19 @@ class Sampler(abc.ABC):
         self._drawn = torch.mul(self.noise(size, count).T, std, out=points).add_(self.mean)
         points[0] = self.mean
         return points
+
+    def _may_compile(self, owner: type, *methods: str) -> bool:
+        """Return whether machine code may stand in for methods, which must be those of `owner`."""
+        is_own = all(getattr(type(self), name) is getattr(owner, name) for name in methods)
+        return is_own and self.search.in_loop and is_single(self.mean)
+
+    def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
+        """Fill the columns of `_ask_after` at that address. Return whether the state allowed it."""
+        return False
+
+    def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
+        """Do as `_update`, from addresses and for any costs. Return whether the state allowed it."""
+        return False
 
     @abc.abstractmethod
     def _start(self) -> None:

@@ -16,6 +16,8 @@ from torch import Tensor
 
 from zoplan.errors import check_integer, check_number, settle_choice
 from zoplan.samplers.base import Sampler
+from zoplan.samplers.compiled import gaussian
+from zoplan.samplers.compiled.calls import addresses
 from zoplan.samplers.covariance import NARROWEST, WIDEST, WIDEST_AT_SHIFT
 
 
@@ -83,6 +85,19 @@ class WeightedGaussian(Sampler):
         self.variance = given.clamp(*self._search_range)
         self._prior_centre = self.mean if self.prior_mean is None else self.prior_mean
         self.updates = 0
+        if self.finest == 1 and self._may_compile(WeightedGaussian, "_sample", "around_mean"):
+            gaussian.draw()  # a control loop must not wait for the compiler
+            self._has_compiled_draw = True
+
+    def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
+        size, count = self._shape
+        state = addresses((self.mean, self.variance), (size, size))
+        if state is None:
+            return False
+        noise, (low, high) = self.noise(size, count), self._search.bounds
+        given = (first, first_stride, noise.data_ptr(), noise.stride(0))
+        gaussian.draw()(columns, size, count, *given, *state, low.data_ptr(), high.data_ptr())
+        return True
 
     def _sample(self) -> Tensor:
         points = self.around_mean(self.variance.sqrt())

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from zoplan.errors import check_optional
+from zoplan.samplers.compiled import gaussian
+from zoplan.samplers.compiled.calls import addresses
+from zoplan.samplers.compiled.loops import MOST_COMPARISONS
 from zoplan.samplers.mpc.blr import WeightedGaussian
 from zoplan.samplers.ranking import elite_count, is_informative
 
@@ -28,6 +31,30 @@ class CEM(WeightedGaussian):
         super()._start()
         fraction = self.choose(self.elite_fraction, 0.1, 0.02)
         self._elites = elite_count(fraction, self.search.population)
+        if self._may_compile(CEM, "_update", "_weigh", "_new_mean", "_new_variance"):
+            gaussian.refit()  # a control loop must not wait for the compiler
+            count = self.search.population
+            self._has_compiled_update = self._elites < min(count, MOST_COMPARISONS / count)
+
+    def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
+        is_plain = self.prior_std == math.inf and self.centre == "weighted" and self.finest == 1
+        is_tempered = self.temperature or self.mean_smoothing or self.variance_smoothing
+        size, count = self._shape
+        state = addresses((self.mean, self.variance), (size, size))
+        if state is None or not is_plain or is_tempered or self.momentum < 0:
+            return False
+        new = self.mean.new_empty
+        mean, variance = new(size), new(size)
+        work = new(gaussian.refit_work(size, count, self._elites))
+        gaussian.refit()(
+            *(mean.data_ptr(), variance.data_ptr(), work.data_ptr(), size, count, self._elites),
+            *(candidates, stride, entry_stride, costs, *state),
+            *map(Tensor.data_ptr, (*self._search.bounds, *self._search_range)),
+            *(1 / (1 - self.momentum), 1 / (1 + self.momentum), math.inf),
+        )
+        self.mean, self.variance = mean, variance
+        self.updates += 1
+        return True
 
     def _weigh(self, candidates: Tensor, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         best, rows = costs.topk(self._elites, largest=False)

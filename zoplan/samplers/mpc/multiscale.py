@@ -9,21 +9,20 @@ from torch import Tensor
 from zoplan.errors import check_number
 from zoplan.resources import check_memory
 from zoplan.samplers.base import Sampler
+from zoplan.samplers.compiled.calls import addresses
+from zoplan.samplers.compiled.loops import MOST_COMPARISONS
+from zoplan.samplers.compiled.multiscale_draw import draw, draw_work, prepare
+from zoplan.samplers.compiled.multiscale_update import update, update_work
 from zoplan.samplers.ranking import elite_count, made_finite
+from zoplan.samplers.scales import BANDS, FIXED_SHARE, FLOORS, MOMENTUM, SHARE_RATE, SHORTEST
 
-# Band 0 holds the wide candidates. The others hold sizes, and are equally wide on a log scale.
-_BANDS = 8
-_FIXED_SHARE = 0.4  # this share of the population has sizes that do not adapt to success
 _WIDE_SHARE = 0.25  # this part of the fixed share is wide
-_SHARE_RATE = 0.1  # the learning rate of the bands' shares
 _FIRST_BAND = 2  # this band is favoured at the start
 _LEAST_ELITES = 4
 _WIDE_ELITES = 0.01  # the share of the population that moves the wide mean
-_MOMENTUM = 0.3  # the wide mean overshoots its elites by this share of its step
-# These are the variance floors of the covariance over the knots, within a knot, and the full one.
-_FLOORS = (1e-3, 1e-3, 1e-2)
 _FRESH = 0.1  # a shift mixes this share of the identity into the full covariance
 _MOST_FOR_FULL = 256  # in more dimensions, a full covariance takes too long to factor and to learn
+_LARGEST = torch.finfo(torch.float32).max
 _KEPT = 3  # the last candidates are the wide mean, the best point so far, and the mean
 
 
@@ -71,11 +70,11 @@ class MultiScale(Sampler):
             "Use a sampler with a diagonal one.",
         )
         bands, *self._identities = (
-            torch.eye(side, dtype=like.dtype, device=like.device) for side in (_BANDS, *sides)
+            torch.eye(side, dtype=like.dtype, device=like.device) for side in (BANDS, *sides)
         )
         self._widest = bands[0]
         order = torch.arange(count, dtype=like.dtype, device=like.device)
-        self._even = (1 - bands[0]) * (1 - _WIDE_SHARE) / (_BANDS - 1) + bands[0] * _WIDE_SHARE
+        self._even = (1 - bands[0]) * (1 - _WIDE_SHARE) / (BANDS - 1) + bands[0] * _WIDE_SHARE
         # A population that is too small for the kept points draws all of its candidates.
         self._drawn_count = count - _KEPT if count >= 4 * _KEPT else count
         self._quantiles = (order + 0.5) / self._drawn_count
@@ -87,14 +86,21 @@ class MultiScale(Sampler):
         self.covariances = list(self._identities)
         self.shares = self._even.lerp(bands[_FIRST_BAND], 0.5)
         self.bands = self._sizes()[0]
+        if self._may_compile(MultiScale, "_sample", "_sizes", "_update", "_follow_wide", "_learn"):
+            self._start_compiled(sides)
+
+    def _ranked(self) -> int:
+        """Return the number of the elites, with the best candidate that is not one."""
+        count = self.search.population
+        return min(max(_LEAST_ELITES, elite_count(self.elite_fraction, count)) + 1, count)
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
         """Return each candidate's band and size, [population]. Similar sizes are neighbours."""
-        shares = self.shares.lerp(self._even, _FIXED_SHARE)
+        shares = self.shares.lerp(self._even, FIXED_SHARE)
         ends = shares.cumsum(0)
-        bands = torch.searchsorted(ends, self._quantiles).clamp_max_(_BANDS - 1)
+        bands = torch.searchsorted(ends, self._quantiles).clamp_max_(BANDS - 1)
         depth = (bands - (ends[bands] - self._quantiles) / shares[bands]).clamp_min_(0)
-        return bands, depth.mul_(math.log(self.finest) / (_BANDS - 1)).exp_()
+        return bands, depth.mul_(math.log(self.finest) / (BANDS - 1)).exp_()
 
     def _sample(self) -> Tensor:
         search = self.search
@@ -102,7 +108,7 @@ class MultiScale(Sampler):
         by_knot, by_entry, *full = (
             torch.linalg.cholesky_ex(covariance.add(identity, alpha=floor))[0]
             for covariance, identity, floor in zip(
-                self.covariances, self._identities, _FLOORS, strict=False
+                self.covariances, self._identities, FLOORS, strict=False
             )
         )
         noise = self.noise(len(self.mean), search.population)
@@ -123,8 +129,7 @@ class MultiScale(Sampler):
         is_wide = self.bands == 0
         worst = costs.max()
         self._follow_wide(candidates, costs.where(is_wide, worst), worst)
-        elites = max(_LEAST_ELITES, elite_count(self.elite_fraction, len(costs)))
-        lowest, rows = costs.topk(min(elites + 1, len(costs)), largest=False)
+        lowest, rows = costs.topk(self._ranked(), largest=False)
         gains = lowest[-1] / 2 - lowest / 2
         weights = (gains / gains[0]).nan_to_num_(0.0)
         weights /= weights.sum().clamp_min(1)
@@ -134,7 +139,7 @@ class MultiScale(Sampler):
         # Where all cost the same, only a wide candidate can find anything.
         earned = self._widest * (lowest[0] == worst)
         earned.index_add_(0, self.bands[rows] * is_fine, weights * (is_fine | from_wide))
-        shares = self.shares.add(earned, alpha=_SHARE_RATE)
+        shares = self.shares.add(earned, alpha=SHARE_RATE)
         self.shares = shares / shares.sum()
         self._learn(steps * (is_fine & (gains > 0))[:, None])
         mean = self.clip(self.mean + weights @ steps)
@@ -146,12 +151,12 @@ class MultiScale(Sampler):
         lowest, rows = costs.topk(elite_count(_WIDE_ELITES, len(costs)), largest=False)
         counts = lowest.lt_(worst)
         step = counts @ (candidates[rows] - self.wide_mean) / counts.sum().clamp_min(1)
-        self.wide_mean = self.clip(self.wide_mean.add(step, alpha=1 + _MOMENTUM))
+        self.wide_mean = self.clip(self.wide_mean.add(step, alpha=1 + MOMENTUM))
 
     def _learn(self, steps: Tensor) -> None:
         """Update the covariances from the directions of steps [n, d]. Zero steps are ignored."""
         directions = steps * self._per_sigma
-        directions /= directions.norm(dim=1, keepdim=True).clamp_min_(1e-15)
+        directions /= directions.norm(dim=1, keepdim=True).clamp_min_(SHORTEST)
         blocks = directions.view(len(steps), self.search.knots, -1)
         count = directions.square().sum()
         rate = self.learning_rate * count.clamp_max(1)
@@ -170,3 +175,54 @@ class MultiScale(Sampler):
             moved = matrix @ self.covariances[2] @ matrix.T
             moved *= len(moved) / moved.trace().clamp_min(1e-15)
             self.covariances = [*self.covariances[:2], moved.lerp_(self._identities[2], _FRESH)]
+
+    def _start_compiled(self, sides: list[int]) -> None:
+        for routine in (prepare, draw, update):
+            routine()  # a control loop must not wait for the compiler
+        size, count = self._shape
+        knots, width, full = [*sides, 0][:3]
+        self._counts = (knots, width, full, count)
+        self._entries = (size, size, size, BANDS, *(side**2 for side in sides))
+        self._elites = (self._ranked(), elite_count(_WIDE_ELITES, count))
+        self._work_entries = max(draw_work(*self._counts), update_work(size, count, *self._elites))
+        self._has_compiled_draw = True
+        self._has_compiled_update = max(self._elites) * count <= MOST_COMPARISONS
+
+    def _state(self) -> tuple[Tensor, ...]:
+        return (self.mean, self.wide_mean, self.best, self.shares, *self.covariances)
+
+    def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
+        if (state := addresses(self._state(), self._entries)) is None:
+            return False
+        search, drawn = self._search, self._drawn_count
+        mean, wide_mean, best, shares, *covariances = [*state, 0][:7]
+        work, noise = self.mean.new_empty(self._work_entries), self.noise(*self._shape)
+        self.bands = work.new_empty(search.population, dtype=torch.int64)
+        common = (work.data_ptr(), *self._counts)
+        prepare()(
+            *(*common, self.bands.data_ptr(), shares, self._even.data_ptr(), *covariances),
+            *(drawn, math.log(self.finest) / (BANDS - 1)),
+        )
+        draw()(
+            *(*common, columns, first, first_stride, noise.data_ptr(), noise.stride(0), drawn),
+            *(mean, wide_mean, best, *map(Tensor.data_ptr, (search.sigma, *search.bounds))),
+        )
+        return True
+
+    def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
+        old, bands = self._state(), self.bands.contiguous()
+        state = addresses(old, self._entries)
+        has_bands = bands.dtype is torch.int64 and bands.is_cpu and bands.shape == self._shape[1:]
+        if state is None or not has_bands:
+            return False
+        work, new = self.mean.new_empty(self._work_entries), list(map(torch.empty_like, old))
+        update()(
+            *(work.data_ptr(), *self._counts, self._drawn_count, *self._elites),
+            *(candidates, stride, entry_stride, costs),
+            *map(Tensor.data_ptr, (bands, self._per_sigma, *self._search.bounds)),
+            *[*state, 0][:7],
+            *[*map(Tensor.data_ptr, new), 0][:7],
+            *(self.learning_rate, _LARGEST, math.inf),
+        )
+        self.mean, self.wide_mean, self.best, self.shares, *self.covariances = new
+        return True

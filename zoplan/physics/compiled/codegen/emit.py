@@ -40,7 +40,7 @@ class Source:
 def emit(program: Program, lanes: int, for_windows: bool = False) -> Source:
     """Translate `program` for vectors of `lanes` samples, in the precision that it asks for."""
     prune(program)
-    return _Emitter(program, lanes).source(for_windows)
+    return Emitter(program, lanes).source(for_windows)
 
 
 def _hexadecimal(number: float) -> str:
@@ -57,7 +57,7 @@ def _shuffle(width: int, first: str, second: str, picks: Iterable[int]) -> str:
     return f"shufflevector {vector} {first}, {vector} {second}, {mask}"
 
 
-class _Emitter:
+class Emitter:
     """Has one method `_<op>` for each operation, which returns the instruction's text."""
 
     def __init__(self, program: Program, lanes: int) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from zoplan.physics.compiled.codegen.memory import Array
 from zoplan.physics.compiled.codegen.program import Block, Kind, Node, Program
 
-_PINNED = frozenset({"load", "claim", "counter", "peek", "call"})
+_PINNED = frozenset({"load", "claim", "counter", "peek", "get", "call"})
 
 
 def walk(block: Block) -> Iterator[Node]:

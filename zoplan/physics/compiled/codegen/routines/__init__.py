@@ -1,0 +1,1 @@
+"""Small kernels that one thread runs on the caller's own arrays, for costs and samplers."""

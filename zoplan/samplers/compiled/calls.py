@@ -1,0 +1,57 @@
+"""From a traced function to a routine, and from tensors to its arguments."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from zoplan.physics.compiled.codegen.interface import size, uniform_input
+from zoplan.physics.compiled.codegen.program import tracing
+from zoplan.physics.compiled.codegen.routines.buffers import Buffer, in_lanes
+from zoplan.physics.compiled.codegen.routines.routine import Routine
+
+Count = Annotated[Any, "an integer"]
+Number = Annotated[Any, "a float, in every lane"]
+LANES = 16
+
+
+def routine(lanes: int = LANES) -> Callable[[Callable[..., None]], Callable[[], Routine]]:
+    """Turn a traced function into one that returns its routine, which is compiled at first use.
+
+    Each parameter is a `Count`, a `Number`, or a `Buffer` of float32 whose address is passed.
+    """
+
+    def compiled(function: Callable[..., None]) -> Routine:
+        kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
+        with tracing() as program:
+            function(*(_parameter(kind, place) for place, kind in enumerate(kinds)))
+        return Routine(program, lanes, "".join("d" if kind is Number else "q" for kind in kinds))
+
+    return lambda function: functools.cache(functools.partial(compiled, function))
+
+
+def _parameter(kind: object, place: int) -> object:
+    if kind is Number:
+        return in_lanes(uniform_input(place))
+    return Buffer(size(place)) if kind is Buffer else size(place)
+
+
+def is_single(tensor: Tensor) -> bool:
+    """Return whether a tensor is in float32, on the CPU, and of no concern to autograd."""
+    return tensor.dtype is torch.float32 and tensor.is_cpu and not tensor.requires_grad
+
+
+def addresses(tensors: Iterable[Tensor], sizes: Iterable[int]) -> list[int] | None:
+    """Return where the tensors lie, or None unless each is a plain array with so many entries.
+
+    A sampler's state may have been loaded or assigned, and a routine checks nothing.
+    """
+    found = []
+    for tensor, entries in zip(tensors, sizes, strict=True):
+        if not (is_single(tensor) and tensor.numel() == entries and tensor.is_contiguous()):
+            return None
+        found.append(tensor.data_ptr())
+    return found
