@@ -46,7 +46,7 @@ def test_only_public_names_are_used(folder):
     [
         "import zoplan.planning.planner",
         "from zoplan import errors",
-        "from zoplan.costs.vectors import length",
+        "from zoplan.costs.goals import judge",
         "zoplan.realtime",
         "self._planner._scorer",
     ],

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories, undeferred
 from zoplan.physics.model.timed import Timed, numbers, values_at
 
 T = TypeVar("T")
@@ -80,4 +80,4 @@ def goal_at(goal: Any, points: Tensor, time: Any, turns: bool = False) -> Any:
 
 
 def _times(traj: Trajectories) -> np.ndarray:
-    return traj.time[0].cpu().numpy()
+    return undeferred(traj).time[0].cpu().numpy()

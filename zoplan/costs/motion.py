@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from zoplan.costs.goals import goal_at
-from zoplan.costs.vectors import length, total
 from zoplan.errors import check_number
 from zoplan.physics.batch.channels import object_id
 from zoplan.physics.batch.trajectories import Trajectories
@@ -23,7 +22,7 @@ def distance(points: Tensor, goal: Any, *, time: Any = None) -> Tensor:
     That is [T, k], [N, T, k], a `zoplan.Timed` or a function of time. The last two are taken at
     `time`, which in a task's cost or reward is `traj.time` by default.
     """
-    return length(points - _like(points, goal_at(goal, points, time), "goal"))
+    return _length(points - _like(points, goal_at(goal, points, time), "goal"))
 
 
 def orientation(quats: Tensor, goal: Any, *, time: Any = None) -> Tensor:
@@ -34,20 +33,20 @@ def orientation(quats: Tensor, goal: Any, *, time: Any = None) -> Tensor:
     goal = _like(quats, goal_at(goal, quats, time, turns=True), "goal")
     goal = goal / goal.norm(dim=-1, keepdim=True)
     # The chord stays precise at small angles, where the cosine does not.
-    chord = torch.minimum(length(quats - goal), length(quats + goal))
-    return chord.mul_(0.5).asin_().mul_(4)
+    chord = torch.minimum(_length(quats - goal), _length(quats + goal))
+    return 4 * (chord / 2).asin()
 
 
 def upright(quats: Tensor) -> Tensor:
     """Return one minus the cosine of a frame's tilt from the z axis, for quaternions [N, T, 4]."""
-    return total(quats[..., 1:3].square()).mul_(2)
+    return 2 * (quats[..., 1] ** 2 + quats[..., 2] ** 2)
 
 
 def joint_limits(traj: Trajectories, margin: float = 0.0) -> Tensor:
     """Return the summed distance of hinges and slides beyond their ranges, narrowed by `margin`."""
     check_number("margin", margin, 0, ends="[)")
     low, high = (traj.qpos.new_tensor(end) for end in _ranges(traj.model, margin))
-    return total((traj.qpos - traj.qpos.clamp_min(low).clamp_max_(high)).abs_())
+    return _total((traj.qpos - traj.qpos.clamp(low, high)).abs())
 
 
 def velocity_limits(traj: Trajectories, limits: float | Mapping[str, float]) -> Tensor:
@@ -57,22 +56,20 @@ def velocity_limits(traj: Trajectories, limits: float | Mapping[str, float]) -> 
     """
     frozen = tuple(limits.items()) if isinstance(limits, Mapping) else limits
     most = traj.qvel.new_tensor(_speeds(traj.model, frozen))
-    return total(traj.qvel.abs().sub_(most).clamp_min_(0))
+    return _total((traj.qvel.abs() - most).clamp(min=0))
 
 
 def effort(traj: Trajectories, scale: Any = 1.0) -> Tensor:
     """Return the sum of the squared controls, each divided by `scale`: one number, or [nu]."""
     is_plain = isinstance(scale, float) and scale == 1
     scaled = traj.ctrl if is_plain else traj.ctrl / _like(traj.ctrl, scale, "scale")
-    return total(scaled * scaled)
+    return _total(scaled**2)
 
 
 def smoothness(values: Tensor, dt: float) -> Tensor:
     """Return the squared rate of change of values [N, T, k]. The first entry is 0."""
     check_number("dt", dt, 0)
-    change = values[:, 1:] - values[:, :-1]
-    squares = total(change * change).div_(dt**2)
-    return torch.nn.functional.pad(squares.T, (0, 0, 1, 0)).T
+    return _total(values.diff(dim=1, prepend=values[:, :1]) ** 2) / dt**2
 
 
 def ctrl_rate(traj: Trajectories, scale: Any = 1.0) -> Tensor:
@@ -80,10 +77,8 @@ def ctrl_rate(traj: Trajectories, scale: Any = 1.0) -> Tensor:
 
     Each control is divided by `scale`: one number, or [nu].
     """
-    ctrl = traj.ctrl.permute(1, 2, 0)
-    before = traj.previous_ctrl[None, :, None].expand(1, *ctrl.shape[1:])
-    rates = ctrl.diff(dim=0, prepend=before).permute(2, 0, 1)
-    return total(rates.div_(_like(rates, scale, "scale") * traj.dt).square_())
+    change = traj.ctrl.diff(dim=1, prepend=traj.previous_ctrl.expand(traj.shape[0], 1, -1))
+    return _total((change / (_like(change, scale, "scale") * traj.dt)) ** 2)
 
 
 def gait(
@@ -110,14 +105,27 @@ def gait(
     if not phases:
         raise ValueError("phases must name the site of at least one foot.")
     cycles = traj.time[0] / period
-    swung = (cycles - cycles.new_tensor(list(phases.values()))[:, None]).remainder_(1) / (1 - duty)
-    wanted = swung.clamp_max_(1).mul_(math.pi).sin_().mul_(lift).add_(ground)
-    heights = torch.stack([traj.site(foot).pos[..., 2].T for foot in phases])
-    return heights.sub_(wanted.to(heights.dtype)[..., None]).square_().sum(dim=0).T
+    swung = (cycles[:, None] - cycles.new_tensor(list(phases.values()))) % 1 / (1 - duty)
+    wanted = ground + lift * (math.pi * swung.clamp(max=1)).sin()
+    heights = torch.stack([traj.site(foot).pos[..., 2] for foot in phases], dim=-1)
+    return _total((heights - wanted.to(heights.dtype)) ** 2)
+
+
+def _total(values: Tensor) -> Tensor:
+    """Return the sum along the last axis.
+
+    Where no kernel computes the cost, torch takes a fifth of the time if the samples stay innermost.
+    """
+    return values.permute(2, 1, 0).sum(dim=0).T if values.ndim == 3 else values.sum(-1)
+
+
+def _length(vectors: Tensor) -> Tensor:
+    return _total(vectors**2).sqrt()
 
 
 def _like(values: Tensor, given: Any, name: str) -> Tensor:
-    tensor = torch.as_tensor(given, dtype=values.dtype, device=values.device)
+    is_ready = isinstance(given, Tensor) and (given.dtype, given.device) == (values.dtype, values.device)
+    tensor = given if is_ready else torch.as_tensor(given, dtype=values.dtype, device=values.device)
     if tensor.ndim and tensor.shape[-1] != values.shape[-1]:
         raise ValueError(
             f"The {name} must end in an axis of {values.shape[-1]}, not {list(tensor.shape)}."

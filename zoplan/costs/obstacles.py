@@ -15,7 +15,7 @@ from torch import Tensor
 from zoplan.costs.gaps import MOST_SHORTFALL, Segments, gaps
 from zoplan.costs.shapes import Kind, ShapeGroup, Shapes, shape_groups
 from zoplan.errors import unknown
-from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.batch.trajectories import Trajectories, undeferred
 from zoplan.physics.model.copies import cached_per_model
 
 MAX_PAIRS = 10_000_000
@@ -33,6 +33,7 @@ def clearance(
     and need not collide. Spheres, capsules and planes are exact, and an obstacle that is a box
     nearly so. Any other shape counts as a capsule that encloses it.
     """
+    traj = undeferred(traj)  # which obstacles are measured depends on the values
     own_groups, other_groups = _groups(traj.model, _names(parts), _names(obstacles))
     most = max(1, _PLACED_AT_ONCE // math.prod(traj.shape))
     pieces = (piece.along(traj) for group in own_groups for piece in group.pieces(most))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from zoplan.actuation.command_window import Window
+from zoplan.fusion.fuser import Fuser
 from zoplan.physics.batch.channels import CONTROLS, Channel, state_channel
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.feedback import Feedback
@@ -29,7 +30,7 @@ from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.risk import combined, rank_weights
 from zoplan.planning.settings import Settings
 from zoplan.tasks.task import Task
-from zoplan.tasks.terms import Term, cost_terms, total_cost
+from zoplan.tasks.terms import Term, cost_terms, fused_terms, total_cost
 
 _RATE_TERM = "controller's rate_limit"
 
@@ -115,6 +116,7 @@ class Scorer:
     def __init__(self, task: Task, settings: Settings) -> None:
         self.waits_for_kernels = True
         self._task = task
+        self._fuser = Fuser()
         self._risk = rank_weights(settings.risk, settings.tail, settings.draws, settings.device)
         self._wanted: frozenset[Channel] | None = None if task.dynamics is None else frozenset()
         self._is_for_ilqg = bool(settings.ilqg)
@@ -140,13 +142,14 @@ class Scorer:
         self.last_request = request
         kept = _kept(trajectories, request) if self._is_for_ilqg else None
         lure = 0.0 if self.lure is None else self.lure(problem, trajectories.qpos)
-        terms = self.terms(problem, trajectories)
+        terms, costs = self._scored(problem, trajectories)
         cost_seconds = time.perf_counter() - rolled_out
         self._wanted = wanted | self._new_channels(trajectories)
-        failed = trajectories.failed
         if engine.variants:
-            terms, failed = combined(terms, failed, self._risk)
-        costs = total_cost(terms, failed)
+            terms, failed = combined(terms, trajectories.failed, self._risk)
+            costs = total_cost(terms, failed)
+        elif costs is None:
+            costs = total_cost(terms, trajectories.failed)
         masks = (trajectories.failed, out_of_room(trajectories))
         seconds = (rolled_out - started, cost_seconds)
         return Scores(costs, terms, *seconds, request, *masks, kept, lure)
@@ -215,12 +218,27 @@ class Scorer:
     def terms(self, problem: Problem, trajectories: Trajectories) -> dict[str, Term]:
         """Return the terms of the cost, for trajectories from the problem's state."""
         trajectories.memory = problem.memory
-        terms = cost_terms(self._task, trajectories)
-        window = problem.window
-        # A servo's torque arises within the physics step, where no rate can be imposed on it.
-        if problem.model.servo is not None and window is not None and window.reach is not None:
-            terms[_RATE_TERM] = Term(window.excess(trajectories.ctrl), 1.0, is_constraint=True)
-        return terms
+        return cost_terms(self._task, trajectories) | _rate_term(problem, trajectories)
+
+    def _scored(
+        self, problem: Problem, trajectories: Trajectories
+    ) -> tuple[dict[str, Term], Tensor | None]:
+        """Return the terms of a batch, and their `total_cost` if a kernel has given that."""
+        # Beside any other back end the cost's time is small, and the samples are not innermost.
+        if problem.model.engine.backend.name != "compiled":
+            return self.terms(problem, trajectories), None
+        trajectories.memory = problem.memory
+        terms, costs = fused_terms(self._task, trajectories, self._fuser, self.waits_for_kernels)
+        rate = _rate_term(problem, trajectories)
+        return (terms | rate, None) if rate else (terms, costs)
+
+
+def _rate_term(problem: Problem, trajectories: Trajectories) -> dict[str, Term]:
+    """A servo's torque arises within the physics step, where no rate can be imposed on it."""
+    window = problem.window
+    if problem.model.servo is None or window is None or window.reach is None:
+        return {}
+    return {_RATE_TERM: Term(window.excess(trajectories.ctrl), 1.0, is_constraint=True)}
 
 
 def _kept(trajectories: Trajectories, request: Request) -> Kept:

@@ -15,6 +15,7 @@ from torch import Tensor
 from zoplan.actuation.control_space import RestingControls
 from zoplan.errors import check_integer
 from zoplan.estimation.command_history import first_command
+from zoplan.fusion.fuser import Fuser
 from zoplan.physics.backends.torch_function import FunctionBackend
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.trajectories import Trajectories, channels_read, read
@@ -35,7 +36,7 @@ from zoplan.skills.policy import Moments, Policy, PolicyDecoder
 from zoplan.skills.skill import Skill, decoder_of
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task, check_task
-from zoplan.tasks.terms import Term, cost_terms, task_rewards, weighted_sum
+from zoplan.tasks.terms import Term, fused_terms, task_rewards, weighted_sum
 
 _INFEASIBLE = 1e9
 _STATES_SEEN = 100  # of each episode, for a policy's normalisation
@@ -108,6 +109,7 @@ class Objective:
             self._decoder, options.backend, options.contacts, options.seed
         )
         self._risk = rank_weights(options.risk, options.tail, options.draws, "cpu")
+        self._fuser = Fuser()
         self._channels: frozenset[Channel] | None = None
         self._moments: Moments | None = None
         if isinstance(self._decoder, PolicyDecoder) and self._decoder.form.normalise:
@@ -222,7 +224,7 @@ class Objective:
         task = self._task
         episodes.memory = next_memory(task, episodes.initial, None)
         if self._options.measure == "cost" or task.reward is None:
-            return cost_terms(task, episodes)
+            return fused_terms(task, episodes, self._fuser)[0]
         return {"reward": Term(task_rewards(task, episodes).sum(dim=1), -1.0)}
 
     def _learn_scaling(self, episodes: Trajectories) -> None:

@@ -1,5 +1,6 @@
 """The scoring of trajectories by a task's cost."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from torch import Tensor
 from zoplan.costs.constraints import Constraint, behind_feasible
 from zoplan.costs.goals import judge, params_at
 from zoplan.errors import check_choice, check_number
+from zoplan.fusion.fuser import Fuser, Totals, in_torch
+from zoplan.fusion.summands import Summand
 from zoplan.physics.batch.trajectories import Trajectories, state_parts
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.task import Task, Terminal
@@ -30,7 +33,24 @@ class Term(NamedTuple):
 
 
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
-    """Call the task's cost, check what it returns, and sum each term over time."""
+    """Call the task's cost in torch, check what it returns, and sum each term over time."""
+    return _terms(in_torch(functools.partial(_summands, task), trajectories))
+
+
+def fused_terms(
+    task: Task, trajectories: Trajectories, fuser: Fuser, may_compile: bool = True
+) -> tuple[dict[str, Term], Tensor | None]:
+    """Return the same from a kernel where that pays, and their `total_cost` if it gave that too."""
+    totals = fuser.totals(functools.partial(_summands, task), trajectories, may_compile)
+    return _terms(totals), totals.weighted
+
+
+def _terms(totals: Totals) -> dict[str, Term]:
+    named = zip(totals.terms.items(), totals.totals, strict=True)
+    return {name: Term(total, each.weight, each.is_constraint) for (name, each), total in named}
+
+
+def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
     weights = dict(task.weights)  # another thread may change them meanwhile
     with promoting(trajectories):
         params = dict(task.params)
@@ -48,7 +68,7 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
         if name not in terms or not (isinstance(weight, float) and math.isfinite(weight)):
             check_choice("cost term in weights", name, terms)
             check_number(f"The weight of {name!r}", weight)
-    summed = {}
+    summands = {}
     for name, given in terms.items():
         is_constraint = isinstance(given, Constraint)
         term = from_numpy(given.excess if isinstance(given, Constraint) else given, trajectories)
@@ -59,12 +79,8 @@ def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
         weight = float(weights.get(name, 1.0))
         if is_constraint:
             check_number(f"The weight of the constraint {name!r}", weight, 0, ends="[)")
-            term = term.clamp_min(0)
-        total = term.sum(dim=1) if term.ndim == 2 else term
-        total = total if total.is_floating_point() else total.float()
-        # A term that is switched off must not count, even where it is NaN.
-        summed[name] = Term(total if weight else torch.zeros_like(total), weight, is_constraint)
-    return summed
+        summands[name] = Summand(term, weight, is_constraint)
+    return summands
 
 
 def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:

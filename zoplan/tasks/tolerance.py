@@ -25,9 +25,9 @@ def tolerance(
     if margin == 0:
         return (outside == 0).to(x.dtype)
     if shape == "linear":
-        return outside.abs().mul_((at_margin - 1) / margin).add_(1).clamp_min_(0)
+        return (1 - (1 - at_margin) / margin * outside.abs()).clamp(min=0)
     if shape == "quadratic":
-        return outside.square().mul_((at_margin - 1) / margin**2).add_(1).clamp_min_(0)
+        return (1 - (1 - at_margin) / margin**2 * outside**2).clamp(min=0)
     if shape == "long_tail":
-        return outside.square().mul_((1 / at_margin - 1) / margin**2).add_(1).reciprocal_()
-    return torch.exp(outside.square().mul_(math.log(at_margin) / margin**2).clamp_min_(-_VANISHED))
+        return 1 / (1 + (1 / at_margin - 1) / margin**2 * outside**2)
+    return torch.exp((math.log(at_margin) / margin**2 * outside**2).clamp(min=-_VANISHED))

@@ -259,6 +259,11 @@ def channels_read(trajectories: Trajectories) -> frozenset[Channel]:
     return frozenset(trajectories._read)
 
 
+def undeferred(trajectories: Trajectories) -> Trajectories:
+    """Return the trajectories with ordinary tensors, for code that only reads them, in torch."""
+    return vars(trajectories).get("_plain", trajectories)
+
+
 def out_of_room(trajectories: Trajectories) -> torch.Tensor | None:
     """Return the mask [N] of samples that lost a contact, or None if the back end does not tell."""
     return trajectories._out_of_room

@@ -11,8 +11,7 @@ import torch
 from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
-from zoplan.costs.vectors import length
-from zoplan.physics.batch.controls import as_tensor
+from zoplan.costs import distance
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
@@ -20,7 +19,7 @@ from zoplan.tasks.tolerance import tolerance
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    return length(traj.site("target").pos - traj.site("tip").pos)
+    return distance(traj.site("tip").pos, traj.site("target").pos)
 
 
 def _reward(margin: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -36,13 +35,13 @@ def _energy_deficit(traj: Trajectories) -> Tensor:
     gravity = float(-model.opt.gravity[2])
     lower_moment = float(lower.mass[0] * lower.ipos[2])
     upper_moment = float(upper.mass[0] * upper.ipos[2] + lower.mass[0] * link)
-    shoulder, elbow = traj.qpos[:, -1].T
-    swing, bend = traj.qvel[:, -1].T
+    shoulder, elbow = traj.qpos[:, -1].unbind(-1)
+    swing, bend = traj.qvel[:, -1].unbind(-1)
     # dof_M0 is the inertia about each joint with the arm straight.
     coupling = lower_moment * link * (elbow.cos() - 1)
     whole, outer = map(float, model.dof_M0)
-    kinetic = swing.square() * (whole / 2 + coupling) + bend.square() * (outer / 2)
-    kinetic += swing * bend * (outer + lower_moment * link + coupling)
+    mixed = swing * bend * (outer + lower_moment * link + coupling)
+    kinetic = swing**2 * (whole / 2 + coupling) + bend**2 * (outer / 2) + mixed
     drop = upper_moment * (1 - shoulder.cos()) + lower_moment * (1 - (shoulder + elbow).cos())
     return gravity * drop - kinetic
 
@@ -59,18 +58,15 @@ def _catching_effort(model: mujoco.MjModel) -> np.ndarray:
 
 
 def _cost(catching: np.ndarray, traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    angles = traj.qpos.permute(2, 1, 0)
-    angles = angles - (angles / math.tau).round_().mul_(math.tau)
-    state = torch.cat([angles, traj.qvel.permute(2, 1, 0)])
-    effort = (
-        (as_tensor(catching.T, state.device).to(state.dtype) @ state.flatten(1)).square_().sum(0)
-    )
+    angles = traj.qpos - math.tau * (traj.qpos / math.tau).round()
+    state = torch.cat([angles, traj.qvel], dim=-1)
+    effort = (state @ state.new_tensor(catching)).square().sum(dim=-1)
     # The linear model holds only near the top.
-    effort = effort.view_as(state[0]).add_(angles.square_().sum(0).square_(), alpha=10).T
+    effort = effort + 10 * angles.square().sum(dim=-1) ** 2
     return {
         "distance": _distance(traj),
         # From a low swing the top is beyond the horizon, so the energy shows the way.
-        "energy": _energy_deficit(traj).abs_(),
+        "energy": _energy_deficit(traj).abs(),
         # The motor is weak, so it can balance only a few of the states that pass the top.
         "catch": effort / (effort + 30),
     }

@@ -2,37 +2,37 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from zoplan.costs import effort
-from zoplan.costs.vectors import length
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
 
 
-def _ball_from_target(traj: Trajectories) -> Tensor:
-    """Return the ball's offset from the target, sideways and upwards, [N, T, 2]."""
-    return traj.body("ball").pos[..., ::2] - traj.site("target").pos[..., ::2]
+def _ball_from_target(traj: Trajectories) -> tuple[Tensor, Tensor]:
+    """Return the ball's offset from the target, sideways and upwards, each [N, T]."""
+    across, _, up = (traj.body("ball").pos - traj.site("target").pos).unbind(-1)
+    return across, up
 
 
-def _is_caught(traj: Trajectories, gap: Tensor) -> Tensor:
-    across, up = gap.abs().unbind(-1)
+def _is_caught(traj: Trajectories, across: Tensor, up: Tensor) -> Tensor:
     room = traj.model.site("target").size - traj.model.geom("ball").size[0]
-    return across.lt_(float(room[0])) * up.lt_(float(room[2]))
+    return ((across.abs() < room[0]) & (up.abs() < room[2])).to(across.dtype)
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
-    return _is_caught(traj, _ball_from_target(traj))
+    return _is_caught(traj, *_ball_from_target(traj))
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    gap = _ball_from_target(traj)
+    across, up = _ball_from_target(traj)
     return {
-        "missing": 1 - _is_caught(traj, gap),
-        "distance": length(gap),
+        "missing": 1 - _is_caught(traj, across, up),
+        "distance": torch.hypot(across, up),
         # The ball can only come in from above.
-        "below": gap[..., 1].amax(dim=1).neg_().clamp_min_(0),
+        "below": (-up.amax(dim=1)).clamp(min=0),
         "effort": effort(traj),
     }
 

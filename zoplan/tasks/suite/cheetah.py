@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
@@ -21,14 +20,12 @@ def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    # Both change slowly, so it is enough to read every fourth state, which is quicker.
-    some = slice((traj.shape[1] - 1) % 4, None, 4)
-    pitch = traj.joint("rooty").qpos[:, some, 0]
-    speed = traj.sensor("torso_subtreelinvel")[:, some, 0]
+    pitch = traj.joint("rooty").qpos[..., 0]
+    speed = traj.sensor("torso_subtreelinvel")[..., 0]
     return {
-        "speed": speed.clamp_max(params["speed"]).sum(dim=1).neg_(),
+        "speed": -speed.clamp(max=params["speed"]),
         # A somersault is fast for one horizon, and then the cheetah lies on its back.
-        "pitch": softshrink(pitch, params["free_pitch"]).square_().sum(dim=1),
+        "pitch": (pitch.abs() - params["free_pitch"]).clamp(min=0) ** 2,
     }
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from zoplan.costs.vectors import length
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
@@ -19,14 +19,19 @@ def _spin(traj: Trajectories) -> Tensor:
     return -traj.joint("hinge").qvel[..., 0]
 
 
+def _in_plane(gap: Tensor) -> Tensor:
+    """Return the length of a gap [N, T, 3] in the plane in which everything moves."""
+    return torch.hypot(gap[..., 0], gap[..., 2])
+
+
 def _distance(traj: Trajectories) -> Tensor:
-    return length(traj.site("target").pos[..., ::2] - traj.site("tip").pos[..., ::2])
+    return _in_plane(traj.site("target").pos - traj.site("tip").pos)
 
 
 def _reach(traj: Trajectories) -> Tensor:
     """Return how far the fingertip is from where it can touch the spinner."""
-    gap = traj.geom("fingertip").pos[..., ::2] - traj.body("spinner").pos[..., ::2]
-    return length(gap).sub_(0.17).clamp_min_(0)
+    gap = traj.geom("fingertip").pos - traj.body("spinner").pos
+    return (_in_plane(gap) - 0.17).clamp(min=0)
 
 
 def _spin_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -38,7 +43,7 @@ def _turn_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 
 def _spin_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    return {"slowness": (params["speed"] - _spin(traj)).clamp_min_(0), "reach": _reach(traj)}
+    return {"slowness": (params["speed"] - _spin(traj)).clamp(min=0), "reach": _reach(traj)}
 
 
 def _turn_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from zoplan.costs.vectors import length, total
+from zoplan.costs import distance
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.measures import uprightness
 from zoplan.tasks.suite.common.models import load_model
@@ -13,7 +13,7 @@ from zoplan.tasks.tolerance import tolerance
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    return length(traj.geom("target").pos - traj.geom("mouth").pos)
+    return distance(traj.geom("mouth").pos, traj.geom("target").pos)
 
 
 def _upright_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
@@ -30,8 +30,8 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     ahead = traj.geom("mouth").pos - traj.joint("root").qpos[..., :3]
     wanted = traj.geom("target").pos - traj.joint("root").qpos[..., :3]
     return {
-        "distance": _distance(traj).clamp_min_(params["near"]),
-        "heading": -total(ahead * wanted) / length(ahead) / length(wanted),
+        "distance": _distance(traj).clamp(min=params["near"]),
+        "heading": -(ahead * wanted).sum(dim=-1) / (ahead.norm(dim=-1) * wanted.norm(dim=-1)),
         "upright": 1 - uprightness(traj, "root"),
     }
 

@@ -37,8 +37,8 @@ def _hop_reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     return {
-        "height": (params["height"] - _height(traj)).clamp_min_(0),
-        "speed": (params["speed"] - _speed(traj)).abs_(),
+        "height": (params["height"] - _height(traj)).clamp(min=0),
+        "speed": (params["speed"] - _speed(traj)).abs(),
         "effort": effort(traj),
     }
 

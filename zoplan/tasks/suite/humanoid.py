@@ -4,11 +4,9 @@ import functools
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from zoplan.costs import effort
-from zoplan.costs.vectors import length, total
+from zoplan.costs import distance, effort
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.measures import calmness, uprightness
 from zoplan.tasks.suite.common.models import load_model
@@ -33,7 +31,7 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
     standing *= tolerance(upright, 0.9, math.inf, margin=1.9, shape="linear", at_margin=0)
     if speed == 0:
         return standing * tolerance(_velocity(traj), margin=2).mean(dim=-1)
-    pace = length(_velocity(traj))
+    pace = distance(_velocity(traj), 0.0)
     moving = tolerance(pace, speed, math.inf, margin=speed, shape="linear", at_margin=0)
     return standing * (5 * moving + 1) / 6
 
@@ -41,22 +39,22 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     head = traj.body("head").pos[..., 2]
     velocity = _velocity(traj)
-    feet = torch.lerp(traj.body("left_foot").com, traj.body("right_foot").com, 0.5)
-    centre = traj.body("torso").subtree_com[..., :2].add(velocity, alpha=params["lead"])
+    feet = (traj.body("left_foot").com + traj.body("right_foot").com) / 2
+    centre = traj.body("torso").subtree_com[..., :2] + params["lead"] * velocity
     # The humanoid should get up before it sets off.
-    is_up = traj.initial.body("head").pos[..., 2].sub(1.0).mul_(5).clamp_(0, 1)
-    pace = length(velocity)
-    forward = total(traj.body("pelvis").mat[..., :2, 0] * velocity).div_(pace + 0.3)
-    too_low = (params["height"] - head).add_(feet[..., 2], alpha=0.15).clamp_min_(0)
+    is_up = (5 * (traj.initial.body("head").pos[..., 2] - 1.0)).clamp(0, 1)
+    pace = velocity.norm(dim=-1)
+    forward = (traj.body("pelvis").mat[..., :2, 0] * velocity).sum(dim=-1) / (pace + 0.3)
+    too_low = (params["height"] - head + 0.15 * feet[..., 2]).clamp(min=0)
     return {
         "height": too_low,
         "final height": too_low[:, -1],
-        "balance": length(centre - feet[..., :2]),
+        "balance": distance(centre, feet[..., :2]),
         "upright": 1 - uprightness(traj, "root"),
-        "speed": (pace - params["speed"] * is_up).abs_(),
+        "speed": (pace - params["speed"] * is_up).abs(),
         # The reward has no direction, and with so short a horizon it would pay to run backwards.
-        "backwards": forward.mul_(-is_up),
-        "spin": total(traj.joint("root").qvel[..., 3:].square()),
+        "backwards": -forward * is_up,
+        "spin": traj.joint("root").qvel[..., 3:].square().sum(dim=-1),
         "effort": effort(traj),
     }
 
@@ -65,7 +63,7 @@ def _running_cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tenso
     """The horizon is about one stride. The last state must be one from which it can run on."""
     terms = _cost(traj, params)
     finals = {f"final {name}": terms[name][:, -1] for name in ("balance", "upright", "spin")}
-    return terms | finals | {"posture": total(traj.qpos[..., 7:].square())}
+    return terms | finals | {"posture": traj.qpos[..., 7:].square().sum(dim=-1)}
 
 
 def _running_task() -> Task:

@@ -5,7 +5,7 @@ from typing import Any
 import mujoco
 from torch import Tensor
 
-from zoplan.costs.vectors import length
+from zoplan.costs import distance
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
@@ -20,7 +20,7 @@ def _keep_the_ball(spec: mujoco.MjSpec) -> None:
 
 
 def _from_ball(traj: Trajectories, site: str) -> Tensor:
-    return length(traj.site(site).pos - traj.site("ball").pos)
+    return distance(traj.site(site).pos, traj.site("ball").pos)
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:

@@ -26,8 +26,8 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     # The energy that is missing to reach the top, in units of the weight's moment.
     deficit = 1 - angle.cos() - spin.square() * float(0.5 * model.dof_M0[0] / weight_moment)
     return {
-        "angle": (0.5 * angle).sin().abs_(),
-        "energy": deficit.abs_(),
+        "angle": (0.5 * angle).sin().abs(),
+        "energy": deficit.abs(),
         "effort": traj.ctrl[..., 0].square(),
     }
 

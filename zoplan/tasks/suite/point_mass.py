@@ -4,8 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from zoplan.costs import effort
-from zoplan.costs.vectors import length
+from zoplan.costs import distance, effort
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.measures import calmness
 from zoplan.tasks.suite.common.models import load_model
@@ -14,7 +13,7 @@ from zoplan.tasks.tolerance import tolerance
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    return length(traj.geom("target").pos - traj.geom("pointmass").pos)
+    return distance(traj.geom("pointmass").pos, traj.geom("target").pos)
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:

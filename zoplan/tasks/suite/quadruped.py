@@ -37,7 +37,7 @@ def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     upright = uprightness(traj, "root")
     return {
         "upright": 1 - upright,
-        "speed": (params["speed"] - _speed(traj) * upright.clamp_min(0)).abs_(),
+        "speed": (params["speed"] - _speed(traj) * upright.clamp(min=0)).abs(),
     }
 
 

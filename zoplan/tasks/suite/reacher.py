@@ -4,8 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from zoplan.costs import effort
-from zoplan.costs.vectors import length
+from zoplan.costs import distance, effort
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
@@ -15,7 +14,7 @@ _TARGET_RADII = {"easy": 0.05, "hard": 0.015}
 
 
 def _distance(traj: Trajectories) -> Tensor:
-    return length(traj.geom("target").pos[..., :2] - traj.geom("finger").pos[..., :2])
+    return distance(traj.geom("finger").pos[..., :2], traj.geom("target").pos[..., :2])
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:

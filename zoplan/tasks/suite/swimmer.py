@@ -6,7 +6,7 @@ from typing import Any
 import mujoco
 from torch import Tensor
 
-from zoplan.costs.vectors import length
+from zoplan.costs import distance
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.suite.common.models import load_model
 from zoplan.tasks.task import Task
@@ -30,24 +30,25 @@ def _add_segments(links: int, spec: mujoco.MjSpec) -> None:
             sensor.objtype = mujoco.mjtObj.mjOBJ_SITE
 
 
-def _to_target(traj: Trajectories) -> Tensor:
-    return traj.geom("target").pos[..., :2] - traj.geom("nose").pos[..., :2]
+def _to_target(traj: Trajectories, points: Tensor) -> Tensor:
+    return distance(points[..., :2], traj.geom("target").pos[..., :2])
+
+
+def _miss(traj: Trajectories) -> Tensor:
+    return _to_target(traj, traj.geom("nose").pos)
 
 
 def _reward(traj: Trajectories, params: dict[str, Any]) -> Tensor:
     radius = float(traj.model.geom("target").size[0])
-    return tolerance(length(_to_target(traj)), 0, radius, margin=5 * radius, shape="long_tail")
+    return tolerance(_miss(traj), 0, radius, margin=5 * radius, shape="long_tail")
 
 
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    distance = length(_to_target(traj))
-    body = traj.geom("target").pos[..., :2] - traj.body("head").subtree_com[..., :2]
-    # Each sample's own first entry decides. Reading `traj.initial` would slow so short a tick.
-    is_far = distance[:, :1] > params["near"]
+    is_far = _miss(traj.initial) > params["near"]
     return {
-        "distance": distance,
+        "distance": _miss(traj),
         # Without this term the swimmer would only stretch its nose out, and not swim.
-        "body": length(body) * is_far,
+        "body": _to_target(traj, traj.body("head").subtree_com) * is_far,
     }
 
 

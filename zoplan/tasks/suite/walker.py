@@ -47,9 +47,9 @@ def _reward(speed: float, traj: Trajectories, params: dict[str, Any]) -> Tensor:
 def _cost(traj: Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     height, upright = _posture(traj)
     return {
-        "height": (params["height"] - height).clamp_min_(0),
+        "height": (params["height"] - height).clamp(min=0),
         "upright": 1 - upright,
-        "speed": (params["speed"] - _speed(traj)).abs_(),
+        "speed": (params["speed"] - _speed(traj)).abs(),
     }
 
 

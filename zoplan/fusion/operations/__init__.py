@@ -1,0 +1,1 @@
+"""The torch operations that can be fused, each with the form of its result."""

@@ -1,0 +1,1 @@
+"""Deferred tensors, and the record of what a cost does to them."""
