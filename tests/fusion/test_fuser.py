@@ -46,7 +46,9 @@ def test_numbers_tensors_weights_and_the_batch_size_are_inputs(compiled):
     gain = [1.0]
 
     def cost(traj, params):
-        return {"miss": gain[0] * (traj.qpos - params["goal"]).norm(dim=-1).clamp(max=params["far"])}
+        return {
+            "miss": gain[0] * (traj.qpos - params["goal"]).norm(dim=-1).clamp(max=params["far"])
+        }
 
     task, fuser = task_of(cost, params={"goal": torch.zeros(3), "far": 2.0}), Fuser()
     for samples in (50, 50, 64, 99):
@@ -67,7 +69,9 @@ def test_a_cost_whose_structure_keeps_changing_gets_few_kernels(compiled):
     assert in_torch == [0] * 8 + [1] * 4 + [0] and len(compiled) == 8
 
 
-@pytest.mark.parametrize("wrong", [lambda x: abs(x) * 1.001, lambda x: scalars.maximum(abs(x), 0.0)])
+@pytest.mark.parametrize(
+    "wrong", [lambda x: abs(x) * 1.001, lambda x: scalars.maximum(abs(x), 0.0)]
+)
 def test_a_kernel_that_differs_from_torch_is_not_used(compiled, monkeypatch, wrong):
     """The second is only wrong for NaN, which the batch does not have."""
     monkeypatch.setitem(scalars.FUNCTIONS, "abs", wrong)

@@ -99,7 +99,11 @@ def other_samples(q):
 def copies(q):
     x = q[..., 0] * 2
     with warnings.catch_warnings(action="ignore"):
-        made = torch.tensor(x) + torch.as_tensor(x, dtype=torch.float64).float() + torch.tensor(x.tolist())
+        made = (
+            torch.tensor(x)
+            + torch.as_tensor(x, dtype=torch.float64).float()
+            + torch.tensor(x.tolist())
+        )
     assert "tensor(" in repr(x) and isinstance(x, torch.Tensor) and x.size(-1) == T and {x: 1}[x]
     return made + copy.deepcopy(x + 1) + pickle.loads(pickle.dumps(x + 2))
 
@@ -128,7 +132,12 @@ def a_mapped_function(q):
 
 HABITS = [
     *(numpy_calls, a_network, a_branch_on_values, a_change_through_a_view, a_reused_buffer),
-    *(a_change_to_the_trajectories, a_change_through_a_second_name, an_accumulator, a_relu_in_place),
+    *(
+        a_change_to_the_trajectories,
+        a_change_through_a_second_name,
+        an_accumulator,
+        a_relu_in_place,
+    ),
     *(a_reshaped_copy, a_change_of_shape, indices, other_samples, copies, a_loop_over_time),
     *(other_threads, a_gradient, a_mapped_function),
 ]
@@ -165,7 +174,9 @@ def test_tensors_and_trajectories_may_be_kept():
     task.params["goal"] += 1
     misses = [(batch(seed).qpos - 1).norm(dim=-1) for seed in range(3)]
     torch.testing.assert_close([miss * 1 for miss, _ in kept], misses)
-    torch.testing.assert_close(found[2]["change"].total, (misses[2] - misses[0]).sum(1), rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        found[2]["change"].total, (misses[2] - misses[0]).sum(1), rtol=0, atol=1e-4
+    )
     assert torch.equal(kept[2][1].qvel + kept[2][1].ctrl, batch(2).qvel + batch(2).ctrl)
 
 

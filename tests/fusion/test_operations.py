@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from tests.fusion.batches import N, T, batch, compare, task_of, with_controls
 from zoplan import costs
+from zoplan.fusion.compiling import kernel
 from zoplan.fusion.operations import elementwise
 
 pytestmark = pytest.mark.filterwarnings("ignore:__array_wrap__")
@@ -45,7 +46,12 @@ def test_each_function_on_edge_cases():
 
 def arithmetic(q, v, traj):
     yield from (1 - q, 2 / (q * q + 1), 2**q, q % 0.7, -3 % (q.abs() + 1), abs(-q), q / 3)
-    yield from (torch.add(q, v, alpha=0.3), torch.clip(q, -0.5, 1), q.clamp(max=v), q * np.float32(2))
+    yield from (
+        torch.add(q, v, alpha=0.3),
+        torch.clip(q, -0.5, 1),
+        q.clamp(max=v),
+        q * np.float32(2),
+    )
     yield from (torch.where(q > 0, v, 2.0), q.where(q > v, v), q.masked_fill(v < 0, 3))
     yield from (torch.max(q, v), q.min(v), functional.relu(q), torch.zeros_like(q) + v)
     yield from (torch.ones_like(q), torch.full_like(q, 2.5), q.detach().cpu().float().clone())
@@ -62,8 +68,15 @@ def shapes(q, v, traj):
     yield from (q.permute(2, 1, 0)[1].T, mat.mT[..., 0, 1], mat.diagonal(dim1=2, dim2=3))
     yield from (mat.flatten(2)[..., 1:6], q.reshape(N, -1)[:, 5:40], q.unflatten(1, (3, 7))[:, 1])
     yield from (q[:, :1].expand_as(q) * v, q.contiguous().view(N, 7, 9)[..., 4], q.narrow(1, 2, 5))
-    yield from (torch.cat([q, v], -1)[..., 2:5], torch.cat([q, v, mat[..., 0]], dim=2) * torch.arange(9))
-    yield from (torch.cat([q[:, 5:], v[:, :5]], 1) * v, torch.stack([q, v])[1], q.split([1, 2], -1)[1])
+    yield from (
+        torch.cat([q, v], -1)[..., 2:5],
+        torch.cat([q, v, mat[..., 0]], dim=2) * torch.arange(9),
+    )
+    yield from (
+        torch.cat([q[:, 5:], v[:, :5]], 1) * v,
+        torch.stack([q, v])[1],
+        q.split([1, 2], -1)[1],
+    )
     yield from (torch.chunk(q, 2, dim=1)[1], torch.unbind(q, dim=-1)[2], q.unsqueeze(1).squeeze(1))
 
 
@@ -73,15 +86,31 @@ def reductions(q, v, traj):
     yield from ((q > 2).any(1), (q > -2).all(dim=1), q.max(dim=1).values, torch.min(q, -1)[0])
     yield from (q.norm(dim=-1), torch.norm(q, 1, -1), torch.linalg.norm(q, axis=-1), q.sum(axis=2))
     yield from (torch.linalg.vector_norm(q, math.inf, 1), functional.normalize(q, dim=-1))
-    yield from ((q - q.mean(1, keepdim=True)) ** 2, q.cumsum(1) * v, q.cumprod(-1), q.diff(dim=1) ** 2)
+    yield from (
+        (q - q.mean(1, keepdim=True)) ** 2,
+        q.cumsum(1) * v,
+        q.cumprod(-1),
+        q.diff(dim=1) ** 2,
+    )
     yield from (q.diff(n=2, dim=1, append=v[:, :1]) ** 2, torch.linalg.cross(q, v), q.cross(v, -1))
     yield from (q @ MATRIX, mat @ MATRIX[:, 0], MATRIX.T @ mat, mat @ q[..., None], mat.mT @ mat)
     yield from (torch.einsum("ntij,nti->ntj", mat, q), torch.einsum("...i,...i->...", q, v))
 
 
 def wide(q, v, traj):
-    yield from (q - GOAL, q * torch.tensor(GOAL), q.double() / 3, (q > 0).sum(-1), (q > 1).cumsum(1) == 0)
-    yield from ((traj.time - 1e5) * v[..., 0], (40 * traj.time).sin(), traj.time > 1e5 + 1.1001, q / 3)
+    yield from (
+        q - GOAL,
+        q * torch.tensor(GOAL),
+        q.double() / 3,
+        (q > 0).sum(-1),
+        (q > 1).cumsum(1) == 0,
+    )
+    yield from (
+        (traj.time - 1e5) * v[..., 0],
+        (40 * traj.time).sin(),
+        traj.time > 1e5 + 1.1001,
+        q / 3,
+    )
 
 
 def blocks(q, v, traj):
@@ -112,7 +141,9 @@ def test_expressions_are_fused(expressions):
     assert compare(cost_of(expressions)) == 0
 
 
-@pytest.mark.parametrize("changes", [{"limits": None}, {"basis": None, "knots": torch.rand(N, T, 3)}])
+@pytest.mark.parametrize(
+    "changes", [{"limits": None}, {"basis": None, "knots": torch.rand(N, T, 3)}]
+)
 def test_other_controls(changes):
     task = task_of(lambda traj, params: {"effort": costs.effort(traj)})
     assert compare(task, lambda seed: with_controls(batch(seed), **changes)) == 0
@@ -151,7 +182,8 @@ STEPS = [
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_random_expressions(seed):
+def test_random_expressions(seed, monkeypatch):
+    monkeypatch.setattr(kernel, "_MOST_REPEATS", 1000)
     steps = STEPS if seed % 2 else STEPS[:-5]
 
     def expressions(q, v, traj):

@@ -124,7 +124,10 @@ def _length(vectors: Tensor) -> Tensor:
 
 
 def _like(values: Tensor, given: Any, name: str) -> Tensor:
-    is_ready = isinstance(given, Tensor) and (given.dtype, given.device) == (values.dtype, values.device)
+    is_ready = isinstance(given, Tensor) and (given.dtype, given.device) == (
+        values.dtype,
+        values.device,
+    )
     tensor = given if is_ready else torch.as_tensor(given, dtype=values.dtype, device=values.device)
     if tensor.ndim and tensor.shape[-1] != values.shape[-1]:
         raise ValueError(

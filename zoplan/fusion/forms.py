@@ -124,7 +124,9 @@ def viewed(form: Form, function: Callable[[Tensor], Tensor], samples: int = 2) -
     shape, detail = list(view.shape), []
     moves = [stride * (size > 1) for stride, size in zip(view.stride(), shape, strict=True)]
     for own, size, stride in zip(form.shape, sizes, strides, strict=True):
-        first, *steps = (int(entries) // stride % size for entries in (view.storage_offset(), *moves))
+        first, *steps = (
+            int(entries) // stride % size for entries in (view.storage_offset(), *moves)
+        )
         if own == SAMPLES:
             if sum(steps) != 1 or shape[steps.index(1)] != samples:
                 raise Unsupported

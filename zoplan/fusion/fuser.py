@@ -59,7 +59,12 @@ class Fuser:
             return in_torch(cost, trajectories)
         trace = Trace(self._tree(trajectories.shape))
         try:
-            return self._summed(cost(DeferredTrajectories(trajectories, trace)), trace, trajectories.failed, may_compile)
+            return self._summed(
+                cost(DeferredTrajectories(trajectories, trace)),
+                trace,
+                trajectories.failed,
+                may_compile,
+            )
         except Exception:
             if not trace.has_learnt:
                 raise
@@ -116,9 +121,16 @@ class Fuser:
                     chosen.append((step, is_constraint))
         totals = list(forms.values())
         key = digest(totals)
-        if totals and key not in self._kernels and may_compile and len(self._kernels) < _MOST_KERNELS:
+        if (
+            totals
+            and key not in self._kernels
+            and may_compile
+            and len(self._kernels) < _MOST_KERNELS
+        ):
             kernel = kernel_for(totals)
-            self._kernels[key] = kernel if kernel and agrees(kernel, chosen, trace, failed) else None
+            self._kernels[key] = (
+                kernel if kernel and agrees(kernel, chosen, trace, failed) else None
+            )
         if (kernel := self._kernels.get(key)) is None:
             return None
         is_whole = len(forms) == len(ending) and not any(flag for _, flag in ending)

@@ -37,7 +37,10 @@ def agrees(
         # Each entry may be a difference of values of about one.
         slack = _TOLERANCE * sizes + 1e-6 * values[0].numel()
         is_close = is_alike & (((found - expected).abs() <= slack) | ~is_finite)
-        if not is_alike[: len(_POISONS)].all() or (~is_close & ~failed).float().mean() > _MOST_DIFFERENT:
+        if (
+            not is_alike[: len(_POISONS)].all()
+            or (~is_close & ~failed).float().mean() > _MOST_DIFFERENT
+        ):
             return False
     return True
 

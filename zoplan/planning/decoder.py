@@ -34,8 +34,11 @@ class Decoder:
         return as_tensor(values, self.device)
 
     def for_each_control(self, by_knot: np.ndarray) -> Tensor:
-        """Expand a linear map of the knots [K, K] into one of flat candidates, [d, d]."""
-        return torch.kron(self.tensor(by_knot), self._identity)
+        """Expand a linear map of the knots [K, K] into one of flat candidates, [d, d].
+
+        Do not change it in place.
+        """
+        return _expanded(by_knot.tobytes(), len(by_knot), len(self.space.scale), self.device)
 
     def controls(self, curve: Curve, knots: Tensor) -> Controls:
         """Return the controls of a batch of knots, [K, nu, N]."""
@@ -66,10 +69,6 @@ class Decoder:
         return weights + (self.servo.kd / self.servo.kp)[:, None, None] * curve.slopes(delays)
 
     @functools.cached_property
-    def _identity(self) -> Tensor:
-        return self.tensor(np.eye(len(self.space.scale)))
-
-    @functools.cached_property
     def _centre(self) -> Tensor:
         return self.tensor(self.space.centre[:, None])
 
@@ -81,6 +80,12 @@ class Decoder:
     def _limits(self) -> tuple[Tensor, Tensor] | None:
         ends = (self.tensor(self.space.low), self.tensor(self.space.high))
         return ends if self.overshoots else None
+
+
+@functools.lru_cache(maxsize=4)
+def _expanded(by_knot: bytes, knots: int, controls: int, device: str | torch.device) -> Tensor:
+    matrices = (np.frombuffer(by_knot).reshape(knots, knots), np.eye(controls))
+    return torch.kron(*(as_tensor(matrix, device) for matrix in matrices))
 
 
 @functools.lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,15 +13,28 @@ from torch import Tensor
 from zoplan.curves.curve import Curve
 from zoplan.curves.gaussians import Gaussians
 from zoplan.curves.spline import Spline
-from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.controls import Controls, as_tensor
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.settings import Settings
 from zoplan.samplers import MultiScale
+from zoplan.samplers.compiled.jumps import limit_jumps
 
 _SLACK = 0.05  # the share of `noise` by which a candidate may miss the last command
 _FIT_SMOOTHING = 0.01
 _RESERVE_POPULATION = 127  # for a cost that turns out not to be differentiable
 Prior = Callable[[Curve], tuple[np.ndarray, np.ndarray | None]]
+
+
+class _Moment(NamedTuple):
+    """The knots' `weights` [K] at one time, and the least change of them that adds 1 there.
+
+    Only `used` knots from the `first` on have a weight.
+    """
+
+    weights: Tensor
+    spread: Tensor
+    first: int
+    used: int
 
 
 class PlanSearch:
@@ -72,15 +86,16 @@ class PlanSearch:
         self.best = self.sampler.mean.view(knots, -1)
         # The part of every ProMP candidate's knots that gives its curve the present start.
         self._start_part: Tensor | None = None
-        # The knots' weights at the last tick, their least change that moves the curve there, and
-        # the command that was executed there.
-        self._last_command: tuple[Tensor, Tensor, Tensor] | None = None
+        # The time of the last tick, and the knots whose command was executed then.
+        self._last_command: tuple[_Moment, Tensor] | None = None
         self._knots = self.best[..., None]
         self._slack: Tensor | None = None
         self._adopted: Tensor | None = None  # the sampler's mean is yet to move by this
         is_smooth = isinstance(self.curve, Spline) and self.curve.degree > 0 and self.curve.slides
         if is_smooth and isinstance(self.sampler, MultiScale):
             self._slack = _SLACK * self.sampler.search.sigma[: len(space.scale), None]
+            if first.is_cpu:
+                limit_jumps()  # a control loop must not wait for the compiler
         if isinstance(self.curve, Gaussians):
             position = space.normalise(present[0].clip(space.low, space.high))
             wanted = np.array([position, present[1] / space.scale])
@@ -117,8 +132,7 @@ class PlanSearch:
             self._adopted = None
         self.curve = later
         if self._slack is not None and elapsed > 0:
-            row, spread = map(decoder.tensor, _last_tick(later, round(elapsed, 9)))
-            self._last_command = (row, spread, (row @ self.best)[:, None])
+            self._last_command = (_last_tick(later, round(elapsed, 9), decoder.device), self.best)
         self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
 
     def move_start(self, change: np.ndarray) -> None:
@@ -146,9 +160,8 @@ class PlanSearch:
             self._knots[..., 1:] += self._start_part[..., None]
             self._knots[..., 0] = self.best
         if self._last_command is not None and self._slack is not None:
-            row, spread, executed = self._last_command
-            jump = (row @ self._knots.flatten(1)).view_as(self._knots[0]) - executed
-            self._knots -= spread[:, None, None] * (jump - jump.clamp(-self._slack, self._slack))
+            limit = _limit_jumps if flat.is_cpu and flat.is_contiguous() else _limit_jumps_in_torch
+            limit(self._knots, *self._last_command, self._slack)
             self.sampler.candidates = flat.T[1:]
         return self.decoder.controls(self.curve, self._knots)
 
@@ -243,8 +256,23 @@ def _fit(curve: Curve, dt: float, steps: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _last_tick(curve: Curve, elapsed: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the knots' weights `elapsed` seconds ago, and their least change that adds 1 there."""
+def _last_tick(curve: Curve, elapsed: float, device: str | torch.device) -> _Moment:
+    """Return the moment `elapsed` seconds ago."""
     phase = max(0.0, curve.phase - elapsed / curve.interval)
     row = dataclasses.replace(curve, phase=phase).basis(np.zeros(1))[0]
-    return row, row / (row @ row)
+    first, last = np.flatnonzero(row)[[0, -1]].tolist()
+    tensors = (as_tensor(each, device) for each in (row, row / (row @ row)))
+    return _Moment(*tensors, first, last - first + 1)
+
+
+def _limit_jumps_in_torch(knots: Tensor, then: _Moment, executed: Tensor, slack: Tensor) -> None:
+    """Bring the curves of knots [K, nu, N] within `slack` [nu, 1] of the `executed` one's, then."""
+    jump = (then.weights @ knots.flatten(1)).view_as(knots[0]) - (then.weights @ executed)[:, None]
+    knots -= then.spread[:, None, None] * (jump - jump.clamp(-slack, slack))
+
+
+def _limit_jumps(knots: Tensor, then: _Moment, executed: Tensor, slack: Tensor) -> None:
+    """Do the same in machine code."""
+    arrays = map(Tensor.data_ptr, (then.weights, then.spread, slack, executed))
+    sizes = (*knots.shape[1:], then.first, then.used)
+    limit_jumps()(knots.data_ptr(), *sizes, *arrays, *executed.stride())

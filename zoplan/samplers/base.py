@@ -77,9 +77,10 @@ class Sampler(abc.ABC):
     @property
     def search(self) -> Search:
         """The arguments of `reset`, as tensors."""
-        if "_search" not in vars(self):
-            raise RuntimeError("Call reset(mean, sigma) first.")
-        return self._search
+        try:
+            return self._search
+        except AttributeError:
+            raise RuntimeError("Call reset(mean, sigma) first.") from None
 
     def default_population(self, size: int) -> int:
         """Return the default population for `size` free dimensions."""
@@ -121,7 +122,11 @@ class Sampler(abc.ABC):
             raise RuntimeError("Call ask() before each tell().")
         if self.search.in_loop and getattr(costs, "dtype", None) is torch.float64:
             costs = costs if self.mean.dtype is torch.float64 else self._without_offset(costs)
-        costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device)
+        like = self.mean
+        if not (
+            type(costs) is Tensor and costs.dtype is like.dtype and costs.device == like.device
+        ):
+            costs = torch.as_tensor(costs, dtype=like.dtype, device=like.device)
         costs = costs.detach() if costs.requires_grad else costs
         if costs.shape != candidates.shape[:1]:
             raise ValueError(

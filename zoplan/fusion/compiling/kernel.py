@@ -17,7 +17,12 @@ from zoplan.fusion.compiling.scalars import add, infinity, is_finite, mul
 from zoplan.fusion.forms import SAMPLES, Form, Unsupported, reachable
 from zoplan.physics.compiled.codegen.interface import size, uniform_input
 from zoplan.physics.compiled.codegen.program import tracing
-from zoplan.physics.compiled.codegen.routines.buffers import Buffer, as_single, in_lanes, select_index
+from zoplan.physics.compiled.codegen.routines.buffers import (
+    Buffer,
+    as_single,
+    in_lanes,
+    select_index,
+)
 from zoplan.physics.compiled.codegen.routines.routine import Routine
 from zoplan.physics.compiled.codegen.symbols import Value, loop, select
 

@@ -85,7 +85,9 @@ class Lowering:
     def _array(self, form: Form, index: Index) -> Value:
         buffer, strides = self._inputs[form.detail]
         offset = sum(i * stride for i, stride in zip(index, strides, strict=True) if i is not None)
-        return buffer.after(offset).get(self._first) if SAMPLES in form.shape else buffer.one(offset)
+        return (
+            buffer.after(offset).get(self._first) if SAMPLES in form.shape else buffer.one(offset)
+        )
 
     def _number(self, form: Form, index: Index) -> Value:
         return self._inputs[form.detail]

@@ -63,7 +63,9 @@ def _power(result: Result, x: Form, exponent: Form | float) -> Form:
     if isinstance(exponent, Form) or not dtype.is_floating_point:
         if not dtype.is_floating_point and exponent != 2:
             raise Unsupported
-        return computed("pow", dtype, x, exponent) if exponent != 2 else computed("square", dtype, x)
+        return (
+            computed("pow", dtype, x, exponent) if exponent != 2 else computed("square", dtype, x)
+        )
     if exponent == 0.5:
         return computed("sqrt", dtype, x)
     product = computed("same", dtype, x)

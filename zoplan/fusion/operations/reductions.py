@@ -97,7 +97,9 @@ def _diff(
     for _ in range(n):
         if (length := x.shape[dim] - 1) < 1:
             raise Unsupported
-        stretches = (functools.partial(torch.narrow, dim=dim, start=k, length=length) for k in (1, 0))
+        stretches = (
+            functools.partial(torch.narrow, dim=dim, start=k, length=length) for k in (1, 0)
+        )
         x = computed("sub", result.dtype, *(viewed(x, stretch) for stretch in stretches))
     return x
 
@@ -108,9 +110,13 @@ def _cross(result: Result, x: Form, other: Form, dim: int = -1) -> Form:
 
     def product(i: int, j: int) -> Form:
         a = viewed(x, lambda vectors: vectors.select(dim, i % 3))
-        return computed("mul", x.dtype, a, viewed(other, lambda vectors: vectors.select(dim, j % 3)))
+        return computed(
+            "mul", x.dtype, a, viewed(other, lambda vectors: vectors.select(dim, j % 3))
+        )
 
-    entries = [computed("sub", x.dtype, product(k + 1, k + 2), product(k + 2, k + 1)) for k in range(3)]
+    entries = [
+        computed("sub", x.dtype, product(k + 1, k + 2), product(k + 2, k + 1)) for k in range(3)
+    ]
     return stacked(entries, dim)
 
 
@@ -118,7 +124,9 @@ def _einsum(result: Result, equation: str, *operands: Form) -> Form:
     left, arrow, right = equation.replace(" ", "").partition("->")
     if not arrow or not all(isinstance(operand, Form) for operand in operands):
         raise Unsupported
-    inputs = [_labels(text, len(x.shape)) for text, x in zip(left.split(","), operands, strict=True)]
+    inputs = [
+        _labels(text, len(x.shape)) for text, x in zip(left.split(","), operands, strict=True)
+    ]
     kept = _labels(right, len(result.shape))
     order = list(dict.fromkeys([*kept, *(label for labels in inputs for label in labels)]))
     factors = (_aligned(x, labels, order) for x, labels in zip(operands, inputs, strict=True))

@@ -27,6 +27,7 @@ class Deferred(Tensor):
     From then on, the tensor and all its views stand for that value's memory.
     """
 
+    __slots__ = ("_step", "_trace")
     _trace: Trace
     _step: Step
 
@@ -97,7 +98,9 @@ def _empty(dtype: torch.dtype) -> Tensor:
 
 def _item(x: Deferred, index: Any) -> Any:
     """Short arrays of indices become lists, and so a part of the cost's structure."""
-    if type(index) is tuple and isinstance(last := index[-1] if index else None, np.ndarray | Tensor):
+    if type(index) is tuple and isinstance(
+        last := index[-1] if index else None, np.ndarray | Tensor
+    ):
         is_index = type(last) is not Deferred and last.dtype in (torch.int64, np.dtype(np.int64))
         if is_index and last.ndim == 1 and 0 < len(last) <= _MOST_PIECES:
             index = (*index[:-1], last.tolist())
@@ -132,7 +135,9 @@ def _splitter(function: Callable[..., Any]) -> Callable[..., Any]:
 def _extreme(name: str) -> Callable[..., Any]:
     """The values along an axis are fused, and their indices are computed if they are used."""
     function, pair = getattr(torch, name), getattr(torch.return_types, name)
-    values = Operation(lambda *given, **options: function(*given, **options)[0], METHODS[f"a{name}"].rule)
+    values = Operation(
+        lambda *given, **options: function(*given, **options)[0], METHODS[f"a{name}"].rule
+    )
     indices = Operation(lambda *given, **options: function(*given, **options)[1], None)
 
     def extreme(x: Deferred, *arguments: Any, **options: Any) -> Any:

@@ -80,7 +80,10 @@ def _is_alone(target: object, last: Step) -> bool:
 
 
 def _shares_memory(one: Tensor, other: object) -> bool:
-    return isinstance(other, Tensor) and one.untyped_storage().data_ptr() == other.untyped_storage().data_ptr()
+    return (
+        isinstance(other, Tensor)
+        and one.untyped_storage().data_ptr() == other.untyped_storage().data_ptr()
+    )
 
 
 def _form(rule: Callable[..., Form], result: Result, step: Step, inputs: list[Any]) -> Form | None:

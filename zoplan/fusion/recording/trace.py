@@ -100,7 +100,9 @@ class Trace:
             return in_torch(operation.function, arguments, options)
         for value in given:
             kind = type(value)
-            self.inputs.append(value.clone() if kind is Tensor else value.copy() if kind is np.ndarray else value)
+            self.inputs.append(
+                value.clone() if kind is Tensor else value.copy() if kind is np.ndarray else value
+            )
         if operation.is_in_place:
             self.last = arguments[0]._step = step
             return arguments[0]
@@ -128,7 +130,9 @@ class Trace:
         return value._step if is_own and value._step not in self.released else None
 
     def _shared_or_known(self, shared: Step) -> Callable[[Step], Tensor]:
-        return lambda step: self.released[step] if step is shared else step.value(self.inputs, self.known)
+        return lambda step: (
+            self.released[step] if step is shared else step.value(self.inputs, self.known)
+        )
 
     def _take(self, step: Step) -> Tensor:
         self.last = step
@@ -160,7 +164,9 @@ class Trace:
                 key.append((kind, self._key(value, operation, given)))
             elif kind is slice:
                 start, stop, stride = value.start, value.stop, value.step
-                if not (type(start) in _BOUNDS and type(stop) in _BOUNDS and type(stride) in _BOUNDS):
+                if not (
+                    type(start) in _BOUNDS and type(stop) in _BOUNDS and type(stride) in _BOUNDS
+                ):
                     raise Unsupported
                 key.append((kind, start, stop, stride))
             elif _is_array(value):

@@ -77,5 +77,7 @@ def _curves(controls: Controls, slot: int) -> Form:
     values = forms.reduced("add", weighted, 2)
     if controls.limits is None:
         return values
-    low, high = (forms.array(slot + 4 + k, end.shape, end.dtype) for k, end in enumerate(controls.limits))
+    low, high = (
+        forms.array(slot + 4 + k, end.shape, end.dtype) for k, end in enumerate(controls.limits)
+    )
     return computed("minimum", single, computed("maximum", single, values, low), high)

@@ -51,7 +51,8 @@ def addresses(tensors: Iterable[Tensor], sizes: Iterable[int]) -> list[int] | No
     """
     found = []
     for tensor, entries in zip(tensors, sizes, strict=True):
-        if not (is_single(tensor) and tensor.numel() == entries and tensor.is_contiguous()):
+        is_plain = tensor.dtype is torch.float32 and tensor.is_cpu and tensor.is_contiguous()
+        if not is_plain or tensor.requires_grad or tensor.numel() != entries:
             return None
         found.append(tensor.data_ptr())
     return found

@@ -97,4 +97,6 @@ def refit(
         moved, old = mean.get(at, left) + mean_rate * weighted, variance.get(at, left)
         new_mean.put(at, clip(moved, low.get(at, left), high.get(at, left)), left)
         ends = narrowest.get(at, left), widest.get(at, left)
-        new_variance.put(at, select(used > 0, clip(lerp(old, scatter, variance_rate), *ends), old), left)
+        new_variance.put(
+            at, select(used > 0, clip(lerp(old, scatter, variance_rate), *ends), old), left
+        )

@@ -5,7 +5,12 @@ from contextlib import contextmanager
 
 from zoplan.physics.compiled.codegen.lanes import as_index, highest
 from zoplan.physics.compiled.codegen.memory import Variable
-from zoplan.physics.compiled.codegen.routines.buffers import Buffer, as_number, lane_numbers, select_index
+from zoplan.physics.compiled.codegen.routines.buffers import (
+    Buffer,
+    as_number,
+    lane_numbers,
+    select_index,
+)
 from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select, when
 from zoplan.samplers.compiled.calls import LANES
 

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.memory import Variable, pick
-from zoplan.physics.compiled.codegen.routines.buffers import Buffer, as_number, lane_numbers
+from zoplan.physics.compiled.codegen.routines.buffers import Buffer, as_number
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
     loop,
     maximum,
-    nearest_integer,
     select,
     sqrt,
     when,
 )
 from zoplan.physics.compiled.codegen.transcendental import exp
 from zoplan.samplers.compiled.calls import Count, Number, routine
-from zoplan.samplers.compiled.loops import chunks, choose, lerp, padded, put_some, summed
+from zoplan.samplers.compiled.loops import chunks, choose, is_among, lerp, padded, put_some, summed
 from zoplan.samplers.scales import BANDS, FIXED_SHARE, FLOORS
 
 _WIDE = 64  # so many candidates at once keep the processor's multipliers busy
@@ -61,7 +60,7 @@ def prepare(
     over_knots: Count,
     over_entries: Count,
     over_all: Count,
-    drawn: Number,
+    quantiles: Buffer,
     band_depth: Number,
 ) -> None:
     """Factor the covariances, and give each candidate its size and its band, which is an int64."""
@@ -71,7 +70,7 @@ def prepare(
         factor = work.after(choose((places.by_knot, places.by_entry, places.full), which))
         _factor(covariance, pick(FLOORS, which), choose((knots, width, full), which), factor)
     with chunks(count) as (at, left):
-        quantile = (lane_numbers() + as_number(at) + 0.5) / drawn
+        quantile = quantiles.get(at, left)
         found = Variable[tuple[Value, Value, Value]]((0.0, 0.0, 0.0))
         with loop(BANDS) as number:
             start, band, depth = found.get()
@@ -94,7 +93,9 @@ def _factor(covariance: Buffer, floor: Value, side: Value, upper: Buffer) -> Non
         row = upper.after(j * stride)
         with chunks(side - j) as (offset, left):
             at = j + offset
-            known = summed(j, lambda k: upper.one(k * stride + j) * upper.get(k * stride + at, left))
+            known = summed(
+                j, lambda k: upper.one(k * stride + j) * upper.get(k * stride + at, left)
+            )
             row.put(at, covariance.get(j * side + at, left) - known, left)
         pivot = sqrt(row.one(j) + floor)
         with chunks(side - j) as (offset, left):
@@ -114,6 +115,7 @@ def draw(
     first_stride: Count,
     noise: Buffer,
     noise_stride: Count,
+    full_count: Count,
     drawn: Count,
     mean: Buffer,
     wide_mean: Buffer,
@@ -131,18 +133,19 @@ def draw(
         column = work.after(place + row)
         return summed(row + 1, lambda k: column.one(k * padded(side)) * white.get(k * stride))
 
-    half = 0.5 * lane_numbers()
-    is_odd = abs(half - nearest_integer(half)) > 0.25
     with chunks(count, _WIDE) as (at, left):
         with loop(size) as i:
             work.put(i * _WIDE, noise.get(i * noise_stride + at, left))
         with loop(knots) as knot, loop(width) as entry:
             i, own = knot * width + entry, work.after(knot * width * _WIDE)
-            within.put(i * _WIDE, coloured(places.by_entry, width, entry, own, _WIDE))
-            alike = within.after(entry * _WIDE)
-            step = Variable[Value](coloured(places.by_knot, knots, knot, alike, width * _WIDE))
-            with when(full > 0):
-                step.set(select(is_odd, coloured(places.full, full, i, work, _WIDE), step.get()))
+            step = Variable[Value](0.0)
+            with when(at + _WIDE > full_count):
+                within.put(i * _WIDE, coloured(places.by_entry, width, entry, own, _WIDE))
+                alike = within.after(entry * _WIDE)
+                step.set(coloured(places.by_knot, knots, knot, alike, width * _WIDE))
+            with when(at < full_count):
+                whole = coloured(places.full, full, i, work, _WIDE)
+                step.set(select(is_among(full_count - at), whole, step.get()))
             sizes = work.get(places.sizes + at)
             scaled = lerp(step.get(), work.get(i * _WIDE), sizes) * sizes
             centre = select(work.get(places.bands + at) > 0.0, mean.one(i), wide_mean.one(i))

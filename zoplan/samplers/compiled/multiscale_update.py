@@ -129,7 +129,9 @@ def update(
     scale = 1.0 / maximum(summed(ranked, weights.one), 1.0)
     move(
         mean,
-        lambda at, left: scale * summed(ranked, lambda k: weights.one(k) * steps.get(k * size + at, left)),
+        lambda at, left: (
+            scale * summed(ranked, lambda k: weights.one(k) * steps.get(k * size + at, left))
+        ),
         new_mean,
     )
     winner = as_index(rows.one(0), MOST_COMPARISONS)
@@ -144,7 +146,9 @@ def update(
         band = band_of.one(as_index(place, MOST_COMPARISONS))
         from_wide = (abs(place - end) < 0.5) | (band < 0.5)
         is_fine = (place < end) & invert(from_wide)
-        is_credited = (abs(lane_numbers() - select(is_fine, band, 0.0)) < 0.5) & (is_fine | from_wide)
+        is_credited = (abs(lane_numbers() - select(is_fine, band, 0.0)) < 0.5) & (
+            is_fine | from_wide
+        )
         earned.set(earned.get() + select(is_credited, scale * weights.one(elite), 0.0))
         own = (steps.after(elite * size), turned.after(elite * size))
         counted = _normalise(*own, per_sigma, knots, width, is_fine & (gain(elite) > 0.0))
@@ -208,4 +212,6 @@ def _learn(
     scale, share = as_number(side) / maximum(weight, 1.0), rate * minimum(weight, 1.0)
     with chunks(side) as (at, left), loop(side) as i:
         scatter = summed(count, lambda k: rows.one(k * side + i) * rows.get(k * side + at, left))
-        put_some(new, i * side + at, lerp(old.get(i * side + at, left), scale * scatter, share), left)
+        put_some(
+            new, i * side + at, lerp(old.get(i * side + at, left), scale * scatter, share), left
+        )

@@ -77,8 +77,11 @@ class MultiScale(Sampler):
         self._even = (1 - bands[0]) * (1 - _WIDE_SHARE) / (BANDS - 1) + bands[0] * _WIDE_SHARE
         # A population that is too small for the kept points draws all of its candidates.
         self._drawn_count = count - _KEPT if count >= 4 * _KEPT else count
-        self._quantiles = (order + 0.5) / self._drawn_count
-        self._is_odd = order % 2
+        # The candidates with the full covariance come first, and take every other size.
+        self._full_count = self._drawn_count // 2 if len(sides) > 2 else 0
+        is_full, rest = order < self._full_count, order - self._full_count
+        ranks = torch.where(is_full, 2 * order + 1, 2 * rest) if self._full_count else order
+        self._quantiles = (ranks.where(order < self._drawn_count, order) + 0.5) / self._drawn_count
         self._is_drawn = order < self._drawn_count
         self._per_sigma = search.sigma.reciprocal().nan_to_num_(posinf=0.0)
         self.best = self.mean
@@ -115,7 +118,7 @@ class MultiScale(Sampler):
         within = by_entry @ noise.reshape(search.knots, -1, search.population)
         steps = (by_knot @ within.flatten(1)).view(noise.shape)
         for factor in full:
-            steps.lerp_(factor @ noise, self._is_odd)
+            steps[:, : self._full_count] = factor @ noise[:, : self._full_count]
         # The larger a step, the less the recent past says about its direction.
         steps.lerp_(noise, sizes).mul_(sizes)
         centres = torch.where(self.bands > 0, self.mean[:, None], self.wide_mean[:, None])
@@ -194,17 +197,18 @@ class MultiScale(Sampler):
     def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
         if (state := addresses(self._state(), self._entries)) is None:
             return False
-        search, drawn = self._search, self._drawn_count
+        search = self._search
         mean, wide_mean, best, shares, *covariances = [*state, 0][:7]
         work, noise = self.mean.new_empty(self._work_entries), self.noise(*self._shape)
         self.bands = work.new_empty(search.population, dtype=torch.int64)
         common = (work.data_ptr(), *self._counts)
         prepare()(
             *(*common, self.bands.data_ptr(), shares, self._even.data_ptr(), *covariances),
-            *(drawn, math.log(self.finest) / (BANDS - 1)),
+            *(self._quantiles.data_ptr(), math.log(self.finest) / (BANDS - 1)),
         )
         draw()(
-            *(*common, columns, first, first_stride, noise.data_ptr(), noise.stride(0), drawn),
+            *(*common, columns, first, first_stride, noise.data_ptr(), noise.stride(0)),
+            *(self._full_count, self._drawn_count),
             *(mean, wide_mean, best, *map(Tensor.data_ptr, (search.sigma, *search.bounds))),
         )
         return True

@@ -42,7 +42,9 @@ class RoutineEmitter(Emitter):
         stored = f"{kind} {self.temporary(self.cast(taken, self.real, element, is_scalar))}"
         if not count:
             return f"store {stored}, ptr {at}, align 1"
-        return f"call void @llvm.masked.store({stored}, ptr {at}, i32 1, {self.first_lanes(*count)})"
+        return (
+            f"call void @llvm.masked.store({stored}, ptr {at}, i32 1, {self.first_lanes(*count)})"
+        )
 
     def _exact(self, node: Node) -> str:
         return f"f{node.detail} {self.operands(*node.args)[1]}"
