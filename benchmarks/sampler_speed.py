@@ -1,13 +1,20 @@
-"""Milliseconds for one ask and one tell, at d = 54 with 1,024 samples, on one core."""
+"""Milliseconds for one ask and one tell, at d = 54 with 1,024 samples, on one core.
 
+Within real ticks all takes longer, so the default sampler is timed there too, with its shifts.
+"""
+
+import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 import tyro
 
-from benchmarks.common import median_seconds, print_table
+import zoplan
+from benchmarks.common import episode_states, median_seconds, print_table
+from zoplan.planning.planner import tick_of
 from zoplan.samplers.names import SAMPLERS, make_sampler
 
 _SIZE, _KNOTS, _SAMPLES = 54, 9, 1024
@@ -38,9 +45,40 @@ def _round_of_pycma() -> Callable[[], None]:
     return lambda: search.tell(search.ask(), _COSTS[search.countiter % len(_COSTS)].tolist())
 
 
-def main() -> None:
-    """Print the medians."""
+def _seconds_within_ticks() -> float:
+    """Return the mean over a cheetah's ticks, which have d = 60 and 1,024 samples."""
+    _, states = episode_states("cheetah-run", 300)
+    planner = zoplan.Planner(zoplan.load_task("cheetah-run"), "multiscale", _SAMPLES, threads=1)
+    planner.plan(states[0])
+    search, spent = tick_of(planner).search, []
+    assert search is not None
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            started = time.perf_counter()
+            result = method(*arguments)
+            spent.append(time.perf_counter() - started)
+            return result
+
+        return call
+
+    for name in ("shift", "_ask_after", "tell"):
+        setattr(search.sampler, name, timed(getattr(search.sampler, name)))
+    for state in states:
+        planner.plan(state)
+    return sum(spent) / len(states)
+
+
+def main(others: bool = True) -> None:
+    """Print the medians.
+
+    Args:
+        others: Whether to go on to the table of all samplers.
+    """
     torch.set_num_threads(1)
+    print(f"multiscale within a cheetah's ticks: {1000 * _seconds_within_ticks():.2f} ms\n")
+    if not others:
+        return
     is_quick = {name: not name.startswith(("gnn", "cas")) for name in SAMPLERS}
     calls = {f"{name} loop": _round_of(name, True) for name in SAMPLERS}
     calls |= {name: _round_of(name, False) for name in SAMPLERS if is_quick[name]}

@@ -200,7 +200,7 @@ def test_tensors_and_trajectories_may_be_kept():
 )
 def test_a_mistake_has_its_usual_message(mistake):
     task, fuser = task_of(lambda traj, params: {"term": mistake(traj.qpos)}), Fuser()
-    with torch.inference_mode(), pytest.raises(Exception) as expected:  # noqa: PT011
+    with torch.inference_mode(), pytest.raises(Exception) as expected:
         cost_terms(task, batch())
     for _ in range(2):
         with torch.inference_mode(), pytest.raises(expected.type) as found:

@@ -1,6 +1,7 @@
 """The samplers' machine code beside their torch code, from the same state and on the same noise."""
 
 import copy
+import itertools
 import math
 
 import pytest
@@ -51,6 +52,7 @@ def test_each_step_is_that_of_torch(kind, shape, monkeypatch):
     options = {"momentum": 0.3} if kind is samplers.CEM else {"finest": 0.01}
     sampler = started(kind(**options), *shape)
     random = torch.Generator().manual_seed(0)
+    shifts = itertools.cycle(itertools.product([False, True], repeat=2))
     for change in [COSTS["bowl"]] * 4 + [*COSTS.values()]:
         twin, first = in_torch(sampler), torch.randn(shape[0] * shape[1], 2, generator=random)[:, 0]
         with monkeypatch.context() as patch:
@@ -66,6 +68,21 @@ def test_each_step_is_that_of_torch(kind, shape, monkeypatch):
             without_torch(sampler, patch)
             sampler.tell(costs)
         twin.tell(costs)
+        same_state(sampler, twin)
+        size = len(first)
+        matrix = torch.randn(size, size, generator=random) * (
+            torch.rand(size, size, generator=random) < 0.3
+        )
+        shift = next(shifts)
+        for each in (sampler, twin):
+            each.shift(
+                *(
+                    given if is_given else None
+                    for given, is_given in zip(
+                        (matrix / size**0.5, first.clone()), shift, strict=True
+                    )
+                )
+            )
         same_state(sampler, twin)
 
 

@@ -43,7 +43,7 @@ def params_at(
         if isinstance(value, Timed):
             values = values_at(value, _times(traj), f"The parameter {name!r}")[entries]
             found[name] = torch.tensor(values, dtype=traj._dtype, device=traj.failed.device)
-        else:
+        elif type(value) is not float:
             found[name] = _moved(value, traj.failed.device)
     return found
 

@@ -49,10 +49,15 @@ class Curve(abc.ABC):
 
         The matrix is None if the knots stay as they are.
         """
-        elapsed = round(elapsed, 9)
+        elapsed = whole_nanoseconds(elapsed)
         if self.slides:
             return _slide(self, elapsed)
         return self, _refit(self, elapsed) if elapsed else None
+
+
+def whole_nanoseconds(seconds: float) -> float:
+    """Round a time, so that a steady tick meets the same one again. `round(x, 9)` is slower."""
+    return round(seconds * 1e9) / 1e9
 
 
 @functools.lru_cache(maxsize=1024)

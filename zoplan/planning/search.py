@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoplan.curves.curve import Curve
+from zoplan.curves.curve import Curve, whole_nanoseconds
 from zoplan.curves.gaussians import Gaussians
 from zoplan.curves.spline import Spline
 from zoplan.physics.batch.controls import Controls, as_tensor
@@ -132,7 +132,10 @@ class PlanSearch:
             self._adopted = None
         self.curve = later
         if self._slack is not None and elapsed > 0:
-            self._last_command = (_last_tick(later, round(elapsed, 9), decoder.device), self.best)
+            self._last_command = (
+                _last_tick(later, whole_nanoseconds(elapsed), decoder.device),
+                self.best,
+            )
         self.sampler.shift(None if by_knot is None else decoder.for_each_control(by_knot), offset)
 
     def move_start(self, change: np.ndarray) -> None:

@@ -32,7 +32,7 @@ from zoplan.planning.overruns import OVERRUN_LOGGER, Overruns, TickTimes
 from zoplan.planning.plan import NominalTrajectory, Plan
 from zoplan.planning.planning_model import PlanningModel
 from zoplan.planning.rounds import Rounds
-from zoplan.planning.scoring import Problem, Scorer, Scores
+from zoplan.planning.scoring import Problem, Scorer
 from zoplan.planning.search import PlanSearch
 from zoplan.planning.settings import Settings
 from zoplan.planning.torch_threads import TorchThreads
@@ -210,7 +210,12 @@ class Tick:
             self._warn(self._failures.warning(rounds, self.model.engine))
         self.memory = problem.memory
         self._memory_time = self.time
-        self._note_times(searched - started, rounds)
+        samples, rollout_seconds, cost_seconds = 0, 0.0, 0.0
+        for scores in rounds:
+            samples += scores.samples
+            rollout_seconds += scores.rollout_seconds
+            cost_seconds += scores.cost_seconds
+        self._note_times(searched - started, rollout_seconds, cost_seconds)
         if self.pace is not None:
             self.pace.note(time.perf_counter() - started)
         return Plan(
@@ -218,11 +223,11 @@ class Tick:
             cost=summary.cost,
             terms=summary.terms,
             feasible=summary.feasible,
-            samples=sum(scores.samples for scores in rounds),
+            samples=samples,
             failed=summary.failed,
             all_failed=summary.cost == math.inf,
             seconds=time.perf_counter() - started,
-            rollout_seconds=sum(scores.rollout_seconds for scores in rounds),
+            rollout_seconds=rollout_seconds,
             _nominal=nominal,
         )
 
@@ -272,7 +277,7 @@ class Tick:
 
     def _without_gradients(self) -> contextlib.AbstractContextManager[None]:
         """Inference mode is quicker, but autograd cannot use the tensors that are made in it."""
-        return torch.no_grad() if self._settings.ilqg else torch.inference_mode()
+        return torch.no_grad() if self._settings.ilqg else torch._C._InferenceMode(True)
 
     def _refines_timestep(self, nominal: NominalTrajectory, cost: float) -> bool:
         """Check the timestep on a plan, and return whether `model` has just become finer.
@@ -340,14 +345,8 @@ class Tick:
         is_new_episode = state[0] < self._memory_time
         return next_memory(self._task, initial, None if is_new_episode else self.memory)
 
-    def _note_times(self, seconds: float, rounds: list[Scores]) -> None:
+    def _note_times(self, seconds: float, rollouts: float, cost: float) -> None:
         """Watch for overruns. The `seconds` leave out a check of the timestep, which is rare."""
-        times = TickTimes(
-            total=seconds,
-            rollouts=sum(scores.rollout_seconds for scores in rounds),
-            cost=sum(scores.cost_seconds for scores in rounds),
-            edits=self._edit_seconds,
-            ilqg=self._rounds.ilqg_seconds,
-        )
+        times = TickTimes(seconds, rollouts, cost, self._edit_seconds, self._rounds.ilqg_seconds)
         self._edit_seconds = 0.0
         self._warn(self._overruns.warning(times, self.model.engine.backend.name), OVERRUN_LOGGER)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from zoplan.errors import check_number
 from zoplan.samplers import saving
-from zoplan.samplers.compiled.calls import is_single
+from zoplan.samplers.compiled import shifts
+from zoplan.samplers.compiled.calls import addresses, is_single
 from zoplan.samplers.noise import NoiseTable
 from zoplan.samplers.search import Search, checked_search
 
@@ -188,6 +189,8 @@ class Sampler(abc.ABC):
         """Return points [..., d] mapped by a shift's `matrix` and `offset`, within the bounds."""
         if matrix is None and offset is None:
             return points
+        if (found := self._moved_compiled(points, matrix, offset, self.search.bounds)) is not None:
+            return found
         points = points if matrix is None else points @ matrix.T
         return self.clip(points if offset is None else points + offset)
 
@@ -237,6 +240,25 @@ class Sampler(abc.ABC):
         """Return whether machine code may stand in for methods, which must be those of `owner`."""
         is_own = all(getattr(type(self), name) is getattr(owner, name) for name in methods)
         return is_own and self.search.in_loop and is_single(self.mean)
+
+    def _moved_compiled(
+        self,
+        values: Tensor,
+        matrix: Tensor | None,
+        offset: Tensor | None,
+        ends: tuple[Tensor, Tensor],
+        is_variance: bool = False,
+    ) -> Tensor | None:
+        """Shift a point or a variance [d] in machine code. Return None if that is left to torch."""
+        if not self._has_compiled_draw:
+            return None
+        size = self._shape[0]
+        given = addresses((values, matrix, offset), ((size,), (size, size), (size,)))
+        if given is None:
+            return None
+        new = values.new_empty(size)
+        shifts.move()(new.data_ptr(), size, is_variance, *given, *map(Tensor.data_ptr, ends))
+        return new
 
     def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
         """Fill the columns of `_ask_after` at that address. Return whether the state allowed it."""

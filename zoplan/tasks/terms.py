@@ -19,6 +19,7 @@ from zoplan.tasks.promotion import promoting
 from zoplan.tasks.task import Task, Terminal
 
 TERMINAL = "terminal"
+_SHAPES = "[samples, steps] = [{0}, {1}] or [samples] = [{0}]"
 
 
 class Term(NamedTuple):
@@ -57,11 +58,11 @@ def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
         terms = judge(task.cost, trajectories, params)
         if task.terminal is not None and isinstance(terms, Mapping):
             terms = _with_terminal(terms, task.terminal, trajectories, params)
-    samples, steps = trajectories.shape
-    shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
+    shapes = (trajectories.shape, trajectories.shape[:1])
     if not isinstance(terms, (dict, Mapping)) or not terms:
         raise ValueError(
-            f"The cost must return a dict of one or more named terms, each of shape {shapes},"
+            f"The cost must return a dict of one or more named terms, each of shape"
+            f" {_SHAPES.format(*shapes[0])},"
             f" not {'an empty one' if isinstance(terms, Mapping) else type(terms).__name__}."
         )
     for name, weight in weights.items():
@@ -72,10 +73,13 @@ def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
     for name, given in terms.items():
         is_constraint = isinstance(given, Constraint)
         term = from_numpy(given.excess if isinstance(given, Constraint) else given, trajectories)
-        if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
+        if not isinstance(term, Tensor) or term.shape not in shapes:
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
             found = f"an array of {term.dtype}" if isinstance(term, np.ndarray) else found
-            raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
+            expected = _SHAPES.format(*shapes[0])
+            raise ValueError(
+                f"Cost term {name!r} must be a tensor of shape {expected}, not {found}."
+            )
         weight = float(weights.get(name, 1.0))
         if is_constraint:
             check_number(f"The weight of the constraint {name!r}", weight, 0, ends="[)")

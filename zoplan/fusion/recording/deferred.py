@@ -98,10 +98,8 @@ def _empty(dtype: torch.dtype) -> Tensor:
 
 def _item(x: Deferred, index: Any) -> Any:
     """Short arrays of indices become lists, and so a part of the cost's structure."""
-    if type(index) is tuple and isinstance(
-        last := index[-1] if index else None, np.ndarray | Tensor
-    ):
-        is_index = type(last) is not Deferred and last.dtype in (torch.int64, np.dtype(np.int64))
+    if type(index) is tuple and index and type(last := index[-1]) in (np.ndarray, Tensor):
+        is_index = last.dtype in (torch.int64, np.dtype(np.int64))
         if is_index and last.ndim == 1 and 0 < len(last) <= _MOST_PIECES:
             index = (*index[:-1], last.tolist())
     return x._trace.apply(_GET_ITEM, (x, index), _NO_OPTIONS)

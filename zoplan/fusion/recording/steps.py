@@ -30,6 +30,7 @@ class Step:
         form: None if only torch can give the result.
         viewed: The step whose memory the result may share.
         is_channel: Whether the result is its only input, which the trajectories own.
+        has_arrays: Whether it adds other inputs than numbers.
         count, size: The steps of the path so far, and the bytes of their results.
         following: By their keys, the steps that have come next. None is one that was left to torch.
         notes: Whatever else has been worked out at this point of the path.
@@ -44,6 +45,7 @@ class Step:
     form: Form | None = None
     viewed: Step | None = None
     is_channel: bool = False
+    has_arrays: bool = False
     count: int = 0
     size: int = 0
     following: dict[Any, Step | None] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """One call of a cost: the path that it takes, its inputs, and the values that it has asked for."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from threading import get_ident
@@ -22,7 +23,8 @@ _MOST_BYTES = 2**29
 _MOST_STEPS = 10_000
 _NUMBERS = {float: float, int: int, bool: bool, np.float64: float, np.float32: float, np.int64: int}
 _PLAIN = frozenset({NoneType, EllipsisType, str, torch.dtype, torch.device, torch.memory_format})
-_BOUNDS = (int, NoneType, np.int64, np.int32)
+_BOUNDS = frozenset({int, NoneType, np.int64, np.int32})
+_ends = operator.attrgetter("start", "stop", "step")
 _UNSEEN = Step()
 _wrapper = Tensor._make_wrapper_subclass
 
@@ -75,38 +77,42 @@ class Trace:
         """
         step = self.last.following.get(key, _UNSEEN) if self._thread == get_ident() else None
         if step is _UNSEEN:
-            step = self._learn(key, lambda: self._new_source(inputs, form, function))
+            step = self._learn(key, self._new_source, inputs, form, function)
         if step is None:
             return inputs[0] if function is None else function(inputs[0])
         self.inputs += inputs
-        return self._take(step)
+        self.last = step
+        tensor = _wrapper(Deferred, step.shape, dtype=step.dtype)
+        tensor._trace, tensor._step = self, step
+        return tensor
 
     def apply(self, operation: Operation, arguments: tuple[Any, ...], options: Any) -> Any:
         """Return the operation's result, which is deferred if that is possible."""
         if self._thread != get_ident():
             return in_torch(operation.function, arguments, options)
+        key: list[Any] = [operation]
         given: list[Any] = []
         try:
-            key = (operation, self._key(arguments, operation, given))
+            self._describe(arguments, operation, key, given)
             if options:
-                key += (*options, self._key(options.values(), operation, given))  # type: ignore[assignment]
+                key += options
+                self._describe(options.values(), operation, key, given)
         except Unsupported:
-            step = None
-        else:
-            step = self.last.following.get(key, _UNSEEN)
+            return in_torch(operation.function, arguments, options)
+        step = self.last.following.get(tuple(key), _UNSEEN)
         if step is _UNSEEN:
-            step = self._learn(key, lambda: self._new_step(operation, arguments, options))
+            step = self._learn(tuple(key), self._new_step, operation, arguments, options)
         if step is None:
             return in_torch(operation.function, arguments, options)
-        for value in given:
-            kind = type(value)
-            self.inputs.append(
-                value.clone() if kind is Tensor else value.copy() if kind is np.ndarray else value
-            )
+        if given:
+            self.inputs += map(_private, given) if step.has_arrays else given
+        self.last = step
         if operation.is_in_place:
-            self.last = arguments[0]._step = step
-            return arguments[0]
-        return self._take(step)
+            tensor = arguments[0]
+        else:
+            tensor = _wrapper(Deferred, step.shape, dtype=step.dtype)
+        tensor._trace, tensor._step = self, step
+        return tensor
 
     def release(self, step: Step) -> Tensor:
         """Return a step's value for the cost to keep. Its views then share memory as in torch."""
@@ -134,15 +140,10 @@ class Trace:
             self.released[step] if step is shared else step.value(self.inputs, self.known)
         )
 
-    def _take(self, step: Step) -> Tensor:
-        self.last = step
-        tensor = _wrapper(Deferred, step.shape, dtype=step.dtype)
-        tensor._trace, tensor._step = self, step
-        return tensor
-
-    def _key(self, values: Any, operation: Operation, given: list[Any]) -> tuple[Any, ...]:
-        """Return what the values add to the structure, and put the inputs among them in `given`."""
-        key: list[Any] = []
+    def _describe(
+        self, values: Any, operation: Operation, key: list[Any], given: list[Any]
+    ) -> None:
+        """Add the values' structure to a key, and the inputs among them to `given`."""
         for value in values:
             kind = type(value)
             if kind is Deferred:
@@ -152,54 +153,49 @@ class Trace:
                 value = real(value)
                 kind = type(value)
             if kind in _NUMBERS:
-                kind = _NUMBERS[kind]
-                if operation.takes_numbers and value not in operation.kept:
-                    given.append(value)
-                    key.append(kind)
-                else:
-                    key.append(value if kind is int else (kind, value))
+                key.append(_NUMBERS[kind])
+                is_input = operation.takes_numbers and value not in operation.kept
+                (given if is_input else key).append(value)
             elif kind in _PLAIN:
                 key.append(value)
             elif kind is tuple or kind is list or kind is torch.Size:
-                key.append((kind, self._key(value, operation, given)))
-            elif kind is slice:
-                start, stop, stride = value.start, value.stop, value.step
-                if not (
-                    type(start) in _BOUNDS and type(stop) in _BOUNDS and type(stride) in _BOUNDS
-                ):
-                    raise Unsupported
-                key.append((kind, start, stop, stride))
+                key.append((kind, len(value)))
+                self._describe(value, operation, key, given)
+            elif kind is slice and _BOUNDS.issuperset(map(type, ends := _ends(value))):
+                key.append((kind, ends))
             elif _is_array(value):
                 given.append(value)
                 key.append((kind, value.shape, value.dtype))
             else:
                 raise Unsupported
-        return tuple(key)
 
-    def _learn(self, key: Any, new: Callable[[], Step | None]) -> Step | None:
+    def _learn(self, key: Any, new: Callable[..., Step | None], *arguments: Any) -> Step | None:
         last, tree = self.last, self._tree
         if last.count >= _LONGEST_PATH or last.size > _MOST_BYTES or tree.steps >= _MOST_STEPS:
             return None
         self.has_learnt = True
         tree.steps += 1
-        step = last.following[key] = new()
+        step = last.following[key] = new(*arguments)
         return step
 
     def _new_step(self, operation: Operation, arguments: Any, options: Any) -> Step | None:
         inputs = list(self.inputs)
 
         def placed(leaf: Any) -> Any:
+            if (step := self.pending(leaf)) is not None:
+                return step
             given: list[Any] = []
-            (key,) = self._key([leaf], operation, given)
-            if type(key) is Step:
-                return key
+            self._describe([leaf], operation, [], given)
             if not given:
                 return _NUMBERS[type(leaf)](leaf) if type(leaf) in _NUMBERS else leaf
             inputs.extend(given)
             return Slot(len(inputs) - 1)
 
         call = (replaced(placed, tuple(arguments)), replaced(placed, options))
-        return new_step(self.last, operation, call, inputs, self.known, self._tree.samples)
+        step = new_step(self.last, operation, call, inputs, self.known, self._tree.samples)
+        if step is not None:
+            step.has_arrays = any(map(_is_array, inputs[len(self.inputs) :]))
+        return step
 
     def _new_source(
         self, inputs: list[Any], form: Callable[[int], Form], function: Any
@@ -211,6 +207,12 @@ class Trace:
             return None
         step.is_channel = function is None
         return with_result(step, step.function(inputs[0]), self.known)
+
+
+def _private(value: Any) -> Any:
+    if type(value) is Tensor:
+        return value.clone()
+    return value.copy() if type(value) is np.ndarray else value
 
 
 def _is_array(value: Any) -> bool:

@@ -64,12 +64,12 @@ class Controls:
         """Return the controls that a network chooses. Their curve has no entries."""
         return cls(weights.new_empty(len(weights), steps, 0), network=network, weights=weights)
 
-    @functools.cached_property
+    @property
     def samples(self) -> int:
         """The number of samples, N."""
         return self.knots.shape[0]
 
-    @functools.cached_property
+    @property
     def steps(self) -> int:
         """The number of controls in a rollout, T."""
         return self.knots.shape[1] if self.basis is None else len(self.basis.weights)

@@ -44,15 +44,22 @@ def is_single(tensor: Tensor) -> bool:
     return tensor.dtype is torch.float32 and tensor.is_cpu and not tensor.requires_grad
 
 
-def addresses(tensors: Iterable[Tensor], sizes: Iterable[int]) -> list[int] | None:
-    """Return where the tensors lie, or None unless each is a plain array with so many entries.
+def addresses(tensors: Iterable[Any], shapes: Iterable[tuple[int, ...]]) -> list[int] | None:
+    """Return where the tensors lie, or None unless each is a plain array of its shape.
 
-    A sampler's state may have been loaded or assigned, and a routine checks nothing.
+    A sampler's state may have been loaded or assigned, and a routine checks nothing. None lies at 0.
     """
     found = []
-    for tensor, entries in zip(tensors, sizes, strict=True):
-        is_plain = tensor.dtype is torch.float32 and tensor.is_cpu and tensor.is_contiguous()
-        if not is_plain or tensor.requires_grad or tensor.numel() != entries:
+    for tensor, shape in zip(tensors, shapes, strict=True):
+        if tensor is None:
+            found.append(0)
+        elif (
+            type(tensor) is Tensor
+            and is_single(tensor)
+            and tensor.is_contiguous()
+            and tensor.shape == shape
+        ):
+            found.append(tensor.data_ptr())
+        else:
             return None
-        found.append(tensor.data_ptr())
     return found

@@ -15,7 +15,7 @@ from zoplan.physics.compiled.codegen.symbols import (
 )
 from zoplan.physics.compiled.codegen.transcendental import exp
 from zoplan.samplers.compiled.calls import Count, Number, routine
-from zoplan.samplers.compiled.loops import chunks, choose, is_among, lerp, padded, put_some, summed
+from zoplan.samplers.compiled.loops import choose, chunks, is_among, lerp, padded, put_some, summed
 from zoplan.samplers.scales import BANDS, FIXED_SHARE, FLOORS
 
 _WIDE = 64  # so many candidates at once keep the processor's multipliers busy

@@ -71,15 +71,14 @@ def update(
     new_mean: Buffer,
     new_wide_mean: Buffer,
     new_best: Buffer,
-    new_shares: Buffer,
-    new_over_knots: Count,
-    new_over_entries: Count,
-    new_over_all: Count,
     learning_rate: Number,
     largest: Number,
     infinity: Number,
 ) -> None:
-    """Write the new state. The `ranked` candidates are the elites and the next best one."""
+    """Write the new points, and change the shares and the covariances in place.
+
+    The `ranked` candidates are the elites and the next best one.
+    """
     size, band_of = knots * width, Buffer(bands, "int64")
     costs, wide_costs = work, work.after(padded(count))
     lowest, rows, weights = (wide_costs.after(padded(count) + k * ranked) for k in range(3))
@@ -154,12 +153,11 @@ def update(
         counted = _normalise(*own, per_sigma, knots, width, is_fine & (gain(elite) > 0.0))
         directions.set(directions.get() + counted)
     grown = shares.get(0, BANDS) + SHARE_RATE * earned.get()
-    new_shares.put(0, grown / lane_sum(grown), BANDS)
+    shares.put(0, grown / lane_sum(grown), BANDS)
 
     with loop(len(FLOORS)) as which:
         _learn(
             Buffer(choose((over_knots, over_entries, over_all), which)),
-            Buffer(choose((new_over_knots, new_over_entries, new_over_all), which)),
             choose((knots, width, full), which),
             Buffer(choose((turned.address, steps.address, steps.address), which)),
             ranked * choose((width, knots, 1), which),
@@ -206,12 +204,15 @@ def _normalise(
 
 
 def _learn(
-    old: Buffer, new: Buffer, side: Value, rows: Buffer, count: Value, weight: Value, rate: Value
+    covariance: Buffer, side: Value, rows: Buffer, count: Value, weight: Value, rate: Value
 ) -> None:
     """Move a covariance towards the scatter of `rows` [count, side], whose squares sum to `weight`."""
     scale, share = as_number(side) / maximum(weight, 1.0), rate * minimum(weight, 1.0)
     with chunks(side) as (at, left), loop(side) as i:
         scatter = summed(count, lambda k: rows.one(k * side + i) * rows.get(k * side + at, left))
         put_some(
-            new, i * side + at, lerp(old.get(i * side + at, left), scale * scatter, share), left
+            covariance,
+            i * side + at,
+            lerp(covariance.get(i * side + at, left), scale * scatter, share),
+            left,
         )

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from zoplan.errors import check_integer, check_number, settle_choice
 from zoplan.samplers.base import Sampler
-from zoplan.samplers.compiled import gaussian
+from zoplan.samplers.compiled import gaussian, shifts
 from zoplan.samplers.compiled.calls import addresses
 from zoplan.samplers.covariance import NARROWEST, WIDEST, WIDEST_AT_SHIFT
 
@@ -86,12 +86,13 @@ class WeightedGaussian(Sampler):
         self._prior_centre = self.mean if self.prior_mean is None else self.prior_mean
         self.updates = 0
         if self.finest == 1 and self._may_compile(WeightedGaussian, "_sample", "around_mean"):
-            gaussian.draw()  # a control loop must not wait for the compiler
+            for routine in (gaussian.draw, shifts.move):
+                routine()  # a control loop must not wait for the compiler
             self._has_compiled_draw = True
 
     def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
         size, count = self._shape
-        state = addresses((self.mean, self.variance), (size, size))
+        state = addresses((self.mean, self.variance), ((size,), (size,)))
         if state is None:
             return False
         noise, (low, high) = self.noise(size, count), self._search.bounds
@@ -148,6 +149,9 @@ class WeightedGaussian(Sampler):
         return 2 * target / (slope + root) if slope > 0 else (root - slope) * self.prior_std**2 / 2
 
     def _shift(self, matrix: Tensor | None, offset: Tensor | None) -> None:
-        variance = self.variance if matrix is None else matrix.square() @ self.variance
-        self.variance = variance.clamp(*self._tick_range)
+        variance = self._moved_compiled(self.variance, matrix, None, self._tick_range, True)
+        if variance is None:
+            variance = self.variance if matrix is None else matrix.square() @ self.variance
+            variance = variance.clamp(*self._tick_range)
+        self.variance = variance
         self.updates = 0

@@ -35,17 +35,16 @@ class CEM(WeightedGaussian):
             gaussian.refit()  # a control loop must not wait for the compiler
             count = self.search.population
             self._has_compiled_update = self._elites < min(count, MOST_COMPARISONS / count)
+            self._work = self.mean.new_empty(gaussian.refit_work(*self._shape, self._elites))
 
     def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
         is_plain = self.prior_std == math.inf and self.centre == "weighted" and self.finest == 1
         is_tempered = self.temperature or self.mean_smoothing or self.variance_smoothing
         size, count = self._shape
-        state = addresses((self.mean, self.variance), (size, size))
+        state = addresses((self.mean, self.variance), ((size,), (size,)))
         if state is None or not is_plain or is_tempered or self.momentum < 0:
             return False
-        new = self.mean.new_empty
-        mean, variance = new(size), new(size)
-        work = new(gaussian.refit_work(size, count, self._elites))
+        mean, variance, work = self.mean.new_empty(size), self.mean.new_empty(size), self._work
         gaussian.refit()(
             *(mean.data_ptr(), variance.data_ptr(), work.data_ptr(), size, count, self._elites),
             *(candidates, stride, entry_stride, costs, *state),

@@ -13,6 +13,7 @@ from zoplan.samplers.compiled.calls import addresses
 from zoplan.samplers.compiled.loops import MOST_COMPARISONS
 from zoplan.samplers.compiled.multiscale_draw import draw, draw_work, prepare
 from zoplan.samplers.compiled.multiscale_update import update, update_work
+from zoplan.samplers.compiled.shifts import move, move_covariance
 from zoplan.samplers.ranking import elite_count, made_finite
 from zoplan.samplers.scales import BANDS, FIXED_SHARE, FLOORS, MOMENTUM, SHARE_RATE, SHORTEST
 
@@ -86,7 +87,7 @@ class MultiScale(Sampler):
         self._per_sigma = search.sigma.reciprocal().nan_to_num_(posinf=0.0)
         self.best = self.mean
         self.wide_mean = self.mean
-        self.covariances = list(self._identities)
+        self.covariances = [identity.clone() for identity in self._identities]
         self.shares = self._even.lerp(bands[_FIRST_BAND], 0.5)
         self.bands = self._sizes()[0]
         if self._may_compile(MultiScale, "_sample", "_sizes", "_update", "_follow_wide", "_learn"):
@@ -174,20 +175,29 @@ class MultiScale(Sampler):
         self.best = self.moved(self.best, matrix, offset)
         self.wide_mean = self.moved(self.wide_mean, matrix, offset)
         # The Kronecker factors stay, since the first knot is always the one that acts soonest.
-        if matrix is not None and len(self.covariances) > 2:
+        if matrix is None or len(self.covariances) < 3:
+            return
+        size = len(self.mean)
+        given = self._has_compiled_draw and addresses(
+            (self.covariances[2], matrix), [(size, size)] * 2
+        )
+        if given and size == self._shape[0]:
+            move_covariance()(self._work.data_ptr(), size, *given, _FRESH)
+        else:
             moved = matrix @ self.covariances[2] @ matrix.T
             moved *= len(moved) / moved.trace().clamp_min(1e-15)
             self.covariances = [*self.covariances[:2], moved.lerp_(self._identities[2], _FRESH)]
 
     def _start_compiled(self, sides: list[int]) -> None:
-        for routine in (prepare, draw, update):
+        for routine in (prepare, draw, update, move, move_covariance):
             routine()  # a control loop must not wait for the compiler
         size, count = self._shape
         knots, width, full = [*sides, 0][:3]
         self._counts = (knots, width, full, count)
-        self._entries = (size, size, size, BANDS, *(side**2 for side in sides))
+        self._shapes = (*[(size,)] * 3, (BANDS,), *((side, side) for side in sides))
         self._elites = (self._ranked(), elite_count(_WIDE_ELITES, count))
-        self._work_entries = max(draw_work(*self._counts), update_work(size, count, *self._elites))
+        entries = max(draw_work(*self._counts), update_work(size, count, *self._elites), full**2)
+        self._work = self.mean.new_empty(entries)
         self._has_compiled_draw = True
         self._has_compiled_update = max(self._elites) * count <= MOST_COMPARISONS
 
@@ -195,11 +205,11 @@ class MultiScale(Sampler):
         return (self.mean, self.wide_mean, self.best, self.shares, *self.covariances)
 
     def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
-        if (state := addresses(self._state(), self._entries)) is None:
+        if (state := addresses(self._state(), self._shapes)) is None:
             return False
         search = self._search
         mean, wide_mean, best, shares, *covariances = [*state, 0][:7]
-        work, noise = self.mean.new_empty(self._work_entries), self.noise(*self._shape)
+        work, noise = self._work, self.noise(*self._shape)
         self.bands = work.new_empty(search.population, dtype=torch.int64)
         common = (work.data_ptr(), *self._counts)
         prepare()(
@@ -214,19 +224,18 @@ class MultiScale(Sampler):
         return True
 
     def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
-        old, bands = self._state(), self.bands.contiguous()
-        state = addresses(old, self._entries)
+        state, bands = addresses(self._state(), self._shapes), self.bands.contiguous()
         has_bands = bands.dtype is torch.int64 and bands.is_cpu and bands.shape == self._shape[1:]
         if state is None or not has_bands:
             return False
-        work, new = self.mean.new_empty(self._work_entries), list(map(torch.empty_like, old))
+        work, new = self._work, [self.mean.new_empty(self._shape[0]) for _ in range(3)]
         update()(
             *(work.data_ptr(), *self._counts, self._drawn_count, *self._elites),
             *(candidates, stride, entry_stride, costs),
             *map(Tensor.data_ptr, (bands, self._per_sigma, *self._search.bounds)),
             *[*state, 0][:7],
-            *[*map(Tensor.data_ptr, new), 0][:7],
+            *map(Tensor.data_ptr, new),
             *(self.learning_rate, _LARGEST, math.inf),
         )
-        self.mean, self.wide_mean, self.best, self.shares, *self.covariances = new
+        self.mean, self.wide_mean, self.best = new
         return True
