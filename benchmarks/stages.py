@@ -91,7 +91,7 @@ def _marked_kernels() -> Iterator[None]:
         folder = patches.enter_context(tempfile.TemporaryDirectory())
         patches.enter_context(mock.patch.dict(os.environ, {cache.FOLDER_VARIABLE: folder}))
         patches.enter_context(mock.patch.dict(library._LOADED, clear=True))
-        patches.enter_context(mock.patch.object(emit._Emitter, "_mark", _mark, create=True))
+        patches.enter_context(mock.patch.object(emit.Emitter, "_mark", _mark, create=True))
         for owner, name, stage in (*places, (solver, "_linearise", _PASS)):
             wrapped = marked(getattr(owner, name), stage)
             patches.enter_context(mock.patch.object(owner, name, wrapped))

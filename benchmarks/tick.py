@@ -1,6 +1,7 @@
-"""A whole cheetah tick of 0.5 s futures, and a cost that is written plainly against a contorted one."""
+"""A whole cheetah tick of 0.5 s futures, and a plain cost against a contorted one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -49,7 +50,7 @@ def _print_costs(model: mujoco.MjModel, state: mujoco.MjData) -> None:
     controls = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, _STEPS, model.nu))
     record = ["qpos", "qvel", "body.torso.pos"]
     traj = zoplan.Simulator(model).rollout(state, controls, record=record)
-    calls = {}
+    calls: dict[str, Callable[[], object]] = {}
     for name, cost in (("plain", _plain), ("contorted", _contorted)):
         task = zoplan.Task(model, cost, {"goal": torch.ones(3)})
         calls[f"{name} torch"] = functools.partial(cost_terms, task, traj)

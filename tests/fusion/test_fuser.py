@@ -123,3 +123,21 @@ def test_nothing_is_compiled_after_a_controllers_warm_up(compiled):
     plan = tick.run(TickInput(tick.model.engine.packer.pack(zoplan.State())))
     assert plan.cost == pytest.approx(((plan.qpos[-tick.model.steps :, 0] - 1) ** 2).sum(), 1e-3)
     assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("curve", ["linear", "cubic"])
+def test_one_kernel_serves_every_phase_of_a_sliding_curve(compiled, curve):
+    """At every other tick, all steps fall on knots."""
+    task = slider_task(cost=lambda traj, params: {"effort": zoplan.costs.effort(traj)})
+    knots = 22 if curve == "linear" else 24
+    planner = zoplan.Planner(task, curve=curve, knots=knots, horizon=0.4)
+    for time in (0.0, 0.01, 0.02):
+        planner.plan(zoplan.State(time=time))
+    assert len(compiled) == 1
+
+
+def test_an_objective_is_fused_too(compiled):
+    objective = zoplan.Objective(slider_task(), duration=0.6)
+    points = torch.randn(50, len(objective.x0), generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(objective(points)[:5], objective(points[:5]), rtol=1e-5, atol=0)
+    assert len(compiled) == 1

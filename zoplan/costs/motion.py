@@ -114,7 +114,7 @@ def gait(
 def _total(values: Tensor) -> Tensor:
     """Return the sum along the last axis.
 
-    Where no kernel computes the cost, torch takes a fifth of the time if the samples stay innermost.
+    Where a cost is left to torch, that takes a fifth of the time if the samples stay innermost.
     """
     return values.permute(2, 1, 0).sum(dim=0).T if values.ndim == 3 else values.sum(-1)
 

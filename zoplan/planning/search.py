@@ -264,8 +264,8 @@ def _last_tick(curve: Curve, elapsed: float, device: str | torch.device) -> _Mom
     phase = max(0.0, curve.phase - elapsed / curve.interval)
     row = dataclasses.replace(curve, phase=phase).basis(np.zeros(1))[0]
     first, last = np.flatnonzero(row)[[0, -1]].tolist()
-    tensors = (as_tensor(each, device) for each in (row, row / (row @ row)))
-    return _Moment(*tensors, first, last - first + 1)
+    weights, spread = (as_tensor(each, device) for each in (row, row / (row @ row)))
+    return _Moment(weights, spread, first, last - first + 1)
 
 
 def _limit_jumps_in_torch(knots: Tensor, then: _Moment, executed: Tensor, slack: Tensor) -> None:

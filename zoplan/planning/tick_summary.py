@@ -37,7 +37,7 @@ def summarise_tick(
         best = np.reshape(numbers[len(columns) :], knots.shape)
     cost, *totals = values
     terms = {name: t.weight * v for (name, t), v in zip(last.terms.items(), totals, strict=True)}
-    is_violated = any([terms[name] for name, term in last.terms.items() if term.is_constraint])
+    is_violated = any(terms[name] for name, term in last.terms.items() if term.is_constraint)
     if is_violated and cost < math.inf:  # the sample was ranked by its violation instead
         cost = sum(terms[name] for name, term in last.terms.items() if not term.is_constraint)
     is_feasible = not is_violated and cost < math.inf

@@ -265,7 +265,7 @@ class Sampler(abc.ABC):
         return False
 
     def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
-        """Do as `_update`, from addresses and for any costs. Return whether the state allowed it."""
+        """Do as `_update` for any costs, from addresses. Return whether the state allowed it."""
         return False
 
     @abc.abstractmethod

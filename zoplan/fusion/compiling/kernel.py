@@ -133,7 +133,7 @@ def _lowered(totals: Sequence[Form], lowering: Lowering) -> list[Value]:
     for total in totals:
         if total.op == "reduced":
             by_length[total.operands[0].shape[total.detail[1]]].append(total)
-    found = {}
+    found: dict[Form, Value] = {}
     for sums in by_length.values():
         found.update(zip(sums, lowering.reduce_together(sums, (None,)), strict=True))
     return [found[total] if total in found else lowering.at(total, (None,)) for total in totals]

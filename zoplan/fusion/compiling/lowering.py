@@ -3,6 +3,7 @@
 An index holds a number or a loop's symbol for each axis, and None for the samples.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -63,7 +64,7 @@ class Lowering:
         return self._known[key]
 
     def reduce_together(self, forms: Sequence[Form], index: Index) -> list[Symbol]:
-        """Return an entry of several reductions of one length, whose loop shares what they share."""
+        """Return an entry of several reductions of one length, from one loop."""
 
         def include(totals: Sequence[Value], k: Value) -> tuple[Value, ...]:
             return tuple(
@@ -74,9 +75,7 @@ class Lowering:
         length = forms[0].operands[0].shape[forms[0].detail[1]]
         totals = tuple(map(_neutral, forms))
         if length <= _UNROLLED:
-            for k in range(length):
-                totals = include(totals, k)
-            return list(totals)
+            return list(functools.reduce(include, range(length), totals))
         running = Variable(totals)
         with self._loop(length) as k:
             running.set(include(running.get(), k))

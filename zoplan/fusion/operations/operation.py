@@ -19,7 +19,7 @@ class Result(NamedTuple):
 
 
 Rule = Callable[..., Form]
-"""Gives a call's form, from its `Result` and then its arguments, with forms in the place of tensors.
+"""Gives a call's form, from its `Result` and then its arguments, with forms for the tensors.
 
 It refuses a call by raising `Unsupported`, or by not taking its arguments.
 """

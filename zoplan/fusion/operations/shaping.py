@@ -52,9 +52,10 @@ _VIEWS = (
     *("permute", "transpose", "swapaxes", "movedim", "moveaxis", "t", "unsqueeze", "squeeze"),
     *("expand", "broadcast_to", "select", "narrow", "diagonal"),
 )
-RULES: dict[str, Rule] = {
-    **dict.fromkeys(_VIEWS, view),
-    **dict.fromkeys(("reshape", "view", "flatten", "unflatten", "contiguous"), _reshape),
-    **dict.fromkeys(("cat", "concat", "concatenate"), _cat),
-    "stack": _stack,
-}
+_BY_RULE: list[tuple[tuple[str, ...], Rule]] = [
+    (_VIEWS, view),
+    (("reshape", "view", "flatten", "unflatten", "contiguous"), _reshape),
+    (("cat", "concat", "concatenate"), _cat),
+    (("stack",), _stack),
+]
+RULES: dict[str, Rule] = {name: rule for names, rule in _BY_RULE for name in names}

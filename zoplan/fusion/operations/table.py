@@ -1,4 +1,4 @@
-"""Every operation that can be fused, by the method or the function through which a cost calls it."""
+"""Every operation that can be fused, by the method or the function that a cost calls."""
 
 import operator
 from collections.abc import Callable

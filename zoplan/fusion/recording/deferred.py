@@ -78,7 +78,7 @@ def _method(operation: Operation) -> Callable[..., Any]:
 
 
 def _described(x: Deferred) -> Step | Tensor:
-    """Return something with the tensor's shape and type, which a value may have changed in place."""
+    """Return what has the tensor's shape and type. Those of a value can change in place."""
     return x._trace.released.get(x._step, x._step)
 
 

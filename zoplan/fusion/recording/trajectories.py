@@ -26,16 +26,18 @@ class DeferredTrajectories(Trajectories):
 
     @functools.cached_property
     def ctrl(self) -> Tensor:
-        """The kernel evaluates the curves itself, where they are all that there is to them."""
+        """The controls. If they are plain curves, a kernel evaluates those itself."""
         request = self._request
         controls = request.controls
-        is_curve = controls.basis and request.servo is None and not controls.is_closed_loop
-        if not is_curve or controls.knots.dtype is not torch.float32:
+        is_open = request.servo is None and not controls.is_closed_loop
+        if controls.basis is None or not is_open or controls.knots.dtype is not torch.float32:
             return self._channel(self._plain.ctrl)
-        first, weights = controls.band()
+        first, weights = controls.basis.steady_band
         inputs = [controls, controls.knots, first, weights, *(controls.limits or ())]
         key = ("ctrl", controls.knots.shape, weights.shape, len(inputs))
-        return self._trace.source(key, inputs, functools.partial(_curves, controls), _values)
+        return self._trace.source(
+            key, inputs, functools.partial(_curves, controls, weights.shape[1]), _values
+        )
 
     @functools.cached_property
     def time(self) -> Tensor:
@@ -66,10 +68,10 @@ def _values(controls: Controls) -> Tensor:
     return replace(controls).values  # not the cached ones, since the cost may change them
 
 
-def _curves(controls: Controls, slot: int) -> Form:
+def _curves(controls: Controls, width: int, slot: int) -> Form:
     """Return the form of `Controls.values`, for the inputs that `ctrl` lists."""
     single, (_, count, nu) = torch.float32, controls.knots.shape
-    steps, width = controls.band()[1].shape
+    steps = controls.steps
     knots = forms.array(slot + 1, (SAMPLES, count, nu), single)
     near = forms.banded(knots, forms.array(slot + 2, (steps,), torch.int64), width)
     weights = forms.array(slot + 3, (steps, width), torch.float64)

@@ -1,7 +1,8 @@
 """How the samples of a batch get their controls: from a curve or a network, plus any feedback."""
 
 import functools
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import mujoco
@@ -29,10 +30,18 @@ class Basis:
     @functools.cached_property
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The first knot that each step uses [T], and the weights from there on [T, width]."""
+        return self._band(lambda width: width)
+
+    @functools.cached_property
+    def steady_band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with a width that stays as it is while a curve slides."""
+        return self._band(lambda width: 2 if width <= 2 else 4 if width <= 4 else sys.maxsize)
+
+    def _band(self, widened: Callable[[int], int]) -> tuple[np.ndarray, np.ndarray]:
         used = np.abs(self.weights) > 1e-8
         knots = used.shape[1]
         first = used.argmax(axis=1)
-        width = int((knots - used[:, ::-1].argmax(axis=1) - first).max())
+        width = min(knots, widened(int((knots - used[:, ::-1].argmax(axis=1) - first).max())))
         first = np.minimum(first, knots - width).astype(np.int64)
         return first, np.take_along_axis(self.weights, first[:, None] + np.arange(width), axis=1)
 

@@ -47,7 +47,8 @@ def is_single(tensor: Tensor) -> bool:
 def addresses(tensors: Iterable[Any], shapes: Iterable[tuple[int, ...]]) -> list[int] | None:
     """Return where the tensors lie, or None unless each is a plain array of its shape.
 
-    A sampler's state may have been loaded or assigned, and a routine checks nothing. None lies at 0.
+    A sampler's state may have been loaded or assigned, and a routine checks nothing. A missing
+    tensor has the address zero.
     """
     found = []
     for tensor, shape in zip(tensors, shapes, strict=True):

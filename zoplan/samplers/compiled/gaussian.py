@@ -72,7 +72,7 @@ def refit(
     variance_rate: Number,
     infinity: Number,
 ) -> None:
-    """Move the mean and the variance, at those rates, to those of the elites that beat the worst."""
+    """Move the mean and the variance towards those of the elites that beat the worst."""
     worst, steps = copy_costs(costs, count, work, infinity), work.after(padded(count))
     found = Variable[Value](0)
     with loop(elites) as elite:

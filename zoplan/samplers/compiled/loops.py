@@ -20,7 +20,7 @@ MOST_COMPARISONS = 2**22
 
 @contextmanager
 def chunks(count: Value, lanes: int = LANES) -> Iterator[tuple[Value, Value]]:
-    """Run the body for each vector of `count` entries, with its start and the entries from there."""
+    """Run the body for each vector of `count` entries, with its start and how many are left."""
     with loop((count + (lanes - 1)) // lanes) as number:
         yield number * lanes, count - number * lanes
 
@@ -65,7 +65,7 @@ def is_among(count: Value) -> Value:
 
 
 def copy_costs(costs: Buffer, count: Value, target: Buffer, infinity: Value) -> Value:
-    """Copy the costs, with infinity for each that is not finite and as padding. Return the worst."""
+    """Copy costs, with infinity as padding and for any that is not finite. Return the worst."""
     worst = Variable[Value](-infinity)
     with chunks(count) as (at, left):
         given = costs.get(at, left)

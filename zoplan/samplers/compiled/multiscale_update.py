@@ -206,7 +206,7 @@ def _normalise(
 def _learn(
     covariance: Buffer, side: Value, rows: Buffer, count: Value, weight: Value, rate: Value
 ) -> None:
-    """Move a covariance towards the scatter of `rows` [count, side], whose squares sum to `weight`."""
+    """Move a covariance towards the scatter of `rows` [count, side], whose trace is `weight`."""
     scale, share = as_number(side) / maximum(weight, 1.0), rate * minimum(weight, 1.0)
     with chunks(side) as (at, left), loop(side) as i:
         scatter = summed(count, lambda k: rows.one(k * side + i) * rows.get(k * side + at, left))

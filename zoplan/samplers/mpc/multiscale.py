@@ -49,6 +49,7 @@ class MultiScale(Sampler):
     finest: float = 1e-4
     elite_fraction: float = 0.02
     learning_rate: float = 0.1
+    _full_count = 0  # for pickles of earlier releases
 
     def __post_init__(self) -> None:
         super().__post_init__()
