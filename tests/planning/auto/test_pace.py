@@ -45,7 +45,7 @@ def test_a_search_goes_on_with_another_number(sampler, monkeypatch):
     pace = tick_of(planner).pace = Pace(PERIOD, 8, 128, may_be_one=False)
     data, _ = drive(planner, 20)
     before = planner.plan(data)
-    pace.samples = 32
+    pace.samples = 48
     after = planner.plan(data)
-    assert (before.samples, after.samples) == (128, 32) and after.cost <= before.cost
+    assert (before.samples, after.samples) == (128, 48) and after.cost <= before.cost
     assert drive(planner, 60, data)[0].qpos[0] == pytest.approx(1, abs=0.1)

@@ -10,6 +10,7 @@ from tests.models import goal_cost, slider_task
 from tests.physics.backends.test_warp import needs_cuda
 from zoplan.costs import Constraint
 from zoplan.physics.batch.trajectories import stand_in
+from zoplan.planning.planner import tick_of
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.terms import cost_terms
 
@@ -52,6 +53,9 @@ def ticks(sampler, cost=walled, **settings):
     planner, twin = (zoplan.Planner(slider_task(cost=cost), sampler, **chosen) for _ in range(2))
     for each in (planner, twin):
         each.plan(zoplan.State())
+    # Machine code rounds otherwise than torch, which the planner must use on a GPU by itself.
+    reference = tick_of(twin).search.sampler
+    reference._has_compiled_draw = reference._has_compiled_update = False
     for tick in range(1, 5):
         state = zoplan.State(time=0.02 * tick, qvel=[0.5])
         with AsOnGpu() as device:
