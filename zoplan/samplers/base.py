@@ -11,6 +11,8 @@ from torch import Tensor
 
 from zoplan.errors import check_number
 from zoplan.samplers import saving
+from zoplan.samplers.compiled import shifts
+from zoplan.samplers.compiled.calls import addresses, is_single
 from zoplan.samplers.noise import NoiseTable
 from zoplan.samplers.search import Search, checked_search
 
@@ -32,6 +34,7 @@ class Sampler(abc.ABC):
     """
 
     exploration: float = 0.5
+    _has_compiled_draw = _has_compiled_update = False  # for pickles of earlier releases
 
     def __post_init__(self) -> None:
         check_number("exploration", self.exploration, 0, 1, "(]")
@@ -68,14 +71,17 @@ class Sampler(abc.ABC):
         self.generator = torch.Generator(self.mean.device).manual_seed(self.search.seed)
         self.candidates: Tensor | None = None
         self.draws = 0
+        self._shape = (len(self.mean), self.search.population)
+        self._has_compiled_draw = self._has_compiled_update = False  # `_start` may set them
         self._start()
 
     @property
     def search(self) -> Search:
         """The arguments of `reset`, as tensors."""
-        if "_search" not in vars(self):
-            raise RuntimeError("Call reset(mean, sigma) first.")
-        return self._search
+        try:
+            return self._search
+        except AttributeError:
+            raise RuntimeError("Call reset(mean, sigma) first.") from None
 
     def default_population(self, size: int) -> int:
         """Return the default population for `size` free dimensions."""
@@ -84,16 +90,31 @@ class Sampler(abc.ABC):
     def ask(self) -> Tensor:
         """Return new candidates within the bounds, [population, d]. Do not change them in place."""
         limits = self.search.limits
-        self.candidates = self._sample().clamp_(*limits)
+        if self._ask_compiled(self.mean) is None:
+            self.candidates = self._sample().clamp_(*limits)
+        assert self.candidates is not None
         return self.candidates
 
     def _ask_after(self, first: Tensor) -> Tensor:
         """Return the point `first` [d] and then new candidates, as columns [d, 1 + population]."""
+        if type(self).ask is Sampler.ask and (columns := self._ask_compiled(first)) is not None:
+            return columns
         candidates = self.ask()
         if candidates is not vars(self).get("_drawn"):
             return torch.cat([first[:, None], candidates.T], dim=1)
         self._padded[:, 0] = first
         return self._padded
+
+    def _ask_compiled(self, first: Tensor) -> Tensor | None:
+        """Do as `_ask_after` in machine code. Return None if that is left to torch."""
+        if not (self._has_compiled_draw and is_single(first) and first.shape == self._shape[:1]):
+            return None
+        size, count = self._shape
+        columns = first.new_empty(size, 1 + count)
+        if not self._draw_compiled(columns.data_ptr(), first.data_ptr(), *first.stride()):
+            return None
+        self.candidates = columns.as_strided((count, size), (1, 1 + count), 1)
+        return columns
 
     def tell(self, costs: Any) -> None:
         """Learn from the cost of each candidate, [population]. NaN and infinities rank last."""
@@ -102,7 +123,11 @@ class Sampler(abc.ABC):
             raise RuntimeError("Call ask() before each tell().")
         if self.search.in_loop and getattr(costs, "dtype", None) is torch.float64:
             costs = costs if self.mean.dtype is torch.float64 else self._without_offset(costs)
-        costs = torch.as_tensor(costs, dtype=self.mean.dtype, device=self.mean.device)
+        like = self.mean
+        if not (
+            type(costs) is Tensor and costs.dtype is like.dtype and costs.device == like.device
+        ):
+            costs = torch.as_tensor(costs, dtype=like.dtype, device=like.device)
         costs = costs.detach() if costs.requires_grad else costs
         if costs.shape != candidates.shape[:1]:
             raise ValueError(
@@ -110,6 +135,11 @@ class Sampler(abc.ABC):
                 f" not {list(costs.shape)}."
             )
         self.candidates = None
+        if self._has_compiled_update and is_single(costs) and is_single(candidates):
+            costs = costs.contiguous()
+            given = (candidates.data_ptr(), *candidates.stride(), costs.data_ptr())
+            if candidates.shape[::-1] == self._shape and self._update_compiled(*given):
+                return
         self._update(candidates, costs.nan_to_num(math.inf, math.inf, math.inf))
 
     def _without_offset(self, costs: Tensor) -> Tensor:
@@ -159,6 +189,8 @@ class Sampler(abc.ABC):
         """Return points [..., d] mapped by a shift's `matrix` and `offset`, within the bounds."""
         if matrix is None and offset is None:
             return points
+        if (found := self._moved_compiled(points, matrix, offset, self.search.bounds)) is not None:
+            return found
         points = points if matrix is None else points @ matrix.T
         return self.clip(points if offset is None else points + offset)
 
@@ -203,6 +235,38 @@ class Sampler(abc.ABC):
         self._drawn = torch.mul(self.noise(size, count).T, std, out=points).add_(self.mean)
         points[0] = self.mean
         return points
+
+    def _may_compile(self, owner: type, *methods: str) -> bool:
+        """Return whether machine code may stand in for methods, which must be those of `owner`."""
+        is_own = all(getattr(type(self), name) is getattr(owner, name) for name in methods)
+        return is_own and self.search.in_loop and is_single(self.mean)
+
+    def _moved_compiled(
+        self,
+        values: Tensor,
+        matrix: Tensor | None,
+        offset: Tensor | None,
+        ends: tuple[Tensor, Tensor],
+        is_variance: bool = False,
+    ) -> Tensor | None:
+        """Shift a point or a variance [d] in machine code. Return None if that is left to torch."""
+        if not self._has_compiled_draw:
+            return None
+        size = self._shape[0]
+        given = addresses((values, matrix, offset), ((size,), (size, size), (size,)))
+        if given is None:
+            return None
+        new = values.new_empty(size)
+        shifts.move()(new.data_ptr(), size, is_variance, *given, *map(Tensor.data_ptr, ends))
+        return new
+
+    def _draw_compiled(self, columns: int, first: int, first_stride: int) -> bool:
+        """Fill the columns of `_ask_after` at that address. Return whether the state allowed it."""
+        return False
+
+    def _update_compiled(self, candidates: int, stride: int, entry_stride: int, costs: int) -> bool:
+        """Do as `_update` for any costs, from addresses. Return whether the state allowed it."""
+        return False
 
     @abc.abstractmethod
     def _start(self) -> None:

@@ -1,5 +1,6 @@
 """The scoring of trajectories by a task's cost."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,11 +12,14 @@ from torch import Tensor
 from zoplan.costs.constraints import Constraint, behind_feasible
 from zoplan.costs.goals import judge, params_at
 from zoplan.errors import check_choice, check_number
+from zoplan.fusion.fuser import Fuser, Totals, in_torch
+from zoplan.fusion.summands import Summand
 from zoplan.physics.batch.trajectories import Trajectories, state_parts
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.task import Task, Terminal
 
 TERMINAL = "terminal"
+_SHAPES = "[samples, steps] = [{0}, {1}] or [samples] = [{0}]"
 
 
 class Term(NamedTuple):
@@ -30,41 +34,57 @@ class Term(NamedTuple):
 
 
 def cost_terms(task: Task, trajectories: Trajectories) -> dict[str, Term]:
-    """Call the task's cost, check what it returns, and sum each term over time."""
+    """Call the task's cost in torch, check what it returns, and sum each term over time."""
+    return _terms(in_torch(functools.partial(_summands, task), trajectories))
+
+
+def fused_terms(
+    task: Task, trajectories: Trajectories, fuser: Fuser, may_compile: bool = True
+) -> tuple[dict[str, Term], Tensor | None]:
+    """Return the same from a kernel where that pays, and their `total_cost` if it gave that too."""
+    totals = fuser.totals(functools.partial(_summands, task), trajectories, may_compile)
+    return _terms(totals), totals.weighted
+
+
+def _terms(totals: Totals) -> dict[str, Term]:
+    named = zip(totals.terms.items(), totals.totals, strict=True)
+    return {name: Term(total, each.weight, each.is_constraint) for (name, each), total in named}
+
+
+def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
     weights = dict(task.weights)  # another thread may change them meanwhile
     with promoting(trajectories):
         params = dict(task.params)
         terms = judge(task.cost, trajectories, params)
         if task.terminal is not None and isinstance(terms, Mapping):
             terms = _with_terminal(terms, task.terminal, trajectories, params)
-    samples, steps = trajectories.shape
-    shapes = f"[samples, steps] = [{samples}, {steps}] or [samples] = [{samples}]"
+    shapes = (trajectories.shape, trajectories.shape[:1])
     if not isinstance(terms, (dict, Mapping)) or not terms:
         raise ValueError(
-            f"The cost must return a dict of one or more named terms, each of shape {shapes},"
+            f"The cost must return a dict of one or more named terms, each of shape"
+            f" {_SHAPES.format(*shapes[0])},"
             f" not {'an empty one' if isinstance(terms, Mapping) else type(terms).__name__}."
         )
     for name, weight in weights.items():
         if name not in terms or not (isinstance(weight, float) and math.isfinite(weight)):
             check_choice("cost term in weights", name, terms)
             check_number(f"The weight of {name!r}", weight)
-    summed = {}
+    summands = {}
     for name, given in terms.items():
         is_constraint = isinstance(given, Constraint)
         term = from_numpy(given.excess if isinstance(given, Constraint) else given, trajectories)
-        if not isinstance(term, Tensor) or term.shape not in ((samples, steps), (samples,)):
+        if not isinstance(term, Tensor) or term.shape not in shapes:
             found = list(term.shape) if isinstance(term, Tensor) else type(term).__name__
             found = f"an array of {term.dtype}" if isinstance(term, np.ndarray) else found
-            raise ValueError(f"Cost term {name!r} must be a tensor of shape {shapes}, not {found}.")
+            expected = _SHAPES.format(*shapes[0])
+            raise ValueError(
+                f"Cost term {name!r} must be a tensor of shape {expected}, not {found}."
+            )
         weight = float(weights.get(name, 1.0))
         if is_constraint:
             check_number(f"The weight of the constraint {name!r}", weight, 0, ends="[)")
-            term = term.clamp_min(0)
-        total = term.sum(dim=1) if term.ndim == 2 else term
-        total = total if total.is_floating_point() else total.float()
-        # A term that is switched off must not count, even where it is NaN.
-        summed[name] = Term(total if weight else torch.zeros_like(total), weight, is_constraint)
-    return summed
+        summands[name] = Summand(term, weight, is_constraint)
+    return summands
 
 
 def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
