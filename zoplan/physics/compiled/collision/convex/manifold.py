@@ -5,6 +5,8 @@ at those features that are nearly parallel, or else an edge and a face, are clip
 """
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -153,28 +155,45 @@ def _feature(
     (a, b, c), (pos, mat, outward), tables = vertices, pose, solid.tables
     size = 1 + one_if(invert(equal(a, b))) + one_if(invert(equal(a, c) | equal(b, c)))
     second, count = choose(equal(a, b), c, b), scalar(0)
-    own = scalar_record(tables.vertices, VERTEX, a)
-    with when(own.count > MOST_CORNERS):
-        answer.ask_mujoco()
-    with loop(choose(own.count > MOST_CORNERS, 0, own.count)) as k:
-        polygon = scalar_record(tables.incidences, INCIDENCE, own.start + k).polygon
-        missing = scalar(0)
-        with loop(size - 1) as which:
-            other = scalar_record(tables.vertices, VERTEX, choose(which < 1, second, c))
-            missing.set(missing.get() + 1)
-            with loop(other.count) as j:
-                listed = scalar_record(tables.incidences, INCIDENCE, other.start + j).polygon
-                missing.set(missing.get() - one_if(equal(listed, polygon)))
-        with when(missing.get() < 1):
-            place = side * MOST_CORNERS + count.get()
-            faces.numbers[place] = polygon
-            faces.normals[place] = mat @ scalar_record(tables.polygons, POLYGON, polygon).normal
-            count.set(count.get() + 1)
+    with loop(choose(size > 2, 3, 1)) as turn:
+        # With one vertex this lists its polygons, and with more those along one edge.
+        start, end = choose(turn < 2, a, c), choose(equal(turn, 1), c, second)
+        shared = scalar(0)
+        with _each_polygon(tables, start) as polygon:
+            with when((size < 2) | _has_corner(tables, polygon, end)):
+                shared.set(shared.get() + 1)
+                room = choose(size < 2, MOST_CORNERS, 4 - size)
+                with when((turn < 1) & (count.get() < room)):
+                    place = side * MOST_CORNERS + count.get()
+                    normal = scalar_record(tables.polygons, POLYGON, polygon).normal
+                    faces.numbers[place], faces.normals[place] = polygon, mat @ normal
+                    count.set(count.get() + 1)
+                    with when(size > 2):
+                        count.set(count.get() - one_if(invert(_has_corner(tables, polygon, c))))
+        # Merged polygons can overlap. Which of them MuJoCo finds for a face then depends on the
+        # order in which its own search has met the vertices.
+        with when(shared.get() > choose(size < 3, MOST_CORNERS, 2)):
+            answer.ask_mujoco()
     with when(solid.is_a("BOX") & (count.get() < 1)):
         answer.ask_mujoco()  # it has a rule of its own for corners of a box that share no face
     return _Feature(
         solid.type, solid.address, pos, mat, solid.scale, outward, size, a, second, count.get()
     )
+
+
+@contextmanager
+def _each_polygon(tables: SimpleNamespace, vertex: Value) -> Iterator[Value]:
+    """Run the body with the number of each polygon that meets at a vertex."""
+    own = scalar_record(tables.vertices, VERTEX, vertex)
+    with loop(own.count) as k:
+        yield scalar_record(tables.incidences, INCIDENCE, own.start + k).polygon
+
+
+def _has_corner(tables: SimpleNamespace, polygon: Value, vertex: Value) -> Value:
+    matches = scalar(0)
+    with _each_polygon(tables, vertex) as listed:
+        matches.set(matches.get() + one_if(equal(listed, polygon)))
+    return matches.get() > 0
 
 
 def _parallel_faces(first: _Feature, second: _Feature, faces: _Faces) -> _Match:
