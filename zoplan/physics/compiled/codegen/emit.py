@@ -419,9 +419,15 @@ class Emitter:
         tagged = self.temporary(f"or {integers} {kept}, {tags}")
         return f"bitcast {integers} {tagged} to {self.doubles}"
 
+    def greatest(self, values: Node) -> str:
+        reduce = f"call nnan nsz {self.real} @llvm.vector.reduce.fmax({self.typed(values)})"
+        return self.temporary(reduce)
+
+    def _highest(self, node: Node) -> str:
+        return self.broadcast(self.real, self.greatest(node.args[0]))
+
     def _highest_tag(self, node: Node) -> str:
-        reduce = f"call nnan nsz double @llvm.vector.reduce.fmax({self.typed(node.args[0])})"
-        bits = self.temporary(f"bitcast double {self.temporary(reduce)} to i64")
+        bits = self.temporary(f"bitcast double {self.greatest(node.args[0])} to i64")
         return f"and i64 {bits}, {(1 << node.detail) - 1}"
 
     def _width(self, node: Node) -> str:

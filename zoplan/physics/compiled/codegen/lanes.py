@@ -7,7 +7,7 @@ import numpy as np
 
 from zoplan.physics.compiled.codegen.memory import Matrix, Variable
 from zoplan.physics.compiled.codegen.program import Kind
-from zoplan.physics.compiled.codegen.scalars import equal
+from zoplan.physics.compiled.codegen.scalars import equal, truncated
 from zoplan.physics.compiled.codegen.symbols import (
     Symbol,
     Value,
@@ -16,6 +16,8 @@ from zoplan.physics.compiled.codegen.symbols import (
     is_symbol,
     leave_if,
     loop,
+    maximum,
+    minimum,
     select,
     shared,
 )
@@ -47,6 +49,16 @@ def _lowest_bit(bits: Symbol) -> Symbol:
 def lane_numbers() -> Symbol:
     """Each lane's own number."""
     return shared("ramp", Kind.LANES, ())
+
+
+def highest(value: Symbol) -> Symbol:
+    """The greatest of the lanes, in each of them. None may be NaN."""
+    return shared("highest", Kind.LANES, (value,))
+
+
+def as_index(value: Symbol, last: int) -> Symbol:
+    """The first lane's whole number, from 0 to `last` whatever the lane holds."""
+    return truncated(in_lane(minimum(maximum(value, 0.0), float(last)), 0))
 
 
 def tagged(values: Symbol, first: Value) -> Symbol:
