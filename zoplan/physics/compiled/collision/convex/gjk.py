@@ -28,7 +28,7 @@ UNDECIDED, APART, NEAR, TOUCHING, ENCLOSED, UNASKED = map(float, range(6))
 MOST_ITERATIONS = 32
 # The search for a gap ends once an axis shows this share of the true one. An axis that shows less
 # is soon out of date.
-_GOOD_ENOUGH = 0.5
+_GOOD_ENOUGH = 0.2
 _CONVERGED = 1e-13  # square metres
 
 
