@@ -66,8 +66,6 @@ def random_parameters(model, fields, samples, seed):
                 values /= np.linalg.norm(values, axis=-1, keepdims=True)
         elif name == "geom_size":
             values = np.where(is_primitive(model.geom_type)[:, None], values, nominal)
-        elif name == "pair_friction":
-            values[..., 1] = values[..., 0]
         chosen[name] = values
     return chosen
 

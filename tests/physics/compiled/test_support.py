@@ -13,11 +13,6 @@ from zoplan.physics.compiled.smooth import rigid_body
 
 OPTION, END = '<option timestep="0.01"/>', "</mujoco>"
 LACKING = {
-    "anisotropic friction .geom 'a' with 'b'": (
-        "</worldbody>",
-        '<geom name="a" size="1"/><body><freejoint/><geom name="b" size="1"/></body></worldbody>'
-        '<contact><pair geom1="a" geom2="b" friction="1 .5"/></contact>',
-    ),
     "discrete integrator": (OPTION, '<option integrator="discrete"/>'),
     "override flag": (OPTION, '<option><flag override="enable"/></option>'),
     "user gain": (END, f'<actuator><general joint="elbow" gaintype="user"/></actuator>{END}'),

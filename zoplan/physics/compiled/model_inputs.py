@@ -132,7 +132,9 @@ class ModelInputs:
         while len(contexts) < len(scratches):
             model = self._colliding_model()
             model = model if resized is None else copy.copy(model)
-            contexts.append(Context(model, self._has_convex_pairs, self.description.has_height_fields))
+            contexts.append(
+                Context(model, self._has_convex_pairs, self.description.has_height_fields)
+            )
         for scratch, context in zip(scratches, contexts, strict=False):
             ctypes.c_int64.from_address(scratch).value = context.address
             if resized is not None:

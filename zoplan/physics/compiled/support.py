@@ -109,9 +109,6 @@ def check_channels(model: mujoco.MjModel, channels: Iterable[Channel]) -> None:
 
 def check_parameters(model: mujoco.MjModel, values: Mapping[str, np.ndarray]) -> None:
     """Raise `UnsupportedModelError` for parameters, each [D, ...], that do not compile."""
-    if "pair_friction" in values:
-        differs = (values["pair_friction"][..., 0] != values["pair_friction"][..., 1]).any(axis=0)
-        _refuse(_where(model, "anisotropic friction", "pair", differs & (model.pair_dim > 1)))
     if "tendon_frictionloss" in values and model.ntendon > MAX_ROWS:
         _refuse([f"changes to the friction of {model.ntendon} tendons (the limit is {MAX_ROWS})"])
     if values.keys() & KINDS["gain"]:
@@ -250,10 +247,7 @@ def _lacking_contact(model: mujoco.MjModel, pair: Pair) -> str | None:
     if not can_call_colliders() and (may_sink(*types) or not has_closed_form(*types)):
         names = (_word(mujoco.mjtGeom, kind).lower() for kind in types)
         return f"{'-'.join(names)} contacts on this system"
-    if pair.condim not in (1, 3, 4, 6):
-        return f"condim {pair.condim}"
-    is_anisotropic = pair.condim > 1 and pair.friction[0] != pair.friction[1]
-    return "anisotropic friction" if is_anisotropic else None
+    return None if pair.condim in (1, 3, 4, 6) else f"condim {pair.condim}"
 
 
 def _sensor(model: mujoco.MjModel, sensor: int) -> Iterator[str]:

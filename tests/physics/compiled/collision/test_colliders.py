@@ -21,6 +21,10 @@ ITERATIVE = [("sphere", "ellipsoid"), ("capsule", "ellipsoid"), ("capsule", "cyl
 
 
 def two_shapes(shapes, seed=0):
+    return two_shapes_spec(shapes, seed).compile()
+
+
+def two_shapes_spec(shapes, seed=0):
     spec = mujoco.MjSpec()
     for shape in shapes:
         body = spec.worldbody.add_body()
@@ -31,7 +35,7 @@ def two_shapes(shapes, seed=0):
         else:
             kind = getattr(mujoco.mjtGeom, f"mjGEOM_{shape.upper()}")
             body.add_geom(type=kind, size=SIZES.get(shape, [0.12, 0.16, 0.09]))
-    return spec.compile()
+    return spec
 
 
 def touching_states(model, count=300):

@@ -26,7 +26,14 @@ attributes #1 = { nounwind "stackrealign" }
 !0 = !{i32 1, !"override-stack-alignment", i32 32}"""
 
 _FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTEGER_OPS = {"add": "add", "mul": "mul", "quotient": "sdiv", "and": "and", "or": "or", "shift": "shl"}
+_INTEGER_OPS = {
+    "add": "add",
+    "mul": "mul",
+    "quotient": "sdiv",
+    "and": "and",
+    "or": "or",
+    "shift": "shl",
+}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "rint": "rint"}
 
 
@@ -194,7 +201,10 @@ class Emitter:
             arrays = sorted(self.tables[table], key=lambda array: array.kind is not Kind.LANES)
             sizes = [self.vector_bytes if array.kind is Kind.LANES else 8 for array in arrays]
             *offsets, end = itertools.accumulate(sizes, initial=0)
-            self.layouts[table] = dict(zip(arrays, offsets, strict=True)), _rounded_up(end, sizes[0])
+            self.layouts[table] = (
+                dict(zip(arrays, offsets, strict=True)),
+                _rounded_up(end, sizes[0]),
+            )
         return self.layouts[table]
 
     def look_up(self, element_type: str, entries: list[str], index: Value) -> str:

@@ -48,7 +48,9 @@ def _plane_capsule(plane: Shape, capsule: Shape, margin: Value) -> list[ContactP
     if sum(not is_zero(entry) for entry in flat) == 1:
         tangent = sp.vector(not is_zero(entry) for entry in flat)  # its sign does not matter
     else:
-        tangent = sp.where(flat @ flat > 1e-12, sp.normalised(flat), default_tangent(normal))
+        # MuJoCo's first tangent under a capsule that stands upright on a level floor is x.
+        upright = sp.cross(default_tangent(normal), normal)
+        tangent = sp.where(flat @ flat > 1e-12, sp.normalised(flat), upright)
     half = capsule.axis * capsule.size[1]
     ends = (
         plane_ball(plane, end, capsule.size[0]) for end in (capsule.pos + half, capsule.pos - half)
@@ -138,7 +140,7 @@ def collider_of(m: Description, types: tuple[int, int]) -> Collider | None:
 
 
 def needs_convex_collider(m: Description) -> bool:
-    """Return whether some pair has no vector code. A height field has its own, but not for meshes."""
+    """Return whether some pair has a mesh, or has neither a closed form nor a height field."""
     kinds = {(int(m.geom_type[pair.geom1]), int(m.geom_type[pair.geom2])) for pair in m.pairs}
     return any(
         second == _GEOM.mjGEOM_MESH

@@ -87,8 +87,8 @@ def with_last_step(
 ) -> Constraint:
     """Return a contact whose first guess, if it lasts, is its residual in the last step.
 
-    Contacts between moving bodies mostly go on sliding or sticking as they did, and then save a pass
-    of Newton's method. Those with the ground change too often to gain.
+    Contacts between moving bodies mostly go on sliding or sticking as they did, and then save a
+    pass of Newton's method. Those with the ground change too often to gain.
     """
     change = constraint.jacobian.times(velocity)[0] * timestep
     spring_change = soft.spring * soft.impedance(distance)[0] * change

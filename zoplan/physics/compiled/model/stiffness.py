@@ -2,7 +2,8 @@
 
 The solver adds each contact's stiffness to the inertia of its bodies. Where that is many thousand
 times as large, float32 loses the inertia in rounding. MuJoCo's pyramidal cone makes a contact
-stiffer with the square of its slipperiness, so ice and frictionless casters are such cases.
+stiffer with the square of its slipperiness, so ice, frictionless casters and omni wheels are such
+cases.
 """
 
 from collections.abc import Mapping
@@ -46,6 +47,10 @@ class ContactStiffness:
         if model.opt.cone == mujoco.mjtCone.mjCONE_PYRAMIDAL:
             squared = np.maximum(_mixed(model, friction[self._rows]), MIN_FRICTION) ** 2
             factor = model.opt.impratio / (2 * squared * (1 + squared))
+        # The first tangent's friction sets the softness, so more along the second is stiffer still.
+        first, second = np.maximum(tables("friction")[1][..., :2], MIN_FRICTION).T
+        ratios = np.append(np.ones(model.ngeom), (second / first).max(axis=1, initial=1))
+        factor = factor * ratios[self._rows[:, 0]] ** 2
         factor = np.maximum(np.where(self._has_friction, factor, 1), _LEAST_FACTOR)
         return float((impedance / (1 - impedance) * factor).max())
 

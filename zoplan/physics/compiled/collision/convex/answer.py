@@ -11,7 +11,6 @@ from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision.convex.job import ASK_MUJOCO, NUMBER, offset, row_offsets
 
 
-
 def read_column(column: Value, name: str) -> np.ndarray:
     """Return one lane's numbers of a field. `column` is the job's address plus 8 times the lane."""
     rows = row_offsets(name)

@@ -107,9 +107,13 @@ def find_gap(
         old, old_points = simplex.get(), points.get()
         end(_encloses_origin(old.corners, old_points, top), ENCLOSED)
         squared, weights, nearest = _nearest(old.corners, old_points, top, is_open())
-        corners = sp.vector(select(w > 0.0, c, last.get()) for w, c in zip(weights, old.corners, strict=True))
+        corners = sp.vector(
+            select(w > 0.0, c, last.get()) for w, c in zip(weights, old.corners, strict=True)
+        )
         simplex.set(map_leaves(partial(select, is_open()), Simplex(corners, weights, nearest), old))
-        points.set(np.array([sp.where(w > 0.0, p, top) for w, p in zip(weights, old_points, strict=True)]))
+        points.set(
+            np.array([sp.where(w > 0.0, p, top) for w, p in zip(weights, old_points, strict=True)])
+        )
         distance = sqrt(maximum(sp.TINY**2, squared))
         end(distance <= touching, TOUCHING)
         end(distance >= most, NEAR)
@@ -149,7 +153,9 @@ def _nearest(
             normal = sp.cross(edges[i], edges[j])
             area, turned = normal @ normal, sp.cross(normal, top)
             first, second = -(turned @ edges[j]), turned @ edges[i]
-            with when(is_inside := exists & (first > 0.0) & (second > 0.0) & (first + second < area)):
+            with when(
+                is_inside := exists & (first > 0.0) & (second > 0.0) & (first + second < area)
+            ):
                 weights = (units[i] * first + units[j] * second) / area
                 offer(is_inside, weights, normal * (normal @ top / area))
     (squared,), weights, nearest = np.split(best.get(), [1, 4])

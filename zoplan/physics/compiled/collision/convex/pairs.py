@@ -162,7 +162,9 @@ def _ask(
     return job
 
 
-def _contacts(query: Query, job: Value, normal: np.ndarray | None = None) -> Iterator[ContactPoints]:
+def _contacts(
+    query: Query, job: Value, normal: np.ndarray | None = None
+) -> Iterator[ContactPoints]:
     """Yield the job's contacts. The k-th is each lane's k-th.
 
     A `normal` that is known keeps the model's zeros.

@@ -106,7 +106,9 @@ class Polygon:
         with loop(count.get()) as k:
             place = outside[k]
             self._link(self._before[place], self._after[place])
-            self.first.set(choose(equal(self.first.get(), place), self._after[place], self.first.get()))
+            self.first.set(
+                choose(equal(self.first.get(), place), self._after[place], self.first.get())
+            )
             poke(self._rows[0] + place * 8, _NOWHERE)
             is_cut[place] = 0
         self.count.set(self.count.get() - count.get())
@@ -134,7 +136,9 @@ def _crossing(start: np.ndarray, end: np.ndarray, start_side: Value, end_side: V
 
 
 @contextmanager
-def each_of_four(corners: Corners, count: Value, anchors: Value) -> Iterator[tuple[Value, np.ndarray]]:
+def each_of_four(
+    corners: Corners, count: Value, anchors: Value
+) -> Iterator[tuple[Value, np.ndarray]]:
     """Run the body with the number and position of each corner, or of four if there are more.
 
     The first of those four is one of the first `anchors`.
@@ -173,7 +177,9 @@ def _wide_quadrilateral(corners: Corners, count: Value, anchors: Value) -> np.nd
         pushed = current.get()
         pushed[0] = anchor
         for k in range(1, 4):
-            pushed[k] = choose(equal(pushed[k], pushed[k - 1]), following(pushed[k], count), pushed[k])
+            pushed[k] = choose(
+                equal(pushed[k], pushed[k - 1]), following(pushed[k], count), pushed[k]
+            )
         current.set(pushed)
         with loop(count):
             move_on(3)

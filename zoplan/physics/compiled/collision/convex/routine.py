@@ -72,7 +72,9 @@ def _answer_distinct(columns: Value, job: SimpleNamespace, pose: np.ndarray, lan
     """
     first = columns + first_lane(lanes) * 8
     change = pose - read_column(first, "pose")
-    is_copy = lanes & (sp.long_dot(change, change) <= 0.0) & (lane_numbers() > as_real(first_lane(lanes)))
+    is_copy = (
+        lanes & (sp.long_dot(change, change) <= 0.0) & (lane_numbers() > as_real(first_lane(lanes)))
+    )
     solids, lanes = _solids(job, pose), lanes & invert(is_copy)
     with when(is_plane := solids.first.is_a("PLANE", "HFIELD")):
         _on_plane(columns, job, solids, lanes)
@@ -181,7 +183,9 @@ def _touch(
         with when(face < 0.0):
             corners, core = _nearest_point(difference, simplex, lane)
             distance = between - solids.first.rounding - solids.second.rounding
-            contact.set((corners, distance, core - normal * (solids.second.rounding + 0.5 * distance)))
+            contact.set(
+                (corners, distance, core - normal * (solids.second.rounding + 0.5 * distance))
+            )
         with when(face >= 0.0):
             pos = polytope.witness(truncated(face), normal, lane) - normal * (0.5 * between)
             contact.set((polytope.corners(truncated(face), lane), between + job.detection, pos))
@@ -190,7 +194,9 @@ def _touch(
             answer.begin(normal)
             answer.add(distance, pos)
             edged = ("CAPSULE", "CYLINDER", "BOX", "MESH")
-            with when((job.finds_several > 0) & solids.first.is_a(*edged) & solids.second.is_a(*edged)):
+            with when(
+                (job.finds_several > 0) & solids.first.is_a(*edged) & solids.second.is_a(*edged)
+            ):
                 vertices = np.array([difference.vertices(corner, lane) for corner in corners])
                 add_contacts(answer, solids, vertices.T, normal, job.detection)
             answer.finish()
