@@ -1,4 +1,4 @@
-"""The pairs for which a kernel calls MuJoCo's own collider."""
+"""The pairs without a closed form, which go to the convex collider or else to MuJoCo's own."""
 
 import ctypes
 import itertools
@@ -17,6 +17,7 @@ from tests.physics.compiled.collision.test_colliders import (
     most_contacts,
     touching_states,
     two_shapes,
+    two_shapes_spec,
 )
 from zoplan.app.doctor import step_errors
 from zoplan.physics.compiled import cache
@@ -24,6 +25,7 @@ from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.collision import guard
 from zoplan.physics.compiled.kernel import compile_kernel
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.meshes import support_table
 from zoplan.physics.compiled.spec import KernelSpec
 
 SOLIDS = ("ellipsoid", "cylinder", "box", "mesh")
@@ -37,10 +39,12 @@ HEAP = """
   <asset><mesh name="rock" vertex="0 0 -.06 .1 0 0 0 .1 0 -.1 0 0 0 -.1 0 .02 0 .08"/></asset>
   <worldbody><geom type="box" size=".5 .5 .1" pos="0 0 -.1"/>
     <body pos="0 0 .049"><freejoint name="a"/><geom type="cylinder" size=".15 .05"/></body>
-    <body pos=".02 0 .158"><freejoint name="b"/><geom type="mesh" mesh="rock"/></body>
+    <body pos=".02 .013 .158"><freejoint name="b"/><geom type="mesh" mesh="rock"/></body>
   </worldbody>
   <actuator><motor joint="b" gear="9 0 0 0 0 0"/><motor joint="a" gear="0 90 0 0 0 0"/></actuator>
 </mujoco>"""
+# Only MuJoCo's own colliders can give the contacts of so rough a search.
+ROUGH_HEAP = HEAP.replace("<option", '<option ccd_tolerance="1e-3"')
 
 
 def flat_states(model, count):
@@ -84,6 +88,58 @@ def test_on_faces_edges_and_corners(shapes):
     assert errors.max() < (2e-2 if "cylinder" in shapes else 1e-3)
 
 
+def prism(sides):
+    angles = np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    return np.array([[0.1 * np.cos(a), 0.1 * np.sin(a), z] for a in angles for z in (-0.05, 0.05)])
+
+
+@pytest.mark.parametrize("sides", [5, 64, 300])
+def test_faces_with_many_sides_lie_on_each_other(sides):
+    spec = two_shapes_spec(("mesh", "mesh"))
+    for mesh in spec.meshes:
+        mesh.uservert, mesh.scale = prism(sides).ravel(), [1, 1.3, 1]
+    model = spec.compile()
+    states = flat_states(model, 40)
+    assert most_contacts(model, states) == 4
+    errors = step_errors(model, states)
+    assert np.median(errors) < 2e-5
+    assert (errors < 1e-3 + 1.5 * own_jumps(model, states)).all()
+
+
+@pytest.mark.parametrize("lower", ["ellipsoid", "box"])
+def test_later_steps_that_start_from_the_last_ones_axis(lower):
+    model = from_xml(HEAP.replace('cylinder" size=".15 .05', f'{lower}" size=".2 .15 .05'))
+    ctrl = np.random.default_rng(0).uniform(-1, 1, (8, 1, 2)).repeat(60, axis=1)
+    traj = zoplan.Simulator(model, "compiled").rollout(zoplan.State(), ctrl)
+    qpos, qvel = traj.qpos.double().numpy(), traj.qvel.double().numpy()
+    errors, data, touches = [], mujoco.MjData(model), 0
+    for sample, step in itertools.product(range(8), range(1, 60)):
+        data.qpos, data.qvel = qpos[sample, step - 1], qvel[sample, step - 1]
+        data.ctrl = ctrl[sample, step]
+        mujoco.mj_step(model, data)
+        touches += 2 in data.contact.geom
+        errors.append((abs(qvel[sample, step] - data.qvel) / np.maximum(1, abs(data.qvel))).max())
+    assert touches > 200
+    assert np.median(errors) < 2e-5
+    assert np.quantile(errors, 0.99) < 1e-3
+
+
+@pytest.mark.parametrize("shape", ["ball", "needle", "prism"])
+def test_a_hulls_table_lists_the_furthest_vertex_in_every_direction(shape):
+    random = np.random.default_rng(0)
+    ball = Rotation.random(500, random_state=0).apply([1, 0, 0])
+    vertices = {"ball": ball, "needle": ball * [1, 0.01, 0.03], "prism": prism(100)}[shape]
+    side, cells, chunks = support_table(vertices, np.arange(len(vertices)))
+    for direction in random.normal(size=(1000, 3)):
+        x, y, z = direction / abs(direction).sum()
+        row, column = (int((along + 1) / 2 * side) for along in (x + y, x - y))
+        cell = ((z < 0) * side + row) * side + column
+        start, count = cells[cell]
+        listed = chunks["vertex"][[cell, *range(start, start + count)]]
+        assert (vertices @ direction).argmax() in listed
+    assert cells["count"].mean() < 2
+
+
 def test_any_number_of_threads_and_a_nan_neighbour_change_nothing():
     model = from_xml(HEAP)
     ctrl = np.random.default_rng(0).uniform(-1, 1, (70, 40, 2))
@@ -107,9 +163,9 @@ def cylinder_mesh():
     table[place] = own
 
 
-def moving_heap():
+def moving_heap(xml=ROUGH_HEAP):
     """At rest, MuJoCo itself would be asked about the first step."""
-    simulator = zoplan.Simulator(from_xml(HEAP), "compiled", threads=1)
+    simulator = zoplan.Simulator(from_xml(xml), "compiled", threads=1)
     state, ctrl = zoplan.State(qvel=np.full(12, 1e-3)), np.zeros((3, 5, 2))
     return simulator, state, ctrl, simulator.rollout(state, ctrl).qpos
 
@@ -119,6 +175,12 @@ def test_an_error_in_a_collider_fails_its_samples_and_no_more(cylinder_mesh):
     own, table[place] = table[place], guard._address(guard._library(), "mju_error")
     assert simulator.rollout(state, ctrl).failed.all()
     table[place] = own
+    assert torch.equal(simulator.rollout(state, ctrl).qpos, expected)
+
+
+def test_a_usual_contact_does_not_need_mujocos_collider(cylinder_mesh):
+    (table, place), (simulator, state, ctrl, expected) = cylinder_mesh, moving_heap(HEAP)
+    table[place] = guard._address(guard._library(), "mju_error")
     assert torch.equal(simulator.rollout(state, ctrl).qpos, expected)
 
 
@@ -139,7 +201,7 @@ def test_a_nan_lane_never_reaches_a_collider(cylinder_mesh):
 
 def test_another_process_runs_the_cached_kernel(tmp_path, monkeypatch):
     monkeypatch.setattr("zoplan.physics.compiled.backend.host_target", host_target)  # optimised
-    expected = moving_heap()[-1]
+    expected = moving_heap(HEAP)[-1]
     (tmp_path / "heap.xml").write_text(HEAP)
     program = (
         "import numpy, zoplan; from zoplan.physics.compiled import compile_process;"
@@ -154,9 +216,8 @@ def test_another_process_runs_the_cached_kernel(tmp_path, monkeypatch):
 
 def test_a_kernel_does_not_grow_with_a_mesh():
     def code(sides):
-        spec, angles = mujoco.MjSpec.from_string(HEAP), np.linspace(0, 6.28, sides, endpoint=False)
-        prism = [[0.1 * np.cos(a), 0.1 * np.sin(a), z] for a in angles for z in (-0.05, 0.05)]
-        spec.mesh("rock").uservert = np.ravel(prism)
+        spec = mujoco.MjSpec.from_string(HEAP)
+        spec.mesh("rock").uservert = prism(sides).ravel()
         spec.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_PLANE, size=[1, 1, 1])
         return compile_kernel(Description(spec.compile()), KernelSpec(), host_target())
 

@@ -1,16 +1,13 @@
 """Write a traced program as LLVM IR."""
 
-import itertools
-import struct
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from zoplan.physics.compiled.codegen.memory import Array, Register
+from zoplan.physics.compiled.codegen.emit_foreign import ForeignEmitter
+from zoplan.physics.compiled.codegen.emit_lanes import LaneEmitter
+from zoplan.physics.compiled.codegen.memory import Register
 from zoplan.physics.compiled.codegen.program import Block, Kind, Node, Program
-from zoplan.physics.compiled.codegen.prune import prune, walk
-from zoplan.physics.compiled.codegen.symbols import Value
+from zoplan.physics.compiled.codegen.prune import prune
+from zoplan.physics.compiled.codegen.writer import store_of
 
 ENTRY_POINT = "kernel"
 
@@ -51,63 +48,8 @@ def emit(program: Program, lanes: int, for_windows: bool = False) -> Source:
     return Emitter(program, lanes).source(for_windows)
 
 
-def _hexadecimal(number: float) -> str:
-    return "0x" + struct.pack(">d", number).hex()
-
-
-def _single(number: float) -> str:
-    return _hexadecimal(float(np.float32(np.clip(number, -3e38, 3e38))))
-
-
-def _rounded_up(size: int, unit: int) -> int:
-    return -(-size // unit) * unit
-
-
-def _store_of(value: Value) -> str:
-    """LLVM would turn the store of a select into a masked one, which takes an AMD 40 cycles."""
-    return "store volatile" if isinstance(value, Node) and value.op == "select" else "store"
-
-
-def _shuffle(width: int, first: str, second: str, picks: Iterable[int]) -> str:
-    vector, order = f"<{width} x float>", [f"i32 {pick}" for pick in picks]
-    mask = f"<{len(order)} x i32> <{', '.join(order)}>"
-    return f"shufflevector {vector} {first}, {vector} {second}, {mask}"
-
-
-class Emitter:
+class Emitter(ForeignEmitter, LaneEmitter):
     """Has one method `_<op>` for each operation, which returns the instruction's text."""
-
-    def __init__(self, program: Program, lanes: int) -> None:
-        self.program = program
-        self.lanes = lanes
-        # The lanes compute with this type. In memory outside the kernel they are always float32.
-        self.real = "double" if program.is_double else "float"
-        self.singles, self.doubles = f"<{lanes} x float>", f"<{lanes} x double>"
-        self.vector_bytes = lanes * (8 if program.is_double else 4)
-        self.types = {
-            Kind.LANES: f"<{lanes} x {self.real}>",
-            Kind.MASK: f"<{lanes} x i1>",
-            Kind.OFFSETS: f"<{lanes} x i32>",
-            Kind.QUADS: f"<{4 * lanes} x float>",
-            Kind.UNIFORM: "double",
-            Kind.FLAG: "i1",
-            Kind.INDEX: "i64",
-        }
-        self.lines: list[str] = []
-        self.constants: dict[tuple[str, str], int] = {}
-        self.registers: dict[Array, str] = {}
-        self.offsets: dict[object, int] = {}
-        self.tables: dict[object, dict[Array, None]] = {}
-        self.layouts: dict[object, tuple[dict[Array, int], int]] = {}
-        self.scratch_bytes = 64  # after the thread's context
-        self.loops: list[int] = []
-        # A value that some table refers to is also kept in scratch memory.
-        for node in walk(program.root):
-            if node.op == "pick":
-                for option in node.args[1:]:
-                    self.reserve(option, self.vector_bytes)
-            elif node.op in ("load", "store"):
-                self.tables.setdefault(node.detail.table, {})[node.detail] = None
 
     def source(self, for_windows: bool) -> Source:
         self.block(self.program.root)
@@ -139,93 +81,6 @@ class Emitter:
             if node in self.offsets:
                 home = self.element("i8", "%scratch", self.offsets[node])
                 self.lines.append(f"store {self.typed(node)}, ptr {home}")
-
-    def reserve(self, owner: object, size: int) -> int:
-        if owner not in self.offsets:
-            self.offsets[owner] = self.scratch_bytes
-            self.scratch_bytes += _rounded_up(size, self.vector_bytes)
-        return self.offsets[owner]
-
-    def temporary(self, instruction: str) -> str:
-        name = f"%t{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
-    def name(self, value: Value, kind: Kind) -> str:
-        if isinstance(value, Node):
-            return f"%v{value.number}"
-        if kind is Kind.LANES:
-            return f"splat ({self.real} {self.constant(value)})"
-        if kind is Kind.MASK:
-            return f"splat (i1 {int(value)})"
-        return _hexadecimal(value) if kind is Kind.UNIFORM else str(int(value))
-
-    def constant(self, number: float) -> str:
-        return (
-            _hexadecimal(np.clip(number, -3e38, 3e38)) if self.real == "double" else _single(number)
-        )
-
-    def converted(self, instruction: str, given: str, wanted: str) -> str:
-        """Return an instruction for the same value as a float or double, or as a vector of them."""
-        if given == wanted:
-            return instruction
-        cast = "fpext" if "double" in wanted else "fptrunc"
-        return f"{cast} {given} {self.temporary(instruction)} to {wanted}"
-
-    def from_singles(self, instruction: str) -> str:
-        return self.converted(instruction, self.singles, self.types[Kind.LANES])
-
-    def typed(self, value: Value, kind: Kind = Kind.INDEX) -> str:
-        kind = value.kind if isinstance(value, Node) else kind
-        return f"{self.types[kind]} {self.name(value, kind)}"
-
-    def operands(self, a: Value, b: Value) -> tuple[Kind, str]:
-        kind = a.kind if isinstance(a, Node) else b.kind
-        return kind, f"{self.typed(a, kind)}, {self.name(b, kind)}"
-
-    def element(self, element_type: str, base: str, index: Value) -> str:
-        return self.temporary(f"getelementptr {element_type}, ptr {base}, {self.typed(index)}")
-
-    def address(self, array: Array, index: Value, lane: Value = None) -> str:
-        if isinstance(array, Register):
-            return self.registers.setdefault(array, f"%r{len(self.registers)}")
-        offsets, row_bytes = self.row_layout(array.table)
-        start = self.element("i8", "%scratch", self.reserve(array.table, array.size * row_bytes))
-        row = self.element(f"[{row_bytes} x i8]", start, index)
-        entry = self.element("i8", row, offsets[array])
-        return entry if lane is None else self.element("double", entry, lane)
-
-    def row_layout(self, table: object) -> tuple[dict[Array, int], int]:
-        """Return where each array lies in a row of a table, and the row's size, in bytes."""
-        if table not in self.layouts:
-            arrays = sorted(self.tables[table], key=lambda array: array.kind is not Kind.LANES)
-            sizes = [self.vector_bytes if array.kind is Kind.LANES else 8 for array in arrays]
-            *offsets, end = itertools.accumulate(sizes, initial=0)
-            self.layouts[table] = (
-                dict(zip(arrays, offsets, strict=True)),
-                _rounded_up(end, sizes[0]),
-            )
-        return self.layouts[table]
-
-    def look_up(self, element_type: str, entries: list[str], index: Value) -> str:
-        """Return a load from a table of constants. All tables are parts of one structure."""
-        listed = ", ".join(f"{element_type} {entry}" for entry in entries)
-        table = (f"[{len(entries)} x {element_type}]", f"[{listed}]")
-        number = self.constants.setdefault(table, len(self.constants))
-        place = f"getelementptr %Tables, ptr %tables, i32 0, i32 {number}, {self.typed(index)}"
-        return f"load {element_type}, ptr {self.temporary(place)}"
-
-    def look_up_integer(self, entries: Sequence[int], index: Value) -> str:
-        if max(map(abs, entries)) >= 2**31:
-            return self.look_up("i64", list(map(str, entries)), index)
-        load = self.look_up("i32", list(map(str, entries)), index)
-        return f"sext i32 {self.temporary(load)} to i64"
-
-    def broadcast(self, scalar_type: str, scalar: str) -> str:
-        vector = f"<{self.lanes} x {scalar_type}>"
-        first = self.temporary(f"insertelement {vector} poison, {scalar_type} {scalar}, i32 0")
-        zeros = f"{self.types[Kind.OFFSETS]} zeroinitializer"
-        return f"shufflevector {vector} {first}, {vector} poison, {zeros}"
 
     def arithmetic(self, node: Node) -> str:
         if node.op in _INTRINSICS:
@@ -318,7 +173,7 @@ class Emitter:
     def _store(self, node: Node) -> str:
         index, value, *lane = node.args
         stored = self.typed(value, Kind.UNIFORM if lane else node.detail.kind)
-        store = "store" if isinstance(node.detail, Register) else _store_of(value)
+        store = "store" if isinstance(node.detail, Register) else store_of(value)
         return f"{store} {stored}, ptr {self.address(node.detail, index, *lane)}"
 
     def _size(self, node: Node) -> str:
@@ -373,79 +228,6 @@ class Emitter:
             stored = f"{self.singles} {self.temporary(f'fptrunc {stored} to {self.singles}')}"
         return f"store {stored}, ptr {address}, align 4"
 
-    def _context(self, node: Node) -> str:
-        return "load i64, ptr %scratch"
-
-    def pointer(self, address: Value) -> str:
-        return self.temporary(f"inttoptr {self.typed(address)} to ptr")
-
-    def _fetch(self, node: Node) -> str:
-        load = f"load {node.detail}, ptr {self.pointer(node.args[0])}"
-        if node.kind is Kind.LANES:
-            scalar = self.temporary(self.converted(load, "float", self.real))
-            return self.broadcast(self.real, scalar)
-        if node.detail == "float":
-            return self.converted(load, "float", "double")
-        return f"sext i32 {self.temporary(load)} to i64" if node.detail == "i32" else load
-
-    _peek = _fetch
-
-    def _poke(self, node: Node) -> str:
-        return f"store {self.typed(node.args[1], Kind.UNIFORM)}, ptr {self.pointer(node.args[0])}"
-
-    def _poke_lanes(self, node: Node) -> str:
-        given = f"freeze {self.typed(node.args[1], Kind.LANES)}"
-        value = self.temporary(self.converted(given, self.types[Kind.LANES], self.doubles))
-        address = self.pointer(node.args[0])
-        return f"{_store_of(node.args[1])} {self.doubles} {value}, ptr {address}, align 8"
-
-    def _peek_lanes(self, node: Node) -> str:
-        load = f"load {self.doubles}, ptr {self.pointer(node.args[0])}, align 8"
-        return self.converted(load, self.doubles, self.types[Kind.LANES])
-
-    def _call(self, node: Node) -> str:
-        function, *arguments = node.args
-        kinds = (Kind.UNIFORM if isinstance(a, float) else Kind.INDEX for a in arguments)
-        return f"call i64 {self.pointer(function)}({', '.join(map(self.typed, arguments, kinds))})"
-
-    def _mask_bits(self, node: Node) -> str:
-        bits = self.temporary(f"bitcast {self.typed(node.args[0])} to i{self.lanes}")
-        return f"zext i{self.lanes} {bits} to i64"
-
-    def _lowest_bit(self, node: Node) -> str:
-        return f"call i64 @llvm.cttz({self.typed(node.args[0])}, i1 true)"
-
-    def _ramp(self, node: Node) -> str:
-        numbers = ", ".join(f"{self.real} {lane}.0" for lane in range(self.lanes))
-        return f"freeze {self.types[Kind.LANES]} <{numbers}>"
-
-    def _tagged(self, node: Node) -> str:
-        integers, (values, first) = f"<{self.lanes} x i64>", node.args
-        bits = self.temporary(f"bitcast {self.typed(values)} to {integers}")
-        kept = self.temporary(f"and {integers} {bits}, splat (i64 {-(1 << node.detail)})")
-        start = self.temporary(self.broadcast("i64", self.name(first, Kind.INDEX)))
-        ramp = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
-        tags = self.temporary(f"add {integers} {start}, <{ramp}>")
-        tagged = self.temporary(f"or {integers} {kept}, {tags}")
-        return f"bitcast {integers} {tagged} to {self.doubles}"
-
-    def greatest(self, values: Node) -> str:
-        reduce = f"call nnan nsz {self.real} @llvm.vector.reduce.fmax({self.typed(values)})"
-        return self.temporary(reduce)
-
-    def _highest(self, node: Node) -> str:
-        return self.broadcast(self.real, self.greatest(node.args[0]))
-
-    def _highest_tag(self, node: Node) -> str:
-        bits = self.temporary(f"bitcast double {self.greatest(node.args[0])} to i64")
-        return f"and i64 {bits}, {(1 << node.detail) - 1}"
-
-    def _width(self, node: Node) -> str:
-        return f"add i64 {self.lanes}, 0"
-
-    def _vector(self, node: Node) -> str:
-        return self.from_singles(f"load {self.singles}, ptr {self.pointer(node.args[0])}, align 4")
-
     def _truncate(self, node: Node) -> str:
         return f"fptosi {self.typed(node.args[0])} to i64"
 
@@ -454,35 +236,6 @@ class Emitter:
 
     def _equal(self, node: Node) -> str:
         return f"icmp eq {self.operands(*node.args)[1]}"
-
-    def _lane(self, node: Node) -> str:
-        entry = f"extractelement {', '.join(map(self.typed, node.args))}"
-        return self.converted(entry, self.real, "double")
-
-    def _spread(self, node: Node) -> str:
-        single = self.temporary(f"extractelement {', '.join(map(self.typed, node.args))}")
-        return self.broadcast(self.real, single)
-
-    def _rows(self, node: Node) -> str:
-        """Load each lane's row and transpose, which takes less time than four gathers."""
-        integers, table = self.types[Kind.OFFSETS], self.pointer(node.args[0])
-        rows, parts = self.temporary(f"fptosi {self.typed(node.args[1])} to {integers}"), []
-        for lane in range(self.lanes):
-            row = self.temporary(f"extractelement {integers} {rows}, i32 {lane}")
-            at = self.temporary(f"getelementptr <4 x float>, ptr {table}, i32 {row}")
-            parts.append(self.temporary(f"load <4 x float>, ptr {at}, align 4"))
-        # In this order, the transposition stays within groups of four lanes.
-        parts, width = [parts[lane] for k in range(4) for lane in range(k, self.lanes, 4)], 4
-        while len(parts) > 1:
-            halves = zip(parts[::2], parts[1::2], strict=True)
-            parts = [self.temporary(_shuffle(width, *both, range(2 * width))) for both in halves]
-            width *= 2
-        return f"freeze {self.types[Kind.QUADS]} {parts[0]}"
-
-    def _column(self, node: Node) -> str:
-        picks = (k % 4 * self.lanes + k // 4 * 4 + node.detail for k in range(self.lanes))
-        quads = self.name(node.args[0], Kind.QUADS)
-        return self.from_singles(_shuffle(4 * self.lanes, quads, "poison", picks))
 
     def _if(self, node: Node) -> str:
         n, condition = node.number, self.typed(node.args[0], Kind.FLAG)

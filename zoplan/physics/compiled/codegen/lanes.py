@@ -61,7 +61,7 @@ def as_index(value: Symbol, last: int) -> Symbol:
     return truncated(in_lane(minimum(maximum(value, 0.0), float(last)), 0))
 
 
-def tagged(values: Symbol, first: Value) -> Symbol:
+def tagged(values: Value, first: Value) -> Symbol:
     """Return float64 values whose last bits are replaced by the integers from `first` on.
 
     A tag goes along with its value through `maximum`. It changes the value by a billionth.

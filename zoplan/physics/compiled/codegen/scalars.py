@@ -57,7 +57,7 @@ def truncated(value: Symbol) -> Symbol:
     return shared("truncate", Kind.INDEX, (value,))
 
 
-def as_real(index: Symbol) -> Symbol:
+def as_real(index: Value) -> Symbol:
     """Return an integer as a scalar."""
     return shared("real", Kind.UNIFORM, (index,))
 

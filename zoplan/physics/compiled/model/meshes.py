@@ -82,9 +82,8 @@ def _chunks(
     rank, place = np.divmod(np.arange(len(cells)) - (sizes.cumsum() - sizes)[cells], CHUNK_WIDTH)
     memory = np.zeros((len(sizes) + table["count"].sum() + 1) * CHUNK.itemsize, np.uint8)
     # A chunk that is aligned fills two lines of the cache, and not three.
-    chunks = memory[-memory.ctypes.data % CHUNK.itemsize :][: len(memory) - CHUNK.itemsize].view(
-        CHUNK
-    )
+    start = -memory.ctypes.data % CHUNK.itemsize
+    chunks = memory[start:][: len(memory) - CHUNK.itemsize].view(CHUNK)
     chunks["vertex"][np.where(rank, table["start"][cells] + rank - 1, cells), place] = listed
     chunks["x"], chunks["y"], chunks["z"] = vertices.T[:, chunks["vertex"]]
     return table, chunks

@@ -70,7 +70,7 @@ class Polytope:
         side, *cells_and_chunks = support or (0,)
         listed = np.ascontiguousarray(incidences[:, 1:], np.int32)
         self._tables = [vertices, listed, polygons, corners, *cells_and_chunks]
-        self._directory = np.zeros(len(POLYTOPE), np.int64)
+        self._directory = np.zeros(POLYTOPE.itemsize // 8, np.int64)
         self._directory[: len(self._tables)] = [table.ctypes.data for table in self._tables]
         self._directory[-1] = side
         self.address: int = self._directory.ctypes.data

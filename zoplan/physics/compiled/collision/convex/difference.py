@@ -4,15 +4,18 @@ The geoms overlap if it holds the origin. GJK and EPA see it only through its su
 """
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
+from zoplan.physics.compiled.codegen.foreign import scalar_record
 from zoplan.physics.compiled.codegen.memory import Matrix
 from zoplan.physics.compiled.codegen.scalars import truncated
 from zoplan.physics.compiled.codegen.symbols import Value
 from zoplan.physics.compiled.collision.convex.support import Solid
+from zoplan.physics.compiled.model.geometry import GEOM
 
-MOST_POINTS = 64
+MOST_SUPPORTS = 64
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,21 @@ class Solids:
     mat: np.ndarray
 
 
+def solids_at(job: SimpleNamespace, pose: np.ndarray) -> Solids:
+    """Return the two solids of a `JOB`, given the numbers of its field `pose`."""
+    pos, mat, *sizes = np.split(pose, [3, 12, 15])
+    geoms = (scalar_record(address, GEOM) for address in job.geoms)
+    first, second = (Solid(g.type, g.polytope, size) for g, size in zip(geoms, sizes, strict=True))
+    return Solids(first, second, pos, mat.reshape(3, 3))
+
+
 class Difference:
     """The difference of two solids in each lane. It keeps its support points [3] by number."""
 
     def __init__(self, solids: Solids) -> None:
         self._solids = solids
-        self.points, self._on_second = Matrix(MOST_POINTS, 3), Matrix(MOST_POINTS, 3)
-        self._vertices = Matrix(MOST_POINTS, 2)
+        self.points, self._on_second = Matrix(MOST_SUPPORTS, 3), Matrix(MOST_SUPPORTS, 3)
+        self._vertices = Matrix(MOST_SUPPORTS, 2)
 
     def add_support(
         self, number: Value, direction: np.ndarray, radii: np.ndarray, lanes: Value

@@ -40,12 +40,12 @@ from zoplan.physics.compiled.codegen.symbols import (
     when,
 )
 from zoplan.physics.compiled.collision.convex import gjk
-from zoplan.physics.compiled.collision.convex.difference import MOST_POINTS, Difference
+from zoplan.physics.compiled.collision.convex.difference import MOST_SUPPORTS, Difference
 from zoplan.physics.compiled.collision.convex.job import LANES
 from zoplan.physics.compiled.collision.points import FAR
 
 _FIRST_POINT = gjk.MOST_ITERATIONS
-MOST_ITERATIONS = MOST_POINTS - _FIRST_POINT
+MOST_ITERATIONS = MOST_SUPPORTS - _FIRST_POINT
 _MOST_FACES = 4 + 2 * MOST_ITERATIONS
 _FACES_IN_A_WORD = 64 // LANES
 _TETRAHEDRON = ([0, 1, 2], [0, 3, 1], [0, 2, 3], [3, 2, 1])
@@ -117,7 +117,7 @@ class Polytope:
         outward = sign(sp.cross(p[1] - p[0], p[2] - p[0]) @ (p[0] - p[3]))
         self._outward[0] = [outward]
         for k, face in enumerate(_TETRAHEDRON):
-            self._planes[k] = _plane(*(p[corner] for corner in face), outward)
+            self._planes[k] = _plane([p[corner] for corner in face], outward)
 
     def _nearest(self) -> np.ndarray:
         """Return the nearest face's plane, followed by its number."""
@@ -145,8 +145,8 @@ class Polytope:
             with when(spare >= 0):
                 self._spare_count[lane], face = spare, self._spare[spare * LANES + lane]
                 self._corners[face * LANES + lane] = corners = integer_vector(number, start, end)
-                points = (self._difference.points.of_lane(corner, lane) for corner in corners)
-                self._planes.set_lane(face, lane, _plane(*points, *self._outward.of_lane(0, lane)))
+                points = [self._difference.points.of_lane(corner, lane) for corner in corners]
+                self._planes.set_lane(face, lane, _plane(points, *self._outward.of_lane(0, lane)))
 
     def _release(self, face: Value, lane: Value) -> None:
         count = self._spare_count[lane]
@@ -158,7 +158,8 @@ class Polytope:
         Each row of the list is a lane and the numbers of two points.
         """
         removed, count = Matrix(_MOST_FACES * LANES, 4, Kind.INDEX), scalar(0)
-        ends = integers(MOST_POINTS * LANES)  # as bits, the points to which an edge leads from each
+        # For each point, these bits mark the points to which an edge leads from it.
+        ends = integers(MOST_SUPPORTS * LANES)
         with loop((self._size.get() + _FACES_IN_A_WORD - 1) // _FACES_IN_A_WORD) as word:
             first = word * _FACES_IN_A_WORD
             with each_bit(self._remove_seeing(first, point, lanes)) as place:
@@ -170,12 +171,12 @@ class Polytope:
                 for corner in corners:
                     ends[corner * LANES + lane] = 0
         with loop(count.get()) as k:
-            lane, *corners = removed[k]
+            lane, corners = removed[k][0], removed[k][1:]
             for start, end in zip(corners, np.roll(corners, -1), strict=True):
                 ends[start * LANES + lane] = ends[start * LANES + lane] | bit(end)
         horizon, edges = Matrix(3 * _MOST_FACES * LANES + 1, 3, Kind.INDEX), scalar(0)
         with loop(count.get()) as k:
-            lane, *corners = removed[k]
+            lane, corners = removed[k][0], removed[k][1:]
             for start, end in zip(corners, np.roll(corners, -1), strict=True):
                 # Writing every edge, and keeping only some, needs no branch.
                 horizon[edges.get()] = (lane, start, end)
@@ -218,7 +219,8 @@ class Polytope:
         return witness.get()
 
 
-def _plane(a: np.ndarray, b: np.ndarray, c: np.ndarray, outward: Value) -> np.ndarray:
+def _plane(corners: list[np.ndarray], outward: Value) -> np.ndarray:
     """Return a triangle's unit normal and its distance from the origin."""
+    a, b, c = corners
     normal = sp.cross(b - a, c - a)
     return sp.vector([*normal, normal @ a]) * (outward / sp.norm(normal))

@@ -24,7 +24,9 @@ ASK_MUJOCO = -1
 _ROWS = {
     "wanted": 1,  # 1 in the lanes that need an answer, else 0
     "pose": 18,  # the first geom's position and rotation matrix, and then the sizes of both
-    "axis": 3,  # from the first geom to the second. It is given and returned, and zero in overlap
+    # The axis leads from the first geom to the second, and is both given and returned. Its length
+    # is 1 while they are apart, and at most 0.5 if they overlap or nothing is known.
+    "axis": 3,
     "gap": 1,  # how far apart they are at least
     "count": 1,
     "normal": 3,

@@ -16,7 +16,7 @@ import numpy as np
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen import interface
 from zoplan.physics.compiled.codegen.foreign import scalar_record
-from zoplan.physics.compiled.codegen.memory import Column
+from zoplan.physics.compiled.codegen.memory import Column, Variable
 from zoplan.physics.compiled.codegen.program import Kind
 from zoplan.physics.compiled.codegen.scalars import (
     choose,
@@ -198,7 +198,7 @@ def _has_corner(tables: SimpleNamespace, polygon: Value, vertex: Value) -> Value
 
 def _parallel_faces(first: _Feature, second: _Feature, faces: _Faces) -> _Match:
     """Return the two faces that oppose each other best, if they do so well enough."""
-    best = scalar((-1, -1, -_PARALLEL))
+    best: Variable[tuple[Value, Value, Value]] = scalar((-1, -1, -_PARALLEL))
     with loop(first.faces) as i, when(faces.normals[i] @ first.outward > _PERPENDICULAR):
         with loop(second.faces) as k:
             other = faces.normals[MOST_CORNERS + k]

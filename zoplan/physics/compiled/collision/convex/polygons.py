@@ -9,6 +9,7 @@ from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.foreign import peek_lanes, poke, poke_lanes, scalar_record
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.lanes import each_lane, lane_count
+from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.scalars import (
     choose,
     equal,
@@ -56,7 +57,8 @@ class Polygon:
         """`address` is that of room for the coordinates in float64, [3, POLYGON_ROOM]."""
         self._rows = [address + 8 * POLYGON_ROOM * k for k in range(3)]
         self._after, self._before = integers(POLYGON_ROOM), integers(POLYGON_ROOM)
-        self._used, self.first, self.count = scalar(0), scalar(0), scalar(count)
+        self._used, self.count = scalar(0), scalar(count)
+        self.first: Variable[Value] = scalar(0)
         with loop(count) as k:
             self._link(self._new(corners(k)), following(k, count))
 
