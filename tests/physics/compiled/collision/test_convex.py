@@ -129,9 +129,10 @@ def test_a_hulls_table_lists_the_furthest_vertex_in_every_direction(shape):
     random = np.random.default_rng(0)
     ball = Rotation.random(500, random_state=0).apply([1, 0, 0])
     vertices = {"ball": ball, "needle": ball * [1, 0.01, 0.03], "prism": prism(100)}[shape]
-    side, cells, chunks = support_table(vertices, np.arange(len(vertices)))
+    table = support_table(vertices, np.arange(len(vertices)))
+    side, cells, chunks = table.side, table.cells, table.chunks
     for direction in random.normal(size=(1000, 3)):
-        x, y, z = direction / abs(direction).sum()
+        x, y, z = direction * table.extents / (abs(direction) @ table.extents)
         row, column = (int((along + 1) / 2 * side) for along in (x + y, x - y))
         cell = ((z < 0) * side + row) * side + column
         start, count = cells[cell]

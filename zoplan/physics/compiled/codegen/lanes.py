@@ -23,7 +23,7 @@ from zoplan.physics.compiled.codegen.symbols import (
 )
 
 _SANE = 1e8
-_TAG_BITS = 22
+_TAG_BITS = 20  # enough to number the vertices of the largest hull
 _ENDLESS = 2**62
 
 
@@ -64,7 +64,7 @@ def as_index(value: Symbol, last: int) -> Symbol:
 def tagged(values: Value, first: Value) -> Symbol:
     """Return float64 values whose last bits are replaced by the integers from `first` on.
 
-    A tag goes along with its value through `maximum`. It changes the value by a billionth.
+    A tag goes along with its value through `maximum`. It changes the value by less than a billionth.
     """
     return shared("tagged", Kind.LANES, (values, first), _TAG_BITS)
 

@@ -1,11 +1,13 @@
 """A mesh's convex hull as a table that gives its furthest vertex along any direction.
 
-Directions are scaled to lie on the octahedron |x| + |y| + |z| = 1. Each half of that is a square in
-the coordinates x + y and x - y, and is cut into cells. A cell lists every vertex that can be the
+A direction is multiplied by the hull's extents, which spreads the vertices of a long hull evenly.
+It is then scaled to lie on the octahedron |x| + |y| + |z| = 1. Each half of that is a square in the
+coordinates x + y and x - y, and is cut into cells. A cell lists every vertex that can be the
 furthest along one of its directions, and most cells have so few that one vector holds them all.
 """
 
 import math
+from dataclasses import dataclass
 
 import mujoco
 import numpy as np
@@ -16,6 +18,25 @@ CHUNK = np.dtype([*((name, "f4", CHUNK_WIDTH) for name in "xyz"), ("vertex", "i4
 CELL = np.dtype([("start", "i4"), ("count", "i4")])
 _CORNERS_AND_MIDDLE = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]])
 _VERTICES_IN_A_CELL = 2
+# A vertex of a large flat face is in many cells. These bound the work of cutting the cells again.
+_FEW_ENTRIES = 50_000
+_ENTRIES_PER_VERTEX = 5
+_THINNEST = 1e-3  # of the longest extent
+
+
+@dataclass(frozen=True)
+class SupportTable:
+    """The `CELL` and `CHUNK` tables of a hull.
+
+    Attributes:
+        side: The number of cells along one side of a square.
+        extents: The factors [3] for a direction.
+    """
+
+    cells: np.ndarray
+    chunks: np.ndarray
+    side: int
+    extents: np.ndarray
 
 
 def hull_size(model: mujoco.MjModel, mesh: int) -> int:
@@ -24,23 +45,23 @@ def hull_size(model: mujoco.MjModel, mesh: int) -> int:
     return int(model.mesh_graph[start]) if start >= 0 else 0
 
 
-def support_table(vertices: np.ndarray, labels: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
-    """Return the cells along one side of a square, the `CELL` table and the `CHUNK` table.
-
-    Beside each of the `vertices` [V, 3], a chunk holds its integer from `labels` [V].
-    """
+def support_table(vertices: np.ndarray, labels: np.ndarray) -> SupportTable:
+    """Return the table of the `vertices` [V, 3]. A chunk holds their `labels` [V] beside them."""
+    extents = np.ptp(vertices, axis=0)
+    extents = np.maximum(extents / extents.max(), _THINNEST)
     wanted = math.sqrt(len(vertices) / (2 * _VERTICES_IN_A_CELL))
+    most_entries = max(_FEW_ENTRIES, _ENTRIES_PER_VERTEX * len(vertices))
     side, cells = 1, np.repeat([0, 1], len(vertices))
     listed = np.tile(np.arange(len(vertices)), 2)
     # From two cells a side on, the octahedron's edges cross a cell only from corner to corner.
-    while side < max(2, wanted):
+    while side < max(2, wanted) and len(listed) <= most_entries:
         cells, listed = _quartered(side, cells, listed)
         side *= 2
-        is_kept = _can_be_furthest(side, cells, vertices[listed])
+        is_kept = _can_be_furthest(side, cells, vertices[listed] / extents)
         cells, listed = cells[is_kept], listed[is_kept]
     table, chunks = _chunks(vertices, cells, listed)
     chunks["vertex"] = labels[chunks["vertex"]]
-    return side, table, chunks
+    return SupportTable(table, chunks, side, extents)
 
 
 def _quartered(side: int, cells: np.ndarray, listed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +82,8 @@ def _directions(side: int) -> np.ndarray:
 
 def _can_be_furthest(side: int, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return which entries to keep. One can go if another is further at all corners of the cell."""
-    heights = np.einsum("nki,ni->kn", _directions(side)[cells], points)
+    directions = _directions(side).swapaxes(0, 1)
+    heights = np.array([np.einsum("ni,ni->n", each[cells], points) for each in directions])
     starts = np.flatnonzero(np.diff(cells, prepend=-1))
     is_kept = np.ones(len(cells), bool)
     for along in heights:

@@ -10,7 +10,7 @@ import itertools
 import mujoco
 import numpy as np
 
-from zoplan.physics.compiled.model.meshes import hull_size, support_table
+from zoplan.physics.compiled.model.meshes import SupportTable, hull_size, support_table
 
 _GEOM = mujoco.mjtGeom
 TOP_OF_AXIS = 4
@@ -23,10 +23,11 @@ INCIDENCE = np.dtype([(name, "i4") for name in ("polygon", "place", "neighbour")
 # Its corners are a stretch of the table of corners, anticlockwise as seen from outside.
 POLYGON = np.dtype([("normal", "f8", 3), ("start", "i4"), ("count", "i4")])
 CORNER = np.dtype([("pos", "f8", 3), ("vertex", "i8")])
-# These are the addresses of the tables. Only a mesh has `cells` and `chunks`, and a `side`.
+# These are the addresses of the tables. Only a mesh has the fields of a `SupportTable`.
 POLYTOPE = np.dtype(
     [(name, "i8") for name in ("vertices", "incidences", "polygons", "corners")]
     + [(name, "i8") for name in ("cells", "chunks", "side")]
+    + [("extents", "f8", 3)]
 )
 
 _CUBE = np.array([corner[::-1] for corner in itertools.product((-1.0, 1.0), repeat=3)])
@@ -50,7 +51,7 @@ class Polytope:
         normals: np.ndarray,
         sizes: np.ndarray,
         corners: np.ndarray,
-        support: tuple[int, np.ndarray, np.ndarray] | None = None,
+        support: SupportTable | None = None,
     ) -> None:
         """Make the tables.
 
@@ -60,19 +61,22 @@ class Polytope:
                 vertices, [I, 4].
             normals, sizes: Each polygon's normal [P, 3], and the number of its corners [P].
             corners: The `CORNER` of all polygons, one polygon after another.
-            support: A mesh's `support_table`.
+            support: The table of a mesh's hull.
         """
         vertices, polygons = np.zeros(len(points), VERTEX), np.zeros(len(sizes), POLYGON)
         degrees = np.bincount(incidences[:, 0], minlength=len(points))
         vertices["pos"], polygons["normal"] = points, normals
         for table, counts in ((vertices, degrees), (polygons, sizes)):
             table["start"], table["count"] = counts.cumsum() - counts, counts
-        side, *cells_and_chunks = support or (0,)
         listed = np.ascontiguousarray(incidences[:, 1:], np.int32)
-        self._tables = [vertices, listed, polygons, corners, *cells_and_chunks]
-        self._directory = np.zeros(POLYTOPE.itemsize // 8, np.int64)
-        self._directory[: len(self._tables)] = [table.ctypes.data for table in self._tables]
-        self._directory[-1] = side
+        self._tables = {"vertices": vertices, "incidences": listed}
+        self._tables |= {"polygons": polygons, "corners": corners}
+        self._directory = np.zeros(1, POLYTOPE)
+        if support:
+            self._tables |= {"cells": support.cells, "chunks": support.chunks}
+            self._directory["side"], self._directory["extents"] = support.side, support.extents
+        for name, table in self._tables.items():
+            self._directory[name] = table.ctypes.data
         self.address: int = self._directory.ctypes.data
 
 

@@ -109,9 +109,10 @@ def _direction_and_cell(tables: SimpleNamespace, direction: np.ndarray) -> np.nd
 
     Any direction will do in the place of one that is not finite.
     """
-    length, side = sum(abs(direction)), as_real(tables.side)
+    x, y, z = stretched = direction * tables.extents
+    length, side = sum(abs(stretched)), as_real(tables.side)
     is_sane = (length > 0.0) & (length < FAR)
-    x, y, z = direction = sp.where(is_sane, direction, sp.vector([0, 0, 1]))
+    direction = sp.where(is_sane, direction, sp.vector([0, 0, 1]))
     scale, middle = 0.5 * side / length, 0.5 * side - 0.5
     row, column = (
         nearest_integer(minimum(maximum(middle + along * scale, 0.0), side - 1.0))
@@ -136,18 +137,19 @@ def _furthest_in_cell(
 ) -> tuple[np.ndarray, Value]:
     """This serves one sample, and uses the lanes for the vertices of a chunk."""
 
-    def heights(chunk: Value) -> Value:
+    def heights(chunk: Value, rank: Value) -> Value:
         start = tables.chunks + chunk * CHUNK.itemsize
         points = sp.vector(side_by_side(start + 4 * CHUNK_WIDTH * k) for k in range(3))
         # The tiny start keeps a tagged zero from being a denormal number.
-        return tagged(sum(direction * points, sp.TINY), chunk * CHUNK_WIDTH)
+        return tagged(sum(direction * points, sp.TINY), rank * CHUNK_WIDTH)
 
-    others, best = scalar_record(tables.cells, CELL, cell), Variable(heights(cell))
+    others, best = scalar_record(tables.cells, CELL, cell), Variable(heights(cell, 0))
     with loop(others.count) as k:
-        best.set(maximum(heights(others.start + k), best.get()))
+        best.set(maximum(heights(others.start + k, k + 1), best.get()))
     place = highest_tag(best.get())
-    skipped = place // CHUNK_WIDTH * (CHUNK.itemsize - 4 * CHUNK_WIDTH)
-    entry = scalar_record(tables.chunks + skipped + place * 4, _ENTRY)
+    rank = place // CHUNK_WIDTH
+    chunk = tables.chunks + choose(rank > 0, others.start + rank - 1, cell) * CHUNK.itemsize
+    entry = scalar_record(chunk + (place - rank * CHUNK_WIDTH) * 4, _ENTRY)
     found = scalar((sp.vector([entry.x, entry.y, entry.z]), entry.vertex))
     with when(entry.vertex < 0):
         found.set(_furthest_corner(tables, -1 - entry.vertex, direction))
