@@ -32,7 +32,10 @@ TOLERANCE = 1e-3
 GROSS_ERROR = 2e-2  # more than any pose of docs/robots.md's exceptions has
 _USUAL_TIMESTEP = 0.002  # a shorter step changes the velocity less, so its errors count more
 _FORCE_FACTOR = 50.0  # on both, for the sensors of force and acceleration
-_ALLOWED_SHARE = 0.1  # of the probes, with errors between the two
+# These shares of the probes may have errors between the two. A kernel in float32 is held to less,
+# since it gets a second chance in float64.
+_ALLOWED_SHARE = 0.1
+_ALLOWED_SHARE_IN_FLOAT32 = 0.05
 # A state may sit on a discontinuity, such as the onset of a contact, where rounding decides. So a
 # probe only counts as wrong if the states near it are wrong too.
 _TRIES = 3
@@ -178,11 +181,12 @@ def verify(kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -
     with quiet_mujoco():
         tried = list(probes(model, inputs.description.pairs))
     wrong: list[tuple[Mismatch, Probe]] = []
+    share = _ALLOWED_SHARE if kernel.spec.is_double else _ALLOWED_SHARE_IN_FLOAT32
     for probe in tried:
         mismatch = comparison.lasting_mismatch(probe.state)
         if mismatch.error > TOLERANCE:
             wrong.append((mismatch, probe))
-        if mismatch.error > GROSS_ERROR or len(wrong) > _ALLOWED_SHARE * len(tried):
+        if mismatch.error > GROSS_ERROR or len(wrong) > share * len(tried):
             mismatch, probe = max(wrong, key=lambda each: each[0].error)
             raise disagreement(model, mismatch, probe.place)
     if kernel.spec.network is None:

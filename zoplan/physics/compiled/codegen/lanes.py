@@ -64,7 +64,7 @@ def as_index(value: Symbol, last: int) -> Symbol:
 def tagged(values: Value, first: Value) -> Symbol:
     """Return float64 values whose last bits are replaced by the integers from `first` on.
 
-    A tag goes along with its value through `maximum`. It changes the value by less than a billionth.
+    A tag goes along with its value through `maximum`. It changes the value by under 1e-9 of it.
     """
     return shared("tagged", Kind.LANES, (values, first), _TAG_BITS)
 
