@@ -50,7 +50,7 @@ def succeeded(traj: zoplan.Trajectories) -> Tensor:
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     ball = traj.qpos[..., 7:]
     on_table, in_cup = throw(traj)
-    nearness = 1 / (1 + (ball - ball.new_tensor(CUP)).square().sum(-1).sqrt())
+    nearness = 1 / (1 + zoplan.costs.distance(ball, CUP))
     nearest = nearness.amax(dim=1)
     last = nearness[:, -1]
     missed = torch.where(on_table, nearest + 0.5 * last, 0.2 * nearest + 0.1 * last)

@@ -9,7 +9,7 @@ import zoplan
 
 
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
-    distance = (traj.body("robot").pos - traj.site("goal").pos).square().sum(-1).sqrt()
+    distance = zoplan.costs.distance(traj.body("robot").pos, traj.site("goal").pos)
     return {"distance": distance, "arrival": distance[:, -1], "effort": zoplan.costs.effort(traj)}
 
 

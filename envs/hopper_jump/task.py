@@ -38,7 +38,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
     standing = on_box(traj)
     highest = height.amax(dim=1)
     last = height[:, -1]
-    distance = (traj.geom("foot").pos - traj.body("box").pos).square().sum(-1).sqrt()
+    distance = zoplan.costs.distance(traj.geom("foot").pos, traj.body("box").pos)
     is_high = highest >= 2
     fell = standing.any(dim=1) & (last < 0.9)
     jump = torch.where(is_high, torch.where(fell, 2 * highest, 10 + last), 5 * highest)

@@ -63,7 +63,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Any]:
     return {
         "miss": miss(traj, params),
         "posture": costs.distance(traj.qpos, HOME).square(),
-        "speed": costs.distance(traj.qvel, 0.0).square(),
+        "speed": traj.qvel.square().sum(dim=-1),
         # Past its straight pose the elbow bends the wrong way, and soon sticks at its limit.
         "locked elbow": (traj.qpos[..., 3] + 0.5).clamp_min(0),
         "wide berth": (0.06 - post).clamp_min(0).square(),

@@ -76,7 +76,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "pointing down": (hand.mat[..., :2, 2].square().sum(dim=-1)),
         "square to the box": (hand.mat[..., 0] * box.mat[..., 1]).sum(dim=-1).square(),
         "carry": costs.distance(box.pos, params["goal"]) * (grips and is_closed),
-        "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
+        "speed": traj.qvel[..., :7].square().sum(dim=-1),
     }
 
 

@@ -67,7 +67,7 @@ def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]
         "square to the cube": skew,
         "carry": to_go + (height - arc).abs() - 0.1 * placed,
         "sliding": costs.distance(box.linvel[..., :2], 0.0) * (1 - ramp(height, 0, 0.015)),
-        "speed": costs.distance(traj.qvel[..., :7], 0.0).square(),
+        "speed": traj.qvel[..., :7].square().sum(dim=-1),
     }
 
 
