@@ -6,7 +6,7 @@ from envs.heading import next_heading
 
 
 def started(name):
-    rig = Rig(name, Options(seeds=1, first_seed=101, threads=1))
+    rig = Rig(name, Options(seeds=1, first_seed=102, threads=1))
     return rig, next(rig.episodes())[1]
 
 
