@@ -21,9 +21,9 @@ from zoplan.physics.compiled.codegen.routines.buffers import (
     Buffer,
     as_single,
     in_lanes,
-    select_index,
 )
 from zoplan.physics.compiled.codegen.routines.routine import Routine
+from zoplan.physics.compiled.codegen.scalars import choose
 from zoplan.physics.compiled.codegen.symbols import Value, loop, select
 
 LANES = 16
@@ -90,7 +90,7 @@ class CostKernel:
         with loop((samples + (LANES - 1)) // LANES) as block:
             block.block.gathers = True
             # The last block overlaps the one before, so that nothing is read past the end.
-            first = select_index(block * LANES + LANES < samples, block * LANES, samples - LANES)
+            first = choose(block * LANES + LANES < samples, block * LANES, samples - LANES)
             rows = Buffer(output, _name(self._dtype)).after(first)
             cost: Value = 0.0
             totals = _lowered(self._totals, Lowering(inputs, first, budget))

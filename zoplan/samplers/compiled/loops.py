@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from zoplan.physics.compiled.codegen.lanes import as_index, highest
+from zoplan.physics.compiled.codegen import scalars
+from zoplan.physics.compiled.codegen.lanes import as_index, highest, lane_numbers
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.routines.buffers import (
     Buffer,
     as_number,
-    lane_numbers,
-    select_index,
 )
 from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select, when
 from zoplan.samplers.compiled.calls import LANES
@@ -42,7 +41,7 @@ def choose(indices: Sequence[Value], which: Value) -> Value:
     """Return `indices[which]`. A loop over like cases compiles in less time than their copies."""
     chosen = indices[0]
     for number, index in enumerate(indices[1:], 1):
-        chosen = select_index(which < number, chosen, index)
+        chosen = scalars.choose(which < number, chosen, index)
     return chosen
 
 

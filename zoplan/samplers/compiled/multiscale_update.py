@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 from zoplan.physics.compiled.codegen.functions import clip
-from zoplan.physics.compiled.codegen.lanes import as_index, highest
+from zoplan.physics.compiled.codegen.lanes import as_index, highest, lane_numbers
 from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.routines.buffers import (
     Buffer,
     as_number,
-    lane_numbers,
     lane_sum,
 )
 from zoplan.physics.compiled.codegen.symbols import (

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from zoplan.physics.compiled.codegen.program import Kind, Node, current
+from zoplan.physics.compiled.codegen.scalars import as_real
 from zoplan.physics.compiled.codegen.symbols import Symbol, Value, is_symbol, shared, widen
 
 # For each NumPy type, its name in LLVM and its bytes.
@@ -67,19 +68,9 @@ def as_single(value: Symbol) -> Symbol:
 
 def as_number(index: Value) -> Symbol:
     """An index as a number, in every lane."""
-    return in_lanes(shared("number", Kind.UNIFORM, (index,)))
-
-
-def lane_numbers() -> Symbol:
-    """0, 1, 2 and so on."""
-    return shared("ramp", Kind.LANES, ())
+    return in_lanes(as_real(index))
 
 
 def lane_sum(value: Symbol) -> Symbol:
     """The sum of the lanes, in each of them."""
     return shared("total", Kind.LANES, (value,))
-
-
-def select_index(flag: Symbol, if_true: Value, if_false: Value) -> Symbol:
-    """One of two indices."""
-    return shared("select", Kind.INDEX, (flag, if_true, if_false))

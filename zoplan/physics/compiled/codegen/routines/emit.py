@@ -52,13 +52,6 @@ class RoutineEmitter(Emitter):
     def _single(self, node: Node) -> str:
         return self.from_singles(f"fptrunc {self.typed(node.args[0])} to {self.singles}")
 
-    def _number(self, node: Node) -> str:
-        return f"sitofp {self.typed(node.args[0])} to double"
-
-    def _ramp(self, node: Node) -> str:
-        entries = ", ".join(f"{self.real} {lane}.0" for lane in range(self.lanes))
-        return f"freeze {self.types[Kind.LANES]} <{entries}>"
-
     def _total(self, node: Node) -> str:
         operands = f"{self.real} 0.0, {self.typed(node.args[0])}"
         reduce = f"call reassoc nsz {self.real} @llvm.vector.reduce.fadd({operands})"
