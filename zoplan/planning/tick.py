@@ -277,7 +277,7 @@ class Tick:
 
     def _without_gradients(self) -> contextlib.AbstractContextManager[None]:
         """Inference mode is quicker, but autograd cannot use the tensors that are made in it."""
-        return torch.no_grad() if self._settings.ilqg else torch._C._InferenceMode(True)
+        return torch.no_grad() if self._settings.ilqg else torch.inference_mode()
 
     def _refines_timestep(self, nominal: NominalTrajectory, cost: float) -> bool:
         """Check the timestep on a plan, and return whether `model` has just become finer.

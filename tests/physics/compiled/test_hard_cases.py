@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import zoplan
+from benchmarks.common import episode_states
 from tests.models import from_xml
+from tests.physics.compiled.test_agreement import assert_agrees
 from zoplan.physics.compiled.verify import converged
 from zoplan.physics.model.state import data_at
 
@@ -49,19 +51,32 @@ _PUCK = """<geom type="plane" size="5 5 1" {0}/>
 
 
 @pytest.mark.parametrize(
-    ("surface", "option", "is_double"),
+    ("surface", "option", "care"),
     [
-        ('friction=".003"', "", True),
-        ('solimp=".9999 .9999 .001"', 'cone="elliptic" impratio="50"', True),
-        ('friction=".3"', "", False),
-        ('condim="1" friction="0"', "", False),
+        ('friction=".003"', "", "is_double"),
+        ('solimp=".9999 .9999 .001"', 'cone="elliptic" impratio="50"', "is_double"),
+        ('friction=".01"', "", "refines"),
+        ('friction=".01"', 'noslip_iterations="2"', "is_double"),
+        ('friction=".3"', "", None),
+        ('condim="1" friction="0"', "", None),
     ],
-    ids=["ice", "hard", "wood", "condim 1"],
+    ids=["ice", "hard", "wet", "wet with noslip", "wood", "condim 1"],
 )
-def test_slippery_and_hard_contacts_get_float64_and_no_others_do(surface, option, is_double):
+def test_slippery_and_hard_contacts_get_more_care_and_no_others_do(surface, option, care):
     state = zoplan.State(qpos=[0, 0, 0.06, 1, 0.02, 0.01, 0], qvel=[0.8, 0.2, 0, 0, 0, 2])
     kernel = assert_follows(model_of(_PUCK.format(surface), option), state, 150, 3e-3)
-    assert kernel.spec.is_double == is_double
+    assert (kernel.spec.refines, kernel.spec.is_double) == (care == "refines", care == "is_double")
+
+
+@pytest.mark.parametrize(("cone", "impedance", "friction"), [(0, 0.95, 0.01), (1, 0.9999, 1.0)])
+def test_corrections_keep_a_robot_on_stiff_contacts_exact_in_float32(cone, impedance, friction):
+    model, states = episode_states("cheetah-run", 100)
+    model = converged(model)
+    model.opt.cone, model.opt.impratio = cone, 1 + 9 * cone
+    model.geom_solimp[:, :2], model.geom_friction[:, 0] = impedance, friction
+    spec = assert_follows(model, states[0], 1).spec
+    assert spec.refines and not spec.is_double
+    assert_agrees(model, states)
 
 
 def test_a_box_without_friction_keeps_its_speed_and_its_spin():

@@ -7,13 +7,18 @@ import threading
 import mujoco
 import numpy as np
 
+from zoplan.physics.batch.mujoco_fields import needs_forces
 from zoplan.physics.batch.request import Request
 from zoplan.physics.compiled.collision.guard import Context, can_call_colliders
 from zoplan.physics.compiled.collision.narrowphase import needs_convex_collider
 from zoplan.physics.compiled.layout import Layout
 from zoplan.physics.compiled.model.description import GEOMETRY_FIELDS, Description
 from zoplan.physics.compiled.model.geometry import Geometry
-from zoplan.physics.compiled.model.stiffness import MOST_IN_FLOAT32, ContactStiffness
+from zoplan.physics.compiled.model.stiffness import (
+    MOST_IN_FLOAT32,
+    MOST_IN_ONE_PASS,
+    ContactStiffness,
+)
 from zoplan.physics.compiled.spec import FORCES, MOTION, KernelSpec, LaneFields
 from zoplan.physics.compiled.support import check_parameters
 from zoplan.physics.model.copies import copy_model
@@ -31,7 +36,7 @@ class ModelInputs:
         self.description = description
         self._quaternions = 1 + quaternion_addresses(model)  # in the flat state
         self._stiffness = ContactStiffness(model, description.pairs)
-        self._is_stiff = self._stiffness.largest(model, {}) > MOST_IN_FLOAT32
+        self._own_stiffness = self._stiffness.largest(model, {})
         self._per_thread = threading.local()
         self._without_midphase: mujoco.MjModel | None = None
         self._calls_mujoco = description.calls_colliders or description.sight.has_surfaces
@@ -40,7 +45,7 @@ class ModelInputs:
         self._parameters: Parameters | None = None
         self._own_fields: LaneFields = ()
         self._field_rows = np.empty((0, 1))
-        self._are_parameters_stiff = False
+        self._parameters_stiffness = 0.0
         self._geometry: Geometry | None = None
 
     def with_parameters_of(self, model: mujoco.MjModel, edited: set[str]) -> "ModelInputs | None":
@@ -53,7 +58,7 @@ class ModelInputs:
         result.description = description
         result._parameters = None
         if edited & _SURFACE_FIELDS:
-            result._is_stiff = self._stiffness.largest(model, {}) > MOST_IN_FLOAT32
+            result._own_stiffness = self._stiffness.largest(model, {})
         if edited & GEOMETRY_FIELDS:
             result._per_thread = threading.local()
             result._without_midphase = None
@@ -69,12 +74,13 @@ class ModelInputs:
             differing = (n for n in given if (starts[:, slices[n]] != state[slices[n]]).any())
             own_state = (*MOTION, *differing)
         own_fields: LaneFields = ()
-        is_stiff = self._is_stiff
+        stiffness = self._own_stiffness
         if request.parameters is not None:
             self._load(request.parameters)
             own_fields = self._own_fields
-            is_stiff = self._are_parameters_stiff
-        controls = request.controls
+            stiffness = self._parameters_stiffness
+        controls, is_stiff = request.controls, stiffness > MOST_IN_ONE_PASS
+        is_double = is_stiff and (stiffness > MOST_IN_FLOAT32 or self._reads_forces(request))
         return KernelSpec(
             request.channels,
             own_state,
@@ -82,8 +88,15 @@ class ModelInputs:
             has_feedback=controls.feedback is not None,
             network=controls.network,
             has_mocap_path=request.mocap is not None,
-            is_double=is_stiff,
+            refines=is_stiff and not is_double,
+            is_double=is_double,
         )
+
+    def _reads_forces(self, request: Request) -> bool:
+        """A stiff contact's force is a large multiple of a residual, which float32 has lost."""
+        channels = request.channels | request.controls.observed
+        has_noslip = self.model.opt.noslip_iterations > 0
+        return has_noslip or any(needs_forces(self.model, channel) for channel in channels)
 
     def fill_lane_table(
         self, table: np.ndarray, request: Request, spec: KernelSpec, layout: Layout
@@ -172,6 +185,6 @@ class ModelInputs:
         rows = [values[name].reshape(len(parameters), -1).T[at] for name, at in entries.items()]
         self._own_fields = tuple((name, tuple(at.tolist())) for name, at in entries.items())
         self._field_rows = np.vstack([np.empty((0, len(parameters))), *rows])
-        self._are_parameters_stiff = self._stiffness.largest(self.model, values) > MOST_IN_FLOAT32
+        self._parameters_stiffness = self._stiffness.largest(self.model, values)
         self._geometry = None
         self._parameters = parameters

@@ -25,7 +25,8 @@ class KernelSpec:
         has_feedback: Whether linear feedback on the state is added to the controls.
         network: The network that gives the controls, or None if a curve does.
         has_mocap_path: Whether the mocap bodies move.
-        is_double: Whether it computes in float64, with half the lanes, as stiff contacts need.
+        refines: Whether the solver corrects its own rounding errors, as stiff contacts need.
+        is_double: Whether it computes in float64, with half the lanes, as the stiffest need.
     """
 
     channels: frozenset[Channel] = frozenset()
@@ -34,6 +35,7 @@ class KernelSpec:
     has_feedback: bool = False
     network: Network | None = None
     has_mocap_path: bool = False
+    refines: bool = False
     is_double: bool = False
 
     @property

@@ -6,17 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
-from zoplan.physics.compiled.codegen.program import current
 from zoplan.physics.compiled.codegen.symbols import Value, maximum, minimum, select, sqrt
 
-# A row whose residual is this near zero pushes too little for it to matter whether it is active.
-_TOLERANCE = 2e-5
-_STIFF_TOLERANCE = 1e-12  # for a kernel in float64, whose rows can be 1e11 times as stiff
 _RELATIVE_TOLERANCE = 1e-4
-
-
-def _tolerance() -> float:
-    return _STIFF_TOLERANCE if current().is_double else _TOLERANCE
 
 
 class Law(Protocol):
@@ -25,8 +17,11 @@ class Law(Protocol):
     def linearise(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (W, f0) such that the force is `f0 - W r` for residuals r near this one."""
 
-    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
-        """Return whether the linearisation at `assumed` gives the wrong force at `reached`."""
+    def differs(self, assumed: np.ndarray, reached: np.ndarray, tolerance: float) -> Value:
+        """Return whether the linearisation at `assumed` gives the wrong force at `reached`.
+
+        An error of up to `tolerance` in a residual does not count.
+        """
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
         """Return the residual at which to linearise next.
@@ -71,11 +66,11 @@ class Pyramid:
             stiffness[0, k] = stiffness[k, 0] = plus - minus
         return stiffness, sp.zeros(size)
 
-    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+    def differs(self, assumed: np.ndarray, reached: np.ndarray, tolerance: float) -> Value:
         """Return whether the active set has changed: some edge has begun or stopped pushing."""
         flipped = False
         for before, after in dict.fromkeys(zip(_edges(assumed), _edges(reached), strict=True)):
-            flipped = (select(before < 0.0, after, -after) > _tolerance()) | flipped
+            flipped = (select(before < 0.0, after, -after) > tolerance) | flipped
         return flipped & (self.weight > 0.0)
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:
@@ -106,7 +101,7 @@ class Spring:
         """Return (W, f0) such that the force is `f0 - W r` for all residuals r."""
         return sp.snap(np.eye(len(residual))) * self.weights, sp.zeros(len(residual))
 
-    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+    def differs(self, assumed: np.ndarray, reached: np.ndarray, tolerance: float) -> Value:
         """Return False, since the law is linear."""
         return False
 
@@ -137,7 +132,7 @@ class DryFriction:
         stiffness = sp.vector([select(sticks, self.weight, 0.0)])[None]
         return stiffness, sp.vector([select(sticks, 0.0, sliding)])
 
-    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+    def differs(self, assumed: np.ndarray, reached: np.ndarray, tolerance: float) -> Value:
         """Return whether the row has begun or stopped sliding, or has reversed."""
         stiffness, offset = self.linearise(assumed)
         error = offset - stiffness @ reached - force(self, reached)
@@ -181,11 +176,11 @@ class Cone:
         stiffness += sp.snap(np.eye(len(residual))) * sp.vector(diagonal)
         return stiffness, sp.zeros(len(residual))
 
-    def differs(self, assumed: np.ndarray, reached: np.ndarray) -> Value:
+    def differs(self, assumed: np.ndarray, reached: np.ndarray, tolerance: float) -> Value:
         """Return whether the assumed force is off by more than a small share."""
         true = force(self, reached)
         error = self.linearise(assumed)[0] @ reached + true
-        allowed = _RELATIVE_TOLERANCE * true[0] + _tolerance() * self.weight
+        allowed = _RELATIVE_TOLERANCE * true[0] + tolerance * self.weight
         return error @ error > allowed * allowed
 
     def revised(self, assumed: np.ndarray, reached: np.ndarray) -> np.ndarray:

@@ -3,16 +3,17 @@
 Each pass assumes an active set, which is the rows that push, and solves for the acceleration. If
 the same rows push at that acceleration, it is exact. Full steps nearly always get there in a few
 passes. They can cycle, so later passes use a line search, which makes the convex cost fall.
+
+With stiff contacts, one solution in float32 is off by about a hundredth. The passes then solve for
+corrections, and go on until those are small.
 """
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
 
 import numpy as np
 
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.memory import Column, List, Variable
-from zoplan.physics.compiled.codegen.program import current
 from zoplan.physics.compiled.codegen.symbols import (
     Value,
     any_lane,
@@ -32,22 +33,13 @@ from zoplan.physics.compiled.constraints.jacobians import (
 from zoplan.physics.compiled.constraints.joint_space import JointSpace
 from zoplan.physics.compiled.constraints.limits import Constraint
 from zoplan.physics.compiled.constraints.links import Links
+from zoplan.physics.compiled.constraints.precision import Precision
 from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
-
-class _Effort(NamedTuple):
-    """The most passes of Newton's method and of its line search, and where that search ends."""
-
-    passes: int
-    search_passes: int
-    search_tolerance: float
-
-
-_USUAL = _Effort(40, 20, 1e-4)
-# A kernel in float64 has stiff rows, which begin to push within a tiny part of a step.
-_STIFF = _Effort(100, 60, 1e-13)
 _FULL_STEPS = 5
+# A correction that changes the velocities by less than this in a step leaves no error that matters.
+_SMALL_CORRECTION = 0.02
 # Each row that couples joints is carried up the tree as one more coordinate. With more of them than
 # this, joint space is always quicker.
 _MANY_TIES = 8
@@ -64,6 +56,7 @@ class Rows:
         capacity = constraints.capacity if isinstance(constraints, List) else 1
         self.assumed: Column[np.ndarray] = Column(capacity)
         self.reached: Column[np.ndarray] = Column(capacity)
+        self.aims: Column[np.ndarray] = Column(capacity)  # what stands for `aref` in a correction
 
     def most_coupling_rows(self) -> int:
         """Return the most rows between moving bodies that these constraints can have."""
@@ -86,6 +79,7 @@ def constrained_acceleration(
     constraints: list[List[Constraint] | Constraint],
     guess: np.ndarray,
     links: Links | None,
+    precision: Precision,
 ) -> np.ndarray:
     """Return qacc, given the mass matrix, the sum of all other forces and a warm start."""
     groups = [Rows(group) for group in constraints]
@@ -102,45 +96,57 @@ def constrained_acceleration(
     for rows in groups:
         with rows.each() as (i, constraint):
             rows.assumed[i] = rows.reached[i] = constraint.guess(rates)
-    acceleration: Variable[np.ndarray] = Variable(guess)
+    acceleration: Variable[np.ndarray] = Variable(
+        sp.zeros(len(guess)) if precision.refines else guess
+    )
     shortfall: Variable[Value] = Variable(0.0)  # the part of the last step that was not taken
-    with loop(_effort().passes) as number:
+    with loop(precision.passes) as number:
         start = acceleration.get()
         system = System(kin, sum(rows.most_coupling_rows() for rows in groups), joint_space)
-        _linearise(system, groups, shortfall.get(), number < _FULL_STEPS)
-        target = system.solve(mass, smooth)
+        _linearise(system, groups, shortfall.get(), number, precision.refines)
+        if precision.refines:
+            solution = system.solve(mass, smooth - mass.times(kin, start))
+            target, change = start + solution, solution * kin.m.timestep
+            is_rough = sp.long_dot(change, change) > _SMALL_CORRECTION**2
+        else:
+            target = solution = system.solve(mass, smooth)
+            is_rough = False
         acceleration.set(target)
-        is_wrong = _update_residuals(Rates(kin, target), groups)
+        is_wrong = _update_residuals(Rates(kin, solution), groups, precision) | is_rough
         leave_if(invert(any_lane(is_wrong)))
         with when(number >= _FULL_STEPS):
-            length = _line_search(kin, mass, smooth, groups, start, target - start, is_wrong)
+            length = _line_search(
+                kin, mass, smooth, groups, start, target - start, is_wrong, precision
+            )
             shortfall.set(select(is_wrong, 1.0 - length, 0.0))
             acceleration.set(target + shortfall.get() * (start - target))
     return acceleration.get()
 
 
-def _effort() -> _Effort:
-    return _STIFF if current().is_double else _USUAL
-
-
-def _linearise(system: System, groups: list[Rows], shortfall: Value, is_guessing: Value) -> None:
+def _linearise(
+    system: System, groups: list[Rows], shortfall: Value, number: Value, refines: bool
+) -> None:
     for rows in groups:
         with rows.each() as (i, constraint):
-            assumed, reached = rows.assumed[i], rows.reached[i]
+            assumed, reached, aref = rows.assumed[i], rows.reached[i], constraint.aref
             residual = reached + shortfall * (assumed - reached)
+            if refines:  # the correction should undo the residual that is left
+                rows.aims[i] = aref = sp.where(number > 0, -residual, aref)
             if (revised := constraint.law.revised(assumed, reached)) is not reached:
-                residual = sp.where(is_guessing, revised, residual)
+                residual = sp.where(number < _FULL_STEPS, revised, residual)
             rows.assumed[i] = residual
-            constraint.jacobian.add(system, *constraint.law.linearise(residual), constraint.aref)
+            constraint.jacobian.add(system, *constraint.law.linearise(residual), aref)
 
 
-def _update_residuals(rates: Rates, groups: list[Rows]) -> Value:
-    """Store the residuals at `rates`, and return the lanes in which an assumption was wrong."""
+def _update_residuals(solution: Rates, groups: list[Rows], precision: Precision) -> Value:
+    """Store the residuals after a pass, and return the lanes in which an assumption was wrong."""
     wrong: Variable[Value] = Variable(0.0)
     for rows in groups:
         with rows.each() as (i, constraint):
-            rows.reached[i] = residual = constraint.jacobian.times(rates) - constraint.aref
-            wrong.set(select(constraint.law.differs(rows.assumed[i], residual), 1.0, wrong.get()))
+            aref = rows.aims[i] if precision.refines else constraint.aref
+            rows.reached[i] = residual = constraint.jacobian.times(solution) - aref
+            differs = constraint.law.differs(rows.assumed[i], residual, precision.tolerance)
+            wrong.set(select(differs, 1.0, wrong.get()))
     return wrong.get() > 0.0
 
 
@@ -152,12 +158,13 @@ def _line_search(
     start: np.ndarray,
     step: np.ndarray,
     is_wrong: Value,
+    precision: Precision,
 ) -> Value:
     """Return the step length in (0, 1] that minimises the cost, by Newton's method in a bracket."""
     momentum = mass.times(kin, step)
     free_slope, free_curvature = momentum @ start - step @ smooth, momentum @ step
     bracket: Variable[tuple[Value, Value, Value]] = Variable((0.0, 1.0, 1.0))
-    with loop(_effort().search_passes):
+    with loop(precision.search_passes):
         low, length, high = bracket.get()
         derivatives = Variable(sp.vector([free_slope + length * free_curvature, free_curvature]))
         for rows in groups:
@@ -173,7 +180,7 @@ def _line_search(
         newton = length - slope / maximum(sp.TINY, curvature)
         is_inside = (newton > low) & (newton < high)
         later = select(is_inside, newton, 0.5 * (low + high))
-        is_found = (abs(newton - length) <= _effort().search_tolerance * length) | (low >= 1.0)
+        is_found = (abs(newton - length) <= precision.search_tolerance * length) | (low >= 1.0)
         leave_if(invert(any_lane(is_wrong & invert(is_found))))
         bracket.set((low, select(is_found, length, later), high))
     return bracket.get()[1]

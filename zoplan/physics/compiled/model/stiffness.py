@@ -13,7 +13,8 @@ import numpy as np
 
 from zoplan.physics.compiled.model.pairs import MIN_FRICTION, Pair
 
-MOST_IN_FLOAT32 = 2e4
+MOST_IN_ONE_PASS = 2e4
+MOST_IN_FLOAT32 = 1.5e5  # for a solver that corrects its own rounding errors
 _DEPTH = 1e-3  # metres: the penetration at which the impedance is taken
 _LEAST_FACTOR = 10.0  # several contacts on one body add up, and a lever makes each one stiffer
 

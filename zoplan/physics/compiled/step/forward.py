@@ -20,6 +20,7 @@ from zoplan.physics.compiled.constraints.limits import (
 )
 from zoplan.physics.compiled.constraints.links import Links
 from zoplan.physics.compiled.constraints.noslip import noslip
+from zoplan.physics.compiled.constraints.precision import USUAL, Precision
 from zoplan.physics.compiled.constraints.solver import constrained_acceleration
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.actuation import Actuation, actuation
@@ -51,6 +52,7 @@ class Scene:
     xfrc_applied: np.ndarray
     eq_active: np.ndarray
     workspace: Workspace | None = None  # each block has its own
+    precision: Precision = USUAL
 
     def configuration(self, motion: Motion) -> Configuration:
         """Return the configuration of samples that have moved by `motion`."""
@@ -113,7 +115,9 @@ def forward(
         for row, weight in mass.rows
     ]
     tree = replace(mass, rows=())
-    soft = constrained_acceleration(kin, tree, smooth.get(), constraints, motion.qacc, links)
+    soft = constrained_acceleration(
+        kin, tree, smooth.get(), constraints, motion.qacc, links, scene.precision
+    )
     qacc, frictions = (
         noslip(kin, mass, soft, others, contacts) if m.noslip_iterations > 0 else (soft, {})
     )

@@ -14,6 +14,7 @@ from zoplan.physics.compiled.codegen.program import Program, tracing
 from zoplan.physics.compiled.codegen.symbols import Value, invert, leave_if, loop, when
 from zoplan.physics.compiled.collision.failures import mark_failed
 from zoplan.physics.compiled.collision.workspace import Workspace
+from zoplan.physics.compiled.constraints.precision import precision_of
 from zoplan.physics.compiled.layout import Layout, Slot
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import configuration
@@ -33,6 +34,7 @@ def trace_rollout(description: Description, spec: KernelSpec) -> Program:
         inputs = sp.vector(map(interface.uniform_input, range(layout.shared.stop)))
         m = description.with_shared_inputs(inputs[layout.shared])
         scene, motion = initial_state(m, inputs[layout.state])
+        scene = replace(scene, precision=precision_of(spec))
         samples = interface.size(Slot.SAMPLES)
         with loop(samples):
             first = interface.claim_block()

@@ -1,0 +1,38 @@
+"""How carefully the solver works, for usual contacts and for stiff ones."""
+
+from dataclasses import dataclass
+
+from zoplan.physics.compiled.spec import KernelSpec
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The solver's limits and tolerances.
+
+    Attributes:
+        passes, search_passes: The most passes of Newton's method, and of its line search.
+        search_tolerance: The line search ends once its length changes by less than this share.
+        tolerance: A row whose residual is this near zero pushes too little for it to matter
+            whether it is active.
+        refines: Whether each pass solves for a correction to the last one. A pass then removes the
+            last one's rounding errors, and its own are only a share of its correction.
+    """
+
+    passes: int
+    search_passes: int
+    search_tolerance: float
+    tolerance: float
+    refines: bool = False
+
+
+USUAL = Precision(40, 20, 1e-4, 2e-5)
+_REFINED = Precision(40, 20, 1e-4, 2e-7, refines=True)
+# Rows in float64 can be 1e11 times as stiff, and begin to push within a tiny part of a step.
+_DOUBLE = Precision(100, 60, 1e-13, 1e-12)
+
+
+def precision_of(spec: KernelSpec) -> Precision:
+    """Return the precision of a kernel's solver."""
+    if spec.is_double:
+        return _DOUBLE
+    return _REFINED if spec.refines else USUAL
