@@ -27,6 +27,7 @@ _START_NUDGE = 0.003  # at most, in large moves, and ten times that for velociti
 # The line search: how much of each step is taken, and how much it is damped.
 _TRIALS = ((1.0, 0.0), (0.5, 0.0), (1.0, 1e-4), (1.0, 1e-3), (1.0, 1e-2), (1.0, 0.1), (0.3, 1.0))
 _START_SHARES = np.array([0.0, 0.4, 1.0])
+_LONE_SHARE = 0.9
 _UNINFORMED = 1e-3  # of the prior's precision
 _DEPENDENT = (*CONTACT_KINDS, "creep")  # these may only come to matter as others change
 _SIGNIFICANT = 3.0  # deviations
@@ -242,6 +243,7 @@ class Solver:
             weighted[:, :-1] = weighted[:, -1:] - weighted[:, :-1]
             weighted[:, count:-1] /= start_nudges[rows, :, None]
             np.nan_to_num(weighted, copy=False)
+            self._remove_jumps(batch.pieces, weights, weighted[:, :count], lanes[:count])
             products = weighted @ weighted.swapaxes(1, 2)
             of_starts = products[:, count:-1]
             right = np.dstack([of_starts[..., :count], of_starts[..., -1] - self._shifts[rows]])
@@ -254,6 +256,27 @@ class Solver:
         matrix = per_nudge @ matrix @ per_nudge.T + np.eye(count)
         gradient = per_nudge @ gradient - self.changes[columns]
         return _Equations(matrix, gradient, free_shifts, coupling @ per_nudge.T)
+
+    def _remove_jumps(
+        self, pieces: np.ndarray, weights: np.ndarray, rises: np.ndarray, nudged: np.ndarray
+    ) -> None:
+        """Correct the weighted `rises` [B, A, n] of the predictions under `nudged` changes [A, P].
+
+        Rounding alone can move an impact to another step, and a parameter without any effect would
+        then seem known. So where one piece has nearly all of a nudge's effect, the opposite nudge is
+        tried too. Only the part on which both agree is kept.
+        """
+        effects = np.einsum("ban,ban->ba", rises, rises)
+        has_room = (2 * self.changes - nudged >= self._lowest).all(axis=1)
+        is_doubtful = (effects > _LONE_SHARE * effects.sum(axis=0)) & (effects > _UNINFORMED)
+        for row in np.flatnonzero((is_doubtful & has_room).any(axis=1)):
+            doubted, piece = np.flatnonzero(is_doubtful[row] & has_room), pieces[row : row + 1]
+            lanes = np.vstack([2 * self.changes - nudged[doubted], self.changes])
+            shifts = np.repeat(self._shifts[self._rows(piece), None], len(lanes), axis=1)
+            (batch,) = self._predictor.batches(piece, lanes, shifts)
+            weighted = (batch.residuals[0] * weights[row]).reshape(len(lanes), -1)
+            opposite = np.nan_to_num(weighted[:-1] - weighted[-1])
+            rises[row, doubted] = rises[row, doubted].clip(opposite.clip(max=0), opposite.clip(0))
 
     def _nudges(self, columns: np.ndarray) -> np.ndarray:
         """Return a nudge of the free parameters in each row, [A, A].
