@@ -50,10 +50,8 @@ def succeeded(traj: zoplan.Trajectories) -> Tensor:
 def cost(traj: zoplan.Trajectories, params: dict[str, Any]) -> dict[str, Tensor]:
     ball = traj.body("ball").pos
     was_hit, on_table, x = rally(traj)
-    near_bat, near_goal = (
-        1 / (1 + zoplan.costs.distance(ball, other).amin(dim=1))
-        for other in (traj.geom("bat").pos, GOAL)
-    )
+    distances = (zoplan.costs.distance(ball, other) for other in (traj.geom("bat").pos, GOAL))
+    near_bat, near_goal = (1 / (1 + distance.amin(dim=1)) for distance in distances)
     landed = torch.where(
         x < ZONE, 5 * near_bat + 10 * x.abs(), 2 * near_bat + 3 / (1 + (x - GOAL[0]).abs())
     )

@@ -86,7 +86,12 @@ def test_the_traces_end_where_the_plan_does(tmp_path):
     assert len(ends) == 8 and np.ptp(ends, axis=0).max() > 1e-3
 
 
-def test_a_value_that_breaks_the_cost_pauses_until_it_is_mended(tmp_path):
+def test_a_value_that_breaks_the_cost_pauses_until_it_is_mended(tmp_path, monkeypatch):
+    def cost(traj, params):
+        pitch = torch.nn.functional.softshrink(traj.qpos[..., 2], params["free_pitch"])
+        return {"speed": -traj.qvel[..., 0], "pitch": pitch**2}
+
+    monkeypatch.setattr("zoplan.tasks.suite.cheetah._cost", cost)
     session = session_for("cheetah-run", tmp_path)
     session.set_param("free_pitch", -1.0)
     frame = run(session, 1)
