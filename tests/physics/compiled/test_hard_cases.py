@@ -74,7 +74,7 @@ def test_corrections_keep_a_robot_on_stiff_contacts_exact_in_float32(cone, imped
     model = converged(model)
     model.opt.cone, model.opt.impratio = cone, 1 + 9 * cone
     model.geom_solimp[:, :2], model.geom_friction[:, 0] = impedance, friction
-    spec = assert_follows(model, states[0], 1).spec
+    spec = assert_follows(model, zoplan.State(), 1).spec
     assert spec.refines and not spec.is_double
     assert_agrees(model, states)
 

@@ -1,7 +1,10 @@
 """How carefully the solver works, for usual contacts and for stiff ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import mujoco
+
+from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.spec import KernelSpec
 
 
@@ -31,8 +34,12 @@ _REFINED = Precision(40, 20, 1e-4, 2e-7, refines=True)
 _DOUBLE = Precision(100, 60, 1e-13, 1e-12)
 
 
-def precision_of(spec: KernelSpec) -> Precision:
+def precision_of(m: Description, spec: KernelSpec) -> Precision:
     """Return the precision of a kernel's solver."""
     if spec.is_double:
         return _DOUBLE
-    return _REFINED if spec.refines else USUAL
+    if not spec.refines:
+        return USUAL
+    # The normal row of an elliptic cone is softer than its friction, by the factor `impratio`.
+    softness = max(1.0, m.impratio) if m.cone == mujoco.mjtCone.mjCONE_ELLIPTIC else 1.0
+    return replace(_REFINED, tolerance=min(USUAL.tolerance, _REFINED.tolerance * softness))

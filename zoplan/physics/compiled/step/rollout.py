@@ -34,7 +34,7 @@ def trace_rollout(description: Description, spec: KernelSpec) -> Program:
         inputs = sp.vector(map(interface.uniform_input, range(layout.shared.stop)))
         m = description.with_shared_inputs(inputs[layout.shared])
         scene, motion = initial_state(m, inputs[layout.state])
-        scene = replace(scene, precision=precision_of(spec))
+        scene = replace(scene, precision=precision_of(m, spec))
         samples = interface.size(Slot.SAMPLES)
         with loop(samples):
             first = interface.claim_block()
