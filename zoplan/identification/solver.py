@@ -263,8 +263,8 @@ class Solver:
         """Correct the weighted `rises` [B, A, n] of the predictions under `nudged` changes [A, P].
 
         Rounding alone can move an impact to another step, and a parameter without any effect would
-        then seem known. So where one piece has nearly all of a nudge's effect, the opposite nudge is
-        tried too. Only the part on which both agree is kept.
+        then seem known. So where one piece has nearly all of a nudge's effect, the opposite nudge
+        is tried too. Only the part on which both agree is kept.
         """
         effects = np.einsum("ban,ban->ba", rises, rises)
         has_room = (2 * self.changes - nudged >= self._lowest).all(axis=1)
