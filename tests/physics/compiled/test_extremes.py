@@ -8,6 +8,7 @@ FAULTS = {
     7: "a coupling of joints whose reference positions are large",
     31: "an impedance of 0.9999 with a long timestep",
     112: "very thin geoms",
+    320: "a box without friction that is deep in the ground",
 }
 
 

@@ -25,7 +25,7 @@ class KernelSpec:
         has_feedback: Whether linear feedback on the state is added to the controls.
         network: The network that gives the controls, or None if a curve does.
         has_mocap_path: Whether the mocap bodies move.
-        refines: Whether the solver corrects its own rounding errors, as stiff contacts need.
+        refines: Whether a solver in float32 corrects its rounding errors, as stiff contacts need.
         is_double: Whether it computes in float64, with half the lanes, as the stiffest need.
     """
 

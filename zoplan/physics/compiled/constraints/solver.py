@@ -38,8 +38,6 @@ from zoplan.physics.compiled.smooth.articulated import Inertia, solve
 from zoplan.physics.compiled.smooth.kinematics import Kinematics
 
 _FULL_STEPS = 5
-# A correction that changes the velocities by less than this in a step leaves no error that matters.
-_SMALL_CORRECTION = 0.02
 # Each row that couples joints is carried up the tree as one more coordinate. With more of them than
 # this, joint space is always quicker.
 _MANY_TIES = 8
@@ -107,7 +105,7 @@ def constrained_acceleration(
         if precision.refines:
             solution = system.solve(mass, smooth - mass.times(kin, start))
             target, change = start + solution, solution * kin.m.timestep
-            is_rough = sp.long_dot(change, change) > _SMALL_CORRECTION**2
+            is_rough = sp.long_dot(change, change) > precision.small_correction**2
         else:
             target = solution = system.solve(mass, smooth)
             is_rough = False
