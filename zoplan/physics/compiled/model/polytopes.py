@@ -71,12 +71,12 @@ class Polytope:
         listed = np.ascontiguousarray(incidences[:, 1:], np.int32)
         self._tables = {"vertices": vertices, "incidences": listed}
         self._tables |= {"polygons": polygons, "corners": corners}
-        self._directory: np.ndarray = np.zeros(1, POLYTOPE)
+        self._directory = np.zeros(1, POLYTOPE)
         if support:
             self._tables |= {"cells": support.cells, "chunks": support.chunks}
             self._directory["side"], self._directory["extents"] = support.side, support.extents
-        for name, table in self._tables.items():
-            self._directory[name] = table.ctypes.data
+        for name, entries in self._tables.items():
+            self._directory[name] = entries.ctypes.data
         self.address: int = self._directory.ctypes.data
 
 
