@@ -27,7 +27,7 @@ _START_NUDGE = 0.003  # at most, in large moves, and ten times that for velociti
 # The line search: how much of each step is taken, and how much it is damped.
 _TRIALS = ((1.0, 0.0), (0.5, 0.0), (1.0, 1e-4), (1.0, 1e-3), (1.0, 1e-2), (1.0, 0.1), (0.3, 1.0))
 _START_SHARES = np.array([0.0, 0.4, 1.0])
-_LONE_SHARE = 0.9
+_LONE_SHARE = 0.9  # if one piece has more of a nudge's effect, that may be a jump
 _UNINFORMED = 1e-3  # of the prior's precision
 _DEPENDENT = (*CONTACT_KINDS, "creep")  # these may only come to matter as others change
 _SIGNIFICANT = 3.0  # deviations

@@ -1,1 +1,1 @@
-"""From forms to machine code."""
+"""This package compiles a cost's recorded expressions, its forms, to machine code."""

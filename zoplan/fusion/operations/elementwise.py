@@ -124,7 +124,7 @@ _ALIASES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
 }
 WITH_NUMBERS = _RULES | {alias: _RULES[name] for alias, name in _ALIASES.items()}
-"""By name, the rules of the operations whose numbers are inputs."""
+"""This maps an operation's name to its rule. Its Python numbers become inputs of the kernel."""
 WITHOUT_NUMBERS: dict[str, Rule] = {
     "relu": lambda result, x, inplace=False: computed("maximum", result.dtype, x, 0),
     "zeros_like": lambda result, x, **options: _filled(result, x, 0),

@@ -93,7 +93,7 @@ class ModelInputs:
         )
 
     def _reads_forces(self, request: Request) -> bool:
-        """A stiff contact's force is a large multiple of a residual, which float32 has lost."""
+        """Return whether a rollout needs contact forces, which float32 loses if they are stiff."""
         channels = request.channels | request.controls.observed
         has_noslip = self.model.opt.noslip_iterations > 0
         return has_noslip or any(needs_forces(self.model, channel) for channel in channels)

@@ -1,4 +1,4 @@
-"""From a traced function to a routine, and from tensors to its arguments."""
+"""This module compiles a traced function to a routine, and finds the addresses of its tensors."""
 
 import functools
 import inspect

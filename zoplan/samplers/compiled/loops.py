@@ -14,7 +14,7 @@ from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select
 from zoplan.samplers.compiled.calls import LANES
 
 MOST_COMPARISONS = 2**22
-"""For more elites times candidates than this, `take_least` is slower than torch."""
+"""`take_least` is slower than torch once the elites times the candidates exceed this."""
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from zoplan.physics.compiled.smooth.tendons import (
 _KIND = mujoco.mjtTrn
 ON_JOINTS = (_KIND.mjTRN_JOINT.value, _KIND.mjTRN_JOINTINPARENT.value)
 Grips = Mapping[int, np.ndarray]
-"""For each adhesive body, the joint forces [nv] of a unit pull that its contacts share."""
+"""This maps an adhesive body to the joint forces [nv] of a unit pull, shared by its contacts."""
 
 
 def transmission(kin: Kinematics, q: Configuration, actuator: int, grips: Grips) -> list[Length]:
