@@ -1,17 +1,16 @@
 """Drawing from a diagonal Gaussian, and CEM's plain update of it."""
 
 from zoplan.physics.compiled.codegen.functions import clip
-from zoplan.physics.compiled.codegen.memory import Variable
 from zoplan.physics.compiled.codegen.routines.buffers import Buffer, as_number, exactly
-from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select, sqrt, when
+from zoplan.physics.compiled.codegen.symbols import Value, loop, maximum, select, sqrt
 from zoplan.samplers.compiled.calls import LANES, Count, Number, routine
 from zoplan.samplers.compiled.loops import (
     chunks,
     copy_costs,
     lerp,
+    list_elites,
     padded,
     summed,
-    take_least,
 )
 
 
@@ -74,15 +73,13 @@ def refit(
 ) -> None:
     """Move the mean and the variance towards those of the elites that beat the worst."""
     worst, steps = copy_costs(costs, count, work, infinity), work.after(padded(count))
-    found = Variable[Value](0)
-    with loop(elites) as elite:
-        cost, row = take_least(work, count, infinity)
-        with when(cost < worst):
-            found.set(elite + 1)
-            with loop(size) as i:
-                entry = candidates.one(row * candidate_stride + i * entry_stride)
-                steps.put_one(elite * size + i, entry - mean.one(i))
-    used = found.get()
+
+    def keep_step(elite: Value, row: Value) -> None:
+        with loop(size) as i:
+            entry = candidates.one(row * candidate_stride + i * entry_stride)
+            steps.put_one(elite * size + i, entry - mean.one(i))
+
+    used = list_elites(work, count, elites, worst, infinity, keep_step)
     weight = 1.0 / maximum(as_number(used), 1.0)
     with chunks(size) as (at, left):
 

@@ -86,3 +86,24 @@ def take_least(costs: Buffer, count: Value, infinity: Value) -> tuple[Value, Val
     row = as_index(-highest(-rows), MOST_COMPARISONS)
     costs.put_one(row, infinity)
     return least, row
+
+
+def list_elites(
+    costs: Buffer,
+    count: Value,
+    elites: Value,
+    worst: Value,
+    infinity: Value,
+    keep: Callable[[Value, Value], None],
+) -> Value:
+    """Call `keep` with the rank and the row of each elite that beats the worst cost.
+
+    Return how many there are. `take_least` uses up the `costs`.
+    """
+    found = Variable[Value](0)
+    with loop(elites) as elite:
+        cost, row = take_least(costs, count, infinity)
+        with when(cost < worst):
+            found.set(elite + 1)
+            keep(elite, row)
+    return found.get()

@@ -29,6 +29,7 @@ from zoplan.samplers.compiled.loops import (
     copy_costs,
     is_among,
     lerp,
+    list_elites,
     padded,
     put_some,
     summed,
@@ -96,14 +97,12 @@ def update(
         wide_costs.put_one(n, infinity)
         with when(n < count), when(band_of.index(n) < 1):
             wide_costs.put_one(n, costs.one(n))
-    found = Variable[Value](0)
-    with loop(wide_elites) as elite:
-        cost, row = take_least(wide_costs, count, infinity)
-        with when(cost < worst):
-            found.set(elite + 1)
-            with loop(size) as i:
-                wide_steps.put_one(elite * size + i, entry(row, i) - wide_mean.one(i))
-    used = found.get()
+
+    def keep_step(elite: Value, row: Value) -> None:
+        with loop(size) as i:
+            wide_steps.put_one(elite * size + i, entry(row, i) - wide_mean.one(i))
+
+    used = list_elites(wide_costs, count, wide_elites, worst, infinity, keep_step)
     rate = (1 + MOMENTUM) / maximum(as_number(used), 1.0)
     move(
         wide_mean,
