@@ -1,5 +1,8 @@
 """Gym's robots as objectives for linear policies, and their returns in Gymnasium itself."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import gymnasium
 import numpy as np
 from torch import Tensor
@@ -8,6 +11,7 @@ import zoplan
 
 STEPS = 1000
 _EVEN = (-0.1, 0.1)
+_TORSO = ["body.torso.quat"]  # a free joint's qpos would also show how far the robot has come
 
 
 def _forwards(traj: zoplan.Trajectories, params: dict) -> dict[str, Tensor]:
@@ -21,27 +25,61 @@ def _balance(traj: zoplan.Trajectories, params: dict) -> dict[str, Tensor]:
     return {"balance": -reward.where((height <= 1).cumsum(dim=1) == 0, 0)}
 
 
-# The cost, its weights, how many leading joints a policy cannot see, and the starts' velocities.
+def _upright_forwards(traj: zoplan.Trajectories, params: dict) -> dict[str, Tensor]:
+    x = traj.qpos[..., 0]
+    speed = x.diff(dim=1, prepend=x[:, :1]) / traj.dt
+    return {"speed": -speed, "effort": traj.ctrl.square().sum(dim=-1), "alive": -x.new_ones(x.shape)}
+
+
+def _is_unhealthy(traj: zoplan.Trajectories, params: dict) -> Tensor:
+    low, high = params["heights"]
+    return (traj.qpos[..., 2] < low) | (traj.qpos[..., 2] > high)
+
+
+class _Robot(NamedTuple):
+    """`hidden` leading joints are not seen. An episode ends if the robot leaves its `heights`."""
+
+    cost: Callable[[zoplan.Trajectories, dict], dict[str, Tensor]]
+    weights: dict[str, float]
+    hidden: int
+    vary: dict[str, float | tuple[float, float]]
+    heights: tuple[float, float] | None = None
+
+
 _ROBOTS = {
-    "HalfCheetah": (_forwards, {"effort": 0.1}, 1, 0.1),
-    "Swimmer": (_forwards, {"effort": 1e-4}, 2, _EVEN),
-    "InvertedDoublePendulum": (_balance, {}, 0, 0.1),
+    "HalfCheetah": _Robot(_forwards, {"effort": 0.1}, 1, {"qpos": _EVEN, "qvel": 0.1}),
+    "Swimmer": _Robot(_forwards, {"effort": 1e-4}, 2, {"qpos": _EVEN, "qvel": _EVEN}),
+    "InvertedDoublePendulum": _Robot(_balance, {}, 0, {"qpos": _EVEN, "qvel": 0.1}),
+    "Ant": _Robot(_upright_forwards, {"effort": 0.5}, 1, {"qpos": _EVEN, "qvel": 0.1}, (0.2, 1.0)),
+    # The weights are those of the paper's Humanoid-v2, which Humanoid-v5 has too.
+    "Humanoid": _Robot(
+        _upright_forwards,
+        {"speed": 1.25, "effort": 0.1, "alive": 5.0},
+        1,
+        {"qpos": (-0.01, 0.01), "qvel": (-0.01, 0.01)},
+        (1.0, 2.0),
+    ),
 }
 
 
 def objective(name: str, seed: int, draws: int = 1, normalise: bool = True) -> zoplan.Objective:
     """Return an objective that is minus a linear policy's mean return over `draws` episodes."""
-    cost, weights, hidden, qvel = _ROBOTS[name]
+    robot = _ROBOTS[name]
     env = gymnasium.make(f"{name}-v5").unwrapped
-    seen = [f"joint.{env.model.joint(i).name}.qpos" for i in range(hidden, env.model.njnt)]
+    seen = [f"joint.{env.model.joint(i).name}.qpos" for i in range(robot.hidden, env.model.njnt)]
+    if robot.heights is not None:
+        seen += _TORSO
+    task = zoplan.Task(
+        env.model,
+        robot.cost,
+        {"heights": robot.heights},
+        robot.weights,
+        env.dt,
+        terminate=None if robot.heights is None else _is_unhealthy,
+    )
+    policy = zoplan.Policy(observe=[*seen, "qvel"], normalise=normalise)
     return zoplan.Objective(
-        zoplan.Task(env.model, cost, weights=weights, control_dt=env.dt),
-        zoplan.Policy(observe=[*seen, "qvel"], normalise=normalise),
-        STEPS * env.dt,
-        vary={"qpos": _EVEN, "qvel": qvel},
-        draws=draws,
-        threads=1,
-        seed=seed,
+        task, policy, STEPS * env.dt, vary=robot.vary, draws=draws, threads=1, seed=seed
     )
 
 

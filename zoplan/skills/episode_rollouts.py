@@ -1,7 +1,9 @@
 """Rolls out whole episodes, each on a draw of the model and the start, through their events."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,11 +12,16 @@ from zoplan.actuation.pd_servo import Servo
 from zoplan.physics.batch.channels import STATE_FIELDS, Channel, state_channel
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
-from zoplan.physics.batch.trajectories import Trajectories, joined, read
+from zoplan.physics.batch.trajectories import Trajectories, joined, read, resumed
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.mocap import mocap_path
 from zoplan.skills.events import Event
+from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task
+from zoplan.tasks.terms import endings
+
+_FIRST_STRETCH = 16  # steps until the first look for episodes that have ended
+_STRETCH_GROWTH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +43,8 @@ class EpisodeRollouts:
     def play(self, controls: Controls, channels: frozenset[Channel], period: int) -> Trajectories:
         """Roll out one episode for each sample.
 
-        Samples i and i + period get the same random model and start.
+        Samples i and i + period get the same random model and start. An episode that the task has
+        terminated is soon simulated no further, and stays in the state that it has then.
         """
         engine, variants = self.engine, self.engine.variants
         servo = self.servo.rollout_ctrl if self.servo else None
@@ -49,20 +57,44 @@ class EpisodeRollouts:
             parameters = None if variants.parameters is None else variants.parameters.take(picks)
             request = replace(request, starts=starts, are_starts_drawn=True, parameters=parameters)
         whole = request
-        parts, first = [], 0
+        parts: list[Trajectories] = []
         carried = [name for name in STATE_FIELDS if name in engine.packer.slices]
-        for event in self.events:
-            if event.step > first:
-                part = replace(
-                    request,
-                    controls=controls.between(first, event.step),
-                    channels=channels | set(map(state_channel, carried)),
-                )
-                parts.append(engine.rollout(part, torch.float32))
-                request, first = self._continued(part, parts[-1], carried), event.step
-            request = self._after(event, request, period)
-        last = replace(request, controls=controls.between(first, controls.steps))
-        return joined([*parts, engine.rollout(last, torch.float32)], whole)
+        stops = self._stops(controls.steps)
+        if len(stops) > 1:
+            request = replace(request, channels=channels | set(map(state_channel, carried)))
+        going = np.arange(controls.samples)
+        memory = None
+        if self.task.terminate is not None:
+            memory = next_memory(self.task, engine.snapshot(self.start, self.substeps, path), None)
+        for first, last in itertools.pairwise([0, *stops]):
+            if parts:
+                request = self._continued(request, parts[-1], carried)
+                going = self._still_going(parts[-1], going, memory)
+            for event in self.events:
+                if event.step == first:
+                    request = self._after(event, request, period)
+            request = replace(request, controls=controls.between(first, last))
+            if len(going) == controls.samples:
+                parts.append(engine.rollout(request, torch.float32))
+            else:
+                part = engine.rollout(request.subset(going), torch.float32) if len(going) else None
+                parts.append(resumed(parts[-1], part, going, request))
+        return joined(parts, whole)
+
+    def _stops(self, steps: int) -> list[int]:
+        """Return the steps at which the rollouts pause, and then the last one."""
+        stops = {steps, *(event.step for event in self.events if event.step)}
+        look = _FIRST_STRETCH
+        while self.task.terminate is not None and look < steps:
+            stops.add(look)
+            look = round(_STRETCH_GROWTH * look)
+        return sorted(stops)
+
+    def _still_going(self, part: Trajectories, going: np.ndarray, memory: Any) -> np.ndarray:
+        """Return those of the samples' numbers whose episodes have not ended within `part`."""
+        part.memory = memory
+        ends = endings(self.task, part)
+        return going if ends is None else going[~(ends.any(dim=1) | part.failed).numpy()[going]]
 
     def _picks(self, samples: int, period: int) -> np.ndarray:
         """Return the draw of each sample, [N]. No draw comes up twice before all have."""

@@ -36,7 +36,7 @@ from zoplan.skills.policy import Moments, Policy, PolicyDecoder
 from zoplan.skills.skill import Skill, decoder_of
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.task import Task, check_task
-from zoplan.tasks.terms import Term, fused_terms, task_rewards, weighted_sum
+from zoplan.tasks.terms import Term, counted_steps, endings, fused_terms, task_rewards, weighted_sum
 
 _INFEASIBLE = 1e9
 _STATES_SEEN = 100  # of each episode, for a policy's normalisation
@@ -111,6 +111,7 @@ class Objective:
         self._risk = rank_weights(options.risk, options.tail, options.draws, "cpu")
         self._fuser = Fuser()
         self._channels: frozenset[Channel] | None = None
+        self._steps_taken = 0
         self._moments: Moments | None = None
         if isinstance(self._decoder, PolicyDecoder) and self._decoder.form.normalise:
             self._moments = Moments(0, self._decoder.mean, 0 * self._decoder.mean)
@@ -127,6 +128,11 @@ class Objective:
         """The name of the back end in use."""
         return self._rollouts.engine.backend.name
 
+    @property
+    def steps_taken(self) -> int:
+        """How many controls the episodes of all calls have lasted, as papers count experience."""
+        return self._steps_taken
+
     def __call__(self, points: Any) -> Tensor:
         """Return the costs [N]: infinite if an episode diverged, and over 1e9 if infeasible."""
         points = self._checked(points)
@@ -139,7 +145,10 @@ class Objective:
             episodes = self._rollouts.play(controls, self._channels, period)
             terms = self._terms(episodes)
             failed = episodes.failed
-            self._learn_scaling(episodes)
+            ends = endings(self._task, episodes)
+            counts = None if ends is None else counted_steps(ends)
+            self._steps_taken += math.prod(episodes.shape) if counts is None else int(counts.sum())
+            self._learn_scaling(episodes, counts)
             self._channels |= channels_read(episodes)
             if options.draws > 1:
                 terms, failed = combined(terms, failed, self._risk)
@@ -227,7 +236,8 @@ class Objective:
             return fused_terms(task, episodes, self._fuser)[0]
         return {"reward": Term(task_rewards(task, episodes).sum(dim=1), -1.0)}
 
-    def _learn_scaling(self, episodes: Trajectories) -> None:
+    def _learn_scaling(self, episodes: Trajectories, counts: Tensor | None) -> None:
+        """Add the observations to the statistics. `counts` [N, T] leaves out those after an end."""
         decoder = self._decoder
         if self._moments is None or not isinstance(decoder, PolicyDecoder):
             return
@@ -236,7 +246,10 @@ class Objective:
             read(episodes, c)[:, some].flatten(2).permute(2, 1, 0) for c in decoder.network.inputs
         ]
         seen = torch.cat(parts)
-        seen = seen[..., ~episodes.failed] if episodes.failed.any() else seen
+        if counts is not None:
+            seen = seen[:, (counts[:, some] & ~episodes.failed[:, None]).T]
+        elif episodes.failed.any():
+            seen = seen[..., ~episodes.failed]
         self._moments = moments = self._moments.including(seen.flatten(1))
         self._decoder = replace(decoder, mean=moments.mean, deviation=moments.deviation)
 

@@ -20,6 +20,7 @@ Cost = Callable[[Trajectories, dict[str, Any]], Mapping[str, Tensor | np.ndarray
 Terminal = Callable[[Tensor, dict[str, Any]], Tensor | np.ndarray]
 Update = Callable[[Trajectories, dict[str, Any], Any], Any]
 Reward = Callable[[Trajectories, dict[str, Any]], Tensor | np.ndarray]
+Terminate = Reward
 
 
 class Task:
@@ -38,6 +39,9 @@ class Task:
             planning. Without it, a run's return is minus its cost.
         terminal: `terminal(state, params)` gives the cost to go [N] from the last states [N, nx].
             It becomes the term "terminal".
+        terminate: `terminate(trajectories, params)` gives [N, T], and is true in the states that
+            end an episode. The first such step still counts. Later entries of the terms [N, T] and
+            of the reward do not, and neither does the terminal value.
         update: `update(initial, params, memory)` gives the cost a memory. A planner calls it once
             per tick, with the present state as in `trajectories.initial`, and with what it returned
             at the last tick. That is None at first and after a reset. The cost reads the result as
@@ -49,6 +53,8 @@ class Task:
             "episode" those of `Objective`.
     """
 
+    terminate: Terminate | None = None  # a task that an earlier release has pickled lacks it
+
     def __init__(
         self,
         model: mujoco.MjModel | str | os.PathLike[str] | Dynamics,
@@ -59,6 +65,7 @@ class Task:
         *,
         reward: Reward | None = None,
         terminal: Terminal | None = None,
+        terminate: Terminate | None = None,
         update: Update | None = None,
         mocap: Mapping[str, Any] | None = None,
         settings: Mapping[str, Any] | None = None,
@@ -71,6 +78,11 @@ class Task:
             raise TypeError(
                 f"update must be a function of (initial, params, memory), not {update!r}."
             )
+        if terminate is not None and not callable(terminate):
+            raise TypeError(
+                f"terminate must be a function of (trajectories, params), not {terminate!r}."
+            )
+        self.terminate = terminate
         self.update = update
         if not callable(cost):
             raise TypeError(f"cost must be a function of (trajectories, params), not {cost!r}.")

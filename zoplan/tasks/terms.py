@@ -58,6 +58,8 @@ def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
         terms = judge(task.cost, trajectories, params)
         if task.terminal is not None and isinstance(terms, Mapping):
             terms = _with_terminal(terms, task.terminal, trajectories, params)
+    ends = endings(task, trajectories)
+    counts = None if ends is None else counted_steps(ends)
     shapes = (trajectories.shape, trajectories.shape[:1])
     if not isinstance(terms, (dict, Mapping)) or not terms:
         raise ValueError(
@@ -80,6 +82,10 @@ def _summands(task: Task, trajectories: Trajectories) -> dict[str, Summand]:
             raise ValueError(
                 f"Cost term {name!r} must be a tensor of shape {expected}, not {found}."
             )
+        if counts is not None and term.ndim == 2:
+            term = term.where(counts, 0)
+        elif ends is not None and name == TERMINAL and task.terminal is not None:
+            term = term.masked_fill(ends.any(dim=1), 0)
         weight = float(weights.get(name, 1.0))
         if is_constraint:
             check_number(f"The weight of the constraint {name!r}", weight, 0, ends="[)")
@@ -94,7 +100,28 @@ def task_rewards(task: Task, trajectories: Trajectories) -> Tensor:
         rewards = from_numpy(judge(task.reward, trajectories, task.params), trajectories)
     if not isinstance(rewards, Tensor) or rewards.shape != trajectories.shape:
         raise ValueError(f"The reward must be a tensor of shape {list(trajectories.shape)}.")
-    return rewards
+    ends = endings(task, trajectories)
+    return rewards if ends is None else rewards.where(counted_steps(ends), 0)
+
+
+def endings(task: Task, trajectories: Trajectories) -> Tensor | None:
+    """Return the mask [N, T] of the states that end an episode, or None if the task has none."""
+    if task.terminate is None:
+        return None
+    with promoting(trajectories):
+        ends = from_numpy(judge(task.terminate, trajectories, task.params), trajectories)
+    if not isinstance(ends, Tensor) or ends.shape != trajectories.shape:
+        found = list(ends.shape) if isinstance(ends, Tensor) else type(ends).__name__
+        raise ValueError(
+            f"terminate must give a tensor of shape {list(trajectories.shape)}, not {found}."
+        )
+    return ends.bool()
+
+
+def counted_steps(ends: Tensor) -> Tensor:
+    """Return the mask [N, T] of the steps up to and including each sample's first ending."""
+    marks = ends.float()
+    return marks.cumsum(dim=1) <= marks
 
 
 def from_numpy(value: Any, trajectories: Trajectories) -> Any:

@@ -24,7 +24,7 @@ from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Task
-from zoplan.tasks.terms import from_numpy, task_rewards
+from zoplan.tasks.terms import counted_steps, endings, from_numpy, task_rewards
 
 
 class UnscoredError(ValueError):
@@ -191,8 +191,11 @@ def _rewards(task: Task, episode: Trajectories) -> np.ndarray:
     rewards = np.zeros(episode.shape[1])
     with promoting(episode):
         terms = judge(task.cost, episode, task.params)
+    ends = endings(task, episode)
     for name, given in terms.items():
         term = from_numpy(given, episode)
         if (weight := task.weights.get(name, 1.0)) and not isinstance(term, Constraint):
+            if ends is not None and term.ndim == 2:
+                term = term.where(counted_steps(ends), 0)
             rewards[-term.numel() :] -= weight * term.detach().double().cpu().numpy().ravel()
     return rewards

@@ -328,6 +328,32 @@ def joined(parts: list[Trajectories], whole: Request) -> Trajectories:
     return Trajectories(first.model, whole, result, first._dtype, compute, first._reader)
 
 
+def resumed(
+    before: Trajectories, part: Trajectories | None, rows: np.ndarray, whole: Request
+) -> Trajectories:
+    """Return the trajectories for `whole`, which follow `before`.
+
+    The samples with the numbers `rows` go on as in `part`. The others stay in their last state.
+    """
+    chosen = torch.from_numpy(rows)
+
+    def compute(channel: Channel) -> torch.Tensor:
+        last = before._get(channel)[:, -1:].movedim(0, -1)
+        values = last.repeat_interleave(whole.controls.steps, dim=0).movedim(-1, 0)
+        if part is not None:
+            values[chosen] = part._get(channel).to(values.dtype)
+        return values
+
+    failed = torch.zeros_like(before.failed)
+    full = None if before._out_of_room is None else failed.clone()
+    if part is not None:
+        failed[chosen] = part.failed
+        if full is not None and part._out_of_room is not None:
+            full[chosen] = part._out_of_room
+    result = Result({}, failed, full)
+    return Trajectories(before.model, whole, result, before._dtype, compute, before._reader)
+
+
 def read(trajectories: Trajectories, channel: Channel) -> torch.Tensor:
     """Return one channel, [N, T, ...]."""
     return trajectories._get(channel)
