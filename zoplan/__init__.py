@@ -7,7 +7,10 @@ from zoplan import former_modules
 
 if TYPE_CHECKING:
     from zoplan import costs, samplers
+    from zoplan.actions.actions import Actions
+    from zoplan.actions.onnx_policy import load_policy
     from zoplan.curves.promp import ProMP
+    from zoplan.environments.agent import Agent
     from zoplan.errors import UnsupportedModelError
     from zoplan.estimation.filter.estimator import Estimator
     from zoplan.identification.excitation import excitation
@@ -36,6 +39,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Actions",
+    "Agent",
     "Controller",
     "Dynamics",
     "Estimator",
@@ -60,6 +65,7 @@ __all__ = [
     "costs",
     "excitation",
     "identify",
+    "load_policy",
     "load_recording",
     "load_task",
     "load_urdf",
@@ -69,6 +75,8 @@ __all__ = [
 
 # torch and MuJoCo take seconds to import, so each name loads its module on first use.
 _MODULES = {
+    "Actions": "actions.actions",
+    "Agent": "environments.agent",
     "Controller": "realtime.controller",
     "Dynamics": "physics.model.torch_dynamics",
     "Estimator": "estimation.filter.estimator",
@@ -92,6 +100,7 @@ _MODULES = {
     "UnsupportedModelError": "errors",
     "excitation": "identification.excitation",
     "identify": "identification.fitting",
+    "load_policy": "actions.onnx_policy",
     "load_recording": "recording.reader",
     "load_task": "tasks.loading",
     "load_urdf": "robots.urdf.loading",

@@ -103,6 +103,8 @@ class CommandHistory:
         flat = reading.flat
         last = self.last
         is_missing = "ctrl" in reading.missing
+        if not model.nu:
+            return None
         if last is None or flat[0] < last.time:
             return _ctrl_or_resting(model, flat) if is_missing or reading.is_data else None
         if not is_missing or last.ctrl is not None or last.plan is None:

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import mujoco
@@ -97,6 +98,14 @@ class Engine:
             engine._field_map = None
         engine._adopt(model, changed if changed <= PARAMETER_EDITS else None)
         return engine
+
+    def expect_edits(self, source: mujoco.MjModel, others: Sequence[mujoco.MjModel]) -> None:
+        """Make the first kernel one that also serves after edits like those from `source` to `others`."""
+        if others and self._compiled is not None and self.backend is self._compiled:
+            try:
+                self.backend = self._compiled = self._compiled.expecting(source, others)
+            except UnsupportedModelError as error:
+                self._fall_back(error)
 
     def is_ready(self, request: Request) -> bool:
         """Return whether `rollout(request)` can run without compiling. It never blocks.

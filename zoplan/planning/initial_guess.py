@@ -62,6 +62,8 @@ def as_prior(start: object, planning: PlanningModel) -> Prior:
     """Check the `start` of `Planner.reset` against the model, and return it as a prior."""
     model = planning.source
     servo = planning.servo
+    if planning.actions is not None and not isinstance(start, GivenControls):
+        return _of_actions(start, planning)
     if isinstance(start, ProMP | Behaviour):
         check_prior(start, model)
         return start
@@ -107,6 +109,17 @@ def first_controls(prior: Prior | None, planning: PlanningModel, state: np.ndarr
     if prior is None:
         return carrying_controls(model, state)
     return RestingControls(model)(state[planning.engine.packer.slices["qpos"]])
+
+
+def _of_actions(start: object, planning: PlanningModel) -> GivenControls:
+    """Return the start for a task with actions of its own."""
+    times = None
+    if isinstance(start, Plan) and (nominal := nominal_of(start)).actions is not None:
+        times = start.time + nominal.dt * np.arange(nominal.decoder.steps)
+        start = nominal.values(len(times))
+    if isinstance(start, Plan | ProMP | Behaviour | str):
+        raise ValueError("With actions, start must be an array of them, or a plan that has them.")
+    return GivenControls(planning.source, _checked_rows(start, len(planning.space.scale)), times)
 
 
 def _of_plan(plan: Plan, planning: PlanningModel) -> GivenControls:

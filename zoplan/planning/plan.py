@@ -12,8 +12,10 @@ from zoplan.actuation.command_window import Window
 from zoplan.actuation.pd_servo import Servo
 from zoplan.curves.curve import Curve
 from zoplan.errors import check_number
-from zoplan.physics.model.mocap import Step, step_along
-from zoplan.physics.model.state import FULL_STATE, State, StatePacker
+from zoplan.physics.batch.acting import Actor, Player
+from zoplan.physics.batch.action_map import ActionMap
+from zoplan.physics.model.mocap import Step
+from zoplan.physics.model.state import State, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.decoder import Decoder
 from zoplan.planning.ilqg.law import Law
@@ -24,8 +26,8 @@ class NominalTrajectory:
     """What a plan keeps of its tick, so that it can give actions and predict states later.
 
     That is one curve's normalised `knots` [K, nu], and the flat state `start` of the planning
-    `model`. A plan from iLQG has a knot for each step, and a `law`. Pickles name this class and its
-    fields.
+    `model`. A plan from iLQG has a knot for each step, and a `law`. With `actions`, the
+    curve's values are actions. Pickles name this class and its fields.
     """
 
     model: mujoco.MjModel
@@ -38,6 +40,8 @@ class NominalTrajectory:
     mocap: np.ndarray | None = None
     window: Window | None = None
     law: Law | None = None
+    actions: ActionMap | None = None
+    action_memory: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A function of `Dynamics` may not pickle, so its prediction travels in its place."""
@@ -109,32 +113,40 @@ class NominalTrajectory:
         values = self.values_at(self.dt * np.arange(steps))
         return values if self.window is None or self.servo else self.window.values(values)
 
-    def states(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Simulate controls [T, nu]. Return the time [T], qpos and qvel after each of them."""
+    def player(self) -> Player:
+        """Return a simulation at the plan's start."""
+        actor = None if self.actions is None else Actor(self.actions, self.action_memory)
+        return Player(self.model, self.start, self.step, self.mocap, actor)
+
+    def states(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Simulate the curve's values [T, nu]. Return the time [T], qpos and qvel after each."""
+        return self._simulated(values)[:3]
+
+    def _simulated(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return what `states` does, and then the controls that acted last before each state."""
         model = self.model
-        data = mujoco.MjData(model)
-        qpos = np.empty((len(values), model.nq))
-        qvel = np.empty((len(values), model.nv))
-        mujoco.mj_setState(model, data, self.start, FULL_STATE)
-        path = self.mocap
+        player = self.player()
+        data = player.data
+        qpos, qvel, ctrl = (np.empty((len(values), n)) for n in (model.nq, model.nv, model.nu))
         with quiet_mujoco():
-            for step, data.ctrl in enumerate(values):
-                path = step_along(path, self.step, model, data, round(self.dt / model.opt.timestep))
+            for step, value in enumerate(values):
+                player.advance(value, round(self.dt / model.opt.timestep))
                 qpos[step] = data.qpos
                 qvel[step] = data.qvel
-        return self.start[0] + self.dt * np.arange(1, len(values) + 1), qpos, qvel
+                ctrl[step] = data.ctrl if self.actions else value
+        return self.start[0] + self.dt * np.arange(1, len(values) + 1), qpos, qvel, ctrl
 
     @functools.cached_property
     def prediction(self) -> dict[str, np.ndarray]:
         """The predicted arrays by name. They are simulated on first use, to keep the tick short."""
         ctrl = self.values(self.decoder.steps)
         if self.law is None:
-            motion = self.states(ctrl)
+            *motion, ctrl = self._simulated(ctrl)
         else:  # without the gains, a replay would part from the motion of an unstable robot
             nq, nv = self.model.nq, self.model.nv
             after = self.law.states[1:].copy()
             times = self.start[0] + self.dt * np.arange(1, len(after) + 1)
-            motion = (times, after[:, :nq], after[:, nq : nq + nv])
+            motion = [times, after[:, :nq], after[:, nq : nq + nv]]
         arrays = dict(zip(("time", "qpos", "qvel"), motion, strict=True))
         if (servo := self.decoder.servo) is not None:
             parts = self.packer.slices
@@ -192,6 +204,8 @@ class Plan:
 
     def action(self, time: float, state: State | mujoco.MjData | None = None) -> np.ndarray:
         """Return the control for a moment of simulation time, [nu].
+
+        For a task with `Actions`, that is the action [A].
 
         Before the plan its first control is held, and past it the last that was rolled out.
 

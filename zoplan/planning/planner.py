@@ -13,9 +13,11 @@ from zoplan.estimation.command_history import CommandHistory, Sent
 from zoplan.estimation.completion import StateCompleter
 from zoplan.estimation.lookahead import Lookahead
 from zoplan.estimation.reading import read_state
+from zoplan.physics.batch.acting import Actor
 from zoplan.physics.model.delays import common_delay
 from zoplan.physics.model.mjcf import as_model
 from zoplan.physics.model.state import State
+from zoplan.physics.model.timed import numbers
 from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.notices import logged_warnings, sharing_warnings, warn_once
 from zoplan.planning.auto.defaults import with_defaults
@@ -72,7 +74,8 @@ class Planner:
         contacts: What the planning model does with the costly pairs of geoms. "exact"
             keeps them, "capsules" fits capsules to the geoms, and "drop" ignores them ("exact").
         estimate_force: Whether a constant force that the model lacks, such as a payload's weight,
-            is estimated from the robot's motion and applied in the rollouts (True).
+            is estimated from the robot's motion and applied in the rollouts (True, but False for a
+            task with `Actions`).
         vary: What is uncertain, as in `{"mass": 0.2, "friction": (0.3, 1), "qvel": 0.05}` (none).
         draws: With `vary`, on how many models and starts each sample is rolled out (8).
         risk: What counts of those: their "mean", the "worst", or "cvar", which is the mean of the
@@ -125,7 +128,8 @@ class Planner:
                 chosen, pace, self._fits_period = _calibrated(task, chosen, "timestep" in asked)
         self._settings = self._first_settings = Settings(**chosen)
         self._mirror = ModelMirror(task.model, copies=MODEL_COPIES)
-        automatic = None if "timestep" in asked else self._settings.timestep
+        is_fixed = "timestep" in asked or task.actions is not None
+        automatic = None if is_fixed else self._settings.timestep
         # iLQG needs each control to act within its own step, so it plans from beyond the delay.
         lead = common_delay(task.model) if self._settings.ilqg else 0.0
         self._tick = Tick(
@@ -133,7 +137,9 @@ class Planner:
         )
         model = self._tick.model
         self._lookahead = Lookahead(model.source, lead) if lead else None
-        self._history = CommandHistory()
+        self._actor = None if model.actions is None else Actor(model.actions)
+        runs = 1 if model.actions is None else round(task.control_dt / model.actions.period)
+        self._history = CommandHistory(runs)
         self._completer = StateCompleter(
             model.source, task.control_dt, self._settings.estimate_force, model.delayed
         )
@@ -187,13 +193,37 @@ class Planner:
         self._tick.reset(prior)
         self._history.clear()
         self._completer.reset()
+        if self._actor is not None:
+            self._actor = Actor(self._actor.actions)
 
     def act(self, state: State | mujoco.MjData | ArrayLike) -> np.ndarray:
-        """Plan, and return the control to apply now, [nu]."""
+        """Plan, and return the control to apply now, [nu].
+
+        For a task with `Actions` it is the action [A], which `apply` turns into controls.
+        """
         plan = self.plan(state)
         action = plan.action(plan.time)
-        self._history.add(Sent(plan.time, action.copy(), nominal_of(plan)))
+        if self._actor is None:
+            self._history.add(Sent(plan.time, action.copy(), nominal_of(plan)))
         return action
+
+    def apply(self, data: mujoco.MjData, action: ArrayLike) -> None:
+        """Write what an action stands for into `data`: its ctrl, and the poses of mocap bodies.
+
+        With `Actions`, call it once in each of their periods. It also moves their memory on.
+        """
+        if not isinstance(data, mujoco.MjData):
+            raise TypeError(f"data must be a mujoco.MjData, not a {type(data).__name__}.")
+        values = numbers(action, "The action")
+        size = len(self._tick.model.space.scale)
+        if values.shape != (size,):
+            raise ValueError(f"The action must have the shape [{size}], not {list(values.shape)}.")
+        if self._actor is None:
+            data.ctrl = values
+            return
+        self._forget_actions_after(data.time)
+        ctrl = self._actor.apply(self._tick.model.source, data, values).ctrl
+        self._history.add(Sent(data.time, ctrl))
 
     def plan(self, state: State | mujoco.MjData | ArrayLike) -> Plan:
         """Improve the previous plan, moved on by the time that has passed, from `state`.
@@ -208,10 +238,16 @@ class Planner:
         follow_edits(self._mirror, self._task.model)
         if self._mirror.current.number != tick.model.version:
             self._plan_on(self._mirror)
-        start = self._completer.complete(read_state(state, tick.model.engine.packer), self._history)
+        reading = read_state(state, tick.model.engine.packer)
+        memory = None
+        if self._actor is not None:
+            self._forget_actions_after(reading.flat[0])
+            memory = self._actor.memory
+            reading = reading._replace(is_data=False)  # a ctrl of zeros is then what it says
+        start = self._completer.complete(reading, self._history)
         try:
             if self._lookahead is None:
-                plan = tick.run(TickInput(start, self._completer.force))
+                plan = tick.run(TickInput(start, self._completer.force, action_memory=memory))
             else:
                 plan = tick.run(TickInput(self._lookahead.predict(start), self._completer.force))
                 plan = replace(plan, time=float(start[0]))
@@ -219,7 +255,8 @@ class Planner:
             self._follow_timestep()
             for notice in tick.notices:
                 warn_once(self._warned, notice.message, notice.logger)
-        self._history.add(Sent(plan.time, None, nominal_of(plan)))
+        if self._actor is None:
+            self._history.add(Sent(plan.time, None, nominal_of(plan)))
         return plan
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -230,6 +267,13 @@ class Planner:
         is_automatic = self._tick.automatic_timestep is not None
         settings = vars(self._first_settings)
         return _copy, (task, settings, model, self._tick.start, self._warned, is_automatic)
+
+    def _forget_actions_after(self, time: float) -> None:
+        """A clock that has run backwards begins a new episode, with an empty memory."""
+        last = self._history.last
+        if self._actor is not None and last is not None and time < last.time:
+            self._actor = Actor(self._actor.actions)
+            self._history.clear()
 
     def _check_timestep_anew(self) -> None:
         assert self._first_settings.timestep is not None

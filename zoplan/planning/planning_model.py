@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 import torch
 
+from zoplan.actions.actions import Actions, action_map
 from zoplan.actuation.command_limits import Limits, bounded_servo
 from zoplan.actuation.command_window import Window
 from zoplan.actuation.control_space import ControlSpace, clamped_controls, control_space
@@ -18,6 +19,7 @@ from zoplan.actuation.pd_servo import Servo, make_servo, with_servo
 from zoplan.actuation.saturation import Saturating, bound_setpoints, saturating_servos
 from zoplan.errors import UnsupportedModelError, check_choice
 from zoplan.physics.backends.torch_function import FunctionBackend
+from zoplan.physics.batch.action_map import ActionMap
 from zoplan.physics.engine import Engine
 from zoplan.physics.model.copies import copy_model
 from zoplan.physics.model.delays import make_sensors_prompt, shorten_delays
@@ -61,6 +63,7 @@ class PlanningModel:
         contact_changes: What the setting `contacts` has changed in the model.
         lead: The seconds that were taken off the actuators' delays. A tick's state must have been
             predicted that far ahead.
+        actions: The task's own actions, traced. `space` is then theirs.
     """
 
     version: int
@@ -76,6 +79,7 @@ class PlanningModel:
     steps: int
     contact_changes: Edit | None
     lead: float = 0.0
+    actions: ActionMap | None = None
 
     @classmethod
     def build(
@@ -88,7 +92,7 @@ class PlanningModel:
         lead: float = 0.0,
     ) -> "PlanningModel":
         """Return the first planning model of a planner or a controller."""
-        if task.model.nu == 0:
+        if task.model.nu == 0 and task.actions is None:
             raise ValueError("The model has no actuators, so there is nothing to plan.")
         function = None
         if task.dynamics is not None:
@@ -107,21 +111,19 @@ class PlanningModel:
         model, servo = _driven_model(source.model, timestep, settings.kp, settings.kd, limits, lead)
         contact_changes = _simplify_contacts(model, settings.contacts, warned)
         variation = settings.variation()
+        actions = None if task.actions is None else action_map(task.actions, model, task.control_dt)
+        _check_for_actions(actions, settings)
+        engine = Engine(
+            model, settings.backend, settings.threads, variation, function, settings.device, warned
+        )
+        engine.expect_edits(source.model, task.expected_edits)
         return cls(
             version=source.number,
             controls_version=source.number,
             source=source.model,
-            engine=Engine(
-                model,
-                settings.backend,
-                settings.threads,
-                variation,
-                function,
-                settings.device,
-                warned,
-            ),
+            engine=engine,
             servo=servo,
-            space=_search_space(model, servo, limits),
+            space=_action_space(task.actions) or _search_space(model, servo, limits),
             own_space=control_space(source.model),
             limits=limits,
             substeps=substeps,
@@ -129,6 +131,7 @@ class PlanningModel:
             steps=steps,
             contact_changes=contact_changes,
             lead=lead,
+            actions=actions,
         )
 
     @property
@@ -175,7 +178,7 @@ class PlanningModel:
             own_space=control_space(source.model),
             contact_changes=contact_changes,
         )
-        space = _search_space(model, servo, self.limits)
+        space = self.space if self.actions else _search_space(model, servo, self.limits)
         if space.equals(self.space):
             return rebuilt
         return replace(rebuilt, controls_version=source.number, space=space)
@@ -269,6 +272,23 @@ def _driven_model(
 
 def _search_space(model: mujoco.MjModel, servo: Servo | None, limits: Limits) -> ControlSpace:
     return control_space(model) if servo else limits.space(control_space(model))
+
+
+def _action_space(actions: Actions | None) -> ControlSpace | None:
+    if actions is None:
+        return None
+    low, high = actions.low, actions.high
+    return ControlSpace((low + high) / 2, (high - low) / 2, low, high)
+
+
+def _check_for_actions(actions: ActionMap | None, settings: Settings) -> None:
+    """Refuse the settings that take a curve's values for the model's controls."""
+    if actions is None:
+        return
+    if settings.ilqg or settings.kp is not None:
+        raise ValueError("ilqg, kp and kd are for the model's own controls, and not for actions.")
+    if settings.estimate_force and actions.bodies:
+        raise ValueError("estimate_force does not work with actions that move mocap bodies.")
 
 
 def _simplify_contacts(model: mujoco.MjModel, way: str, warned: set[str] | None) -> Edit | None:

@@ -17,6 +17,7 @@ from zoplan.planning.ilqg.refiner import Refiner
 from zoplan.planning.ilqg.tangent import Tangent
 from zoplan.planning.plan import NominalTrajectory
 from zoplan.planning.planning_model import PlanningModel
+from zoplan.planning.proposals import Proposals
 from zoplan.planning.scoring import Choice, Problem, Scorer, Scores
 from zoplan.planning.scouting.scout import Scout
 from zoplan.planning.search import PlanSearch
@@ -32,8 +33,14 @@ class Rounds:
     """Runs the rounds of each tick. `warn` hears if iLQG has to be given up."""
 
     def __init__(
-        self, scorer: Scorer, settings: Settings, model: PlanningModel, warn: Callable[[str], None]
+        self,
+        scorer: Scorer,
+        settings: Settings,
+        model: PlanningModel,
+        warn: Callable[[str], None],
+        proposals: Proposals | None = None,
     ) -> None:
+        self._proposals = proposals
         self._scorer = scorer
         self._settings = settings
         self._warn = warn
@@ -73,7 +80,8 @@ class Rounds:
             batches, row = self._sample(problem, search, samples, deadline)
             result = _sampled(problem, search, batches, row)
             # It is the default sampler's wide candidates that lead so far out.
-            if isinstance(search.sampler, MultiScale) and problem.model.servo is None:
+            are_controls = problem.model.servo is None and problem.model.actions is None
+            if isinstance(search.sampler, MultiScale) and are_controls:
                 unwind(search, result[2], problem.model.saturating)
             if self._scout is not None:
                 self._scout.note_plan(result[1].cost)
@@ -81,6 +89,8 @@ class Rounds:
         batches, row = [], 0
         if samples > 1:
             batches, row = self._sample(problem, search, samples, deadline)
+        elif self._proposals is not None:
+            row = self._try(problem, search, self._proposals.knots(problem, search), batches)
         elif refiner.law is None:
             batches = [self._scorer.score(problem, search.current())]
         sampled = Choice(batches[-1], int(row)) if batches else None
@@ -120,10 +130,17 @@ class Rounds:
             if _would_be_late(started, done, deadline):
                 break
         if search.is_movable and is_hemmed_in(batches[-1]):
-            others = search.ask_others(simple_variations(self._random, search))
-            batches.append(self._scorer.score(problem, others))
-            row = search.tell_others(batches[-1].costs)
+            row = self._try(problem, search, simple_variations(self._random, search), batches)
+        if self._proposals is not None:
+            row = self._try(problem, search, self._proposals.knots(problem, search), batches)
         return batches, row
+
+    def _try(
+        self, problem: Problem, search: PlanSearch, knots: np.ndarray, batches: list[Scores]
+    ) -> int:
+        """Add a batch of knots that are not the sampler's. Return the row that the search took."""
+        batches.append(self._scorer.score(problem, search.ask_others(knots)))
+        return search.tell_others(batches[-1].costs)
 
     def _refine(
         self, problem: Problem, refiner: Refiner, sampled: Choice | None, deadline: float
@@ -164,4 +181,6 @@ def _nominal(
         summary.knots,
         scores.request.mocap,
         problem.window,
+        actions=problem.model.actions,
+        action_memory=problem.action_memory,
     )

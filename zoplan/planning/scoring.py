@@ -13,6 +13,7 @@ from torch import Tensor
 
 from zoplan.actuation.command_window import Window
 from zoplan.fusion.fuser import Fuser
+from zoplan.physics.batch.acting import Actor
 from zoplan.physics.batch.channels import CONTROLS, Channel, state_channel
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.feedback import Feedback
@@ -43,12 +44,19 @@ class Problem(NamedTuple):
         state: The flat state from which they start.
         window: What a controller's limits allow them.
         memory: What the cost reads as `traj.memory`.
+        action_memory: What the task's own actions remember, [M].
     """
 
     model: PlanningModel
     state: np.ndarray
     window: Window | None
     memory: Any
+    action_memory: np.ndarray | None = None
+
+    def actor(self) -> Actor | None:
+        """Return a new actor with that memory, if the task has actions of its own."""
+        actions = self.model.actions
+        return None if actions is None else Actor(actions, self.action_memory)
 
 
 class Kept(NamedTuple):
@@ -198,7 +206,9 @@ class Scorer:
         return replace(request, channels=last.channels)
 
     def _request(self, problem: Problem, controls: Controls) -> Request:
-        model, state, window, _ = problem
+        model, state, window = problem[:3]
+        if (actor := problem.actor()) is not None:
+            controls = replace(controls, actions=actor.actions, memory=actor.memory)
         servo = model.servo
         feedback: Callable[..., Tensor] | None = servo.rollout_ctrl if servo else None
         if window is not None and servo is None:

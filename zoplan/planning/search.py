@@ -192,7 +192,7 @@ class PlanSearch:
 
     def tell_others(self, costs: Tensor) -> int:
         """Move the search to the cheapest of those, and return its row."""
-        row = int(costs.numpy().argmin())
+        row = int(costs.cpu().numpy().argmin())
         if row:
             self._move_to(self._knots[..., row].ravel())
         return row
@@ -201,9 +201,12 @@ class PlanSearch:
         """Move the search to the curve that is nearest to another plan's controls, [T, nu]."""
         if not self.is_movable:
             return
+        self._move_to(self.sampler.clip(self.decoder.tensor(self.fitted(controls).ravel())))
+
+    def fitted(self, controls: np.ndarray) -> np.ndarray:
+        """Return the normalised knots [K, nu] of the curve that is nearest to controls [T, nu]."""
         decoder = self.decoder
-        knots = _fit(self.curve, decoder.dt, decoder.steps) @ decoder.space.normalise(controls)
-        self._move_to(self.sampler.clip(decoder.tensor(knots.ravel())))
+        return _fit(self.curve, decoder.dt, decoder.steps) @ decoder.space.normalise(controls)
 
     def sampled(self, count: int) -> np.ndarray:
         """Return the controls of some of the last candidates, [count, T, nu]."""

@@ -31,6 +31,7 @@ from zoplan.planning.initial_guess import Prior, first_controls, prior_knots
 from zoplan.planning.overruns import OVERRUN_LOGGER, Overruns, TickTimes
 from zoplan.planning.plan import NominalTrajectory, Plan
 from zoplan.planning.planning_model import PlanningModel
+from zoplan.planning.proposals import Proposals
 from zoplan.planning.rounds import Rounds
 from zoplan.planning.scoring import Problem, Scorer
 from zoplan.planning.search import PlanSearch
@@ -79,6 +80,7 @@ class TickInput:
         weight: What a controller adds to the commands in that state, [nu].
         budget: No iteration but the first is begun if it would end after so many seconds.
         restart: Whether the last plan was not followed, and so is no use as a start.
+        action_memory: What the task's own actions remember in that state, [M].
     """
 
     state: np.ndarray
@@ -86,6 +88,7 @@ class TickInput:
     weight: np.ndarray | None = None
     budget: float = math.inf
     restart: bool = False
+    action_memory: np.ndarray | None = None
 
 
 class Notice(NamedTuple):
@@ -122,7 +125,8 @@ class Tick:
         if setup.automatic_timestep is not None:
             self.check_timestep_from(setup.automatic_timestep)
         self._scorer = Scorer(task, setup.settings)
-        self._rounds = Rounds(self._scorer, setup.settings, self.model, self._warn)
+        proposals = Proposals(task, setup.settings, self.model) if task.proposals else None
+        self._rounds = Rounds(self._scorer, setup.settings, self.model, self._warn, proposals)
         self.pace = copy.deepcopy(setup.pace)
         self.audit = Audit()
         self._overruns = Overruns(task.control_dt)
@@ -195,7 +199,7 @@ class Tick:
         with TorchThreads(threads), self._without_gradients():
             search = self._warm_start(given)
             window = model.window(state, given.weight)
-            problem = Problem(model, state, window, self._next_memory(state))
+            problem = Problem(model, state, window, self._next_memory(state), given.action_memory)
             if window is not None:
                 anchor(search, window, state, model.engine.packer.slices)
             deadline = started + min(given.budget, self.pace.budget if self.pace else math.inf)
@@ -238,7 +242,8 @@ class Tick:
         # Where tight limits make it plan torques, a start of joint references is no use.
         start = self.start if model.limits.torque_noise is None else None
         present = np.zeros((2, len(model.space.scale)))
-        present[0] = first_controls(start, model, state)
+        actions = self._task.actions
+        present[0] = first_controls(start, model, state) if actions is None else actions.first
         if model.servo is not None:
             present[1] = state[model.engine.packer.slices["qvel"]][model.servo.qvel_index]
         overshoots = settings.overdrive > 1 or settings.curve == "promp"
@@ -326,7 +331,7 @@ class Tick:
                 self.search.decoder = replace(self.search.decoder, servo=model.servo)
             change = None
             # iLQG's next plan replaces the sampler's, and has gains of its own.
-            is_new = force is not self._force and not self._settings.ilqg
+            is_new = force is not self._force and not self._settings.ilqg and not model.actions
             if is_new and (added := force - self._force).any():
                 scale = model.space.scale
                 change = disturbance_feedforward(model.engine.model, given.state, added, scale)

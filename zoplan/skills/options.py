@@ -78,6 +78,8 @@ def episode_options(task: Task, given: Mapping[str, Any]) -> Options:
     names = (f.name for f in dataclasses.fields(Options))
     own = task.settings.get("episode", {})
     options = Options(**layered("episode setting", names, chosen, own, given))
+    if task.actions is not None:
+        raise ValueError("A skill gives the model's own controls, so its task may have no actions.")
     if task.model.nu == 0:
         raise ValueError("The model has no actuators, so there is nothing to learn.")
     if options.measure == "reward" and task.reward is None:

@@ -2,13 +2,14 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mujoco
 import numpy as np
 from torch import Tensor
 
+from zoplan.actions.actions import Actions
 from zoplan.costs.constraints import Constraint
 from zoplan.errors import check_number
 from zoplan.physics.batch.trajectories import Trajectories
@@ -48,12 +49,22 @@ class Task:
             `trajectories.memory`.
         mocap: By the name of a mocap body, its motion: a `zoplan.Timed` or a function of time that
             gives a position [3], a quaternion [4] or both [7].
+        actions: A `zoplan.Actions`, if the planner is to choose something other than the model's
+            controls: fewer numbers, the pose of a mocap body, or a policy's command.
+        proposals: What suggests a candidate at every tick. Each is a `zoplan.Timed` of controls, a
+            `zoplan.Skill`, or a policy: a torch function from one state to the controls, like an
+            `Actions`' function but without an action. With `actions`, they give actions.
         settings: Defaults for the arguments of `Planner`. Under the key "for_sampler" it may hold
             further ones by sampler name, under "controller" those of `Controller`, and under
             "episode" those of `Objective`.
     """
 
-    terminate: Terminate | None = None  # a task that an earlier release has pickled lacks it
+    # A task that an earlier release has pickled lacks these.
+    terminate: Terminate | None = None
+    actions: Actions | None = None
+    proposals: tuple[Any, ...] = ()
+    # Models with the kinds of edit that are to come, which then need no second compilation.
+    expected_edits: Sequence[mujoco.MjModel] = ()
 
     def __init__(
         self,
@@ -68,6 +79,8 @@ class Task:
         terminate: Terminate | None = None,
         update: Update | None = None,
         mocap: Mapping[str, Any] | None = None,
+        actions: Actions | None = None,
+        proposals: Sequence[Any] = (),
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.dynamics = model if isinstance(model, Dynamics) else None
@@ -96,6 +109,12 @@ class Task:
         self.settings = dict(settings or {})
         check_motions({} if mocap is None else mocap, self.model)
         self.mocap = dict(mocap or {})
+        if actions is not None and not isinstance(actions, Actions):
+            raise TypeError(f"actions must be a zoplan.Actions, not {actions!r}.")
+        if self.dynamics is not None and (actions is not None or proposals):
+            raise ValueError("actions and proposals are for MuJoCo models, and not for Dynamics.")
+        self.actions = actions
+        self.proposals = tuple(proposals) if isinstance(proposals, Sequence) else (proposals,)
 
 
 def check_task(task: object) -> None:

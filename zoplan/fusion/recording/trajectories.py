@@ -39,6 +39,12 @@ class DeferredTrajectories(Trajectories):
             key, inputs, functools.partial(_curves, controls, weights.shape[1]), _values
         )
 
+    @property
+    def action(self) -> Tensor:
+        """The actions."""
+        is_plain = self._request.controls.actions is None
+        return self.ctrl if is_plain else self._channel(self._plain.action)
+
     @functools.cached_property
     def time(self) -> Tensor:
         """The times, which a kernel reads once for all samples if they share them."""

@@ -5,6 +5,7 @@ import ctypes
 import functools
 import os
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 
 import mujoco
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 
 from zoplan.physics.batch.channels import Channel
+from zoplan.physics.batch.controls import clamped
 from zoplan.physics.batch.mujoco_fields import fields_for, needs_forces, read_channel
 from zoplan.physics.batch.request import Request, Result
 from zoplan.physics.model.parameters import Parameters
@@ -51,7 +53,7 @@ class MujocoBackend:
         samples, steps = controls.samples, controls.steps
         stage = self._stage(channels | controls.observed)
         live = _fields(channels | controls.observed)
-        if request.mocap is not None:
+        if request.mocap is not None or (controls.actions and controls.actions.bodies):
             live |= {"mocap_pos", "mocap_quat"}
         needs_python = controls.is_closed_loop or request.mocap is not None
         in_one_call = request.substeps == 1 and stage == _STAGE.mjSTAGE_NONE and not needs_python
@@ -140,25 +142,40 @@ class MujocoBackend:
         failed: np.ndarray,
     ) -> None:
         """Step from Python. `Batch.rollout` would record derived fields from before each step."""
-        controls, substeps = request.controls, request.substeps
+        model, controls, substeps = self._model, request.controls, request.substeps
         now = {name: values[:, None] for name, values in live.items()}
         paths = None if request.mocap is None else request.sample_paths()
         if paths is not None:
             _place(live, paths[:, 0])
-        if controls.network is not None:
+        if controls.network is not None or controls.actions is not None:
             with _errors_as_status():
                 batch.forward(stage=stage)
-        for step in range(controls.steps):
-            live["ctrl"][:] = controls.at(self._model, step, now)
+        actions = controls.actions
+        period = substeps if actions is None else min(substeps, actions.substeps(model))
+        memory = None if controls.memory is None else np.tile(controls.memory, (len(failed), 1))
+        read = functools.partial(read_channel, model, now)
+        keep_outputs: Callable[[], None] = lambda: None  # noqa: E731
+        for first in range(0, controls.steps * substeps, period):
+            step = first // substeps
+            value = controls.at(model, step, now)
+            if actions is None or memory is None:
+                live["ctrl"][:] = value
+            else:
+                ctrl, poses, memory = outputs = actions(read, value, memory)
+                outputs = outputs._replace(ctrl=clamped(model, ctrl))
+                failed |= np.isnan(poses).any(axis=(1, 2))
+                keep_outputs = functools.partial(actions.write, model, outputs, live.__getitem__)
+                keep_outputs()
             if paths is None:
                 with _errors_as_status():
-                    batch.step(nstep=substeps, stage=stage)
+                    batch.step(nstep=period, stage=stage)
             else:
-                for row in range(step * substeps + 1, (step + 1) * substeps + 1):
+                for row in range(first + 1, first + period + 1):
                     with _errors_as_status():
                         batch.step(stage=_STAGE.mjSTAGE_NONE)
                     failed |= batch.status != 0
                     _place(live, paths[:, row])
+                    keep_outputs()  # a path places every mocap body
                 with _errors_as_status():
                     batch.forward(stage=stage)
             failed |= batch.status != 0

@@ -83,6 +83,7 @@ def _check_request(request: Request) -> None:
     for is_asked, feature in (
         (request.controls.feedback is not None, "feedback gains"),
         (request.controls.network is not None, "a network in the loop"),
+        (request.controls.actions is not None, "a task's own actions"),
         (
             request.mocap is not None and request.mocap.ndim == 3,
             "mocap motions from several starts",

@@ -38,7 +38,7 @@ def state_channel(field: str) -> Channel:
     return Channel("state", 0, field)
 
 
-CONTROLS = state_channel("ctrl")  # recorded only where a network chooses them
+CONTROLS = state_channel("ctrl")  # recorded only where the rollout itself chooses them
 
 
 def object_id(model: mujoco.MjModel, kind: str, name: str | int) -> int:

@@ -9,6 +9,7 @@ import mujoco
 import numpy as np
 import torch
 
+from zoplan.physics.batch.action_map import ActionMap
 from zoplan.physics.batch.channels import STATE_FIELDS, Channel, state_channel
 from zoplan.physics.batch.feedback import Feedback
 from zoplan.physics.batch.policy import Network
@@ -59,6 +60,8 @@ class Controls:
         feedback: A linear law that all samples share.
         network: A network that takes the place of the curve. See `of_network`.
         weights: Each sample's weights for the network, [N, size].
+        actions: Turns the curve's values, which are then actions, into the controls.
+        memory: What `actions` remembers at the start, [M].
     """
 
     knots: torch.Tensor
@@ -67,6 +70,8 @@ class Controls:
     feedback: Feedback | None = None
     network: Network | None = None
     weights: torch.Tensor | None = None
+    actions: ActionMap | None = None
+    memory: np.ndarray | None = None
 
     @classmethod
     def of_network(cls, network: Network, weights: torch.Tensor, steps: int) -> "Controls":
@@ -86,13 +91,14 @@ class Controls:
     @property
     def is_closed_loop(self) -> bool:
         """Whether the controls depend on the states, and so are only known after the rollouts."""
-        return self.feedback is not None or self.network is not None
+        return not (self.feedback is None and self.network is None and self.actions is None)
 
     @property
     def observed(self) -> frozenset[Channel]:
         """The channels on which the controls depend."""
         of_feedback = map(state_channel, STATE_FIELDS) if self.feedback else ()
-        return frozenset({*of_feedback, *(self.network.inputs if self.network else ())})
+        of_actions = self.actions.channels if self.actions else ()
+        return frozenset({*of_feedback, *of_actions, *(self.network.inputs if self.network else ())})
 
     @functools.cached_property
     def values(self) -> torch.Tensor:
@@ -109,8 +115,11 @@ class Controls:
         return values.clamp_min_(self.limits[0]).clamp_max_(self.limits[1])
 
     def at(self, model: mujoco.MjModel, step: int, fields: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the controls [N, nu] of one step, from MuJoCo's data fields, each [N, 1, ...]."""
-        if not self.is_closed_loop:
+        """Return the controls [N, nu] of one step, from MuJoCo's data fields, each [N, 1, ...].
+
+        With `actions`, return the actions instead.
+        """
+        if self.actions is not None or not self.is_closed_loop:
             return self._numbers[:, step]
         with np.errstate(all="ignore"):  # a sample that diverges is marked by its back end
             if self.network is None:

@@ -73,6 +73,12 @@ class Trajectories:
         before = torch.cat([first, after[:, :-1]], dim=1)
         return request.servo(values, *before.split([self.model.nq, self.model.nv], dim=-1))
 
+    @property
+    def action(self) -> torch.Tensor:
+        """The actions of a task that has `Actions`, [N, T, A]. For any other task they are `ctrl`."""
+        controls = self._request.controls
+        return self.ctrl if controls.actions is None else controls.values.to(self._dtype)
+
     @functools.cached_property
     def previous_ctrl(self) -> torch.Tensor:
         """The command that acts until the first of `ctrl` does, [nu]."""
@@ -236,10 +242,16 @@ def state_parts(trajectories: Trajectories) -> list[torch.Tensor]:
 def mocap_poses(trajectories: Trajectories, mocaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `mocap_pos` [N, T, G, 3] and `mocap_quat` [N, T, G, 4] with these G numbers.
 
-    They need no recording. N or T is 1 where the poses do not differ along that axis.
+    They need no recording, unless actions move the bodies. N or T is 1 where the poses do not
+    differ along that axis.
     """
     model = trajectories.model
     request = trajectories._request
+    if (actions := request.controls.actions) is not None and actions.bodies:
+        owners = [int(np.flatnonzero(model.body_mocapid == mocap)[0]) for mocap in mocaps]
+        bodies = [undeferred(trajectories).body(owner) for owner in owners]
+        pos = torch.stack([body.pos for body in bodies], dim=2)
+        return pos.numpy(), torch.stack([body.quat for body in bodies], dim=2).numpy()
     samples, steps = trajectories.shape
     if isinstance(trajectories, Snapshot):
         rows = np.array([state[mocap_part(model)] for state in trajectories._states])[:, None]

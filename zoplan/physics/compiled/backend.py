@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import mujoco
@@ -25,6 +26,7 @@ from zoplan.physics.compiled.codegen.machine import host_target
 from zoplan.physics.compiled.compile_process import Compilation, Job
 from zoplan.physics.compiled.kernel import Kernel
 from zoplan.physics.compiled.model.description import Description
+from zoplan.physics.compiled.model.shared_inputs import moved_geoms
 from zoplan.physics.compiled.model_inputs import ModelInputs
 from zoplan.physics.compiled.spec import KernelSpec
 from zoplan.physics.compiled.start_groups import merged, start_groups
@@ -36,6 +38,7 @@ from zoplan.physics.compiled.support import (
     checked_pairs,
 )
 from zoplan.physics.compiled.verify import GROSS_ERROR, Comparison, disagreement
+from zoplan.physics.model.mocap import mocap_part
 from zoplan.physics.model.state import State
 
 _CHECKED_SETS = 24  # of a request's parameters, on which a new kernel is compared with MuJoCo
@@ -85,10 +88,22 @@ class CompiledBackend:
                 return CompiledBackend(quick, self._threads, self._kernels, compilations)
         inputs = _inputs(model, old.edited_kinds)
         is_in_use = bool(self._kernels or compilations or old.edited_kinds)
-        if is_in_use and (kinds := inputs.description.kinds_changed_since(old)):
-            inputs = _inputs(model, old.edited_kinds | kinds)
+        if is_in_use and inputs.description.digest() != old.digest():
+            kinds = inputs.description.kinds_changed_since(old)
+            inputs = _inputs(model, old.edited_kinds | kinds) if kinds else inputs
         kernels = self._kernels if inputs.description.digest() == old.digest() else {}
         return CompiledBackend(inputs, self._threads, kernels, compilations)
+
+    def expecting(
+        self, source: mujoco.MjModel, others: Iterable[mujoco.MjModel]
+    ) -> "CompiledBackend":
+        """Return a back end whose kernels also serve after edits like those from `source` on."""
+        own = self._inputs.description
+        before, *after = (Description(model, own.edited_kinds) for model in (source, *others))
+        kinds = own.edited_kinds.union(*(each.kinds_changed_since(before) for each in after))
+        if kinds == own.edited_kinds:
+            return self
+        return CompiledBackend(_inputs(self._model, kinds), self._threads, {}, self._compilations)
 
     def bytes_per_entry(self, channels: frozenset[Channel]) -> int:
         """Return the memory that one control of one sample takes."""
@@ -154,8 +169,11 @@ class CompiledBackend:
         fields = {name: state_channel(name) for name in STATE_FIELDS if name != "act" or model.na}
         if controls.is_closed_loop:
             fields["ctrl"] = CONTROLS
-        if missing := set(fields.values()) - set(result.recorded):
-            again = self.rollout(replace(request, channels=frozenset(fields.values()))).recorded
+        moved = controls.actions.bodies if controls.actions else ()
+        poses = [Channel("body", body, part) for body in moved for part in ("pos", "quat")]
+        needed = frozenset({*fields.values(), *poses})
+        if missing := needed - set(result.recorded):
+            again = self.rollout(replace(request, channels=needed)).recorded
             result.recorded.update({c: again[c] for c in missing})
         samples, steps = controls.samples, controls.steps
         reached = {name: result.recorded[c].numpy() for name, c in fields.items()}
@@ -166,9 +184,8 @@ class CompiledBackend:
         reached["time"] = request.sample_starts()[:, :1] + dt * np.arange(1, steps + 1)
         if "ctrl" not in reached:
             reached["ctrl"] = controls.values.to("cpu", torch.float64).numpy()
-        if request.mocap is not None:
-            poses = request.sample_paths()[:, request.substeps :: request.substeps][:, :steps]
-            reached["mocap_pos"], reached["mocap_quat"] = np.split(poses, [3 * model.nmocap], 2)
+        if request.mocap is not None or moved:
+            reached |= _mocap_poses(model, request, {c: result.recorded[c] for c in poses})
         return torch.from_numpy(self._reference.derive(request, reached, channel))
 
     @functools.cached_property
@@ -209,6 +226,23 @@ class CompiledBackend:
         return library.stored_kernel(job) or library.new_kernel(job)
 
 
+def _mocap_poses(
+    model: mujoco.MjModel, request: Request, moved: dict[Channel, torch.Tensor]
+) -> dict[str, np.ndarray]:
+    """Return mocap_pos and mocap_quat after each control. Actions have `moved` some bodies."""
+    steps = request.controls.steps
+    if request.mocap is None:
+        rows = request.sample_starts()[:, None, mocap_part(model)].repeat(steps, axis=1)
+    else:
+        rows = request.sample_paths()[:, request.substeps :: request.substeps][:, :steps].copy()
+    parts = dict(zip(("pos", "quat"), np.split(rows, [3 * model.nmocap], 2), strict=True))
+    for channel, values in moved.items():
+        width = values.shape[-1]
+        first = width * model.body_mocapid[channel.id]
+        parts[channel.attribute][..., first : first + width] = values.numpy()
+    return {f"mocap_{name}": values for name, values in parts.items()}
+
+
 def _inputs(model: mujoco.MjModel, edited_kinds: frozenset[str]) -> ModelInputs:
-    pairs = checked_pairs(model, any_size="size" in edited_kinds)
+    pairs = checked_pairs(model, "size" in edited_kinds, moved_geoms(model, edited_kinds))
     return ModelInputs(model, Description(model, edited_kinds, pairs))

@@ -133,6 +133,12 @@ class Kernel:
             sizes[Slot.GAINS] = gains.ctypes.data
             sizes[Slot.REFERENCE] = reference.ctypes.data
             in_use += [gains, reference]
+        if controls.actions is not None:
+            memory = np.ascontiguousarray(controls.memory, np.float64)
+            sizes[Slot.PERIOD] = min(request.substeps, controls.actions.substeps(model.model))
+            sizes[Slot.MEMORY] = memory.ctypes.data
+            sizes[Slot.WEIGHTS] = controls.actions.packed_weights.ctypes.data
+            in_use.append(memory)
         return sizes, inputs, in_use
 
     def _views(

@@ -48,9 +48,12 @@ class Slot(enum.IntEnum):
     SAMPLE_STRIDE = enum.auto()  # this and the next two are those of the source
     KNOT_STRIDE = enum.auto()
     CONTROL_STRIDE = enum.auto()
-    # Only a kernel with feedback has these two addresses.
+    # Only a kernel with feedback or with actions has the slots from here on.
     GAINS = enum.auto()  # float32 [T, nu, 2 nv + na]
     REFERENCE = enum.auto()  # float64 [T, nq + nv + na]
+    PERIOD = enum.auto()  # the physics steps from one run of the actions' map to the next
+    MEMORY = enum.auto()  # the address of its first memory, float64 [M]
+    WEIGHTS = enum.auto()  # the address of its packed weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ class Layout:
         """Work the layout out."""
         parts = [m.state_slices[name] for name in spec.own_state if name in m.state_slices]
         return cls(
-            slots=len(Slot) if spec.has_feedback else int(Slot.GAINS),
+            slots=len(Slot) if spec.has_feedback or spec.actions else int(Slot.GAINS),
             state=slice(0, m.state_size),
             shared=slice(m.state_size, m.state_size + len(m.shared_inputs)),
             field_rows=sum(len(entries) for _, entries in spec.own_fields),

@@ -87,6 +87,7 @@ class ModelInputs:
             own_fields,
             has_feedback=controls.feedback is not None,
             network=controls.network,
+            actions=controls.actions,
             has_mocap_path=request.mocap is not None,
             refines=is_stiff and not is_double,
             is_double=is_double,

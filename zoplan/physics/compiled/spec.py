@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from zoplan.physics.batch.action_map import ActionMap
 from zoplan.physics.batch.channels import Channel
 from zoplan.physics.batch.policy import Network
 
@@ -24,6 +25,7 @@ class KernelSpec:
         own_fields: The model's values of which each lane has its own.
         has_feedback: Whether linear feedback on the state is added to the controls.
         network: The network that gives the controls, or None if a curve does.
+        actions: The map that turns the curve's values into controls, if they are actions.
         has_mocap_path: Whether the mocap bodies move.
         refines: Whether a solver in float32 corrects its rounding errors, as stiff contacts need.
         is_double: Whether it computes in float64, with half the lanes, as the stiffest need.
@@ -34,6 +36,7 @@ class KernelSpec:
     own_fields: LaneFields = ()
     has_feedback: bool = False
     network: Network | None = None
+    actions: ActionMap | None = None
     has_mocap_path: bool = False
     refines: bool = False
     is_double: bool = False

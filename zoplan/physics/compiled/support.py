@@ -1,6 +1,6 @@
 """What the compiler accepts. Anything else is refused by name, and never left out."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import mujoco
 import numpy as np
@@ -76,12 +76,12 @@ _SUBTREE_SENSORS = [
 _CALLBACKS = {n: getattr(mujoco, f"get_mjcb_{n}") for n in ("control", "passive", "contactfilter")}
 
 
-def checked_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
+def checked_pairs(model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()) -> list[Pair]:
     """Return `candidate_pairs`, or raise an `UnsupportedModelError` that names every obstacle."""
     problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model, {})]
     if oversize := list(_oversize(model)):
         _refuse([*oversize, *problems])
-    pairs = candidate_pairs(model, any_size)
+    pairs = candidate_pairs(model, any_size, moved)
     _refuse([*problems, *_contacts(model, pairs)])
     return pairs
 

@@ -132,6 +132,10 @@ class Comparison:
             weights = torch.tensor(random.normal(0, 0.1, (1, spec.network.size))).float()
             controls = Controls.of_network(spec.network, weights, 1)
             state = replace(state, ctrl=None)
+        if spec.actions is not None:
+            action = torch.tensor(random.normal(0, 0.5, (1, 1, len(spec.actions.action)))).float()
+            memory = random.normal(0, 0.1, len(spec.actions.memory))
+            controls = Controls(action, actions=spec.actions, memory=memory)
         start = self._packer.pack(state)
         if model.nhistory:  # else no delayed actuator would act within the step
             slices = self._packer.slices
@@ -189,7 +193,7 @@ def verify(kernel: Kernel, inputs: ModelInputs, parameters: Parameters | None) -
         if mismatch.error > GROSS_ERROR or len(wrong) > share * len(tried):
             mismatch, probe = max(wrong, key=lambda each: each[0].error)
             raise disagreement(model, mismatch, probe.place)
-    if kernel.spec.network is None:
+    if kernel.spec.network is None and kernel.spec.actions is None:
         _check_actuators(comparison)
 
 

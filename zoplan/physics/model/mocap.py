@@ -20,7 +20,7 @@ _POSES = int(mujoco.mjtState.mjSTATE_MOCAP_POS) | int(mujoco.mjtState.mjSTATE_MO
 def check_motions(motions: Any, model: mujoco.MjModel) -> None:
     """Refuse what can be told without calling a function."""
     for name, motion in _items(motions):
-        _mocap_id(model, name)
+        mocap_id(model, name)
         if not callable(motion):
             _poses(name, motion, np.zeros(1))
 
@@ -77,7 +77,7 @@ def _path(
     times = time + model.opt.timestep * np.arange(steps + 1)
     path = np.tile(present, (steps + 1, 1))
     for name, motion in _items(motions):
-        body, poses = _mocap_id(model, name), _poses(name, motion, times)
+        body, poses = mocap_id(model, name), _poses(name, motion, times)
         if poses.shape[1] != 4:
             path[:, 3 * body : 3 * body + 3] = poses[:, :3]
         if poses.shape[1] != 3:
@@ -106,7 +106,8 @@ def _poses(name: str, motion: Any, times: np.ndarray) -> np.ndarray:
     return poses
 
 
-def _mocap_id(model: mujoco.MjModel, name: str) -> int:
+def mocap_id(model: mujoco.MjModel, name: str) -> int:
+    """Return a mocap body's number among those, or raise with the valid names."""
     body = mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, str(name))
     if body < 0 or model.body_mocapid[body] < 0:
         names = (model.body(each).name for each in np.flatnonzero(model.body_mocapid >= 0))

@@ -7,14 +7,12 @@ seeks out whatever lowers its cost, and that may be a fault.
 import time
 from collections import deque
 
-import mujoco
 import numpy as np
 
 from zoplan.errors import UnsupportedModelError
 from zoplan.physics.batch.request import Request
 from zoplan.physics.engine import Engine
-from zoplan.physics.model.mocap import step_along
-from zoplan.physics.model.state import FULL_STATE, State
+from zoplan.physics.model.state import State
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.plan import NominalTrajectory
 
@@ -71,12 +69,8 @@ def _state_at(plan: NominalTrajectory, moment: float) -> State:
     substeps = round(plan.dt / model.opt.timestep)
     elapsed = round((moment - plan.start[0]) / model.opt.timestep)
     whole, rest = divmod(min(max(elapsed, 0), plan.decoder.steps * substeps - 1), substeps)
-    data = mujoco.MjData(model)
-    mujoco.mj_setState(model, data, plan.start, FULL_STATE)
-    path = plan.mocap
+    player = plan.player()
     with quiet_mujoco():
-        for ctrl, count in zip(plan.values(whole + 1), [substeps] * whole + [rest], strict=True):
-            data.ctrl = ctrl
-            if count:
-                path = step_along(path, plan.step, model, data, count)
-    return State.from_data(data)
+        for value, count in zip(plan.values(whole + 1), [substeps] * whole + [rest], strict=True):
+            player.advance(value, count)
+    return State.from_data(player.data)

@@ -42,6 +42,7 @@ _PERIODS_PER_KNOT = 3
 # Each pair is the largest noise for a control with a range, and the noise per `control_scale`.
 _WIDE_NOISE = (1.8, 4.0)
 _PLAIN_NOISE = (0.5, 0.25)
+_ACTION_NOISE = 1.0
 # Whoever gives one of these has tuned a sampler, and gets iLQG only by asking for it.
 _OF_SAMPLING = {"sampler", "knots", "curve", "noise", "exploration", "overdrive", "iterations"}
 
@@ -49,6 +50,8 @@ _OF_SAMPLING = {"sampler", "knots", "curve", "noise", "exploration", "overdrive"
 def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """Return the chosen settings, together with the defaults that follow from the task."""
     given = Settings(**{name: value for name, value in chosen.items() if name != "samples"})
+    if task.actions is not None:
+        return _for_actions(task, given) | dict(chosen)
     is_walker = task.dynamics is None and has_legs(task.model)
     is_open = chosen.keys().isdisjoint({"ilqg", *_OF_SAMPLING}) and not given.obstacle_to_ilqg
     needs_gains = is_walker or (is_open and task.dynamics is None and topples(Probe(task.model)))
@@ -85,6 +88,17 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
         knots = max(knots, min(6 + 8 * horizon, horizon / task.control_dt / _PERIODS_PER_KNOT))
     found["knots"] = max(LEAST_KNOTS_BY_CURVE[str(given.curve)] + 3, min(_MOST_KNOTS, round(knots)))
     return found | dict(chosen)
+
+
+def _for_actions(task: Task, given: Settings) -> dict[str, Any]:
+    """Return the defaults for a task's own actions, of which the model alone tells nothing."""
+    is_wide = _uses_wide_noise(given)
+    return {
+        "horizon": max(given.horizon, _MIN_DYNAMICS_STEPS * task.control_dt),
+        "noise": _ACTION_NOISE if is_wide else _PLAIN_NOISE[0],
+        "timestep": float(task.model.opt.timestep),
+        "estimate_force": False,
+    }
 
 
 def within_limits(settings: Settings, planning: PlanningModel) -> Settings:

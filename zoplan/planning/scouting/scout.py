@@ -34,7 +34,7 @@ class Scout:
     def if_sparse(cls, scorer: Scorer, model: PlanningModel, settings: Settings) -> "Scout | None":
         """Return a scout if the default sampler works alone on a CPU, and the cost is sparse."""
         is_plain = not settings.ilqg and not settings.obstacle_to_ilqg and model.source.nq > 0
-        is_physics = model.engine.step is mujoco.mj_step
+        is_physics = model.engine.step is mujoco.mj_step and model.actions is None
         if not (is_plain and is_physics and isinstance(settings.new_sampler(), MultiScale)):
             return None
         probe = Probe(model.engine.model)

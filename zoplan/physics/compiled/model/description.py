@@ -21,6 +21,7 @@ from zoplan.physics.compiled.model.pairs import (
 )
 from zoplan.physics.compiled.model.sensed import Sight
 from zoplan.physics.compiled.model.shared_inputs import (
+    POSES,
     apply_shared_frames,
     edit_masks,
     placement_masks,
@@ -76,7 +77,8 @@ class Description:
     kinds that were edited.
 
     Attributes:
-        edited_kinds: The keys of `parameters.KINDS` whose fields are inputs.
+        edited_kinds: The keys of `parameters.KINDS` whose fields are inputs, and the rows of
+            `POSES` that are.
         shared_inputs: The values of those inputs, which all lanes share.
         has_delays: Whether any actuator is delayed.
         body_dof: The last degree of freedom that moves each body, or -1.
@@ -197,7 +199,10 @@ class Description:
         return result
 
     def kinds_changed_since(self, old: "Description") -> frozenset[str]:
-        """Return the kinds of parameter in which a constant differs from that of `old`."""
+        """Return the kinds of parameter in which a constant differs from that of `old`.
+
+        They include every pose that differs, since even an input decides which pairs can touch.
+        """
         changed = {
             kind
             for kind, fields in KINDS.items()
@@ -207,6 +212,10 @@ class Description:
             changed.add("gain")
         if changed & {"mass", "com", "inertia", "inertia axes"}:
             changed.add("armature")  # it holds the stale inertia, so it is an input with those
+        for name in POSES:
+            if self._fields[name].shape == old._fields[name].shape:
+                rows = np.flatnonzero((self._fields[name] != old._fields[name]).any(axis=1))
+                changed.update(f"{name} {row}" for row in rows)
         return frozenset(changed - self.edited_kinds)
 
     def with_shared_inputs(self, values: np.ndarray) -> "Description":

@@ -1,7 +1,7 @@
 """Which geoms can touch, and with which contact parameters. Decided once, at compile time."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,10 +77,11 @@ def searches_precisely(option: Any) -> bool:
     )
 
 
-def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]:
+def candidate_pairs(model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()) -> list[Pair]:
     """Return the explicit pairs, and every other pair that passes MuJoCo's filters.
 
     Pairs that can never reach each other are left out. With `any_size`, a primitive reaches all.
+    So does a geom among `moved`, which edits may put anywhere.
     """
     if model.opt.disableflags & _NO_CONTACTS:
         return []
@@ -98,7 +99,7 @@ def candidate_pairs(model: mujoco.MjModel, any_size: bool = False) -> list[Pair]
             return False
         # A still geom may be put within reach later, and that should need no new kernel.
         is_kept = not (moves[a] and moves[b]) and has_closed_form(types[a], types[b])
-        return is_kept or not reach.stay_apart(a, b, pair.margin)
+        return is_kept or a in moved or b in moved or not reach.stay_apart(a, b, pair.margin)
 
     return list(filter(can_touch, pairs))
 

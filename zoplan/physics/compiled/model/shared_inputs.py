@@ -9,12 +9,14 @@ _SAME_FRAME = mujoco.mjtSameFrame
 _READ_CONSTANTS = ("invweight0", "length0", "acc0", "fluid")
 _OF_TENDONS = ("tendon_damping", "tendon_frictionloss", "tendon_stiffness")
 _FEW_TENDONS = 16
+POSES = ("body_pos", "body_quat", "geom_pos", "geom_quat", "site_pos", "site_quat")
+"""Each row of these fields is a kind of edit by itself, named as in "body_pos 3"."""
 _IDENTITY = np.array([1.0, 0, 0, 0])
 
 
 def _fields_of(kinds: frozenset[str]) -> frozenset[str]:
     """Return the parameters of these kinds, with the constants that the kernel needs with them."""
-    fields = {name for kind in kinds for name in KINDS[kind]}
+    fields = {name for kind in kinds for name in KINDS.get(kind, ())}
     if "gain" in kinds:  # a planner's PD servo has its motor's gain in its force range
         fields.add("actuator_forcerange")
     derived = {name for field in fields for name in DERIVED.get(field, ())}
@@ -62,7 +64,26 @@ def edit_masks(
         for owner in ("geom", "site") if kind in kinds else ():
             name, moves = f"{owner}_{attribute}", ~still[getattr(model, f"{owner}_bodyid")]
             masks[name] = _whole_rows(model, name, moves)
+    for name, row in _edited_poses(kinds):
+        masks[name] = np.array(masks.get(name, np.zeros(getattr(model, name).shape, bool)))
+        masks[name][row] = True
     return masks
+
+
+def moved_geoms(model: mujoco.MjModel, kinds: frozenset[str]) -> set[int]:
+    """Return the geoms whose place an edit of these kinds can change."""
+    rows = _edited_poses(kinds)
+    bodies = {row for name, row in rows if name.startswith("body")}
+    for body, parent in enumerate(model.body_parentid.tolist()):
+        if parent in bodies:
+            bodies.add(body)
+    geoms = np.flatnonzero(np.isin(model.geom_bodyid, list(bodies))).tolist()
+    return {*geoms, *(row for name, row in rows if name == "geom_pos")}
+
+
+def _edited_poses(kinds: frozenset[str]) -> list[tuple[str, int]]:
+    parts = (kind.partition(" ") for kind in sorted(kinds))
+    return [(name, int(row)) for name, _, row in parts if name in POSES]
 
 
 def apply_shared_frames(model: mujoco.MjModel, fields: dict[str, np.ndarray]) -> None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import mujoco
 import numpy as np
@@ -75,7 +75,8 @@ _WORLD = Frame(_ZERO, _ZERO, _ZERO, _ZERO, sp.snap(np.eye(3)), sp.vector([1, 0, 
 class Configuration:
     """qpos as `start + change`, with `start` shared and in float64. Quaternions are all change.
 
-    `first_change` is the change with which a lane began, if it has a start of its own.
+    `first_change` is the change with which a lane began, if it has a start of its own. `own_poses`
+    has a position and a quaternion [7] by the number of each mocap body that lanes move themselves.
     """
 
     start: np.ndarray
@@ -83,6 +84,7 @@ class Configuration:
     mocap_pos: np.ndarray
     mocap_quat: np.ndarray
     first_change: np.ndarray
+    own_poses: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def relative(self, address: int, reference: Value = 0.0) -> Value:
         """Return `qpos[address] - reference`, subtracted before precision is lost."""
@@ -190,7 +192,10 @@ def _kinematics_of(m: Description, q: Configuration, moving: Iterable[int]) -> K
     bodies, axes = [_WORLD] * m.nbody, [sp.zeros(6)] * m.nv
     steps, pivots = [_ZERO] * m.nv, [_ZERO] * m.nv
     for body in moving:
-        if (mocap := m.body_mocapid[body]) >= 0:
+        if (pose := q.own_poses.get(body)) is not None:
+            quat = sp.unit_quat(pose[3:])
+            frame = replace(_WORLD, shift=pose[:3], turns=True).rotated(sp.quat_to_matrix(quat), quat)
+        elif (mocap := m.body_mocapid[body]) >= 0:
             frame = _WORLD.attached(q.mocap_pos[mocap], sp.unit_quat(q.mocap_quat[mocap]))
         else:
             frame = bodies[m.body_parentid[body]].attached(m.body_pos[body], m.body_quat[body])

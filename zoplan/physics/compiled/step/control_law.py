@@ -34,7 +34,7 @@ class ControlLaw:
         """Return the clamped controls [nu] of a step, from the state and the `acting` controls."""
         m, network = self._m, self._spec.network
         if network is None:
-            ctrl = self._curve(step)
+            ctrl = self.curve(step, m.nu)
         else:
             # The recording's observation cannot serve, since its values ended with its branch.
             seen = Observation(m, scene, motion, acting)
@@ -48,9 +48,9 @@ class ControlLaw:
         last = interface.size(Slot.SAMPLES) - 1
         return interface.lane_offsets(self._first, last, interface.size(Slot.SAMPLE_STRIDE))
 
-    def _curve(self, step: Value) -> np.ndarray:
+    def curve(self, step: Value, nu: int) -> np.ndarray:
         """Return the weighted sum of the knots that the step depends on, [nu]."""
-        first, nu = self._first, self._m.nu
+        first = self._first
         slots = (Slot.BAND, Slot.SAMPLE_STRIDE, Slot.KNOT_STRIDE, Slot.CONTROL_STRIDE)
         band, by_sample, by_knot, by_control = map(interface.size, slots)
         offsets = self._sample_offsets()

@@ -19,6 +19,7 @@ from zoplan.physics.compiled.layout import Layout, Slot
 from zoplan.physics.compiled.model.description import Description
 from zoplan.physics.compiled.smooth.kinematics import configuration
 from zoplan.physics.compiled.spec import FORCES, KernelSpec
+from zoplan.physics.compiled.step.action_program import Acting
 from zoplan.physics.compiled.step.control_law import ControlLaw
 from zoplan.physics.compiled.step.delay_lines import DelayLines
 from zoplan.physics.compiled.step.forward import Motion, Scene
@@ -43,7 +44,8 @@ def trace_rollout(description: Description, spec: KernelSpec) -> Program:
                 fields, changes = np.split(_lane_values(layout, first), [layout.field_rows])
                 m = m.with_lane_inputs(spec.own_fields, fields)
                 scene, motion = _own_start(m, layout, scene, motion, changes)
-            _roll_block(m, spec, layout, scene, motion, first)
+            ctrl = inputs[m.state_slices.get("ctrl", slice(0))] if spec.actions else sp.zeros(m.nu)
+            _roll_block(m, spec, layout, scene, motion, ctrl, first)
     return program
 
 
@@ -88,7 +90,13 @@ def _own_start(
 
 
 def _roll_block(
-    m: Description, spec: KernelSpec, layout: Layout, scene: Scene, start: Motion, first: Value
+    m: Description,
+    spec: KernelSpec,
+    layout: Layout,
+    scene: Scene,
+    start: Motion,
+    last_ctrl: np.ndarray,
+    first: Value,
 ) -> None:
     steps, substeps, row = map(interface.size, (Slot.STEPS, Slot.SUBSTEPS, Slot.ROW_LENGTH))
     law = ControlLaw(m, spec, layout, first)
@@ -96,7 +104,8 @@ def _roll_block(
     space = Workspace(m, geometry, first_margins, spec.has_own_sizes)
     scene = replace(scene, workspace=space)
     state = Variable(start)
-    held = Variable(sp.zeros(m.nu))
+    held = Variable(last_ctrl)
+    acting = None if spec.actions is None else Acting(m, spec.actions, scene)
     lines = DelayLines(m)
     failed = space.failed
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
@@ -104,6 +113,8 @@ def _roll_block(
         motion = state.get()
         if spec.has_mocap_path:
             scene = _with_mocap_poses(scene, tick)
+        if acting is not None:
+            scene = acting.placed(scene)
         seen = Observation(m, scene, motion, lines.acting(tick, held.get()))
         begun = tick // substeps
         is_boundary = tick <= begun * substeps
@@ -111,8 +122,15 @@ def _roll_block(
             place = layout.output_row(begun) * row + first
             record_channels(seen, spec.recorded, place)
         leave_if(begun >= steps)
-        with when(is_boundary):
-            held.set(law.controls(begun, scene, motion, lines.acting(tick, held.get())))
+        if acting is None:
+            with when(is_boundary):
+                held.set(law.controls(begun, scene, motion, lines.acting(tick, held.get())))
+        else:
+            period = interface.size(Slot.PERIOD)
+            with when(tick <= tick // period * period):
+                present = Observation(m, scene, motion, lines.acting(tick, held.get()))
+                held.set(acting.controls(present, law.curve(begun, acting.size)))
+            scene = acting.placed(scene)
         ctrl = held.get()
         motion = step(m, scene, motion, functools.partial(lines.acting, tick, ctrl))
         lines.push(tick, ctrl)

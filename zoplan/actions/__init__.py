@@ -1,0 +1,1 @@
+"""Actions that are not the model's controls: maps, mocap bodies and trained policies."""

@@ -1,0 +1,1 @@
+"""Planning for an unmodified environment of Gymnasium or dm_control."""

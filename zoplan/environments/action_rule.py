@@ -1,0 +1,116 @@
+"""Finds out, on a copy of an environment, what its actions do and how long they last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+
+from zoplan.actions.actions import Actions, Control
+from zoplan.actuation.control_space import control_space
+from zoplan.environments.environment import Environment
+from zoplan.environments.known_actions import known_control
+from zoplan.physics.model.state import FULL_STATE
+
+_PROBE = 0.25  # of half an action's range
+_ROUNDING = 1e-5  # of actions in float32
+
+
+@dataclass(frozen=True, eq=False)
+class ActionRule:
+    """How a planner stands in for an environment's step.
+
+    Attributes:
+        actions: The task's actions, or None if the planner chooses the model's controls.
+        gain, offset: The planner chooses `gain * action + offset`, for the environment's action.
+        dt: The seconds that one step lasts.
+        repeats: For how many steps of the core the wrappers repeat an action.
+    """
+
+    actions: Actions | None
+    gain: np.ndarray | float
+    offset: np.ndarray | float
+    dt: float
+    repeats: int
+
+    def action_for(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the environment's action, flat, for what the planner has chosen."""
+        return (chosen - self.offset) / self.gain
+
+
+def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
+    """Probe a copy that has been reset. `given` are the user's own actions, if any."""
+    control = known_control(trial.core, trial.model) if given is None else None
+    is_bounded = np.isfinite(trial.high - trial.low)
+    half = np.where(is_bounded, (trial.high - trial.low) / 2, 1.0)
+    middle = np.where(is_bounded, trial.low + half, np.clip(0.0, trial.low + 1, trial.high - 1))
+    probes = np.vstack([middle, middle + _PROBE * np.diag(half)])
+    probes = np.array([trial.action(probe).ravel() for probe in probes], float)
+    results = [_tried(trial, probe) for probe in probes]
+    _, first_passed, dt = results[0]
+    repeats = len(first_passed)
+    if dt <= 0 or not repeats:
+        raise ValueError("Its step does not advance its MuJoCo simulation.")
+    if given is not None:
+        return ActionRule(given, 1.0, 0.0, dt, repeats)
+    seen = np.array([ctrl if control is None else passed[0] for ctrl, passed, _ in results])
+    matrix = _rounded((seen[1:] - seen[0]).T / (probes[1:] - probes[0]).diagonal())
+    offset = _rounded(seen[0] - matrix @ probes[0])
+    if not matrix.any():
+        raise ValueError("Its actions do not change the model's controls.")
+    gain = matrix.diagonal()
+    if matrix.shape != (len(gain),) * 2 or not gain.all() or (matrix != np.diag(gain)).any():
+        mixed = _mixed(control or _as_controls, matrix, offset)
+        return ActionRule(_bounded(mixed, trial.low, trial.high, dt / repeats), 1.0, 0.0, dt, repeats)
+    space = control_space(trial.model) if control is None else Environment(trial.core)
+    low, high = np.sort([gain * trial.low + offset, gain * trial.high + offset], axis=0)
+    is_whole = (low <= space.low + _ROUNDING).all() and (high >= space.high - _ROUNDING).all()
+    if control is None and is_whole:
+        return ActionRule(None, gain, offset, dt, repeats)
+    ends = (np.maximum(low, space.low), np.minimum(high, space.high))
+    return ActionRule(_bounded(control or _as_controls, *ends, dt / repeats), gain, offset, dt, repeats)
+
+
+def _tried(trial: Environment, action: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """Take a step and undo it. Return its ctrl, the actions that reached the core, and its time."""
+    model, data = trial.model, trial.data
+    state = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
+    mujoco.mj_getState(model, data, state, FULL_STATE)
+    passed: list[np.ndarray] = []
+    own_step: Callable[..., Any] = trial.core.step
+
+    def noting_step(given: Any, *arguments: Any, **options: Any) -> Any:
+        passed.append(np.array(given, float).ravel())
+        return own_step(given, *arguments, **options)
+
+    trial.core.step = noting_step
+    try:
+        trial.step(trial.action(action))
+    finally:
+        trial.core.step = own_step
+    steps = round((data.time - state[0]) / model.opt.timestep)
+    result = (data.ctrl.copy(), passed, steps * float(model.opt.timestep))
+    mujoco.mj_setState(model, data, state, FULL_STATE)
+    mujoco.mj_forward(model, data)
+    return result
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Undo the rounding that would hide a whole number, such as a gain of one."""
+    return np.where(abs(values - values.round()) < _ROUNDING, values.round(), values)
+
+
+def _as_controls(state: Any, action: torch.Tensor) -> torch.Tensor:
+    return action
+
+
+def _mixed(control: Control, matrix: np.ndarray, offset: np.ndarray) -> Control:
+    return lambda state, action: control(state, action @ matrix.T + offset)
+
+
+def _bounded(control: Control, low: np.ndarray, high: np.ndarray, period: float) -> Actions:
+    if not np.isfinite(high - low).all():
+        raise ValueError("Its actions have no bounds, and are not the model's own controls.")
+    return Actions(control, low, high, period=period)

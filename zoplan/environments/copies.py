@@ -1,0 +1,80 @@
+"""A copy of an environment, to try actions on while the user's own stays untouched.
+
+`copy.deepcopy` will not do. It builds Gymnasium's environments anew from their arguments, which
+loses every later change, and it makes Meta-World's share their attributes.
+"""
+
+import contextlib
+import copy
+import random
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zoplan.environments.environment import Environment, has_base, is_physics, layers
+
+# These wrappers cannot change an action, but some of them render or write files.
+_PASSIVE = (
+    *("ObservationWrapper", "RewardWrapper", "TimeLimit", "PassiveEnvChecker", "OrderEnforcing"),
+    *("RecordVideo", "RenderCollection", "HumanRendering", "DataCollector", "Monitor"),
+)
+_FOR_DISPLAY = ("Renderer", "MujocoRenderer", "BaseRender", "Handle")
+
+
+@contextlib.contextmanager
+def copy_of(original: Environment) -> Iterator[Environment]:
+    """Give a copy. What it draws from the global random generators is undone afterwards."""
+    states = (np.random.get_state(), random.getstate())  # noqa: NPY002
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield Environment(_copied(original.env))
+    finally:
+        np.random.set_state(states[0])  # noqa: NPY002
+        random.setstate(states[1])
+
+
+def _copied(env: Any) -> Any:
+    memo: dict[int, Any] = {}
+    kept = [layer for layer in layers(env) if not has_base(layer, *_PASSIVE)]
+    for layer in kept:
+        memo[id(layer)] = object.__new__(type(layer))
+        for value in filter(is_physics, vars(layer).values()):
+            _copy_physics(value, memo)
+    for layer in reversed(layers(env)):
+        if id(layer) not in memo:
+            memo[id(layer)] = memo[id(layer.env)]
+    for layer in kept:
+        own = vars(memo[id(layer)])
+        own.update({name: _copied_value(value, memo) for name, value in vars(layer).items()})
+        if "render_mode" in own:
+            own["render_mode"] = None
+    return memo[id(env)]
+
+
+def _copy_physics(physics: Any, memo: dict[int, Any]) -> None:
+    if id(physics) in memo:
+        return
+    if not isinstance(physics, mujoco.MjData):
+        memo[id(physics)] = physics.copy(share_model=False)
+        return
+    if id(physics.model) not in memo:
+        memo[id(physics.model)] = copy.copy(physics.model)
+    model = memo[id(physics.model)]
+    memo[id(physics)] = mujoco.MjData(model)
+    mujoco.mj_copyData(memo[id(physics)], model, physics)
+
+
+def _copied_value(value: Any, memo: dict[int, Any]) -> Any:
+    """Return a deep copy. What cannot be copied, such as a module or a window, is shared."""
+    if has_base(value, *_FOR_DISPLAY):
+        return value
+    if isinstance(value, mujoco.MjSpec):
+        return value.copy()
+    try:
+        return copy.deepcopy(value, memo)
+    except (TypeError, copy.Error, RecursionError):
+        memo.pop(id(value), None)  # it may hold a container that is only half filled
+        return value
