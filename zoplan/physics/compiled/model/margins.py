@@ -1,7 +1,8 @@
 """The distances within which pairs touch, in the first step of a rollout and in the others.
 
 A body that is placed exactly on its support touches it or not as float64 happens to round. float32
-rounds otherwise, so MuJoCo is asked, and the first step's margins move a hair to follow it.
+rounds otherwise, so MuJoCo is asked, and the first step's margins move a hair to follow it. A body
+that can only slide along its support stays in that tie, so its margins move for all steps.
 """
 
 import copy
@@ -12,7 +13,7 @@ import numpy as np
 
 from zoplan.physics.compiled.model.pairs import Pair
 from zoplan.physics.model.mocap import place
-from zoplan.physics.model.state import FULL_STATE, state_slices
+from zoplan.physics.model.state import FULL_STATE, State, StatePacker, state_slices
 
 # Contacts push within `margin`. MuJoCo looks for them within `detection`, which adds the gap.
 MARGIN = np.dtype([("detection", "f8"), ("margin", "f4")], align=True)
@@ -29,6 +30,8 @@ class Margins:
         self._numbers = {frozenset((p.geom1, p.geom2)): i for i, p in enumerate(pairs)}
         self.later = np.array([(p.margin + p.gap, p.margin) for p in pairs], MARGIN)
         self.address: int = self.later.ctypes.data
+        if tied := _lasting_ties(model, pairs):
+            self.later[tied] = self.first(StatePacker(model).pack(State()))[tied]
 
     def with_model(self, model: mujoco.MjModel) -> "Margins":
         """Return the same tables for a model that differs only in its parameters."""
@@ -58,3 +61,24 @@ class Margins:
                 change = HAIR * (depth < HAIR)
                 table[number] = max(table[number].tolist(), (detection + change, margin + change))
         return table
+
+
+def _lasting_ties(model: mujoco.MjModel, pairs: list[Pair]) -> list[int]:
+    """Return the pairs that cannot turn, and are just at their margin in the reference pose."""
+    turns = np.zeros(model.nbody, bool)
+    turns[model.jnt_bodyid[model.jnt_type != mujoco.mjtJoint.mjJNT_SLIDE.value]] = True
+    for body, parent in enumerate(model.body_parentid.tolist()):
+        turns[body] |= turns[parent]
+    is_level = (~turns[model.geom_bodyid]).tolist()
+    level = [i for i, pair in enumerate(pairs) if is_level[pair.geom1] and is_level[pair.geom2]]
+    if not level:
+        return []
+    data = mujoco.MjData(model)
+    mujoco.mj_kinematics(model, data)
+
+    def is_tied(pair: Pair) -> bool:
+        reach = pair.margin + 2 * HAIR
+        distance = mujoco.mj_geomDistance(model, data, pair.geom1, pair.geom2, reach, None)
+        return bool(abs(distance - pair.margin) < HAIR)
+
+    return [number for number in level if is_tied(pairs[number])]
