@@ -85,7 +85,7 @@ def _row(walk: Walk, seconds: float, seed: int) -> list[str]:
         errors.append([np.linalg.norm(miss[:3]), qpos[2] - height, np.linalg.norm(miss[3:])])
         speeds.append(truth[0])
         plan = planner.plan(state)
-        rig.follow(plan, plan.action(plan.time), is_tracked=False)
+        rig.follow(planner, plan, plan.action(plan.time))
     velocity, height, tilt = np.sqrt(np.mean(np.square(errors), axis=0))
     figures = (f"{velocity:.3f}", f"{1000 * height:.1f}", f"{np.degrees(tilt):.2f}")
     return [walk.label, f"{data.time:.0f}", f"{np.mean(speeds):.2f}", *figures]

@@ -123,6 +123,10 @@ class Traced(Tensor):
         name = func.overloadpacket.__name__
         if name.endswith("_") and not isinstance(args[0], Traced):
             raise ValueError("It writes into a plain tensor. Make that with action.new_zeros(...).")
+        if name in ("squeeze_", "unsqueeze_"):  # torch's own product of a vector and a matrix
+            args[0].slots = func(args[0].slots.view(args[0].shape), *args[1:])
+            with torch._C._DisableTorchDispatch():
+                return func(*args)
         if name in REARRANGING:
             return _rearranged(program, func, name, args, kwargs)
         if (result := _computed(program, name.removesuffix("_"), args, kwargs)) is not None:

@@ -5,82 +5,15 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, make_dataclass
+from dataclasses import make_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Union
+from typing import Any, Union
 
 import tyro
 
+from zoplan.app.flags import Flags, OfPlant
 from zoplan.physics.notices import sharing_warnings
 from zoplan.tasks.suite import TASK_NAMES, task_name
-
-if TYPE_CHECKING:
-    from zoplan.app.running.rehearsal import Rehearsal
-    from zoplan.app.running.setups import Setup
-
-
-@dataclass(frozen=True)
-class PlannerFlags:
-    """Flags override the settings file, which overrides the task's defaults."""
-
-    sampler: str | None = None
-    """cem, mppi, ps, icem, cma-es, sv-cma-es, cas-more, xnes, gnn-xnes, gnn-cma-es, es or sges."""
-    samples: Annotated[int | str | None, tyro.conf.arg(metavar="INT|auto")] = None
-    """Futures per iteration. With auto, as many as fit the control period."""
-    horizon: float | None = None
-    """Seconds to look ahead."""
-    knots: int | None = None
-    """Parameters of each actuator's curve."""
-    noise: float | None = None
-    """The spread of new samples, where 1 is half an actuator's range."""
-    iterations: int | None = None
-    """Rounds of sampling per tick."""
-    backend: str | None = None
-    """auto, compiled, mujoco or warp."""
-    contacts: str | None = None
-    """For the costly pairs of geoms: exact, capsules or drop."""
-    threads: int | None = None
-    """Rollout threads. By default, one per core."""
-    device: str | None = None
-    """The torch device. With cuda, the whole tick runs on the GPU."""
-    seed: int | None = None
-    """For the planner, and for the episode's start."""
-    config: Path | None = None
-    """A TOML file of settings, weights and params."""
-
-    def setup(self) -> "Setup":
-        """Return the settings file's setup, overridden by these flags."""
-        from zoplan.app.running.config import read_setup
-        from zoplan.app.running.setups import Setup
-
-        flags = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "config"}
-        return (read_setup(self.config) if self.config else Setup()).with_settings(**flags)
-
-
-@dataclass(frozen=True)
-class PlantFlags:
-    """They make the simulated robot more like a real one. The planner is not told."""
-
-    plant: Path | None = None
-    """An MJCF file for the plant, in the place of the task's model."""
-    mismatch: float = 0.0
-    """The share by which the plant's masses, friction and gains are off at random, such as 0.2."""
-    late: float = 0.0
-    """Seconds by which commands act later than the plant's model says."""
-    sensors: bool = False
-    """Plan from the model's noisy sensors alone, through an estimator."""
-
-    def rehearsal(self) -> "Rehearsal":
-        """Return what these flags ask for."""
-        from zoplan.app.running.rehearsal import Rehearsal
-
-        return Rehearsal(
-            self.plant and self.plant.absolute(), self.mismatch, self.late, self.sensors
-        )
-
-
-Flags = Annotated[PlannerFlags, tyro.conf.arg(name="")]
-OfPlant = Annotated[PlantFlags, tyro.conf.arg(name="")]
 
 
 def list_tasks() -> None:
@@ -98,34 +31,46 @@ def run(
     video: Path | None = None,
     report: Path | None = None,
     record: Path | None = None,
+    dataset: str | None = None,
+    episodes: int = 1,
 ) -> None:
     """Drive one episode, then print its return, the tick times and the back end.
 
     Args:
-        task: A name from `zoplan list`, or the path of a task.py or of its folder.
-        steps: Control ticks in the episode.
+        task: A name from `zoplan list`, a Gymnasium id, or the path of a task.py or its folder.
+        steps: Control ticks in the episode, unless an environment ends it sooner.
         json: Print one JSON object instead.
         video: Write an .mp4 or a .gif. It needs no display.
         report: Write one HTML page with the return, cost terms, controls, states and tick times.
         record: Write a new MCAP file, for `zoplan replay`.
+        dataset: Save an environment's episodes as a new Minari data set, such as hopper/planned-v0.
+        episodes: How many episodes that data set gets. Their seeds count up from --seed.
     """
     from zoplan.app.running.outputs import prepared
+    from zoplan.errors import check_integer
 
+    check_integer("--episodes", episodes, 1)
+    if episodes > 1 and (dataset is None or video or report or record):
+        raise ValueError("--episodes needs --dataset, and no --video, --report or --record.")
     with prepared(video, report, record) as outputs:
         from zoplan.app.display import print_episode, print_json, progress
+        from zoplan.app.running.datasets import Dataset
         from zoplan.app.running.episode import run_episode
+        from zoplan.app.running.setups import load
 
-        task = task_name(task)
-        with progress(task, steps) as advance:
-            summary = run_episode(
-                task,
-                planner.setup(),
-                steps,
-                advance,
-                record=outputs.record,
-                rehearsal=robot.rehearsal(),
-            )
-        (print_json if json else print_episode)(summary)
+        name, setup, rehearsal = task_name(task), planner.setup(), robot.rehearsal()
+        loaded = load(name)
+        stored = None if dataset is None else Dataset(dataset, loaded)
+        first_seed = setup.settings.get("seed", loaded.settings.get("seed", 0))
+        for episode in range(episodes):
+            own = setup.with_settings(seed=first_seed + episode) if episode else setup
+            with progress(name, steps) as advance:
+                summary = run_episode(
+                    name, own, steps, advance, loaded, outputs.record, rehearsal, stored
+                )
+            (print_json if json else print_episode)(summary)
+        if stored is not None:
+            print(f"Saved {dataset} in {stored.path}", file=sys.stderr)
         if outputs.record is not None:
             outputs.write(outputs.record)
 
@@ -142,7 +87,7 @@ def view(
     """Watch and tune a planner in the browser, until Ctrl-C. Only this machine can connect.
 
     Args:
-        task: A name from `zoplan list`, or the path of a task.py or of its folder.
+        task: A name from `zoplan list`, a Gymnasium id, or the path of a task.py or its folder.
         port: On the loopback interface. With 0, the first free one from 8080.
         output: Where Save writes the settings. If that exists, a number is added to its name.
         record: Write a new MCAP file, for `zoplan replay`.
@@ -217,7 +162,7 @@ def bench(
     """Run tasks on several seeds, and print a table of their returns. If killed, it resumes.
 
     Args:
-        tasks: Names or paths. By default, all the built-in tasks.
+        tasks: Names, Gymnasium ids or paths. By default, all the built-in tasks.
         seeds: Episodes per task. Their seeds count up from --seed.
         steps: Control ticks per episode.
         workers: Local processes, which share the cores. By default the cores over --threads.
@@ -255,7 +200,7 @@ def tune(
     """Search for better settings, and write them for `run --config`. If killed, it resumes.
 
     Args:
-        task: A name from `zoplan list`, or the path of a task.py or of its folder.
+        task: A name from `zoplan list`, a Gymnasium id, or the path of a task.py or its folder.
         output: The settings file to write. It must not exist yet.
         tick_ms: The time that a tick may take on this machine. By default the control period.
         candidates: How many settings to try.

@@ -1,6 +1,7 @@
 """Building blocks for a task's cost. Each gives a term [N, T]."""
 
 from zoplan.costs.constraints import Constraint
+from zoplan.costs.manipulation import approach, grasp
 from zoplan.costs.motion import (
     ctrl_rate,
     distance,
@@ -16,11 +17,13 @@ from zoplan.costs.obstacles import clearance
 
 __all__ = [
     "Constraint",
+    "approach",
     "clearance",
     "ctrl_rate",
     "distance",
     "effort",
     "gait",
+    "grasp",
     "joint_limits",
     "orientation",
     "smoothness",

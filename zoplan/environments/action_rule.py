@@ -1,5 +1,6 @@
 """Finds out, on a copy of an environment, what its actions do and how long they last."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import torch
 from zoplan.actions.actions import Actions, Control
 from zoplan.actuation.control_space import control_space
 from zoplan.environments.environment import Environment
-from zoplan.environments.known_actions import known_control
+from zoplan.environments.known_actions import known_control, known_inverse
 from zoplan.physics.model.state import FULL_STATE
 
 _PROBE = 0.25  # of half an action's range
@@ -24,20 +25,25 @@ class ActionRule:
 
     Attributes:
         actions: The task's actions, or None if the planner chooses the model's controls.
-        gain, offset: The planner chooses `gain * action + offset`, for the environment's action.
+        action_for: Gives the environment's action, flat, for what the planner has chosen.
         dt: The seconds that one step lasts.
         repeats: For how many steps of the core the wrappers repeat an action.
+        ctrlrange: The controls that actions can reach, [nu, 2], if the model allows more.
     """
 
     actions: Actions | None
-    gain: np.ndarray | float
-    offset: np.ndarray | float
+    action_for: Callable[[np.ndarray], np.ndarray]
     dt: float
     repeats: int
+    ctrlrange: np.ndarray | None = None
 
-    def action_for(self, chosen: np.ndarray) -> np.ndarray:
-        """Return the environment's action, flat, for what the planner has chosen."""
-        return (chosen - self.offset) / self.gain
+    def narrowed(self, model: mujoco.MjModel) -> mujoco.MjModel:
+        """Return a copy of the environment's model, with the `ctrlrange` if there is one."""
+        model = copy.copy(model)
+        if self.ctrlrange is not None:
+            model.actuator_ctrlrange = self.ctrlrange
+            model.actuator_ctrllimited = True
+        return model
 
 
 def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
@@ -54,7 +60,7 @@ def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
     if dt <= 0 or not repeats:
         raise ValueError("Its step does not advance its MuJoCo simulation.")
     if given is not None:
-        return ActionRule(given, 1.0, 0.0, dt, repeats)
+        return ActionRule(given, np.asarray, dt, repeats)
     seen = np.array([ctrl if control is None else passed[0] for ctrl, passed, _ in results])
     matrix = _rounded((seen[1:] - seen[0]).T / (probes[1:] - probes[0]).diagonal())
     offset = _rounded(seen[0] - matrix @ probes[0])
@@ -63,14 +69,24 @@ def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
     gain = matrix.diagonal()
     if matrix.shape != (len(gain),) * 2 or not gain.all() or (matrix != np.diag(gain)).any():
         mixed = _mixed(control or _as_controls, matrix, offset)
-        return ActionRule(_bounded(mixed, trial.low, trial.high, dt / repeats), 1.0, 0.0, dt, repeats)
-    space = control_space(trial.model) if control is None else Environment(trial.core)
-    low, high = np.sort([gain * trial.low + offset, gain * trial.high + offset], axis=0)
-    is_whole = (low <= space.low + _ROUNDING).all() and (high >= space.high - _ROUNDING).all()
-    if control is None and is_whole:
-        return ActionRule(None, gain, offset, dt, repeats)
-    ends = (np.maximum(low, space.low), np.minimum(high, space.high))
-    return ActionRule(_bounded(control or _as_controls, *ends, dt / repeats), gain, offset, dt, repeats)
+        return ActionRule(_bounded(mixed, trial.low, trial.high, dt / repeats), np.asarray, dt, repeats)
+    ends = np.sort([gain * trial.low + offset, gain * trial.high + offset], axis=0)
+    inverse = known_inverse(trial.core, trial.model) if control else np.asarray
+
+    def action_for(chosen: np.ndarray) -> np.ndarray:
+        return ((inverse or np.asarray)(chosen) - offset) / gain
+
+    if control is not None:
+        core = Environment(trial.core)
+        ends = ends.clip(core.low, core.high)
+        if inverse is None:
+            return ActionRule(_bounded(control, *ends, dt / repeats), action_for, dt, repeats)
+        ends = control(None, torch.from_numpy(ends)).numpy()
+    # Each action stands for one control. Planning those keeps iLQG and the derived settings.
+    space = control_space(trial.model)
+    ends = ends.clip(space.low, space.high)
+    is_whole = np.allclose(ends, [space.low, space.high], 0, _ROUNDING)
+    return ActionRule(None, action_for, dt, repeats, None if is_whole else ends.T.clip(-1e9, 1e9))
 
 
 def _tried(trial: Environment, action: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float]:

@@ -1,6 +1,7 @@
 """Checks that a rollout of a few actions agrees with the environment's own steps."""
 
 import copy
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -9,6 +10,7 @@ from zoplan.actions.actions import action_map
 from zoplan.actuation.control_space import control_space
 from zoplan.environments.action_rule import ActionRule
 from zoplan.environments.environment import Environment
+from zoplan.environments.known_actions import pinned_joints
 from zoplan.physics.batch.acting import Actor, Player
 from zoplan.physics.batch.controls import clamped
 from zoplan.physics.model.state import StatePacker
@@ -16,14 +18,14 @@ from zoplan.physics.model.watch import ModelWatch
 from zoplan.physics.quiet import quiet_mujoco
 
 _SPREADS = (0.3, 1.0, 0.6, 1.0)  # of the random actions, as shares of their ranges
-# A step may read poses that are one physics step old, where a rollout reads the present ones.
+# A step may read poses that are slightly old or noisy, where a rollout reads the true ones.
 _SHARE_OF_MOTION = 0.02
 _ROUNDING = 1e-5
 
 
 def check_agreement(trial: Environment, rule: ActionRule) -> None:
     """Raise a ValueError with the reason, if a copy that was just reset goes its own way."""
-    model = copy.copy(trial.model)
+    model = rule.narrowed(trial.model)
     watch = ModelWatch(trial.model)
     actor = None if rule.actions is None else Actor(action_map(rule.actions, model, rule.dt))
     player = Player(model, StatePacker(model).pack(trial.data), mujoco.mj_step, None, actor)
@@ -33,6 +35,8 @@ def check_agreement(trial: Environment, rule: ActionRule) -> None:
     if rule.actions is not None:
         half = (rule.actions.high - rule.actions.low) / 2
         middle = rule.actions.low + half
+    pinned = pinned_joints(trial.core, model)
+    ignored = {"qpos": model.jnt_qposadr[pinned], "qvel": model.jnt_dofadr[pinned]}
     random = np.random.default_rng(0)
     for number, spread in enumerate(_SPREADS, 1):
         chosen = middle + spread * half * random.uniform(-1, 1, len(half))
@@ -40,7 +44,7 @@ def check_agreement(trial: Environment, rule: ActionRule) -> None:
         with quiet_mujoco():
             player.advance(chosen, round(rule.dt / model.opt.timestep))
         for name in ("qpos", "qvel", "act"):
-            if error := _excess(name, start, player.data, trial.data):
+            if error := _excess(name, start, player.data, trial.data, ignored.get(name, [])):
                 raise ValueError(
                     f"After {number} of its steps, its {name} is {error:.2g} away from a rollout of"
                     f" the same actions. {_reason(model, start, player.data, trial.data, watch)}"
@@ -49,9 +53,9 @@ def check_agreement(trial: Environment, rule: ActionRule) -> None:
             return
 
 
-def _excess(name: str, start: mujoco.MjData, ours: mujoco.MjData, theirs: mujoco.MjData) -> float:
+def _excess(name: str, start: mujoco.MjData, ours: mujoco.MjData, theirs: mujoco.MjData, ignored: Any = ()) -> float:
     """Return the largest difference in a field, or zero if it is within the tolerance."""
-    before, predicted, found = (getattr(data, name) for data in (start, ours, theirs))
+    before, predicted, found = (np.delete(getattr(data, name), list(ignored)) for data in (start, ours, theirs))
     error = float(np.abs(predicted - found).max(initial=0.0))
     allowed = _ROUNDING + _SHARE_OF_MOTION * np.abs(found - before).max(initial=0.0)
     return 0.0 if error <= allowed else error

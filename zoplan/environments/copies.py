@@ -6,6 +6,7 @@ loses every later change, and it makes Meta-World's share their attributes.
 
 import contextlib
 import copy
+import gc
 import random
 import warnings
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zoplan.environments.environment import Environment, has_base, is_physics, layers
+from zoplan.environments.environment import Environment, attributes, has_base, is_physics, layers
 
 # These wrappers cannot change an action, but some of them render or write files.
 _PASSIVE = (
@@ -40,18 +41,32 @@ def _copied(env: Any) -> Any:
     memo: dict[int, Any] = {}
     kept = [layer for layer in layers(env) if not has_base(layer, *_PASSIVE)]
     for layer in kept:
-        memo[id(layer)] = object.__new__(type(layer))
-        for value in filter(is_physics, vars(layer).values()):
+        for value in filter(is_physics, attributes(layer).values()):
             _copy_physics(value, memo)
+    rebuilt = [*kept, *_mjcf_elements(kept)]
+    memo |= {id(each): object.__new__(type(each)) for each in rebuilt}
     for layer in reversed(layers(env)):
         if id(layer) not in memo:
             memo[id(layer)] = memo[id(layer.env)]
-    for layer in kept:
-        own = vars(memo[id(layer)])
-        own.update({name: _copied_value(value, memo) for name, value in vars(layer).items()})
-        if "render_mode" in own:
-            own["render_mode"] = None
+    for each in rebuilt:
+        for name, value in attributes(each).items():
+            own = None if name == "render_mode" else _copied_value(value, memo)
+            object.__setattr__(memo[id(each)], name, own)
     return memo[id(env)]
+
+
+def _mjcf_elements(kept: list[Any]) -> list[Any]:
+    """Return the elements of a composed dm_control model, which refuse to be copied one by one."""
+    seen: dict[int, Any] = {}
+    waiting = [layer for layer in kept if type(layer).__module__.startswith("dm_control.composer")]
+    while waiting:
+        value = waiting.pop()
+        is_own = type(value).__module__.startswith("dm_control") and not is_physics(value)
+        if id(value) not in seen and (is_own or isinstance(value, dict | list | tuple | set)):
+            seen[id(value)] = value
+            waiting += gc.get_referents(value)
+    of_mjcf = (each for each in seen.values() if type(each).__module__.startswith("dm_control.mjcf"))
+    return [each for each in of_mjcf if not isinstance(each, tuple)]
 
 
 def _copy_physics(physics: Any, memo: dict[int, Any]) -> None:
@@ -75,6 +90,6 @@ def _copied_value(value: Any, memo: dict[int, Any]) -> Any:
         return value.copy()
     try:
         return copy.deepcopy(value, memo)
-    except (TypeError, copy.Error, RecursionError):
+    except (TypeError, copy.Error, RecursionError, NotImplementedError):
         memo.pop(id(value), None)  # it may hold a container that is only half filled
         return value

@@ -99,8 +99,15 @@ def layers(env: Any) -> list[Any]:
     while waiting:
         if id(layer := waiting.popleft()) not in found:
             found[id(layer)] = layer
-            waiting.extend(filter(is_environment, vars(layer).values()))
+            waiting.extend(filter(is_environment, attributes(layer).values()))
     return list(found.values())
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """Return an object's own attributes, also those in slots, without asking any wrapped object."""
+    state: Any = object.__getstate__(value)
+    parts = state if isinstance(state, tuple) else [state]
+    return {name: each for part in parts for name, each in (part or {}).items()}
 
 
 def is_physics(value: Any) -> bool:
@@ -111,6 +118,6 @@ def is_physics(value: Any) -> bool:
 def _physics_of(env: Any) -> tuple[Any, str]:
     """Return the innermost layer that has a simulation, and the name of that attribute."""
     for layer in reversed(layers(env)):
-        if names := [name for name, value in vars(layer).items() if is_physics(value)]:
+        if names := [name for name, value in attributes(layer).items() if is_physics(value)]:
             return layer, "data" if "data" in names else names[0]
     raise ValueError(f"{env} has no MuJoCo simulation, so there is no model to plan with.")

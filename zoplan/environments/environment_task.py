@@ -40,19 +40,23 @@ class EnvironmentTask(Task):
         own["params"] = own.get("params", {}) | fixed
         # The model is the plant's own, so there is no force that it lacks.
         arguments["settings"] = {"estimate_force": False, **arguments.get("settings", {})}
+        self._watch: ModelWatch | None = None
         super().__init__(
-            environment.model, control_dt=rule.dt, actions=rule.actions, **own | arguments
+            self._own_model(), control_dt=rule.dt, actions=rule.actions, **own | arguments
         )
-        self.expected_edits = edited
+        self.expected_edits = [rule.narrowed(model) for model in edited]
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        own = ("environment", "_rule", "_params_of", "_follows_goal")
+        own = ("environment", "_rule", "_params_of", "_follows_goal", "_watch")
         return object.__new__, (Task,), {n: v for n, v in vars(self).items() if n not in own}
 
     def refresh(self) -> None:
         """Take the environment's present model and goal, and the params that follow from it."""
         environment = self.environment
-        self.model = environment.model
+        if self._watch is None or self._watch.model is not environment.model:
+            self.model = self._own_model()
+        elif (edit := self._watch.take_edit()) is not None:
+            edit.write_to(self.model)
         if self._follows_goal and (goal := environment.goal) is not None:
             self.params["goal"] = torch.tensor(goal, dtype=torch.float32)
         if self._params_of is not None:
@@ -61,6 +65,14 @@ class EnvironmentTask(Task):
     def action_for(self, chosen: np.ndarray) -> np.ndarray:
         """Return the member of the action space for what a planner has chosen."""
         return self.environment.action(self._rule.action_for(chosen))
+
+    def _own_model(self) -> mujoco.MjModel:
+        """Return the environment's model, or a copy with narrower controls that follows it."""
+        model = self.environment.model
+        if self._rule.ctrlrange is None:
+            return model
+        self._watch = ModelWatch(model)
+        return self._rule.narrowed(model)
 
 
 def _examined(environment: Environment, actions: Any) -> tuple[ActionRule, list[mujoco.MjModel]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from zoplan.environments.environment import Environment, layers
+from zoplan.environments.environment import Environment, attributes, layers
 from zoplan.environments.gymnasium_rewards import Rules, rules_of
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.loading import load_task
@@ -50,7 +50,7 @@ def _of_gymnasium(core: Any, rules: Rules, repeats: int) -> dict[str, Any]:
 
 def _suite_name(environment: Environment) -> str | None:
     """Return the built-in task that a dm_control environment is. It does not know its own name."""
-    task = next(filter(None, (vars(layer).get("_task") for layer in layers(environment.env))), None)
+    task = next(filter(None, (attributes(layer).get("_task") for layer in layers(environment.env))), None)
     if not (module := type(task).__module__).startswith(_SUITE):
         return None
     from dm_control import suite

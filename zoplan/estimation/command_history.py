@@ -152,8 +152,8 @@ class CommandHistory:
 
 def first_command(model: mujoco.MjModel, flat: np.ndarray, state: object) -> np.ndarray:
     """Return the command [nu] that acts before any plan, in a state and its `flat` form."""
-    if isinstance(state, State) and state.ctrl is not None:
-        return flat[state_slices(model)["ctrl"]].copy()
+    if not model.nu or (isinstance(state, State) and state.ctrl is not None):
+        return flat[state_slices(model).get("ctrl", slice(0))].copy()
     return _ctrl_or_resting(model, flat)
 
 

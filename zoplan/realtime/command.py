@@ -2,13 +2,16 @@
 
 import enum
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 
 class Status(enum.StrEnum):
-    """Where a command comes from. With any status but `OK`, it is the safe command."""
+    """Where a command comes from. With any status but `OK`, it is the safe command.
+
+    While a task whose `Actions` have a `rest` lacks only a plan, it is the command for that action.
+    """
 
     OK = "ok"
     WAITING = "waiting"
@@ -30,6 +33,8 @@ class Command:
         reason: Why it is the safe command, or empty.
         plan_age: Seconds since the state that the plan was made from. Infinite without a plan.
         final: Whether a stop has ended with it, so that a drive may keep it for ever.
+        mocap: By name, the position and quaternion [7] of each mocap body that the task's `Actions`
+            move. Without a plan to follow they stay as they were.
     """
 
     ctrl: np.ndarray
@@ -37,6 +42,7 @@ class Command:
     reason: str
     plan_age: float
     final: bool = False
+    mocap: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from zoplan.estimation.command_history import CommandHistory
 from zoplan.estimation.filter.estimator import Estimator, filter_of
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.physics.model.state import State
-from zoplan.planning.planner import Planner, setup_of
+from zoplan.planning.planner import Planner, setup_of, tick_of
 from zoplan.planning.planning_model import check_same_structure
 from zoplan.realtime.background.estimating_thread import EstimatingThread
 from zoplan.realtime.background.planning_thread import PlanningThread
@@ -98,15 +98,17 @@ class Controller:
         if options.estimator is not None:
             check_same_structure(filter_of(options.estimator).model, planner.task.model)
         options = replace(options, delay=options.delay + setup.lead)
+        actions = tick_of(planner).model.actions
         self._shared = shared = SharedState(CommandHistory(KEPT_COMMANDS, options.delay))
-        self._planning = PlanningThread(setup, options, shared)
+        self._planning = PlanningThread(setup, options, shared, actions)
         if options.record is not None:
             model = setup.mirror.current.model
             name = model.names[: model.names.index(0)].decode(errors="replace")
             shared.recorder = Recorder(options.record, name, model, planner.task.control_dt)
         self._log = log = BackgroundLog()
         self._gate = StateGate(planner.task.model, options, shared, log)
-        self._supervisor = Supervisor(options, planner.task.control_dt, shared, log)
+        rest = None if planner.task.actions is None else planner.task.actions.rest
+        self._supervisor = Supervisor(options, planner.task.control_dt, shared, log, actions, rest)
         self._estimating = None
         if options.estimator is not None:
             self._estimating = EstimatingThread(

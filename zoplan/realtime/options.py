@@ -69,6 +69,12 @@ def choose_options(planner: Planner, given: Mapping[str, Any]) -> Options:
     names = [field.name for field in dataclasses.fields(Options)]
     of_task = planner.task.settings.get("controller", {})
     settings = layered("setting of the controller", names, chosen, of_task, given)
+    of_controls = ("feedback", "bounds", "rate_limit", "robot")
+    if planner.task.actions is not None and (used := [n for n in of_controls if n in settings]):
+        raise ValueError(
+            f"{used[0]} is for plans of the model's own controls, and this task has actions. Put"
+            " that into their control function, where the rollouts see it too."
+        )
     return Options(**settings | {"bounds": as_ends(settings.get("bounds"), planner.task.model.nu)})
 
 

@@ -18,6 +18,7 @@ from zoplan.physics.model.state import StatePacker
 from zoplan.realtime.command import Status
 from zoplan.realtime.encoders import Unwrapper
 from zoplan.realtime.job import Outcome
+from zoplan.realtime.laws.action_runner import Acted
 from zoplan.realtime.laws.safe_command import SafeCommand
 from zoplan.realtime.laws.tracking import Measured
 from zoplan.realtime.schedule import Schedule
@@ -62,6 +63,7 @@ class SharedState:
     # Written by `command`. A latency runs until the first command that could use the plan.
     time: float | None = None
     epoch: int = 0
+    acted: Acted | None = None
     latencies: collections.deque[float] = field(
         default_factory=lambda: collections.deque(maxlen=_KEPT_LATENCIES)
     )

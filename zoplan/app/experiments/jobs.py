@@ -1,5 +1,6 @@
 """Episodes as jobs, which any process on any machine can run."""
 
+import contextlib
 import hashlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +12,11 @@ import mujoco
 
 import zoplan
 from zoplan.app.experiments.checkpoint import Checkpoint, key_of
+from zoplan.app.running.environments import is_environment_id
 from zoplan.app.running.episode import run_episode
 from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal
 from zoplan.app.running.setups import Setup
+from zoplan.environments.environment_task import EnvironmentTask
 from zoplan.tasks.loading import load_with_sources, pickled
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import for_planning
@@ -35,16 +38,17 @@ class Source:
 
 def source_of(name: str) -> Source:
     """Prepare a task for workers. If it cannot be pickled, each loads it from the same path."""
-    if name in TASK_NAMES:
+    if name in TASK_NAMES or is_environment_id(name):
         return Source(name, key_of(name, zoplan.__version__, mujoco.__version__), None)
     task, sources = load_with_sources(name)
+    has_environment = isinstance(task, EnvironmentTask)
     task = for_planning(task)
     parts = (*sources, pickle.dumps(task.model))
     digest = key_of(zoplan.__version__, hashlib.sha256(b"".join(parts)).hexdigest())
-    try:
-        return Source(name, digest, pickled(task))
-    except (TypeError, pickle.PicklingError):
-        return Source(str(Path(name).expanduser().absolute()), digest, None)
+    if not has_environment:
+        with contextlib.suppress(TypeError, pickle.PicklingError):
+            return Source(name, digest, pickled(task))
+    return Source(str(Path(name).expanduser().absolute()), digest, None)
 
 
 @dataclass(frozen=True)

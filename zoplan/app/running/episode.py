@@ -11,6 +11,8 @@ import mujoco
 import numpy as np
 
 from zoplan.app.media.summary import tick_figures
+from zoplan.app.running.datasets import Dataset
+from zoplan.app.running.environments import EnvironmentPlant
 from zoplan.app.running.plants import Plant, UnscoredError
 from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal, Rig
 from zoplan.app.running.setups import Setup, make_planner
@@ -34,9 +36,11 @@ def run_episode(
     task: Task | None = None,
     record: Path | None = None,
     rehearsal: Rehearsal = NO_REHEARSAL,
+    dataset: Dataset | None = None,
 ) -> dict[str, Any]:
     """Run an episode, whose start the planner's seed also chooses, and summarise it.
 
+    An environment's episode may end before the `steps` are over. It is added to the `dataset`.
     If the task cannot judge a whole episode, the return is NaN and "unscored" says why.
     """
     check_integer("steps", steps, 1, MAX_STEPS)
@@ -61,6 +65,8 @@ def run_episode(
         if recorder is not None:
             recorder.state(_flat_state(plant))
             recorder.result(plant.data.time, summary, rewards)
+    if dataset is not None and isinstance(plant, EnvironmentPlant):
+        dataset.add(plant, settings.seed)
     return summary
 
 
@@ -80,9 +86,14 @@ def record_tick(
     record_settings(recorder, plan.time, planner)
     recorder.state(_flat_state(plant))
     recorder.plan(plan.time, plan)
-    recorder.command(plan.time, action)
+    recorder.command(plan.time, first_ctrl(planner, plan, action))
     if recorder.wants_prediction(plan.time):
         recorder.prediction(plan.time, plan.times, plan.qpos)
+
+
+def first_ctrl(planner: Planner, plan: Plan, action: np.ndarray) -> np.ndarray:
+    """Return the controls [nu] that a plan's first action stands for."""
+    return action if planner.task.actions is None else plan.ctrl[0]
 
 
 def _flat_state(plant: Plant) -> np.ndarray:
@@ -114,12 +125,15 @@ def _drive(
         failed += plan.failed
         if recorder is not None:
             record_tick(recorder, planner, rig.plant, plan, action)
-        rig.follow(plan, action, settings.kp is not None)
+        rig.follow(planner, plan, action)
         on_tick()
+        if rig.plant.has_ended:
+            milliseconds = milliseconds[: tick + 1]
+            break
     return {
         "task": name,
         "return": math.nan,
-        "steps": steps,
+        "steps": len(milliseconds),
         "seed": settings.seed,
         "sampler": settings.sampler
         if isinstance(settings.sampler, str)

@@ -13,13 +13,18 @@ import mujoco
 import numpy as np
 import torch
 
+from zoplan.app.running.environments import EnvironmentPlant
 from zoplan.costs import Constraint
 from zoplan.costs.goals import judge
+from zoplan.environments.environment_task import EnvironmentTask
 from zoplan.estimation.command_history import first_command
+from zoplan.physics.batch.controls import Controls
+from zoplan.physics.batch.request import Request
+from zoplan.physics.engine import Engine
+from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.batch.trajectories import Trajectories, every_nth
-from zoplan.physics.model.mocap import step_moving
+from zoplan.physics.model.mocap import mocap_path, step_moving
 from zoplan.physics.model.state import State, StatePacker, initial_data
-from zoplan.physics.simulator import Simulator
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
@@ -36,6 +41,7 @@ class Plant(Protocol):
 
     model: mujoco.MjModel
     data: mujoco.MjData
+    has_ended: bool  # only an environment's episode ends by itself
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
@@ -58,7 +64,7 @@ def make_plant(
     device: str | torch.device = "cpu",
     model: mujoco.MjModel | None = None,
 ) -> Plant:
-    """Return dm_control's environment for one of its tasks, and plain MuJoCo for any other.
+    """Return dm_control's environment for one of its tasks, an agent's own, or else plain MuJoCo.
 
     Without a number of `steps` the plant runs for ever, and keeps no history. The task's own reward
     is computed on the `device`, where its networks and constants may be. A `model` takes the place
@@ -66,6 +72,8 @@ def make_plant(
     """
     if task.dynamics is not None:
         raise ValueError("This task has Dynamics, and no MuJoCo model to be its plant.")
+    if isinstance(task, EnvironmentTask):
+        return EnvironmentPlant(task, seed, keeps_history=steps is not None)
     if name not in TASK_NAMES:
         return MujocoPlant(task, steps, device, model)
     if model is not None:
@@ -75,6 +83,8 @@ def make_plant(
 
 class SuitePlant:
     """A dm_control environment. The return is the sum of its own rewards."""
+
+    has_ended = False
 
     def __init__(self, name: str, task: Task, seed: int, steps: int | None) -> None:
         # dm_control complains of a missing display, and of deprecations in its own models.
@@ -120,7 +130,13 @@ class SuitePlant:
 
 
 class MujocoPlant:
-    """The task's model, from its first keyframe if it has one."""
+    """The task's model, from its first keyframe if it has one.
+
+    Attributes:
+        chosen: The actions so far, for a task that has its own. Whoever drives it adds them.
+    """
+
+    has_ended = False
 
     def __init__(
         self,
@@ -142,7 +158,10 @@ class MujocoPlant:
         flat = StatePacker(self.model).pack(self.data)
         previous = first_command(self.model, flat, self.data)
         self._start = replace(State.from_data(self.data), ctrl=previous)
-        self._actions = collections.deque[np.ndarray](maxlen=0 if steps is None else None)
+        kept = 0 if steps is None else None
+        self._actions = collections.deque[np.ndarray](maxlen=kept)
+        self._poses = collections.deque[np.ndarray](maxlen=kept if task.actions else 0)
+        self.chosen = collections.deque[np.ndarray](maxlen=kept)
 
     def step(self, action: np.ndarray) -> None:
         """Apply a control for one control period."""
@@ -155,6 +174,7 @@ class MujocoPlant:
         for _ in range(self._substeps):
             self.data.ctrl[:] = action = acting()
             self._actions.append(action)
+            self._poses.append(np.append(self.data.mocap_pos, self.data.mocap_quat))
             self._advance(1)
 
     def episode_return(self) -> float:
@@ -164,10 +184,16 @@ class MujocoPlant:
     def rewards(self) -> np.ndarray:
         """Return the task's reward, or minus its cost, with the episode as one trajectory."""
         task = self._task
-        simulator = Simulator(self.model, "mujoco", threads=1)
+        engine = Engine(ModelMirror(self.model).current.model, "mujoco", threads=1)
         ctrl = torch.tensor(np.array(self._actions)[None], device=self._device)
-        steps = simulator.rollout(self._start, ctrl, mocap=task.mocap)
-        episode = every_nth(steps, self._substeps)
+        start = engine.packer.pack(self._start)
+        path = mocap_path(task.mocap, self.model, start, len(self._actions))
+        if self._poses and self.model.nmocap:  # actions may have moved the bodies
+            path = np.array([*self._poses, self._poses[-1]])
+        request = Request(start, Controls(ctrl), 1, engine.parse(("qpos", "qvel")), mocap=path)
+        episode = every_nth(engine.rollout(request), self._substeps)
+        if self.chosen:
+            episode.action = ctrl.new_tensor(np.array(self.chosen)[None])
         if episode.failed[0]:
             raise ValueError("The simulated robot diverged. Try a smaller time step in its model.")
         try:

@@ -4,6 +4,7 @@ import collections
 import copy
 import functools
 import hashlib
+import itertools
 import pickle
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,14 +13,16 @@ import mujoco
 import numpy as np
 import torch
 
-from zoplan.app.running.plants import Plant, make_plant
+from zoplan.app.running.plants import MujocoPlant, Plant, make_plant
+from zoplan.environments.environment_task import EnvironmentTask
 from zoplan.errors import check_number
 from zoplan.estimation.command_history import first_command
 from zoplan.estimation.filter.estimator import Estimator
 from zoplan.physics.model.mjcf import as_model
-from zoplan.physics.model.state import State, StatePacker
+from zoplan.physics.model.state import State, StatePacker, data_at
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.plan import Plan
+from zoplan.planning.planner import Planner
 from zoplan.recording.recorder import Recorder
 from zoplan.robots.imperfections import SimulatedSensors, add_mismatch, check_mismatch
 from zoplan.tasks.task import Task
@@ -79,12 +82,16 @@ class Rig:
         rehearsal: Rehearsal,
         device: str | torch.device = "cpu",
     ) -> None:
+        if rehearsal and isinstance(task, EnvironmentTask):
+            raise ValueError(
+                "An environment runs as it is, without --plant, --mismatch, --late or --sensors."
+            )
         own_model = None if rehearsal.plant is None else as_model(rehearsal.plant)
         self.plant: Plant = make_plant(name, task, seed, steps, device, own_model)
         self.recorder: Recorder | None = None
         self._rehearsal = rehearsal
         model = self.plant.model
-        self.known = model
+        self.known = task.model if isinstance(task, EnvironmentTask) else model
         if own_model is not None or rehearsal.mismatch:
             self.known = copy.copy(model if own_model is None else task.model)
         if rehearsal.mismatch:
@@ -115,20 +122,39 @@ class Rig:
         data = self.plant.data
         return replace(self._estimate, mocap_pos=data.mocap_pos, mocap_quat=data.mocap_quat)
 
-    def follow(self, plan: Plan, action: np.ndarray, is_tracked: bool) -> None:
-        """Step the plant for one control period, with the plan's PD law if `is_tracked`."""
+    def follow(self, planner: Planner, plan: Plan, action: np.ndarray) -> None:
+        """Step the plant for one control period, with the plan's PD law or the task's actions."""
+        plant, task = self.plant, planner.task
+        is_tracked = planner.settings.kp is not None
+        period = 0  # in physics steps. An environment applies its actions itself
+        if task.actions is not None and isinstance(plant, MujocoPlant):
+            period = round((task.actions.period or task.control_dt) / plant.model.opt.timestep)
+            plant.chosen.append(action)
+        counter = itertools.count()
 
         def acting() -> np.ndarray:
             self._sense(is_needed=False)
-            self._sent = plan.action(plan.time, self.observe()) if is_tracked else action
+            if not period:
+                self._sent = plan.action(plan.time, self.observe()) if is_tracked else action
+            elif next(counter) % period == 0:
+                self._sent = self._applied(planner, action)
             self._on_the_way.append(self._sent)
             return self._on_the_way.popleft()
 
         with quiet_mujoco():
-            if is_tracked or self._rehearsal:
-                self.plant.drive(acting)
+            if is_tracked or period or self._rehearsal:
+                plant.drive(acting)
             else:
-                self.plant.step(action)
+                plant.step(action)
+
+    def _applied(self, planner: Planner, action: np.ndarray) -> np.ndarray:
+        """Return an action's controls in the observed state, and move the plant's mocap bodies."""
+        seen = self.observe()
+        data = data_at(self.known, seen) if isinstance(seen, State) else seen
+        planner.apply(data, action)
+        self.plant.data.mocap_pos = data.mocap_pos
+        self.plant.data.mocap_quat = data.mocap_quat
+        return np.array(data.ctrl)
 
     def _measured(self) -> State:
         """Return the true state, without the commands that only the plant knows to be late."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from zoplan.app.running.environments import environment_task, is_environment_id
 from zoplan.app.running.params import set_param
 from zoplan.planning.planner import Planner
 from zoplan.planning.settings import merge
@@ -24,9 +25,14 @@ class Setup:
         return Setup(merge(self.settings, settings), self.weights, self.params)
 
 
+def load(name: str) -> Task:
+    """Return the task with that name or path, or that of the environment with that id."""
+    return environment_task(name) if is_environment_id(name) else load_task(name)
+
+
 def make_planner(name: str, setup: Setup, task: Task | None = None) -> Planner:
     """Return the planner for a task's name or path. A given `task` is changed in place."""
-    task = task or load_task(name)
+    task = task or load(name)
     for key, value in setup.params.items():
         set_param(task.params, key, value)
     task.weights.update(setup.weights)

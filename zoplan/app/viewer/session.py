@@ -13,6 +13,7 @@ import mujoco
 import numpy as np
 
 from zoplan.app.running.config import as_text
+from zoplan.app.running.environments import EnvironmentPlant
 from zoplan.app.running.episode import record_tick, recording
 from zoplan.app.running.params import set_param
 from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal, Rig
@@ -23,7 +24,8 @@ from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
 from zoplan.physics.model.mocap import step_moving
 from zoplan.physics.model.state import FULL_STATE, StatePacker
-from zoplan.planning.plan import nominal_of
+from zoplan.physics.quiet import quiet_mujoco
+from zoplan.planning.plan import NominalTrajectory, nominal_of
 from zoplan.planning.planner import Planner, tick_of
 from zoplan.planning.settings import merge
 from zoplan.recording.recorder import Recorder, plain
@@ -99,7 +101,7 @@ class Session:
             if recorder is not None:
                 record_tick(recorder, planner, plant, plan, action)
             self._apply_push()
-            self._rig.follow(plan, action, planner.settings.kp is not None)
+            self._rig.follow(planner, plan, action)
         except Exception as error:  # a slider can give a cost any value
             self._notice = f"{type(error).__name__}: {error}"
             self._has_failed = True
@@ -107,7 +109,10 @@ class Session:
             return
         finally:
             plant.data.xfrc_applied = 0  # a planner cannot know of a push
-        self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms), action))
+        ctrl = action if planner.task.actions is None else plant.data.ctrl.copy()
+        self._ticks.append(Tick(plan.time, plan.seconds, dict(plan.terms), ctrl))
+        if plant.has_ended:
+            self.reset()
 
     def frame(self) -> Frame:
         """Return the present frame for the window."""
@@ -185,14 +190,14 @@ class Session:
         self.is_paused = is_paused
 
     def reset(self) -> None:
-        """Go back to the episode's start. The sliders and the goals stay as they are."""
-        model = self.plant.model
-        data = self.plant.data
-        mocap = data.mocap_pos.copy()
-        mujoco.mj_setState(model, data, self._start, FULL_STATE)
-        data.mocap_pos = mocap
-        step_moving(self.planner.task.mocap, mujoco.mj_step, model, data, 0)
-        mujoco.mj_forward(model, data)
+        """Go back to the episode's start. The sliders and the goals stay as they are.
+
+        An environment begins a new episode instead.
+        """
+        if isinstance(self.plant, EnvironmentPlant):
+            self.plant.reset()
+        else:
+            self._go_to_start()
         self._rig.reset()
         self.planner.reset()
         self._retry()
@@ -211,13 +216,25 @@ class Session:
         else:
             self._notice = f"Saved {path}"
 
+    def _go_to_start(self) -> None:
+        model = self.plant.model
+        data = self.plant.data
+        actions = tick_of(self.planner).model.actions
+        kept = np.setdiff1d(range(model.nmocap), model.body_mocapid[list(actions.bodies if actions else ())])
+        places = data.mocap_pos[kept]
+        mujoco.mj_setState(model, data, self._start, FULL_STATE)
+        data.mocap_pos[kept] = places
+        step_moving(self.planner.task.mocap, mujoco.mj_step, model, data, 0)
+        mujoco.mj_forward(model, data)
+
     def _replan(self, **settings: Any) -> None:
         """Continue the present plan with a new planner. If that fails, the old planner stays."""
         setup = self._setup.with_settings(**settings)
         try:
             planner = Planner(self.planner.task, **merge(setup.settings))
             known = self._rig.known
-            planner.reset(known, start=skill_of(self._plan, known))
+            start = self._plan if planner.task.actions else skill_of(self._plan, known)
+            planner.reset(known, start=start)
             self._plan = planner.plan(self._rig.observe())
         except Exception as error:
             self._notice = f"{type(error).__name__}: {error}"
@@ -241,10 +258,11 @@ class Session:
             mujoco.mjv_applyPerturbForce(self.plant.model, self.plant.data, spring)
 
     def _planned(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the planned controls. Only a PD law's torques need a simulation."""
-        plan, is_tracked = self._plan, self.planner.settings.kp is not None
+        """Return the planned controls. Those of a PD law or of actions need a simulation."""
+        plan, planner = self._plan, self.planner
+        are_controls = planner.settings.kp is None and planner.task.actions is None
         times = plan.time + nominal_of(plan).dt * np.arange(len(values))
-        return times, plan.ctrl if is_tracked else values
+        return times, values if are_controls else plan.ctrl
 
     def _futures(self, values: np.ndarray) -> Futures | None:
         """Return the futures of a new plan, if there is one. The window rolls them out itself."""
@@ -254,5 +272,27 @@ class Session:
             return None
         model = None if nominal.model is self._sent[1] else nominal.model
         self._sent = (nominal, nominal.model)
+        if nominal.actions is not None:
+            return _acted_future(nominal, values, model)
         controls = np.concatenate([values[None], search.sampled(_SAMPLES_SHOWN)])
         return Futures(nominal.start, controls, nominal.decoder.dt, model, nominal.mocap)
+
+
+def _acted_future(
+    nominal: NominalTrajectory, actions: np.ndarray, model: mujoco.MjModel | None
+) -> Futures:
+    """Return a plan of actions [T, A] as the controls and mocap poses of each physics step.
+
+    The window cannot run a policy. It gets no samples, since each would take a simulation here.
+    """
+    player = nominal.player()
+    data = player.data
+    timestep = nominal.model.opt.timestep
+    controls, poses = [], []
+    with quiet_mujoco():
+        for action in actions.repeat(round(nominal.dt / timestep), axis=0):
+            player.advance(action, 1)
+            controls.append(data.ctrl.copy())
+            poses.append(np.append(data.mocap_pos, data.mocap_quat))
+    path = np.array([*poses, poses[-1]]) if nominal.model.nmocap else None
+    return Futures(nominal.start, np.array(controls)[None], timestep, model, path)

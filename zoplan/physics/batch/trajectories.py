@@ -73,7 +73,7 @@ class Trajectories:
         before = torch.cat([first, after[:, :-1]], dim=1)
         return request.servo(values, *before.split([self.model.nq, self.model.nv], dim=-1))
 
-    @property
+    @functools.cached_property
     def action(self) -> torch.Tensor:
         """The actions of a task that has `Actions`, [N, T, A]. For any other task they are `ctrl`."""
         controls = self._request.controls

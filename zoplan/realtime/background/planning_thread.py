@@ -12,6 +12,7 @@ import time
 import traceback
 from collections.abc import Callable
 
+from zoplan.physics.batch.action_map import ActionMap
 from zoplan.physics.compiled.codegen.threads import dismiss_idle_threads
 from zoplan.planning.planner import record_settings
 from zoplan.planning.planning_model import follow_edits
@@ -23,6 +24,7 @@ from zoplan.realtime.background.worker_process import PlannerDied, PlannerFailed
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Status
 from zoplan.realtime.job import Job, Outcome
+from zoplan.realtime.laws.action_runner import ActionRunner
 from zoplan.realtime.laws.tracking import gains_of
 from zoplan.realtime.options import Options
 from zoplan.realtime.schedule import Schedule, in_force
@@ -42,7 +44,10 @@ class PlanningThread:
         prepared: Is set once the worker has compiled, or has failed to.
     """
 
-    def __init__(self, setup: TickSetup, options: Options, shared: SharedState) -> None:
+    def __init__(
+        self, setup: TickSetup, options: Options, shared: SharedState, actions: ActionMap | None
+    ) -> None:
+        self._runner = None if actions is None else ActionRunner(actions)
         self.prepared = threading.Event()
         self._setup = setup
         self._options = options
@@ -189,7 +194,9 @@ class PlanningThread:
         history = shared.history.snapshot()
         reading = observed.reading._replace(flat=observed.reading.flat.copy())
         present = robot.completer.complete(reading, history)
-        state, approach = robot.predictor.predict(present, effect, history, kept, robot.law)
+        if (runner := self._runner) is not None:
+            runner.last = shared.acted
+        state, approach = robot.predictor.predict(present, effect, history, kept, robot.law, runner)
 
         recorder = shared.recorder
         is_recorded = recorder is not None and recorder.wants_prediction(effect)
@@ -198,7 +205,8 @@ class PlanningThread:
         wants_nominal = robot.law.feedback is not None or is_recorded or shared.wants_prediction
         weight = robot.law.weight(approach[-1].qpos)
         budget = math.inf if options.lockstep else _BUDGET * self._period
-        given = TickInput(state, robot.completer.force, weight, budget, not kept)
+        memory = None if runner is None else runner.memory
+        given = TickInput(state, robot.completer.force, weight, budget, not kept, memory)
         outcome = self._worker.plan(Job(given, options.plan_timeout, wants_nominal))
         self._report(outcome, effect, is_recorded)
 

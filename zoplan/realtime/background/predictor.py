@@ -14,6 +14,7 @@ from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.state import FULL_STATE
 from zoplan.physics.model.torch_dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco
+from zoplan.realtime.laws.action_runner import ActionRunner
 from zoplan.realtime.laws.tracking import Measured, TrackingLaw
 from zoplan.realtime.schedule import Schedule, in_force
 
@@ -44,18 +45,21 @@ class Predictor:
         history: CommandHistory,
         schedules: Sequence[Schedule],
         law: TrackingLaw,
+        runner: ActionRunner | None = None,
     ) -> tuple[np.ndarray, list[Measured]]:
         """Return the flat state at `until`, and the joints on the way there, with both ends.
 
         From the full flat `state`, the commands in the history act, and then those that the law
         makes of the schedules. The result's ctrl is the last of them as the planner would have
         given it, which is without the part that carries the weight.
+
+        With a `runner` the schedules hold actions, and its memory moves on to `until`.
         """
         data = self._copy.data
         mujoco.mj_setState(self.model, data, state, FULL_STATE)
         data.warning.number[:] = 0
         with quiet_mujoco():
-            approach = self._simulate(until, history, schedules, law)
+            approach = self._simulate(until, history, schedules, law, runner)
         if has_diverged(data):
             raise ValueError("The model diverges from the observed state. Check its values.")
         if (history.last or schedules) and (weight := law.weight(data.qpos)) is not None:
@@ -69,7 +73,12 @@ class Predictor:
         return predicted, approach
 
     def _simulate(
-        self, until: float, history: CommandHistory, schedules: Sequence[Schedule], law: TrackingLaw
+        self,
+        until: float,
+        history: CommandHistory,
+        schedules: Sequence[Schedule],
+        law: TrackingLaw,
+        runner: ActionRunner | None,
     ) -> list[Measured]:
         model = self.model
         data = self._copy.data
@@ -81,11 +90,18 @@ class Predictor:
         model.opt.timestep = dt = (until - begin) / steps if steps else self._timestep
         last = history.last
         ctrl = RestingControls(model)(data.qpos) if last is None else history.held_at(last.time)
+        if runner is not None:
+            runner.write(model, data)
         data.ctrl = ctrl
         for step in range(steps):
             time = begin + (step + 0.5) * dt - self._delay
             if schedules and (last is None or time > last.time):
                 wanted = law.following(in_force(schedules, time), time, approach[-1], 0.0)
+                if runner is not None:
+                    state = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
+                    mujoco.mj_getState(model, data, state, FULL_STATE)
+                    wanted = runner.outputs(model, time - dt / 2, dt, state, wanted).ctrl
+                    runner.write(model, data)
                 ctrl = law.limited(wanted, ctrl, dt)
             elif last is not None:
                 ctrl = history.held_at(time)

@@ -45,7 +45,7 @@ class StateGate:
         if "history" in parts:  # the controller knows best which commands are on their way
             missing += ("history",)
         reading = Reading(flat, parts, missing)
-        shared.observed = Observed(epoch, joints, reading, flat[parts["ctrl"]])
+        shared.observed = Observed(epoch, joints, reading, flat[parts.get("ctrl", slice(0))])
         if joints.time >= shared.wake_at and shared.wakeup.empty():
             shared.wakeup.put(None)
         if shared.recorder is not None:

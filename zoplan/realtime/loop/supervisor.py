@@ -6,8 +6,10 @@ import math
 import numpy as np
 
 from zoplan.estimation.command_history import Sent
+from zoplan.physics.batch.action_map import ActionMap
 from zoplan.realtime.background_log import BackgroundLog
 from zoplan.realtime.command import Command, Status
+from zoplan.realtime.laws.action_runner import ActionRunner
 from zoplan.realtime.laws.loop_lag import LagMeter
 from zoplan.realtime.laws.safe_command import SafeCommand
 from zoplan.realtime.laws.tracking import Measured
@@ -16,15 +18,26 @@ from zoplan.realtime.options import Options
 from zoplan.realtime.schedule import Schedule, in_force
 from zoplan.realtime.shared_state import Observed, SharedState
 
+_WITHOUT_PLAN = (Status.WAITING, Status.STALE_PLAN, Status.PLANNER_ERROR, Status.PLANNER_DEAD)
+
 
 class Supervisor:
     """Does the work of `Controller.command`. Only one thread at a time may use it."""
 
     def __init__(
-        self, options: Options, period: float, shared: SharedState, log: BackgroundLog
+        self,
+        options: Options,
+        period: float,
+        shared: SharedState,
+        log: BackgroundLog,
+        actions: ActionMap | None = None,
+        rest: np.ndarray | None = None,
     ) -> None:
+        """`actions` are the task's own, if it has any, and `rest` is the action without a plan."""
         self._options = options
         self._period = period
+        self._runner = None if actions is None else ActionRunner(actions)
+        self._rest = rest
         self._shared = shared
         self._log = log
         self._last: np.ndarray | None = None
@@ -71,10 +84,14 @@ class Supervisor:
             middle = time + min(elapsed, self._period) / 2
             lead = (time + options.delay - state.time) * options.predict
             ctrl = law.following(schedule, middle, state, lead)
-            if not math.isfinite(sum(ctrl.tolist())):
-                ctrl = None
-                status = Status.PLANNER_ERROR
-                reason = "The plan is not finite."
+        elif is_fresh and status in _WITHOUT_PLAN:
+            ctrl = self._rest
+        if self._runner is not None:
+            ctrl = self._of_action(self._runner, ctrl, time, elapsed, observed)
+        if ctrl is not None and not math.isfinite(sum(ctrl.tolist())):
+            ctrl = None
+            status = Status.PLANNER_ERROR
+            reason = "The plan is not finite."
         if status is not self.status:
             self._change(status, reason, fallback)
         if self._last is None:
@@ -91,7 +108,30 @@ class Supervisor:
             shared.recorder.command(time, self._last, status)
         self.reason = reason
         is_final = stop is not None and stop.is_final(self._last)
-        return Command(self._last.copy(), status, reason, self.plan_age, is_final)
+        poses = {} if self._runner is None else self._runner.poses(law.plant)
+        return Command(self._last.copy(), status, reason, self.plan_age, is_final, poses)
+
+    def _of_action(
+        self,
+        runner: ActionRunner,
+        action: np.ndarray | None,
+        time: float,
+        elapsed: float,
+        observed: Observed | None,
+    ) -> np.ndarray | None:
+        """Return the controls for one of the task's own actions, or None if there is no action."""
+        ctrl = None
+        if action is None or observed is None:
+            runner.forget()
+        else:
+            state = observed.reading.flat.copy()
+            if self._last is not None:
+                state[observed.reading.parts.get("ctrl", slice(0))] = self._last
+            outputs = runner.outputs(self._shared.fallback.law.plant, time, elapsed, state, action)
+            is_sound = runner.last is not None and outputs is runner.last.outputs
+            ctrl = outputs.ctrl if is_sound else np.full(1, np.nan)
+        self._shared.acted = runner.last
+        return ctrl
 
     def _before_the_first(self, fallback: SafeCommand, observed: Observed | None) -> np.ndarray:
         """Return the control from which the first command's rate limits count.
@@ -132,6 +172,8 @@ class Supervisor:
             return 0.0
         if last is not None and time < last - self._period:
             shared.history.clear()
+            if self._runner is not None:
+                self._runner.last = None
             shared.time = time
             shared.epoch += 1
             self._waiting_since = None
@@ -181,11 +223,14 @@ class Supervisor:
         return Status.OK, ""
 
     def _change(self, status: Status, reason: str, fallback: SafeCommand) -> None:
-        if self.status in (Status.OK, Status.STALE_STATE):  # the robot may have moved since
+        has_rested = self._rest is not None and self.status in _WITHOUT_PLAN
+        if has_rested or self.status in (Status.OK, Status.STALE_STATE):  # it may have moved since
             fallback.release()
         if status is Status.OK:
             self._log.note(status, "Following the plan.", logging.INFO)
         elif status not in (Status.STOPPED, Status.CLOSED):
             self.faults += self.status is Status.OK
-            self._log.note(status, f"Safe command ({self._options.safe}), {status}. {reason}")
+            rests = self._rest is not None and status in _WITHOUT_PLAN
+            instead = "Resting action" if rests else f"Safe command ({self._options.safe})"
+            self._log.note(status, f"{instead}, {status}. {reason}")
         self.status = status
