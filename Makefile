@@ -4,6 +4,8 @@ ARM := $(VENV)/aarch64
 INSTALL := $(VENV)/bin/python -m pip install --constraint constraints.txt
 # From Python 3.13 on, pip cannot bring dm-control as a dependency. pyproject.toml says why.
 INSTALL_DM_CONTROL := $(INSTALL) --no-deps dm-control
+# These pin older versions of MuJoCo and Gymnasium, but run on ours.
+INSTALL_BENCHMARKS := $(INSTALL) --no-deps metaworld myosuite myo-sim judo-rai
 
 .PHONY: run test test-arm check
 
@@ -36,6 +38,7 @@ $(VENV)/.ready-to-run: pyproject.toml constraints.txt | $(VENV)/bin/python
 $(VENV)/.ready: pyproject.toml constraints.txt | $(VENV)/bin/python
 	$(INSTALL) --no-warn-conflicts --editable ".[dev]"
 	$(INSTALL_DM_CONTROL)
+	$(INSTALL_BENCHMARKS)
 	touch $(VENV)/.ready-to-run $@
 
 $(ARM)/.ready: pyproject.toml constraints.txt .ci/make-arm-venv | $(VENV)/bin/python

@@ -42,7 +42,7 @@ def _played(env: Any, agent: zoplan.Agent, seeds: Iterable[int], success: str | 
     """Play an episode for each seed. Its result is the last info's `success`, or its return."""
     results, ticks = [], []
     for seed in seeds:
-        np.random.seed(seed)  # noqa: NPY002 (Meta-World draws its goals from this generator)
+        np.random.seed(seed)
         env.reset(seed=seed)
         total, steps, has_ended = 0.0, 0, False
         while not has_ended:

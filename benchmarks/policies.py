@@ -76,8 +76,17 @@ def _episode(task: zoplan.Task, seed: int, seconds: float) -> list[object]:
             time.sleep(_LOOP_SECONDS)
         report = controller.report()
     return [
-        *(seed, f"{np.degrees(angle):.0f}", f"{error:.2f}", f"{arrival:.1f}" if arrival else "never"),
-        *(f"{1000 * np.nanmedian(ticks):.0f}", f"{report.overruns} of {report.plans}", report.faults),
+        *(
+            seed,
+            f"{np.degrees(angle):.0f}",
+            f"{error:.2f}",
+            f"{arrival:.1f}" if arrival else "never",
+        ),
+        *(
+            f"{1000 * np.nanmedian(ticks):.0f}",
+            f"{report.overruns} of {report.plans}",
+            report.faults,
+        ),
     ]
 
 

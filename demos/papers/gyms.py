@@ -28,7 +28,11 @@ def _balance(traj: zoplan.Trajectories, params: dict) -> dict[str, Tensor]:
 def _upright_forwards(traj: zoplan.Trajectories, params: dict) -> dict[str, Tensor]:
     x = traj.qpos[..., 0]
     speed = x.diff(dim=1, prepend=x[:, :1]) / traj.dt
-    return {"speed": -speed, "effort": traj.ctrl.square().sum(dim=-1), "alive": -x.new_ones(x.shape)}
+    return {
+        "speed": -speed,
+        "effort": traj.ctrl.square().sum(dim=-1),
+        "alive": -x.new_ones(x.shape),
+    }
 
 
 def _is_unhealthy(traj: zoplan.Trajectories, params: dict) -> Tensor:

@@ -12,7 +12,7 @@ import zoplan
 
 from .costs import COSTS
 
-# The same for all tasks. The timestep is the coarsest that leaves the contacts as stiff as they are.
+# They are the same for all tasks. A coarser timestep would soften the contacts.
 SETTINGS = {"samples": 128, "horizon": 0.35, "knots": 4, "noise": 1.0, "timestep": 0.0125 / 3}
 
 
@@ -20,8 +20,8 @@ def make_env(name: str) -> gymnasium.Env:
     """Return a task with a new goal in every episode, in which each action is repeated twice."""
     tasks = importlib.import_module("metaworld.env_dict").ALL_V3_ENVIRONMENTS_GOAL_OBSERVABLE
     env = tasks[f"{name}-v3-goal-observable"](seed=0)
-    env._freeze_rand_vec = False
-    env.seeded_rand_vec = False
+    # Meta-World has no public way to ask for new goals, which it then draws from np.random.
+    vars(env).update(_freeze_rand_vec=False, seeded_rand_vec=False)
     return gymnasium.wrappers.TimeLimit(gymnasium.wrappers.RepeatAction(env, 2), 100)
 
 

@@ -20,7 +20,13 @@ def shifted(points: Tensor, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> T
     return points + points.new_tensor([x, y, z])
 
 
-def carry(traj: Trajectories, handle: Tensor, error: Tensor, clearance: float = 0.08, is_thin: bool = False) -> Terms:
+def carry(
+    traj: Trajectories,
+    handle: Tensor,
+    error: Tensor,
+    clearance: float = 0.08,
+    is_thin: bool = False,
+) -> Terms:
     """Come down on a handle, grasp it, and make an error small while holding it.
 
     Fingers that have closed all the way hold nothing, unless the handle `is_thin`.
@@ -54,5 +60,5 @@ def over(points: Tensor, height: float, y: float) -> Tensor:
 
 
 def joint_error(traj: Trajectories, joint: str | int, value: float, length: float = 1.0) -> Tensor:
-    """Return how far a joint is from a value. A hinge's angle counts as the arc at that `length`."""
+    """Return how far a joint is from a value. An angle counts as the arc at that `length`."""
     return length * (traj.joint(joint).qpos[..., 0] - value).abs()

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from .blocks import FRONT, LEFT, RIGHT, UP, Terms, carry, hand, joint_error, over, shifted, shove
 from torch import Tensor
 
 from zoplan import Trajectories
 from zoplan.costs import approach, distance, upright
+
+from .blocks import FRONT, LEFT, RIGHT, UP, Terms, carry, hand, joint_error, over, shifted, shove
 
 LAST_JOINT = 9  # the first after the arm's and the fingers', which some models leave unnamed
 
@@ -19,7 +20,9 @@ def assembly(traj: Trajectories, goal: Tensor) -> Terms:
 
 def basketball(traj: Trajectories, goal: Tensor) -> Terms:
     ball = traj.body("bsktball").pos
-    return carry(traj, shifted(ball, z=-0.01), approach(ball, shifted(goal, z=0.05), FRONT, 0.12, 0.025))
+    return carry(
+        traj, shifted(ball, z=-0.01), approach(ball, shifted(goal, z=0.05), FRONT, 0.12, 0.025)
+    )
 
 
 def bin_picking(traj: Trajectories, goal: Tensor) -> Terms:
@@ -62,8 +65,14 @@ def coffee_mug(traj: Trajectories, goal: Tensor) -> Terms:
 def dial_turn(traj: Trajectories, goal: Tensor) -> Terms:
     dial = traj.body("dial").pos
     angle = traj.joint("knob_Joint_1").qpos - 0.9
-    tip = dial + angle.sin() * dial.new_tensor([0.05, 0, 0]) - angle.cos() * dial.new_tensor([0, 0.05, 0])
-    return shove(traj, shifted(tip, z=0.045), joint_error(traj, "knob_Joint_1", 3.14, 0.05), UP, 0.05)
+    tip = (
+        dial
+        + angle.sin() * dial.new_tensor([0.05, 0, 0])
+        - angle.cos() * dial.new_tensor([0, 0.05, 0])
+    )
+    return shove(
+        traj, shifted(tip, z=0.045), joint_error(traj, "knob_Joint_1", 3.14, 0.05), UP, 0.05
+    )
 
 
 def disassemble(traj: Trajectories, goal: Tensor) -> Terms:
@@ -190,7 +199,11 @@ def soccer(traj: Trajectories, goal: Tensor) -> Terms:
 def stick_pull(traj: Trajectories, goal: Tensor) -> Terms:
     handle = traj.site("insertion").pos
     aim = approach(traj.site("stick_end").pos, shifted(handle, x=0.03), LEFT, 0.07, 0.035)
-    return carry(traj, shifted(traj.body("stick").pos, x=-0.02), 0.6 * aim + 1.5 * distance(handle[..., :2], goal[:2]))
+    return carry(
+        traj,
+        shifted(traj.body("stick").pos, x=-0.02),
+        0.6 * aim + 1.5 * distance(handle[..., :2], goal[:2]),
+    )
 
 
 def stick_push(traj: Trajectories, goal: Tensor) -> Terms:

@@ -367,3 +367,27 @@ def test_the_mlp_flow_is_a_bijection_with_autograds_gradient():
     same(by_weights, free.grad), same(by_points, moved.grad)
     same(network.recentre(points[0]), images[0])
     same(network.forward(points - points[0]), images - images[0])
+
+
+def test_sges_blends_its_directions_as_its_authors_do_for_the_swimmer():
+    sampler = samplers.SGES(
+        subspace=1, warm_up=2, share_rate=1.2, least_share=0.1, most_share=0.8, blend=True
+    )
+    sampler.reset(np.zeros(400), SIGMA, 2)
+    alpha, last_best, errors, shares = 0.5, -np.inf, [], set()
+    for t in range(60):
+        mean, guide = sampler.mean.numpy(), sampler.gradients.numpy()
+        points, costs = generation(sampler, lambda x: np.sin(5 * x).sum(1) - 30)
+        if t >= 2:
+            direction = points[0] - mean
+            cosine = (
+                abs(direction @ guide[:, 0]) / np.linalg.norm(direction) / np.linalg.norm(guide)
+            )
+            errors.append(cosine - alpha / np.hypot(alpha, 1 - alpha))
+            best = -costs.min() / costs.std()
+            alpha = np.clip(alpha * 1.2 if best > last_best else alpha / 1.2, 0.1, 0.8)
+            last_best = best
+            assert sampler.share == pytest.approx(alpha)
+            shares.add(round(alpha, 3))
+    # A random direction in 400 dimensions is nearly at a right angle to the guide.
+    assert np.abs(errors).max() < 0.15 and abs(np.mean(errors)) < 0.02 and len(shares) > 2

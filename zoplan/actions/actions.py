@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import mujoco
 import numpy as np
@@ -90,7 +90,7 @@ class Actions:
 
 
 class TracedState:
-    """The state that a control function sees. Each quantity gets its slots when it is first read."""
+    """The state that a control function sees. A quantity gets its slots when it is first read."""
 
     def __init__(self, model: mujoco.MjModel, program: Program, memory: Tensor) -> None:
         self.model = model
@@ -102,7 +102,7 @@ class TracedState:
         if name in ("qpos", "qvel", "act", "ctrl"):
             return self._get(state_channel(name))
         if name in ("body", "geom", "site", "joint"):
-            return functools.partial(Element, self, name)
+            return functools.partial(Element, cast(Any, self), name)
         raise AttributeError(
             f"The state has no {name!r}. It has qpos, qvel, act, ctrl, memory, model, body(...),"
             " geom(...), site(...), joint(...) and sensor(...)."

@@ -48,7 +48,8 @@ def _slice(x: Tensor, starts: Any, ends: Any, axes: Any = None, steps: Any = Non
 
 
 def _gather(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
-    return x[(*[slice(None)] * (axis % x.ndim), indices)]
+    before: list[Any] = [slice(None)] * (axis % x.ndim)
+    return x[(*before, indices)]
 
 
 def _reshape(x: Tensor, shape: Tensor, allowzero: int = 0) -> Tensor:

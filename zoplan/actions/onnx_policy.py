@@ -114,12 +114,16 @@ def _parsed(file: Path) -> onnx.ModelProto:
 
 def _policy(model: onnx.ModelProto, file: Path) -> OnnxPolicy:
     graph = model.graph
-    names = {(n.op_type if n.domain in _OWN_DOMAINS else f"{n.domain}.{n.op_type}") for n in graph.node}
+    names = {
+        (n.op_type if n.domain in _OWN_DOMAINS else f"{n.domain}.{n.op_type}") for n in graph.node
+    }
     if refused := sorted(names - OPERATORS.keys()):
         raise ValueError(
             f"It uses {', '.join(refused)}. The supported operators are {', '.join(OPERATORS)}."
         )
-    opset = max((each.version for each in model.opset_import if each.domain in _OWN_DOMAINS), default=0)
+    opset = max(
+        (each.version for each in model.opset_import if each.domain in _OWN_DOMAINS), default=0
+    )
     if opset < _OLDEST_OPSET:
         raise ValueError(f"It has opset {opset}. Export it with opset {_OLDEST_OPSET} or later.")
     _check_size(sum(4 * math.prod(map(abs, each.dims)) for each in graph.initializer))

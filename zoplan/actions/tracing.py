@@ -57,7 +57,7 @@ class Program:
         return self._step(SUM, terms.flatten(1).numpy(), tuple(terms.shape[1:]))
 
     def dense(self, x: "Traced", weights: Any, bias: Any) -> "Traced":
-        """Record `x @ weights + bias` for rows x [R, in], fixed weights [in, out] and bias [out]."""
+        """Record `x @ weights + bias` for x [R, in], fixed weights [in, out] and a bias [out]."""
         columns = _plain(weights).T
         self._products += len(x) * columns.size
         if self._products > MAX_PRODUCTS:
@@ -104,7 +104,7 @@ class Traced(Tensor):
         tensor.slots = slots
         return tensor
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:
         return f"a tensor {list(self.shape)} without values, as this function is only traced"
 
     def __array__(self, *arguments: Any, **options: Any) -> Any:

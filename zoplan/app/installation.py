@@ -16,7 +16,14 @@ FAILED = "FAILED"
 _SHOWN = ("mujoco", "dm-control", "torch", "llvmlite", "numpy")
 # Each of these is built for certain versions of MuJoCo.
 _TIED = ("mujoco", "mujoco-studio", "mujoco-warp", "dm-control")
-_EXTRAS = {"robot": "pin", "examples": "example-robot-data", "gpu": "mujoco-warp", "cluster": "ray"}
+_EXTRAS = {
+    "robot": "pin",
+    "examples": "example-robot-data",
+    "gpu": "mujoco-warp",
+    "cluster": "ray",
+    "policies": "onnx",
+    "datasets": "minari",
+}
 _PENDULUM = """<mujoco><worldbody><body><joint name="j" axis="0 1 0"/><geom size=".1" pos="1 0 0"/>
 </body></worldbody><actuator><motor joint="j"/></actuator></mujoco>"""
 Finding = tuple[str, str]

@@ -69,7 +69,9 @@ def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
     gain = matrix.diagonal()
     if matrix.shape != (len(gain),) * 2 or not gain.all() or (matrix != np.diag(gain)).any():
         mixed = _mixed(control or _as_controls, matrix, offset)
-        return ActionRule(_bounded(mixed, trial.low, trial.high, dt / repeats), np.asarray, dt, repeats)
+        return ActionRule(
+            _bounded(mixed, trial.low, trial.high, dt / repeats), np.asarray, dt, repeats
+        )
     ends = np.sort([gain * trial.low + offset, gain * trial.high + offset], axis=0)
     inverse = known_inverse(trial.core, trial.model) if control else np.asarray
 
@@ -80,7 +82,9 @@ def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
         core = Environment(trial.core)
         ends = ends.clip(core.low, core.high)
         if inverse is None:
-            return ActionRule(_bounded(control, *ends, dt / repeats), action_for, dt, repeats)
+            return ActionRule(
+                _bounded(control, ends[0], ends[1], dt / repeats), action_for, dt, repeats
+            )
         ends = control(None, torch.from_numpy(ends)).numpy()
     # Each action stands for one control. Planning those keeps iLQG and the derived settings.
     space = control_space(trial.model)

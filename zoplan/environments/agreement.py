@@ -53,9 +53,13 @@ def check_agreement(trial: Environment, rule: ActionRule) -> None:
             return
 
 
-def _excess(name: str, start: mujoco.MjData, ours: mujoco.MjData, theirs: mujoco.MjData, ignored: Any = ()) -> float:
+def _excess(
+    name: str, start: mujoco.MjData, ours: mujoco.MjData, theirs: mujoco.MjData, ignored: Any = ()
+) -> float:
     """Return the largest difference in a field, or zero if it is within the tolerance."""
-    before, predicted, found = (np.delete(getattr(data, name), list(ignored)) for data in (start, ours, theirs))
+    before, predicted, found = (
+        np.delete(getattr(data, name), list(ignored)) for data in (start, ours, theirs)
+    )
     error = float(np.abs(predicted - found).max(initial=0.0))
     allowed = _ROUNDING + _SHARE_OF_MOTION * np.abs(found - before).max(initial=0.0)
     return 0.0 if error <= allowed else error
@@ -68,7 +72,9 @@ def _reason(
     theirs: mujoco.MjData,
     watch: ModelWatch,
 ) -> str:
-    advice = "If a function of the state and the action does that, pass it as actions=zoplan.Actions."
+    advice = (
+        "If a function of the state and the action does that, pass it as actions=zoplan.Actions."
+    )
     if abs(ours.time - theirs.time) > model.opt.timestep / 2:
         return "Its steps do not all last the same time."
     if not np.allclose(clamped(model, ours.ctrl), clamped(model, theirs.ctrl), 1e-3, _ROUNDING):

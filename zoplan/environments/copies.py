@@ -8,7 +8,9 @@ import contextlib
 import copy
 import gc
 import random
+import types
 import warnings
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,12 +30,12 @@ _FOR_DISPLAY = ("Renderer", "MujocoRenderer", "BaseRender", "Handle")
 @contextlib.contextmanager
 def copy_of(original: Environment) -> Iterator[Environment]:
     """Give a copy. What it draws from the global random generators is undone afterwards."""
-    states = (np.random.get_state(), random.getstate())  # noqa: NPY002
+    states = (np.random.get_state(), random.getstate())
     try:
         with warnings.catch_warnings(action="ignore"):
             yield Environment(_copied(original.env))
     finally:
-        np.random.set_state(states[0])  # noqa: NPY002
+        np.random.set_state(states[0])
         random.setstate(states[1])
 
 
@@ -43,30 +45,38 @@ def _copied(env: Any) -> Any:
     for layer in kept:
         for value in filter(is_physics, attributes(layer).values()):
             _copy_physics(value, memo)
-    rebuilt = [*kept, *_mjcf_elements(kept)]
+    rebuilt = [*kept, *_composed_parts(kept)]
     memo |= {id(each): object.__new__(type(each)) for each in rebuilt}
     for layer in reversed(layers(env)):
         if id(layer) not in memo:
             memo[id(layer)] = memo[id(layer.env)]
     for each in rebuilt:
+        blank = memo[id(each)]
         for name, value in attributes(each).items():
             own = None if name == "render_mode" else _copied_value(value, memo)
-            object.__setattr__(memo[id(each)], name, own)
+            if isinstance(getattr(type(each), name, None), types.MemberDescriptorType):
+                object.__setattr__(blank, name, own)  # a slot
+            else:
+                vars(blank)[name] = own
     return memo[id(env)]
 
 
-def _mjcf_elements(kept: list[Any]) -> list[Any]:
-    """Return the elements of a composed dm_control model, which refuse to be copied one by one."""
+def _composed_parts(kept: list[Any]) -> list[Any]:
+    """Return the objects behind dm_control's composed environments. They refuse a plain copy."""
     seen: dict[int, Any] = {}
     waiting = [layer for layer in kept if type(layer).__module__.startswith("dm_control.composer")]
     while waiting:
         value = waiting.pop()
-        is_own = type(value).__module__.startswith("dm_control") and not is_physics(value)
-        if id(value) not in seen and (is_own or isinstance(value, dict | list | tuple | set)):
+        is_own = has_base(value, "Task", "Entity") or type(value).__module__.startswith(
+            "dm_control"
+        )
+        is_walked = isinstance(value, dict | list | tuple | set) or (
+            is_own and not is_physics(value)
+        )
+        if is_walked and id(value) not in seen:
             seen[id(value)] = value
             waiting += gc.get_referents(value)
-    of_mjcf = (each for each in seen.values() if type(each).__module__.startswith("dm_control.mjcf"))
-    return [each for each in of_mjcf if not isinstance(each, tuple)]
+    return [each for each in seen.values() if type(each).__new__ is object.__new__]
 
 
 def _copy_physics(physics: Any, memo: dict[int, Any]) -> None:
@@ -86,10 +96,14 @@ def _copied_value(value: Any, memo: dict[int, Any]) -> Any:
     """Return a deep copy. What cannot be copied, such as a module or a window, is shared."""
     if has_base(value, *_FOR_DISPLAY):
         return value
+    if isinstance(value, weakref.ProxyTypes):
+        return value
     if isinstance(value, mujoco.MjSpec):
         return value.copy()
+    known = len(memo)
     try:
         return copy.deepcopy(value, memo)
     except (TypeError, copy.Error, RecursionError, NotImplementedError):
-        memo.pop(id(value), None)  # it may hold a container that is only half filled
+        for key in list(memo)[known:]:  # these copies may be only half filled
+            del memo[key]
         return value

@@ -27,12 +27,16 @@ class EnvironmentTask(Task):
     A copy of it, or a pickle, is a plain `Task`.
     """
 
-    def __init__(self, env: Any, cost: Cost | None, params: Params | None, **arguments: Any) -> None:
+    def __init__(
+        self, env: Any, cost: Cost | None, params: Params | None, **arguments: Any
+    ) -> None:
         self.environment = environment = Environment(env)
         if not (params is None or callable(params) or isinstance(params, Mapping)):
             raise TypeError(f"params must be a dict, or a function of the env, not {params!r}.")
         rule, edited = _examined(environment, arguments.pop("actions", None))
-        own = {"cost": cost} if cost is not None else own_reward(environment, rule.repeats)
+        own: dict[str, Any] = (
+            own_reward(environment, rule.repeats) if cost is None else {"cost": cost}
+        )
         fixed = {} if callable(params) else dict(params or {})
         self._rule = rule
         self._params_of = params if callable(params) else None
@@ -79,7 +83,9 @@ def _examined(environment: Environment, actions: Any) -> tuple[ActionRule, list[
     """Return the rule of the actions, and models with the edits that resets make."""
     name = type(environment.core).__name__
     if actions is not None and len(getattr(actions, "low", ())) != len(environment.low):
-        raise ValueError(f"actions must be a zoplan.Actions of the {len(environment.low)} of {name}.")
+        raise ValueError(
+            f"actions must be a zoplan.Actions of the {len(environment.low)} of {name}."
+        )
     with copy_of(environment) as trial:
         edited = []
         for seed in range(_RESETS):

@@ -33,7 +33,7 @@ def known_control(core: Any, model: mujoco.MjModel) -> Control | None:
 
 
 def known_inverse(core: Any, model: mujoco.MjModel) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return the function from controls back to actions, if each control has an action of its own."""
+    """Return the function from controls back to actions, if each has an action of its own."""
     if not _has_sigmoid(core, model):
         return None
     is_muscle = _muscles(model)
@@ -43,7 +43,9 @@ def known_inverse(core: Any, model: mujoco.MjModel) -> Callable[[np.ndarray], np
 def pinned_joints(core: Any, model: mujoco.MjModel) -> np.ndarray:
     """Return the joints that a step puts back in place, which a rollout leaves free."""
     is_blocked = has_base(core, "MujocoFetchEnv") and core.block_gripper
-    return np.flatnonzero([is_blocked and "finger" in model.joint(j).name for j in range(model.njnt)])
+    return np.flatnonzero(
+        [is_blocked and "finger" in model.joint(j).name for j in range(model.njnt)]
+    )
 
 
 def _meta_world(core: Any, model: mujoco.MjModel) -> Control:
@@ -84,7 +86,9 @@ def _fetch(core: Any, model: mujoco.MjModel) -> Control:
 def _kitchen(robot: Any) -> Control:
     """An action is a joint velocity, which moves each servo's target away from its joint."""
     count = len(robot.act_mid)
-    speeds, places = (torch.tensor(b[:count].T) for b in (robot.robot_vel_bound, robot.robot_pos_bound))
+    speeds, places = (
+        torch.tensor(b[:count].T) for b in (robot.robot_vel_bound, robot.robot_pos_bound)
+    )
 
     def control(state: Any, action: Tensor) -> Tensor:
         velocity = (action * robot.act_rng + robot.act_mid).clamp(*speeds)
@@ -105,4 +109,6 @@ def _muscles(model: mujoco.MjModel) -> np.ndarray:
 def _myosuite(model: mujoco.MjModel) -> Control:
     """A muscle's excitation is a sigmoid of its action."""
     is_muscle = torch.tensor(_muscles(model))
-    return lambda state, action: torch.where(is_muscle, (_STEEPNESS * (action - 0.5)).sigmoid(), action)
+    return lambda state, action: torch.where(
+        is_muscle, (_STEEPNESS * (action - 0.5)).sigmoid(), action
+    )

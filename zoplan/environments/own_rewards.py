@@ -50,7 +50,9 @@ def _of_gymnasium(core: Any, rules: Rules, repeats: int) -> dict[str, Any]:
 
 def _suite_name(environment: Environment) -> str | None:
     """Return the built-in task that a dm_control environment is. It does not know its own name."""
-    task = next(filter(None, (attributes(layer).get("_task") for layer in layers(environment.env))), None)
+    task = next(
+        filter(None, (attributes(layer).get("_task") for layer in layers(environment.env))), None
+    )
     if not (module := type(task).__module__).startswith(_SUITE):
         return None
     from dm_control import suite
@@ -73,4 +75,8 @@ def _suite_name(environment: Environment) -> str | None:
 def _options(task: Any) -> dict[str, Any]:
     """Return the numbers and flags with which a dm_control task was made."""
     own = vars(task).items()
-    return {n: v for n, v in own if np.isscalar(v) and n not in ("_visualize_reward", "_timeout_progress")}
+    return {
+        n: v
+        for n, v in own
+        if np.isscalar(v) and n not in ("_visualize_reward", "_timeout_progress")
+    }

@@ -54,6 +54,8 @@ class Engine:
         step: `mj_step`, or what takes its place.
     """
 
+    backend: Backend
+
     def __init__(
         self,
         model: mujoco.MjModel,
@@ -100,7 +102,7 @@ class Engine:
         return engine
 
     def expect_edits(self, source: mujoco.MjModel, others: Sequence[mujoco.MjModel]) -> None:
-        """Make the first kernel one that also serves after edits like those from `source` to `others`."""
+        """Have the first kernel also serve after edits like those from `source` to `others`."""
         if others and self._compiled is not None and self.backend is self._compiled:
             try:
                 self.backend = self._compiled = self._compiled.expecting(source, others)
@@ -205,7 +207,7 @@ class Engine:
         self._lock = threading.Lock()
         self._known_to_fit = None
         try:
-            self.backend: Backend = self._function or self._new_backend(edited)
+            self.backend = self._function or self._new_backend(edited)
         except UnsupportedModelError as error:
             self._compiled = None
             self._fall_back(error)

@@ -31,7 +31,9 @@ class Proposals:
 
     def __init__(self, task: Task, settings: Settings, model: PlanningModel) -> None:
         if len(task.proposals) > MAX_PROPOSALS:
-            raise ValueError(f"A task may have {MAX_PROPOSALS} proposals, not {len(task.proposals)}.")
+            raise ValueError(
+                f"A task may have {MAX_PROPOSALS} proposals, not {len(task.proposals)}."
+            )
         if settings.curve == "promp":
             raise ValueError("proposals need a curve that is a spline, and not a ProMP.")
         self._task = task
@@ -65,7 +67,9 @@ class Proposals:
         """Simulate a policy on MuJoCo, and return what it chooses at each step, [T, nu]."""
         planning = problem.model
         model = planning.engine.model
-        path = mocap_path(self._task.mocap, model, problem.state, planning.steps * planning.substeps)
+        path = mocap_path(
+            self._task.mocap, model, problem.state, planning.steps * planning.substeps
+        )
         player = Player(model, problem.state, mujoco.mj_step, path, problem.actor())
         nothing = np.zeros((1, 0))
         values = []
@@ -93,7 +97,9 @@ def _checked(proposal: Any, model: PlanningModel) -> Timed | Behaviour | ActionM
         )
     sizes = (0, 0, len(model.space.scale))
     what = "The policy among the proposals"
-    return traced_map(what, lambda state, _: {"ctrl": proposal(state)}, model.source, sizes, model.dt)
+    return traced_map(
+        what, lambda state, _: {"ctrl": proposal(state)}, model.source, sizes, model.dt
+    )
 
 
 def _reference(motion: Timed, model: PlanningModel, times: np.ndarray) -> np.ndarray:

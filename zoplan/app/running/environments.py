@@ -25,7 +25,9 @@ def environment_task(name: str) -> EnvironmentTask:
     try:
         import gymnasium
     except ModuleNotFoundError:
-        raise ModuleNotFoundError(f"{name} needs Gymnasium: pip install gymnasium[mujoco]") from None
+        raise ModuleNotFoundError(
+            f"{name} needs Gymnasium: pip install gymnasium[mujoco]"
+        ) from None
     try:
         with warnings.catch_warnings(action="ignore"):
             env = gymnasium.make(spelled(name, gymnasium.registry))

@@ -20,11 +20,11 @@ from zoplan.environments.environment_task import EnvironmentTask
 from zoplan.estimation.command_history import first_command
 from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
-from zoplan.physics.engine import Engine
-from zoplan.physics.model.watch import ModelMirror
 from zoplan.physics.batch.trajectories import Trajectories, every_nth
+from zoplan.physics.engine import Engine
 from zoplan.physics.model.mocap import mocap_path, step_moving
 from zoplan.physics.model.state import State, StatePacker, initial_data
+from zoplan.physics.model.watch import ModelMirror
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES

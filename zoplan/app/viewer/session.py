@@ -220,7 +220,9 @@ class Session:
         model = self.plant.model
         data = self.plant.data
         actions = tick_of(self.planner).model.actions
-        kept = np.setdiff1d(range(model.nmocap), model.body_mocapid[list(actions.bodies if actions else ())])
+        kept = np.setdiff1d(
+            range(model.nmocap), model.body_mocapid[list(actions.bodies if actions else ())]
+        )
         places = data.mocap_pos[kept]
         mujoco.mj_setState(model, data, self._start, FULL_STATE)
         data.mocap_pos[kept] = places

@@ -13,7 +13,7 @@ from zoplan.physics.model.state import FULL_STATE
 
 
 class Actor:
-    """An action map with its `memory` [M], which starts at zero. One thread at a time may use it."""
+    """An action map with its `memory` [M], which starts at zero. It is for one thread."""
 
     def __init__(self, actions: ActionMap, memory: np.ndarray | None = None) -> None:
         self.actions = actions

@@ -98,7 +98,9 @@ class Controls:
         """The channels on which the controls depend."""
         of_feedback = map(state_channel, STATE_FIELDS) if self.feedback else ()
         of_actions = self.actions.channels if self.actions else ()
-        return frozenset({*of_feedback, *of_actions, *(self.network.inputs if self.network else ())})
+        return frozenset(
+            {*of_feedback, *of_actions, *(self.network.inputs if self.network else ())}
+        )
 
     @functools.cached_property
     def values(self) -> torch.Tensor:

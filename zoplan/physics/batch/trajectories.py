@@ -75,7 +75,7 @@ class Trajectories:
 
     @functools.cached_property
     def action(self) -> torch.Tensor:
-        """The actions of a task that has `Actions`, [N, T, A]. For any other task they are `ctrl`."""
+        """The actions of a task that has `Actions`, [N, T, A]. For any other they are `ctrl`."""
         controls = self._request.controls
         return self.ctrl if controls.actions is None else controls.values.to(self._dtype)
 

@@ -76,7 +76,9 @@ _SUBTREE_SENSORS = [
 _CALLBACKS = {n: getattr(mujoco, f"get_mjcb_{n}") for n in ("control", "passive", "contactfilter")}
 
 
-def checked_pairs(model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()) -> list[Pair]:
+def checked_pairs(
+    model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()
+) -> list[Pair]:
     """Return `candidate_pairs`, or raise an `UnsupportedModelError` that names every obstacle."""
     problems = [*_options(model), *_kinds(model), *_joints(model), *_actuators(model, {})]
     if oversize := list(_oversize(model)):

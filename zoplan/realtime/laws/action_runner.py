@@ -25,11 +25,16 @@ class ActionRunner:
         self._actor = Actor(actions)
 
     def outputs(
-        self, model: mujoco.MjModel, time: float, interval: float, state: np.ndarray, action: np.ndarray
+        self,
+        model: mujoco.MjModel,
+        time: float,
+        interval: float,
+        state: np.ndarray,
+        action: np.ndarray,
     ) -> Outputs:
         """Return the outputs for that time. A run that is due reads the flat `state` and `action`.
 
-        `interval` is the time from one call to the next, so that the nearest call is the one to run.
+        `interval` is the time between two calls. The call nearest to the due time runs it.
         """
         last, actions = self.last, self._actor.actions
         if last is not None and time < last.due - interval / 2:
@@ -59,7 +64,9 @@ class ActionRunner:
         if self.last is not None and (bodies := self._actor.actions.bodies):
             pos, quat = np.split(state[mocap_part(model)], [3 * model.nmocap])
             mocaps = model.body_mocapid[list(bodies)]
-            pos.reshape(-1, 3)[mocaps], quat.reshape(-1, 4)[mocaps] = np.hsplit(self.last.outputs.poses, [3])
+            pos.reshape(-1, 3)[mocaps], quat.reshape(-1, 4)[mocaps] = np.hsplit(
+                self.last.outputs.poses, [3]
+            )
         return state
 
     def write(self, model: mujoco.MjModel, data: mujoco.MjData) -> None:
@@ -71,4 +78,6 @@ class ActionRunner:
         """Return the position and quaternion [7] of each body that the last run has placed."""
         poses = () if self.last is None else self.last.outputs.poses
         bodies = self._actor.actions.bodies
-        return {model.body(body).name: pose.copy() for body, pose in zip(bodies, poses, strict=False)}
+        return {
+            model.body(body).name: pose.copy() for body, pose in zip(bodies, poses, strict=False)
+        }

@@ -77,7 +77,9 @@ def searches_precisely(option: Any) -> bool:
     )
 
 
-def candidate_pairs(model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()) -> list[Pair]:
+def candidate_pairs(
+    model: mujoco.MjModel, any_size: bool = False, moved: Collection[int] = ()
+) -> list[Pair]:
     """Return the explicit pairs, and every other pair that passes MuJoCo's filters.
 
     Pairs that can never reach each other are left out. With `any_size`, a primitive reaches all.

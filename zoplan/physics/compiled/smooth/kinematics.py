@@ -194,7 +194,9 @@ def _kinematics_of(m: Description, q: Configuration, moving: Iterable[int]) -> K
     for body in moving:
         if (pose := q.own_poses.get(body)) is not None:
             quat = sp.unit_quat(pose[3:])
-            frame = replace(_WORLD, shift=pose[:3], turns=True).rotated(sp.quat_to_matrix(quat), quat)
+            frame = replace(_WORLD, shift=pose[:3], turns=True).rotated(
+                sp.quat_to_matrix(quat), quat
+            )
         elif (mocap := m.body_mocapid[body]) >= 0:
             frame = _WORLD.attached(q.mocap_pos[mocap], sp.unit_quat(q.mocap_quat[mocap]))
         else:

@@ -105,7 +105,11 @@ def _roll_block(
     scene = replace(scene, workspace=space)
     state = Variable(start)
     held = Variable(last_ctrl)
-    acting = None if spec.actions is None else Acting(m, spec.actions, scene)
+    acting = None
+    if spec.actions is not None:
+        acting = Acting(
+            m, spec.actions, _with_mocap_poses(scene, 0) if spec.has_mocap_path else scene
+        )
     lines = DelayLines(m)
     failed = space.failed
     # Recording comes at the top of the next pass, where it shares that step's kinematics.
