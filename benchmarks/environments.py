@@ -22,7 +22,7 @@ from envs.meta_world import costs as meta_world_costs
 from envs.meta_world.agent import make_agent, make_env
 from envs.myo_hand import costs as myo_costs
 
-_MYO_SETTINGS = {"samples": 64, "horizon": 0.2, "knots": 3, "timestep": 0.005, "noise": 1.0}
+_MYO_SETTINGS = {"samples": 32, "horizon": 0.2, "timestep": 0.005, "ilqg": 1}
 _GYMNASIUM = (
     *("InvertedPendulum", "InvertedDoublePendulum", "Reacher", "Pusher", "Swimmer", "HalfCheetah"),
     *("Hopper", "Walker2d", "Ant", "Humanoid", "HumanoidStandup"),
@@ -67,8 +67,13 @@ def _myosuite(name: str, seeds: range, threads: int | None) -> Outcome:
     importlib.import_module("myosuite")
     env = gymnasium.make(name)
     cost = myo_costs.COSTS[name]
-    agent = zoplan.Agent(env, cost, myo_costs.params_of, threads=threads, **_MYO_SETTINGS)
-    return _played(env, agent, seeds, "solved")
+    outcomes = []
+    for seed in seeds:  # a fixed goal's episodes would all be the same with one seed of the planner
+        settings = {"threads": threads, "seed": seed, **_MYO_SETTINGS}
+        agent = zoplan.Agent(env, cost, myo_costs.params_of, **settings)
+        outcomes.append(_played(env, agent, [seed], "solved"))
+    results, ticks, periods = zip(*outcomes, strict=True)
+    return Outcome(np.ravel(results).tolist(), float(np.median(ticks)), periods[0])
 
 
 def _gymnasium(name: str, seeds: range, threads: int | None) -> Outcome:

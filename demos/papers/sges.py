@@ -96,7 +96,7 @@ def ant(bench: Lab) -> None:
 
 
 def humanoid(bench: Lab) -> None:
-    _compare(bench, "sges_humanoid", {"Humanoid": [WHOLE_SPACE, "es"]}, 3)
+    _compare(bench, "sges_humanoid", {"Humanoid": [WHOLE_SPACE, "es"]}, 2)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def carry(
     """
     tips = hand(traj)
     closing = (0.5 + traj.ctrl[..., 0]).clamp(0, 1)
-    gap = distance(tips, handle)
+    # Height counts double, since fingers that press on the top of something do not hold it.
+    gap = distance(tips, handle) + (tips - handle)[..., 2].clamp(min=0)
     if not is_thin:
         opening = distance(traj.body("rightclaw").pos, traj.body("leftclaw").pos)
         gap = gap + 10 * (NARROWEST - opening).clamp(min=0)

@@ -59,7 +59,7 @@ def coffee_button(traj: Trajectories, goal: Tensor) -> Terms:
 
 def coffee_mug(traj: Trajectories, goal: Tensor) -> Terms:
     mug = traj.body("obj").pos
-    return carry(traj, shifted(mug, z=0.06), distance(mug, goal))
+    return carry(traj, shifted(mug, z=0.05), distance(mug, goal) + 0.3 * upright(traj.body("obj").quat))
 
 
 def dial_turn(traj: Trajectories, goal: Tensor) -> Terms:
@@ -143,7 +143,7 @@ def handle_pull(traj: Trajectories, goal: Tensor) -> Terms:
 
 def handle_pull_side(traj: Trajectories, goal: Tensor) -> Terms:
     handle = traj.site("handleCenter").pos
-    return carry(traj, shifted(handle, x=-0.045, z=-0.02), joint_error(traj, LAST_JOINT, 0.0, 4.0))
+    return carry(traj, shifted(handle, x=-0.05, z=-0.01), joint_error(traj, LAST_JOINT, 0.0, 4.0))
 
 
 def lever_pull(traj: Trajectories, goal: Tensor) -> Terms:
