@@ -59,7 +59,9 @@ def coffee_button(traj: Trajectories, goal: Tensor) -> Terms:
 
 def coffee_mug(traj: Trajectories, goal: Tensor) -> Terms:
     mug = traj.body("obj").pos
-    return carry(traj, shifted(mug, z=0.05), distance(mug, goal) + 0.3 * upright(traj.body("obj").quat))
+    return carry(
+        traj, shifted(mug, z=0.05), distance(mug, goal) + 0.3 * upright(traj.body("obj").quat)
+    )
 
 
 def dial_turn(traj: Trajectories, goal: Tensor) -> Terms:

@@ -181,3 +181,18 @@ def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         actions = zoplan.Actions(lambda s, a: a, **{"low": [-1], "high": 1} | arguments)
         action_map(actions, table(), 0.02)
+
+
+def test_behind_a_delay_the_function_and_the_cost_see_the_controls_that_were_sent():
+    model = mujoco.MjModel.from_xml_string(
+        '<mujoco><option timestep=".005"/><worldbody><body><joint name="j"/><geom size=".1"/></body>'
+        '</worldbody><actuator><motor joint="j" delay=".03" nsample="8"/></actuator></mujoco>'
+    )
+    actions = zoplan.Actions(lambda state, action: state.ctrl + action, [-1], 1)
+    values, record = torch.ones(1, 5, 1), ("qpos", "qvel")
+    found, expected = (
+        rolled_out(model, actions, values, backend, zoplan.State(), np.zeros(0), record)
+        for backend in ("compiled", "mujoco")
+    )
+    assert found.ctrl.ravel().tolist() == expected.ctrl.ravel().tolist() == [1, 2, 3, 4, 5]
+    assert found.qvel.numpy() == pytest.approx(expected.qvel.numpy(), rel=1e-5)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mujoco
@@ -48,49 +48,62 @@ class ActionRule:
 
 def find_rule(trial: Environment, given: Actions | None) -> ActionRule:
     """Probe a copy that has been reset. `given` are the user's own actions, if any."""
-    control = known_control(trial.core, trial.model) if given is None else None
-    is_bounded = np.isfinite(trial.high - trial.low)
-    half = np.where(is_bounded, (trial.high - trial.low) / 2, 1.0)
-    middle = np.where(is_bounded, trial.low + half, np.clip(0.0, trial.low + 1, trial.high - 1))
-    probes = np.vstack([middle, middle + _PROBE * np.diag(half)])
-    probes = np.array([trial.action(probe).ravel() for probe in probes], float)
+    probes = _probes(trial)
     results = [_tried(trial, probe) for probe in probes]
     _, first_passed, dt = results[0]
     repeats = len(first_passed)
     if dt <= 0 or not repeats:
         raise ValueError("Its step does not advance its MuJoCo simulation.")
+    rule = ActionRule(given, np.asarray, dt, repeats)
     if given is not None:
-        return ActionRule(given, np.asarray, dt, repeats)
+        return rule
+    # The linear function leads to a known package's own action, and otherwise to the controls.
+    control = known_control(trial.core, trial.model)
     seen = np.array([ctrl if control is None else passed[0] for ctrl, passed, _ in results])
     matrix = _rounded((seen[1:] - seen[0]).T / (probes[1:] - probes[0]).diagonal())
     offset = _rounded(seen[0] - matrix @ probes[0])
     if not matrix.any():
         raise ValueError("Its actions do not change the model's controls.")
     gain = matrix.diagonal()
-    if matrix.shape != (len(gain),) * 2 or not gain.all() or (matrix != np.diag(gain)).any():
-        mixed = _mixed(control or _as_controls, matrix, offset)
-        return ActionRule(
-            _bounded(mixed, trial.low, trial.high, dt / repeats), np.asarray, dt, repeats
-        )
+    if matrix.shape == (len(gain),) * 2 and gain.all() and (matrix == np.diag(gain)).all():
+        return _one_to_one(rule, trial, control, gain, offset)
+    mixed = _mixed(control or _as_controls, matrix, offset)
+    return _with_actions(rule, mixed, np.array([trial.low, trial.high]))
+
+
+def _one_to_one(
+    rule: ActionRule,
+    trial: Environment,
+    control: Control | None,
+    gain: np.ndarray,
+    offset: np.ndarray,
+) -> ActionRule:
+    """Return the rule where each action is only scaled on its way to `control` or to the model."""
     ends = np.sort([gain * trial.low + offset, gain * trial.high + offset], axis=0)
-    inverse = known_inverse(trial.core, trial.model) if control else np.asarray
-
-    def action_for(chosen: np.ndarray) -> np.ndarray:
-        return ((inverse or np.asarray)(chosen) - offset) / gain
-
+    rule = replace(rule, action_for=lambda chosen: (chosen - offset) / gain)
     if control is not None:
         core = Environment(trial.core)
         ends = ends.clip(core.low, core.high)
+        inverse = known_inverse(trial.core, trial.model)
         if inverse is None:
-            return ActionRule(
-                _bounded(control, ends[0], ends[1], dt / repeats), action_for, dt, repeats
-            )
+            return _with_actions(rule, control, ends)
         ends = control(None, torch.from_numpy(ends)).numpy()
+        rule = replace(rule, action_for=lambda ctrl: (inverse(ctrl) - offset) / gain)
     # Each action stands for one control. Planning those keeps iLQG and the derived settings.
     space = control_space(trial.model)
     ends = ends.clip(space.low, space.high)
-    is_whole = np.allclose(ends, [space.low, space.high], 0, _ROUNDING)
-    return ActionRule(None, action_for, dt, repeats, None if is_whole else ends.T.clip(-1e9, 1e9))
+    if np.allclose(ends, [space.low, space.high], 0, _ROUNDING):
+        return rule
+    return replace(rule, ctrlrange=ends.T.clip(-mujoco.mjMAXVAL, mujoco.mjMAXVAL))
+
+
+def _probes(trial: Environment) -> np.ndarray:
+    """Return an action in the middle, and then one that differs in each entry, [1 + A, A]."""
+    is_bounded = np.isfinite(trial.high - trial.low)
+    half = np.where(is_bounded, (trial.high - trial.low) / 2, 1.0)
+    middle = np.where(is_bounded, trial.low + half, np.clip(0.0, trial.low + 1, trial.high - 1))
+    probes = np.vstack([middle, middle + _PROBE * np.diag(half)])
+    return np.array([trial.action(probe).ravel() for probe in probes], float)
 
 
 def _tried(trial: Environment, action: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float]:
@@ -130,7 +143,8 @@ def _mixed(control: Control, matrix: np.ndarray, offset: np.ndarray) -> Control:
     return lambda state, action: control(state, action @ matrix.T + offset)
 
 
-def _bounded(control: Control, low: np.ndarray, high: np.ndarray, period: float) -> Actions:
-    if not np.isfinite(high - low).all():
+def _with_actions(rule: ActionRule, control: Control, ends: np.ndarray) -> ActionRule:
+    """Return the rule with a control function, whose actions lie between the `ends` [2, A]."""
+    if not np.isfinite(ends).all():
         raise ValueError("Its actions have no bounds, and are not the model's own controls.")
-    return Actions(control, low, high, period=period)
+    return replace(rule, actions=Actions(control, ends[0], ends[1], period=rule.dt / rule.repeats))

@@ -1,5 +1,6 @@
 """A task whose plant is an environment."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -49,6 +50,9 @@ class EnvironmentTask(Task):
             self._own_model(), control_dt=rule.dt, actions=rule.actions, **own | arguments
         )
         self.expected_edits = [rule.narrowed(model) for model in edited]
+        # A planner derives its settings from the cost. Before a first reset there may be no params.
+        with contextlib.suppress(Exception):
+            self.refresh()
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         own = ("environment", "_rule", "_params_of", "_follows_goal", "_watch")

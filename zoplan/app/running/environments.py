@@ -32,7 +32,10 @@ def environment_task(name: str) -> EnvironmentTask:
         with warnings.catch_warnings(action="ignore"):
             env = gymnasium.make(spelled(name, gymnasium.registry))
     except (gymnasium.error.Error, ImportError) as error:
-        raise ValueError(f"Gymnasium cannot make {name!r}. {error}") from None
+        raise ValueError(
+            f"Gymnasium cannot make {name!r}. {error} Another package's environment needs a task"
+            " file that sets: task = zoplan.Agent(env, cost).task"
+        ) from None
     return EnvironmentTask(env, None, None)
 
 

@@ -46,10 +46,18 @@ class SeenContact:
 
 
 class Observation:
-    """A state, with the controls that act in it."""
+    """A state, with the controls that act in it. Behind a delay, others have been `sent` since."""
 
-    def __init__(self, m: Description, scene: Scene, motion: Motion, ctrl: np.ndarray) -> None:
+    def __init__(
+        self,
+        m: Description,
+        scene: Scene,
+        motion: Motion,
+        ctrl: np.ndarray,
+        sent: np.ndarray | None = None,
+    ) -> None:
         self.m, self.scene, self.motion, self.ctrl = m, scene, motion, ctrl
+        self.sent = ctrl if sent is None else sent
         self.q = scene.configuration(motion)
         self.qpos = self.q.start + self.q.change
         self.qvel = motion.qvel

@@ -119,7 +119,7 @@ def _roll_block(
             scene = _with_mocap_poses(scene, tick)
         if acting is not None:
             scene = acting.placed(scene)
-        seen = Observation(m, scene, motion, lines.acting(tick, held.get()))
+        seen = Observation(m, scene, motion, lines.acting(tick, held.get()), held.get())
         begun = tick // substeps
         is_boundary = tick <= begun * substeps
         with when(is_boundary & (tick > 0)):
@@ -132,7 +132,7 @@ def _roll_block(
         else:
             period = interface.size(Slot.PERIOD)
             with when(tick <= tick // period * period):
-                present = Observation(m, scene, motion, lines.acting(tick, held.get()))
+                present = Observation(m, scene, motion, lines.acting(tick, held.get()), held.get())
                 held.set(acting.controls(present, law.curve(begun, acting.size)))
             scene = acting.placed(scene)
         ctrl = held.get()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import mujoco
 import numpy as np
 
-from zoplan.physics.batch.channels import Channel, state_part
+from zoplan.physics.batch.channels import CONTROLS, Channel, state_part
 from zoplan.physics.compiled import spatial as sp
 from zoplan.physics.compiled.codegen.functions import clip
 from zoplan.physics.compiled.codegen.symbols import Value
@@ -31,6 +31,8 @@ _Sensor = Callable[[Observation, int], Value]
 def channel_value(seen: Observation, channel: Channel) -> np.ndarray:
     """Return the flat entries of a channel."""
     kind, index, attribute = channel
+    if channel == CONTROLS:
+        return seen.sent
     if channel.is_state:
         return getattr(seen, attribute)[state_part(seen.m, channel)]
     if kind == "sensor":
