@@ -220,9 +220,8 @@ class Session:
         model = self.plant.model
         data = self.plant.data
         actions = tick_of(self.planner).model.actions
-        kept = np.setdiff1d(
-            range(model.nmocap), model.body_mocapid[list(actions.bodies if actions else ())]
-        )
+        moved = [model.body_mocapid[body] for body in (actions.bodies if actions else ())]
+        kept = [mocap for mocap in range(model.nmocap) if mocap not in moved]
         places = data.mocap_pos[kept]
         mujoco.mj_setState(model, data, self._start, FULL_STATE)
         data.mocap_pos[kept] = places
