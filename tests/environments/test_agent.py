@@ -150,6 +150,13 @@ def test_an_episode_repeats_after_a_reset_and_params_follow_the_environment():
     assert episodes[0] == episodes[1] and agent.task.params["now"] == pytest.approx(0.04)
 
 
+def test_a_reward_that_is_flat_until_the_fall_keeps_the_pole_up():
+    env = gymnasium.make("InvertedPendulum-v5")
+    agent = zoplan.Agent(env, threads=1)
+    env.reset(seed=0)
+    assert sum(env.step(agent.act())[1] for _ in range(300)) == 300
+
+
 def meddling(change):
     class Meddling(ReacherEnv):
         def step(self, action):

@@ -48,7 +48,8 @@ def test_gymnasiums_reward_and_its_end(name):
         if terminated:
             break
     assert task_rewards(task, traj)[0].numpy() == pytest.approx(expected, abs=tolerance)
-    total = sum(term.total.item() for term in cost_terms(task, traj).values())
+    terms = cost_terms(task, traj)
+    total = sum(term.total.item() for name, term in terms.items() if name != "terminal")
     assert -total == pytest.approx(expected.sum(), abs=10 * tolerance)
     ends = endings(task, traj)
     assert terminated == (ends is not None)

@@ -17,10 +17,14 @@ _PACKAGE = "gymnasium.envs.mujoco."
 
 
 class Rules(NamedTuple):
-    """The terms [N, T] whose sum is the reward, and the mask of the healthy states, if any."""
+    """The terms [N, T] whose sum is the reward, and the mask of the healthy states, if any.
+
+    The first `travelling` entries of qpos and of qvel say where the robot has got to.
+    """
 
     rewards: Callable[[Any, Trajectories], Terms]
     is_healthy: Callable[[Any, Trajectories], Tensor] | None = None
+    travelling: int = 0
 
 
 def rules_of(core: Any) -> Rules | None:
@@ -124,15 +128,15 @@ def _pushing(env: Any, traj: Trajectories) -> Terms:
 
 
 _RULES = {
-    "AntEnv": Rules(_running(_main_body), _is_high),
+    "AntEnv": Rules(_running(_main_body), _is_high, 2),
     "HalfCheetahEnv": Rules(_running(_first_joint)),
-    "HopperEnv": Rules(_running(_first_joint), _is_hopping),
-    "HumanoidEnv": Rules(_running(_centre_of_mass), _is_high),
+    "HopperEnv": Rules(_running(_first_joint), _is_hopping, 1),
+    "HumanoidEnv": Rules(_running(_centre_of_mass), _is_high, 2),
     "HumanoidStandupEnv": Rules(_standing_up),
     "InvertedDoublePendulumEnv": Rules(_balancing_two, _is_tip_up),
     "InvertedPendulumEnv": Rules(_balancing, _is_balanced),
     "PusherEnv": Rules(_pushing),
     "ReacherEnv": Rules(_reaching),
     "SwimmerEnv": Rules(_running(_first_joint)),
-    "Walker2dEnv": Rules(_running(_first_joint), _is_upright),
+    "Walker2dEnv": Rules(_running(_first_joint), _is_upright, 1),
 }

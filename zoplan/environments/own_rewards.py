@@ -4,14 +4,17 @@ import logging
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from zoplan.environments.environment import Environment, attributes, layers
 from zoplan.environments.gymnasium_rewards import Rules, rules_of
 from zoplan.physics.batch.trajectories import Trajectories
 from zoplan.tasks.loading import load_task
 from zoplan.tasks.suite import TASK_NAMES
+from zoplan.tasks.task import Terminal
 
 _SUITE = "dm_control.suite."
+_SECONDS_OF_SURVIVAL = 1.0
 
 
 def own_reward(environment: Environment, repeats: int) -> dict[str, Any]:
@@ -45,7 +48,25 @@ def _of_gymnasium(core: Any, rules: Rules, repeats: int) -> dict[str, Any]:
     is_healthy = rules.is_healthy
     if is_healthy is not None and getattr(core, "_terminate_when_unhealthy", True):
         found["terminate"] = lambda traj, params: ~is_healthy(core, traj)
+        found["terminal"] = _survival(core, rules.travelling)
     return found
+
+
+def _survival(core: Any, travelling: int) -> Terminal:
+    """Return a value for being healthy at the horizon, which is greatest at rest in the first pose.
+
+    To the reward alone, a robot that is about to fall is as good as one that stands.
+    """
+    nq = core.model.nq
+    pose = core.init_qpos[travelling:].tolist()
+    worth = getattr(core, "_healthy_reward", 1.0) * _SECONDS_OF_SURVIVAL / core.dt
+
+    def terminal(state: Tensor, params: dict[str, Any]) -> Tensor:
+        offset = (state[:, travelling:nq] - state.new_tensor(pose)).square().sum(dim=-1)
+        motion = state[:, nq + travelling :].square().sum(dim=-1)
+        return -worth / (1 + 10 * offset + 0.1 * motion)
+
+    return terminal
 
 
 def _suite_name(environment: Environment) -> str | None:

@@ -1,6 +1,7 @@
 """Plants that differ from the model, are late, and give only their sensors."""
 
 import json
+from types import SimpleNamespace
 
 import mujoco
 import numpy as np
@@ -14,6 +15,9 @@ from zoplan.app.running.rehearsal import Rehearsal, Rig
 from zoplan.app.running.setups import Setup
 from zoplan.app.viewer.session import Session
 
+# All that a rig asks of a planner without kp, for a task without actions.
+PLAIN = SimpleNamespace(task=SimpleNamespace(actions=None), settings=SimpleNamespace(kp=None))
+
 
 def rig(**rehearsal):
     task = zoplan.Task(from_xml(PENDULUM), lambda traj, params: {}, control_dt=0.02)
@@ -22,7 +26,7 @@ def rig(**rehearsal):
 
 def test_a_late_plant_is_plain_mujoco_with_late_commands():
     late, data = rig(late=0.006), mujoco.MjData(from_xml(PENDULUM))
-    late.follow(None, np.array([1.0, -1.0]), is_tracked=False)
+    late.follow(PLAIN, None, np.array([1.0, -1.0]))
     mujoco.mj_step(data.model, data, 3)
     data.ctrl = 1, -1
     mujoco.mj_step(data.model, data, 7)
@@ -35,7 +39,7 @@ def test_the_planner_learns_neither_the_mismatch_nor_the_true_state():
     assert wrong.known.body_mass[1:] == pytest.approx([0.8, 0.5])
     assert (np.abs(ratios - 1) < 0.2).all() and (ratios != 1).all()
     for _ in range(5):
-        wrong.follow(None, np.array([0.3, 0.1]), is_tracked=False)
+        wrong.follow(PLAIN, None, np.array([0.3, 0.1]))
     errors = np.abs(wrong.observe().qpos - wrong.plant.data.qpos)
     assert (errors > 0).all() and errors.max() < 0.003
 

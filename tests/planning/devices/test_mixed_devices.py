@@ -30,6 +30,8 @@ def every_block(traj, params):
         "function": costs.distance(ball.pos, lambda t: np.stack([t, t, t], -1)),
         "nested": (tip.pos - params["table"]["points"][0]).square().sum(-1),
         "orientation": costs.orientation(tip.quat, [1, 0, 0, 0]),
+        "approach": costs.approach(tip.pos, [0.3, 0.1, 0.4]),
+        "grasp": costs.grasp(traj.ctrl[..., 0].abs(), tip.pos[..., 0].abs(), tip.pos[..., 1], 1.0),
         "upright": costs.upright(tip.quat),
         "joint_limits": costs.joint_limits(traj, 0.1),
         "velocity_limits": costs.velocity_limits(traj, 1.0),

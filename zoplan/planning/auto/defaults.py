@@ -60,6 +60,8 @@ def with_defaults(task: Task, chosen: Mapping[str, Any]) -> dict[str, Any]:
     uses_wide_noise = _uses_wide_noise(given)
     max_noise, noise_per_scale = _WIDE_NOISE if uses_wide_noise else _PLAIN_NOISE
     found: dict[str, Any] = {"overdrive": _OVERDRIVE if uses_wide_noise else 1.0}
+    if task.terminate is not None:  # nearly every wide sample would end at once, and tell nothing
+        max_noise, found["overdrive"] = _PLAIN_NOISE[0], 1.0
     if task.dynamics is not None or task.model.nu == 0:
         horizon = max(given.horizon, _MIN_DYNAMICS_STEPS * task.control_dt)
         return found | {"noise": max_noise, "horizon": horizon} | dict(chosen)
