@@ -185,8 +185,9 @@ def test_bad_arguments_are_refused(arguments, message):
 
 def test_behind_a_delay_the_function_and_the_cost_see_the_controls_that_were_sent():
     model = mujoco.MjModel.from_xml_string(
-        '<mujoco><option timestep=".005"/><worldbody><body><joint name="j"/><geom size=".1"/></body>'
-        '</worldbody><actuator><motor joint="j" delay=".03" nsample="8"/></actuator></mujoco>'
+        '<mujoco><option timestep=".005"/><worldbody><body><joint name="j"/><geom size=".1"/>'
+        '</body></worldbody><actuator><motor joint="j" delay=".03" nsample="8"/></actuator>'
+        "</mujoco>"
     )
     actions = zoplan.Actions(lambda state, action: state.ctrl + action, [-1], 1)
     values, record = torch.ones(1, 5, 1), ("qpos", "qvel")

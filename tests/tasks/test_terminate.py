@@ -66,6 +66,11 @@ def test_an_objective_stops_simulating_the_episodes_that_have_ended(monkeypatch)
     assert sum(expected) <= sum(simulated) < 1.3 * sum(expected)
 
 
+def test_the_default_samples_are_narrower_where_a_rollout_can_end():
+    ending, endless = (zoplan.Planner(cart_task(**given)) for given in ({}, {"terminate": None}))
+    assert max(ending.settings.noise) <= 0.5 < max(endless.settings.noise)
+
+
 def test_a_mask_of_another_shape_is_refused():
     task = cart_task(terminate=lambda traj, params: traj.qpos > 0.5)
     with pytest.raises(ValueError, match=r"terminate must give .* \[4, 10\], not \[4, 10, 1\]"):

@@ -67,13 +67,9 @@ def _composed_parts(kept: list[Any]) -> list[Any]:
     waiting = [layer for layer in kept if type(layer).__module__.startswith("dm_control.composer")]
     while waiting:
         value = waiting.pop()
-        is_own = has_base(value, "Task", "Entity") or type(value).__module__.startswith(
-            "dm_control"
-        )
-        is_walked = isinstance(value, dict | list | tuple | set) or (
-            is_own and not is_physics(value)
-        )
-        if is_walked and id(value) not in seen:
+        is_of_package = type(value).__module__.startswith("dm_control") and not is_physics(value)
+        is_part = is_of_package or has_base(value, "Task", "Entity")
+        if id(value) not in seen and (is_part or isinstance(value, dict | list | tuple | set)):
             seen[id(value)] = value
             waiting += gc.get_referents(value)
     return [each for each in seen.values() if type(each).__new__ is object.__new__]
@@ -94,9 +90,7 @@ def _copy_physics(physics: Any, memo: dict[int, Any]) -> None:
 
 def _copied_value(value: Any, memo: dict[int, Any]) -> Any:
     """Return a deep copy. What cannot be copied, such as a module or a window, is shared."""
-    if has_base(value, *_FOR_DISPLAY):
-        return value
-    if isinstance(value, weakref.ProxyTypes):
+    if has_base(value, *_FOR_DISPLAY) or isinstance(value, weakref.ProxyTypes):
         return value
     if isinstance(value, mujoco.MjSpec):
         return value.copy()

@@ -88,7 +88,7 @@ def _examined(environment: Environment, actions: Any) -> tuple[ActionRule, list[
     name = type(environment.core).__name__
     if actions is not None and len(getattr(actions, "low", ())) != len(environment.low):
         raise ValueError(
-            f"actions must be a zoplan.Actions of the {len(environment.low)} of {name}."
+            f"actions must be a zoplan.Actions with {len(environment.low)} actions, as {name} has."
         )
     with copy_of(environment) as trial:
         edited = []
