@@ -104,7 +104,7 @@ class Traced(Tensor):
         tensor.slots = slots
         return tensor
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"a tensor {list(self.shape)} without values, as this function is only traced"
 
     def __array__(self, *arguments: Any, **options: Any) -> Any:
