@@ -42,6 +42,13 @@ def test_a_controller_gives_the_poses_of_mocap_bodies():
     assert command.status == "ok" and data.qpos == pytest.approx(GOAL, abs=0.02)
 
 
+def test_the_number_of_samples_can_be_measured(monkeypatch):
+    monkeypatch.setattr("zoplan.planning.auto.sample_count._TRIAL_SECONDS", 0.1)
+    applied, apply = [], zoplan.Planner.apply
+    monkeypatch.setattr(zoplan.Planner, "apply", lambda *given: applied.append(apply(*given)))
+    assert zoplan.Planner(pushing_task(), samples="auto").settings.samples >= 8 and applied
+
+
 def counting_task():
     """Its control counts the runs of the function, and its cost reads what it will count next."""
 

@@ -22,7 +22,7 @@ def machine(per_sample, overhead=0.001, least=2):
             seconds = overhead + samples * per_sample * (2 if state.qpos[0] > 0.5 else 1)
             return SimpleNamespace(seconds=seconds, action=lambda time, state: np.ones(1))
 
-        return SimpleNamespace(plan=plan)
+        return SimpleNamespace(plan=plan, task=SimpleNamespace(actions=None))
 
     return make
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import mujoco
+from numpy.typing import ArrayLike
 
 from zoplan.physics.model.mocap import Step
 from zoplan.physics.model.state import State, initial_data
@@ -13,6 +14,7 @@ from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.auto.pace import whole_blocks
 from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
+from zoplan.tasks.task import Task
 
 MOST_SAMPLES = 16_384
 # The rest of the period is for the states that were not tried, and for the machine's busy moments.
@@ -41,7 +43,12 @@ class Calibration(NamedTuple):
 
 
 class _Plans(Protocol):
+    @property
+    def task(self) -> Task: ...
+
     def plan(self, state: State | mujoco.MjData) -> Plan: ...
+
+    def apply(self, data: mujoco.MjData, action: ArrayLike) -> None: ...
 
 
 class RoundSplit(NamedTuple):
@@ -157,6 +164,14 @@ def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
     return 1024, make(1024)
 
 
+def _action_steps(planner: _Plans, model: mujoco.MjModel) -> int | None:
+    """Return the physics steps in one period of the task's own actions, if it has any."""
+    task = planner.task
+    if task.actions is None:
+        return None
+    return max(1, round((task.actions.period or task.control_dt) / model.opt.timestep))
+
+
 def _slowest_tick(
     planner: _Plans, model: mujoco.MjModel, step: Step, ticks: int, give_up_at: float
 ) -> float:
@@ -168,6 +183,7 @@ def _slowest_tick(
     data = initial_data(model)
     slowest = 0.0
     before = 0.0
+    action_steps = _action_steps(planner, model)
     for _ in range(ticks):
         plan = planner.plan(data)
         slowest = max(slowest, min(before, plan.seconds))
@@ -175,7 +191,10 @@ def _slowest_tick(
         if slowest > give_up_at:
             break
         with quiet_mujoco():  # MuJoCo resets a diverged model, which does no harm here
-            for _ in range(max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep))):
-                data.ctrl = plan.action(data.time, data)
+            for number in range(max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep))):
+                if action_steps is None:
+                    data.ctrl = plan.action(data.time, data)
+                elif number % action_steps == 0:
+                    planner.apply(data, plan.action(data.time))
                 step(model, data, 1)
     return slowest
