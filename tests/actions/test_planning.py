@@ -50,7 +50,7 @@ def test_the_number_of_samples_can_be_measured(monkeypatch):
 
 
 def counting_task():
-    """Its control counts the runs of the function, and its cost reads what it will count next."""
+    """Return a task whose control rises by 0.1 at each run. Its cost is the first control."""
 
     def control(state, action):
         return {"ctrl": 0.1 * state.memory + 1e-3 * action, "memory": state.memory + 1}

@@ -127,7 +127,7 @@ def test_nothing_is_compiled_after_a_controllers_warm_up(compiled):
 
 @pytest.mark.parametrize("curve", ["linear", "cubic"])
 def test_one_kernel_serves_every_phase_of_a_sliding_curve(compiled, curve):
-    """At every other tick all steps fall on knots, which must not cause a second kernel."""
+    """On alternate ticks every step lies on a knot. The cost must still compile only once."""
     task = slider_task(cost=lambda traj, params: {"effort": zoplan.costs.effort(traj)})
     knots = 22 if curve == "linear" else 24
     planner = zoplan.Planner(task, curve=curve, knots=knots, horizon=0.4)

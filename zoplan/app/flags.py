@@ -30,13 +30,13 @@ class PlannerFlags:
     backend: str | None = None
     """auto, compiled, mujoco or warp."""
     contacts: str | None = None
-    """For the costly pairs of geoms: exact, capsules or drop."""
+    """How the costly pairs of geoms are treated: exact, capsules or drop."""
     threads: int | None = None
     """Rollout threads. By default, one per core."""
     device: str | None = None
     """The torch device. With cuda, the whole tick runs on the GPU."""
     seed: int | None = None
-    """For the planner, and for the episode's start."""
+    """The random seed of the planner and of the episode's start."""
     config: Path | None = None
     """A TOML file of settings, weights and params."""
 

@@ -13,7 +13,7 @@ from zoplan.actions.actions import Actions, Control
 from zoplan.actuation.control_space import control_space
 from zoplan.environments.environment import Environment
 from zoplan.environments.known_actions import known_control, known_inverse
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.physics.model.state import FULL_STATE, flat_state
 
 _PROBE = 0.25  # of half an action's range
 _ROUNDING = 1e-5  # of actions in float32
@@ -109,8 +109,7 @@ def _probes(trial: Environment) -> np.ndarray:
 def _tried(trial: Environment, action: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float]:
     """Take a step and undo it. Return its ctrl, the actions that reached the core, and its time."""
     model, data = trial.model, trial.data
-    state = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
-    mujoco.mj_getState(model, data, state, FULL_STATE)
+    state = flat_state(model, data)
     passed: list[np.ndarray] = []
     own_step: Callable[..., Any] = trial.core.step
 

@@ -1,6 +1,5 @@
 """An environment's own reward, as the arguments of a `Task`."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 from zoplan.environments.environment import Environment, attributes, layers
 from zoplan.environments.gymnasium_rewards import Rules, rules_of
 from zoplan.physics.batch.trajectories import Trajectories
+from zoplan.physics.quiet import quiet_dm_control
 from zoplan.tasks.loading import load_task
 from zoplan.tasks.suite import TASK_NAMES
 from zoplan.tasks.task import Terminal
@@ -79,17 +79,12 @@ def _suite_name(environment: Environment) -> str | None:
     from dm_control import suite
 
     domain = module.removeprefix(_SUITE)
-    logger = logging.getLogger("absl")
-    level = logger.level
-    logger.setLevel(logging.ERROR)  # dm_control complains of deprecations in its own models
-    try:
+    with quiet_dm_control():
         for name in (name for name in TASK_NAMES if name.startswith(f"{domain}-")):
             other = suite.load(*name.split("-"))
             is_like = type(other.task) is type(task) and _options(other.task) == _options(task)
             if is_like and other.physics.model.ptr.names == environment.model.names:
                 return name
-    finally:
-        logger.setLevel(level)
     return None
 
 

@@ -1,6 +1,8 @@
-"""Keeping MuJoCo quiet."""
+"""Keeping MuJoCo and dm_control quiet."""
 
+import logging
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -32,3 +34,16 @@ def _swap_logging(to_console: bool, to_file: bool, handler: Any) -> tuple[bool, 
     config.set()
     mujoco.set_mju_user_warning(handler)  # dm_control installs one
     return found
+
+
+@contextmanager
+def quiet_dm_control() -> Iterator[None]:
+    """Silence dm_control's complaints of a missing display, and of deprecations in its models."""
+    logger = logging.getLogger("absl")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.getLogger("absl").setLevel(level)

@@ -11,7 +11,7 @@ from zoplan.physics.batch.acting import Player
 from zoplan.physics.batch.action_map import ActionMap
 from zoplan.physics.batch.initial import StateReader
 from zoplan.physics.model.mocap import mocap_path
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.physics.model.state import flat_state
 from zoplan.physics.model.timed import Timed, values_at
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.initial_guess import Behaviour, check_prior
@@ -75,8 +75,7 @@ class Proposals:
         values = []
         with quiet_mujoco():
             for _ in range(planning.steps):
-                state = np.empty_like(problem.state)
-                mujoco.mj_getState(model, player.data, state, FULL_STATE)
+                state = flat_state(model, player.data)
                 read = functools.partial(self._reader.read, model, state)
                 values.append(policy(read, nothing, nothing).ctrl[0])
                 player.advance(values[-1], planning.substeps)

@@ -123,6 +123,13 @@ def check_task(task: object) -> None:
         raise TypeError(f"task must be a zoplan.Task, such as load_task() gives, not {task!r}.")
 
 
+def action_steps(task: Task, model: mujoco.MjModel) -> int:
+    """Return the model's steps in one period of the task's own actions, or 0 if it has none."""
+    if task.actions is None:
+        return 0
+    return max(1, round((task.actions.period or task.control_dt) / model.opt.timestep))
+
+
 def for_planning(task: Task) -> Task:
     """Return a shallow copy without the controller's settings, whose robot cannot be pickled."""
     task = copy.copy(task)

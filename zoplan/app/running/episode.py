@@ -7,7 +7,6 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import mujoco
 import numpy as np
 
 from zoplan.app.media.summary import tick_figures
@@ -17,7 +16,7 @@ from zoplan.app.running.plants import Plant, UnscoredError
 from zoplan.app.running.rehearsal import NO_REHEARSAL, Rehearsal, Rig
 from zoplan.app.running.setups import Setup, make_planner
 from zoplan.errors import check_integer
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.physics.model.state import flat_state
 from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
 from zoplan.planning.planner import Planner, record_settings
@@ -63,7 +62,7 @@ def run_episode(
             rewards = []
             summary["unscored"] = str(error)
         if recorder is not None:
-            recorder.state(_flat_state(plant))
+            recorder.state(flat_state(plant.model, plant.data))
             recorder.result(plant.data.time, summary, rewards)
     if dataset is not None and isinstance(plant, EnvironmentPlant):
         dataset.add(plant, settings.seed)
@@ -84,22 +83,11 @@ def record_tick(
 ) -> None:
     """Record the plant's true state, the plan, its command and its prediction."""
     record_settings(recorder, plan.time, planner)
-    recorder.state(_flat_state(plant))
+    recorder.state(flat_state(plant.model, plant.data))
     recorder.plan(plan.time, plan)
-    recorder.command(plan.time, first_ctrl(planner, plan, action))
+    recorder.command(plan.time, action if planner.task.actions is None else plan.ctrl[0])
     if recorder.wants_prediction(plan.time):
         recorder.prediction(plan.time, plan.times, plan.qpos)
-
-
-def first_ctrl(planner: Planner, plan: Plan, action: np.ndarray) -> np.ndarray:
-    """Return the controls [nu] that a plan's first action stands for."""
-    return action if planner.task.actions is None else plan.ctrl[0]
-
-
-def _flat_state(plant: Plant) -> np.ndarray:
-    flat = np.empty(mujoco.mj_stateSize(plant.model, FULL_STATE))
-    mujoco.mj_getState(plant.model, plant.data, flat, FULL_STATE)
-    return flat
 
 
 def _drive(

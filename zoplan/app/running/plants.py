@@ -2,9 +2,7 @@
 
 import collections
 import copy
-import logging
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
@@ -22,9 +20,10 @@ from zoplan.physics.batch.controls import Controls
 from zoplan.physics.batch.request import Request
 from zoplan.physics.batch.trajectories import Trajectories, every_nth
 from zoplan.physics.engine import Engine
-from zoplan.physics.model.mocap import mocap_path, step_moving
+from zoplan.physics.model.mocap import mocap_path, mocap_row, step_moving
 from zoplan.physics.model.state import State, StatePacker, initial_data
 from zoplan.physics.model.watch import ModelMirror
+from zoplan.physics.quiet import quiet_dm_control
 from zoplan.tasks.memory import next_memory
 from zoplan.tasks.promotion import promoting
 from zoplan.tasks.suite import TASK_NAMES
@@ -87,20 +86,13 @@ class SuitePlant:
     has_ended = False
 
     def __init__(self, name: str, task: Task, seed: int, steps: int | None) -> None:
-        # dm_control complains of a missing display, and of deprecations in its own models.
-        logger = logging.getLogger("absl")
-        level = logger.level
-        logger.setLevel(logging.ERROR)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                from dm_control import suite
+        with quiet_dm_control():
+            from dm_control import suite
 
-                seconds = math.inf if steps is None else (steps + 1) * task.control_dt
-                arguments = {"random": seed % 2**32, "time_limit": seconds}
-                self.env = suite.load(*name.split("-"), task_kwargs=arguments)
-                self.env.reset()
-        finally:
-            logging.getLogger("absl").setLevel(level)
+            seconds = math.inf if steps is None else (steps + 1) * task.control_dt
+            arguments = {"random": seed % 2**32, "time_limit": seconds}
+            self.env = suite.load(*name.split("-"), task_kwargs=arguments)
+            self.env.reset()
         self.model = self.env.physics.model.ptr
         self.data = self.env.physics.data.ptr
         self._rewards = collections.deque[float](maxlen=0 if steps is None else None)
@@ -174,7 +166,7 @@ class MujocoPlant:
         for _ in range(self._substeps):
             self.data.ctrl[:] = action = acting()
             self._actions.append(action)
-            self._poses.append(np.append(self.data.mocap_pos, self.data.mocap_quat))
+            self._poses.append(mocap_row(self.data))
             self._advance(1)
 
     def episode_return(self) -> float:

@@ -25,7 +25,7 @@ from zoplan.planning.plan import Plan
 from zoplan.planning.planner import Planner
 from zoplan.recording.recorder import Recorder
 from zoplan.robots.imperfections import SimulatedSensors, add_mismatch, check_mismatch
-from zoplan.tasks.task import Task
+from zoplan.tasks.task import Task, action_steps
 
 _LONGEST_DELAY = 10.0  # seconds
 
@@ -128,7 +128,7 @@ class Rig:
         is_tracked = planner.settings.kp is not None
         period = 0  # in physics steps. An environment applies its actions itself
         if task.actions is not None and isinstance(plant, MujocoPlant):
-            period = round((task.actions.period or task.control_dt) / plant.model.opt.timestep)
+            period = action_steps(task, plant.model)
             plant.chosen.append(action)
         counter = itertools.count()
 

@@ -22,7 +22,7 @@ from zoplan.app.viewer import goals
 from zoplan.app.viewer.messages import Frame, Futures, Push, Scene, Tick
 from zoplan.app.viewer.planner_connection import MOST_LAG, PlannerConnection
 from zoplan.files import replacing
-from zoplan.physics.model.mocap import step_moving
+from zoplan.physics.model.mocap import mocap_row, step_moving
 from zoplan.physics.model.state import FULL_STATE, StatePacker
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.plan import NominalTrajectory, nominal_of
@@ -294,6 +294,6 @@ def _acted_future(
         for action in actions.repeat(round(nominal.dt / timestep), axis=0):
             player.advance(action, 1)
             controls.append(data.ctrl.copy())
-            poses.append(np.append(data.mocap_pos, data.mocap_quat))
+            poses.append(mocap_row(data))
     path = np.array([*poses, poses[-1]]) if nominal.model.nmocap else None
     return Futures(nominal.start, np.array(controls)[None], timestep, model, path)

@@ -9,7 +9,7 @@ from zoplan.physics.batch.action_map import ActionMap, Outputs
 from zoplan.physics.batch.controls import clamped
 from zoplan.physics.batch.initial import StateReader
 from zoplan.physics.model.mocap import Step, step_along
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.physics.model.state import FULL_STATE, flat_state
 
 
 class Actor:
@@ -29,9 +29,7 @@ class Actor:
 
     def apply(self, model: mujoco.MjModel, data: mujoco.MjData, action: np.ndarray) -> Outputs:
         """Do the same in the state of `data`, and write the controls and the poses there."""
-        state = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
-        mujoco.mj_getState(model, data, state, FULL_STATE)
-        outputs = self.outputs(model, state, action)
+        outputs = self.outputs(model, flat_state(model, data), action)
         self.write(model, data, outputs)
         return outputs
 

@@ -40,6 +40,11 @@ def mocap_path(
     return _path(motions, model, state[0], state[mocap_part(model)], steps)
 
 
+def mocap_row(data: mujoco.MjData) -> np.ndarray:
+    """Return the present poses of the mocap bodies, as a row of a path."""
+    return np.append(data.mocap_pos, data.mocap_quat)
+
+
 def place(model: mujoco.MjModel, data: mujoco.MjData, row: np.ndarray) -> None:
     """Put the mocap bodies at a row of a path."""
     mujoco.mj_setState(model, data, row, _POSES)
@@ -65,8 +70,7 @@ def step_moving(
     """Take `count` steps while the bodies follow their motions. Zero steps just place them."""
     path = None
     if motions:
-        present = np.concatenate([data.mocap_pos.ravel(), data.mocap_quat.ravel()])
-        path = _path(motions, model, data.time, present, count)
+        path = _path(motions, model, data.time, mocap_row(data), count)
     if count or motions:
         step_along(path, step, model, data, count)
 

@@ -92,6 +92,13 @@ def data_at(
     return data
 
 
+def flat_state(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:
+    """Return the whole state of `data` as a new flat vector, without any check."""
+    flat = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
+    mujoco.mj_getState(model, data, flat, FULL_STATE)
+    return flat
+
+
 def state_slices(model: mujoco.MjModel) -> dict[str, slice]:
     """Return where each non-empty component lies in the flat state."""
     slices = {}

@@ -14,7 +14,7 @@ from zoplan.physics.quiet import quiet_mujoco
 from zoplan.planning.auto.pace import whole_blocks
 from zoplan.planning.overruns import expecting_overruns
 from zoplan.planning.plan import Plan
-from zoplan.tasks.task import Task
+from zoplan.tasks.task import Task, action_steps
 
 MOST_SAMPLES = 16_384
 # The rest of the period is for the states that were not tried, and for the machine's busy moments.
@@ -164,14 +164,6 @@ def _smallest_planner(make: Callable[[int], _Plans]) -> tuple[int, _Plans]:
     return 1024, make(1024)
 
 
-def _action_steps(planner: _Plans, model: mujoco.MjModel) -> int | None:
-    """Return the physics steps in one period of the task's own actions, if it has any."""
-    task = planner.task
-    if task.actions is None:
-        return None
-    return max(1, round((task.actions.period or task.control_dt) / model.opt.timestep))
-
-
 def _slowest_tick(
     planner: _Plans, model: mujoco.MjModel, step: Step, ticks: int, give_up_at: float
 ) -> float:
@@ -183,7 +175,7 @@ def _slowest_tick(
     data = initial_data(model)
     slowest = 0.0
     before = 0.0
-    action_steps = _action_steps(planner, model)
+    period = action_steps(planner.task, model)
     for _ in range(ticks):
         plan = planner.plan(data)
         slowest = max(slowest, min(before, plan.seconds))
@@ -192,9 +184,9 @@ def _slowest_tick(
             break
         with quiet_mujoco():  # MuJoCo resets a diverged model, which does no harm here
             for number in range(max(1, round(_TRIAL_SECONDS / ticks / model.opt.timestep))):
-                if action_steps is None:
+                if not period:
                     data.ctrl = plan.action(data.time, data)
-                elif number % action_steps == 0:
+                elif number % period == 0:
                     planner.apply(data, plan.action(data.time))
                 step(model, data, 1)
     return slowest

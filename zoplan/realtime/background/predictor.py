@@ -11,7 +11,7 @@ from zoplan.estimation.command_history import CommandHistory
 from zoplan.estimation.force_residual import has_diverged
 from zoplan.physics.model.copies import WorkingCopy
 from zoplan.physics.model.mocap import Step
-from zoplan.physics.model.state import FULL_STATE
+from zoplan.physics.model.state import FULL_STATE, flat_state
 from zoplan.physics.model.torch_dynamics import is_carrier
 from zoplan.physics.quiet import quiet_mujoco
 from zoplan.realtime.laws.action_runner import ActionRunner
@@ -68,9 +68,7 @@ class Predictor:
             # Feedback is added to the next plan, and would pile up if that began with it too.
             sent = until - self._delay - self._timestep / 2
             data.ctrl -= law.correction(in_force(schedules, sent), sent, approach[-1])
-        predicted = np.empty_like(state)
-        mujoco.mj_getState(self.model, data, predicted, FULL_STATE)
-        return predicted, approach
+        return flat_state(self.model, data), approach
 
     def _simulate(
         self,
@@ -98,8 +96,7 @@ class Predictor:
             if schedules and (last is None or time > last.time):
                 wanted = law.following(in_force(schedules, time), time, approach[-1], 0.0)
                 if runner is not None:
-                    state = np.empty(mujoco.mj_stateSize(model, FULL_STATE))
-                    mujoco.mj_getState(model, data, state, FULL_STATE)
+                    state = flat_state(model, data)
                     wanted = runner.outputs(model, time - dt / 2, dt, state, wanted).ctrl
                     runner.write(model, data)
                 ctrl = law.limited(wanted, ctrl, dt)
